@@ -1,0 +1,50 @@
+"""Checks on plain arguments, shared by every layer."""
+
+import difflib
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+
+def integer(name: str, value: object, minimum: int = 1) -> int:
+    """Return `value` as an int, or raise if it is not a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def number(name: str, value: object, minimum: float = -math.inf, *, above: bool = False) -> float:
+    """Return `value` as a finite float of at least `minimum`, or strictly `above` it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    if float(value) < minimum or (above and value == minimum):
+        raise ValueError(f"{name} must be {'above' if above else 'at least'} {minimum}, got {value}")
+    return float(value)
+
+
+def interval(name: str, value: Any) -> tuple[float, float]:
+    """Return `value` as an ordered pair of finite floats."""
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError(f"{name} must be a pair [low, high], got {value!r}")
+    low, high = (number(name, end) for end in value)
+    if low > high:
+        raise ValueError(f"{name} must be [low, high] with low <= high, got {list(value)}")
+    return low, high
+
+
+def choice(what: str, value: object, known: Iterable[str]) -> str:
+    """Return `value` if it is one of `known`; otherwise raise, suggesting the nearest."""
+    names = list(known)
+    if value not in names:
+        near = difflib.get_close_matches(str(value), names, n=1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise ValueError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(names)}")
+    return str(value)
+
+
+def keywords(function: Callable[..., Any]) -> list[str]:
+    """The named parameters of `function`."""
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]

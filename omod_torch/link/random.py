@@ -1,0 +1,36 @@
+"""Random draws from explicit generators, and the seeds that keep their uses apart."""
+
+import zlib
+
+import torch
+from torch import Tensor
+
+from omod_torch._checks import integer
+
+_STREAMS = ("training", "validation", "evaluation", "other")
+_SPAN = 2**30
+
+
+def stream(name: str, seed: int, index: int, key: object = "") -> torch.Generator:
+    """The CPU generator for draw number `index` of a named stream.
+
+    The CPU generator reads 32 bits of its seed. Each stream owns a quarter of them, so no
+    choice of `seed` makes evaluation meet a frame that training or validation has seen.
+    """
+    start = zlib.crc32(f"{integer('seed', seed, 0)}/{key}".encode())
+    return torch.Generator().manual_seed(_STREAMS.index(name) * _SPAN + (start + index) % _SPAN)
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Uniform on [0, 1), on the generator's device."""
+    return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
+
+
+def complex_normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Circular Gaussian of unit variance, on the generator's device."""
+    return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.complex64)
+
+
+def random_bits(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Fair int8 bits, on the generator's device."""
+    return (uniform(shape, generator) < 0.5).to(torch.int8)

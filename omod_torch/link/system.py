@@ -1,0 +1,217 @@
+"""The uplink: users, channel, noise and ADC, drawn as batches of frames."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from omod_torch._checks import integer, interval, number
+from omod_torch._memory import require_memory
+from omod_torch.link import adc
+from omod_torch.link.channels import Channel, Multipath
+from omod_torch.link.constellation import Constellation
+from omod_torch.link.ofdm import frequency_response, propagate
+from omod_torch.link.random import complex_normal, random_bits, uniform
+from omod_torch.link.tones import tone_mask
+
+Snr = float | Tensor | Sequence[float]
+
+
+@dataclass
+class Frames:
+    """A batch of B frames.
+
+    With T symbols per channel, `[B]` becomes `[B, T]` for what was sent and received, and
+    `[B, 1]` for the rest.
+    """
+
+    q: Tensor
+    """`[B, M, W]` complex ADC codes in time."""
+    h: Tensor
+    """`[B, M, N, W]` complex frequency response, DC first."""
+    noise_var: Tensor
+    """`[B]` variance of the complex noise."""
+    symbols: Tensor
+    """`[B, N, W]` complex sent symbols; 0 on unused tones."""
+    bits: Tensor
+    """`[B, N, W, log2(qam)]` int8 sent bits; 0 on unused tones."""
+    received: Tensor
+    """`[B, M, W]` complex ADC input."""
+    snr_db: Tensor
+    """`[B]`."""
+    adc_step: Tensor
+    """`[B]` the ADC's step."""
+    pilots: Tensor | None = None
+    """`[B, P, N, W]` complex pilot symbols, if any were asked for."""
+    pilot_q: Tensor | None = None
+    """`[B, P, M, W]` complex ADC codes of the pilots."""
+
+    def to(self, device: torch.device | str) -> "Frames":
+        held = {f.name: getattr(self, f.name) for f in fields(self)}
+        return replace(self, **{k: v.to(device) for k, v in held.items() if v is not None})
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """An uplink with M `antennas`, N `users` and W `subcarriers`.
+
+    q = ADC(ifft(Σ_n h[m, n] s[n], norm="ortho") + noise)
+
+    Args:
+        channel: the channel model; by default the paper's.
+        data_tones: bool mask `[W]` of the tones in use; by default all.
+        adc_bits: 1 to 4. The step follows each frame's expected input power.
+        user_powers_db: one relative power per user. They are scaled to a mean of 1, so the SNR
+            keeps its meaning, and are part of `h`.
+
+    >>> system = System(antennas=16, users=2, subcarriers=32, qam=16)
+    >>> system.sample(4, snr_db=10.0, generator=torch.Generator().manual_seed(0)).q.shape
+    torch.Size([4, 16, 32])
+    """
+
+    antennas: int
+    users: int
+    subcarriers: int
+    qam: int
+    _: KW_ONLY
+    channel: Channel = field(default_factory=Multipath)
+    data_tones: Tensor | None = None
+    adc_bits: int = 1
+    user_powers_db: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("antennas", "users", "subcarriers"):
+            integer(name, getattr(self, name))
+        Constellation(self.qam)
+        adc.check_bits(self.adc_bits)
+        if not callable(self.channel):
+            raise TypeError(f"channel must be a model such as omod.Rayleigh(), got {self.channel!r}")
+        if self.data_tones is not None:
+            object.__setattr__(self, "data_tones", tone_mask(self.data_tones, self.subcarriers))
+        if self.user_powers_db is not None:
+            entries = len([number("user_powers_db", level) for level in self.user_powers_db])
+            if entries != self.users:
+                raise ValueError(f"user_powers_db has {entries} entries for {self.users} users")
+
+    @property
+    def constellation(self) -> Constellation:
+        return Constellation(self.qam)
+
+    @property
+    def used_tones(self) -> int:
+        return self.subcarriers if self.data_tones is None else int(self.data_tones.sum())
+
+    @property
+    def transmit_power(self) -> float:
+        """The users' summed power per time sample: the numerator of the SNR."""
+        return self.users * self.constellation.energy * self.used_tones / self.subcarriers
+
+    def frame_bytes(self, symbols: int = 1) -> int:
+        """Estimated memory to draw one channel with `symbols` OFDM symbols on it."""
+        per_antenna = self.users * (self.subcarriers + 6 * self.channel.taps)
+        return 8 * self.antennas * (per_antenna + 4 * symbols * self.subcarriers)
+
+    def sample(
+        self,
+        frames: int,
+        snr_db: Snr,
+        generator: torch.Generator,
+        *,
+        symbols_per_channel: int | None = None,
+        pilots: int = 0,
+        bits: Tensor | None = None,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Frames:
+        """Draw `frames` frames, each on a new channel, on the generator's device.
+
+        Args:
+            snr_db: one value; a tensor or list with one value per frame; or a tuple
+                `(low, high)` to draw from uniformly. `inf` means no noise.
+            symbols_per_channel: adds an axis of T data symbols that share each channel.
+            pilots: the number of OFDM symbols of random QPSK pilots, at the data's power.
+            bits: the bits to send, in the shape of `Frames.bits`; by default random.
+        """
+        if not isinstance(generator, torch.Generator):
+            raise TypeError("generator must be a torch.Generator: torch.Generator().manual_seed(0)")
+        if dtype not in (torch.complex64, torch.complex128):
+            raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {dtype}")
+        frames, pilots = integer("frames", frames, 0), integer("pilots", pilots, 0)
+        shared = symbols_per_channel is not None
+        repeats = integer("symbols_per_channel", symbols_per_channel) if shared else 1
+        require_memory(
+            frames * self.frame_bytes(repeats + pilots) * dtype.itemsize / 8,
+            f"Drawing {frames} frames of {self.antennas}x{self.users}x{self.subcarriers}",
+            "Draw fewer frames at a time, or use a smaller system.",
+            generator.device,
+        )
+        snr = _snr_per_frame(snr_db, frames, generator).to(dtype.to_real())
+        noise_var = self.transmit_power * 10 ** (-snr / 10)
+        taps = self._taps(frames, generator).to(dtype)
+        h = frequency_response(taps, self.subcarriers)
+        step = adc.step_for(self._channel_gain(taps, h) * self.transmit_power + noise_var, self.adc_bits)
+
+        def transmit(symbols: Tensor) -> tuple[Tensor, Tensor]:
+            received = propagate(h, symbols)
+            noise = torch.view_as_real(complex_normal(received.shape, generator))
+            torch.view_as_real(received).addcmul_(noise, noise_var.sqrt().view(-1, 1, 1, 1, 1))
+            return received, adc.quantize(received, self.adc_bits, step[:, None])
+
+        bits = self._bits(bits, (frames, repeats) if shared else (frames,), generator)
+        bits = bits if shared else bits[:, None]
+        symbols = self._mask(self.constellation.from_bits(bits, dtype))
+        received, q = transmit(symbols)
+        per_symbol = {"q": q, "symbols": symbols, "bits": bits, "received": received}
+        per_channel = {"h": h, "noise_var": noise_var, "snr_db": snr, "adc_step": step}
+        drawn: dict[str, Any] = {k: v if shared else v[:, 0] for k, v in per_symbol.items()}
+        drawn |= {k: v[:, None] if shared else v for k, v in per_channel.items()}
+        if pilots:
+            labels = random_bits((frames, pilots, self.users, self.subcarriers, 2), generator)
+            size = math.sqrt(self.constellation.energy / 2)
+            drawn["pilots"] = self._mask(size * Constellation(4).from_bits(labels, dtype))
+            drawn["pilot_q"] = transmit(drawn["pilots"])[1]
+        return Frames(**drawn)
+
+    def _taps(self, frames: int, generator: torch.Generator) -> Tensor:
+        taps = self.channel(frames, self.antennas, self.users, self.subcarriers, generator)
+        if self.user_powers_db is None:
+            return taps
+        power = 10 ** (torch.tensor(list(self.user_powers_db), device=taps.device) / 10)
+        return taps * (power / power.mean()).sqrt()[:, None]
+
+    def _channel_gain(self, taps: Tensor, h: Tensor) -> Tensor:
+        """Each frame's mean |h|² on the data tones; from the taps where Parseval allows."""
+        if self.data_tones is None and taps.shape[-1] <= self.subcarriers:
+            values, count = taps, 1
+        else:
+            values, count = self._mask(h), self.used_tones
+        total = torch.view_as_real(values).square().sum((1, 2, 3, 4))
+        return total / (self.antennas * self.users * count)
+
+    def _bits(self, bits: Tensor | None, lead: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        shape = (*lead, self.users, self.subcarriers, self.constellation.bits_per_symbol)
+        if bits is None:
+            bits = random_bits(shape, generator)
+        elif bits.shape != shape or not ((bits == 0) | (bits == 1)).all():
+            raise ValueError(f"bits must be 0 or 1 with shape {list(shape)}, got {list(bits.shape)}")
+        return self._mask(bits.to(generator.device, torch.int8).mT).mT
+
+    def _mask(self, values: Tensor) -> Tensor:
+        return values if self.data_tones is None else values * self.data_tones.to(values.device)
+
+
+def _snr_per_frame(snr_db: Snr, frames: int, generator: torch.Generator) -> Tensor:
+    if isinstance(snr_db, tuple):
+        low, high = interval("snr_db, as a tuple,", snr_db)
+        return low + (high - low) * uniform((frames,), generator)
+    snr = torch.as_tensor(snr_db, dtype=torch.float64)
+    if snr.shape not in ((), (1,), (frames,)):
+        raise ValueError(
+            f"snr_db has shape {list(snr.shape)} for {frames} frames. Give one value, one per "
+            "frame, or a tuple (low, high) to draw from."
+        )
+    if not (snr > -300).all():
+        raise ValueError(f"snr_db must be above -300 and not NaN, got {snr_db}")
+    return snr.expand(frames).to(generator.device)

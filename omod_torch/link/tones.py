@@ -1,0 +1,32 @@
+"""Masks of the subcarriers that carry data."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from omod_torch._checks import integer
+
+
+def centre_tones(used: int, subcarriers: int) -> Tensor:
+    """The bool mask `[W]`, DC first, of the `used` tones around DC: 100 gives -50 ... 49."""
+    if integer("The number of data tones", used) > integer("subcarriers", subcarriers):
+        raise ValueError(f"{used} data tones do not fit in {subcarriers} subcarriers")
+    mask = torch.zeros(subcarriers, dtype=torch.bool)
+    mask[torch.arange(used) - used // 2] = True
+    return mask
+
+
+def tone_mask(data_tones: Any, subcarriers: int | None = None) -> Tensor:
+    """Check `data_tones` and return it as a bool tensor `[W]`."""
+    mask = torch.as_tensor(data_tones).clone()
+    if mask.dtype != torch.bool or mask.ndim != 1:
+        raise ValueError(
+            f"data_tones must be a bool mask [W], got {mask.dtype} of shape {list(mask.shape)}. "
+            "omod.centre_tones(used, W) builds one."
+        )
+    if subcarriers is not None and len(mask) != subcarriers:
+        raise ValueError(f"data_tones has {len(mask)} entries for {subcarriers} subcarriers")
+    if not mask.any():
+        raise ValueError("data_tones is False everywhere: at least one tone must carry data")
+    return mask

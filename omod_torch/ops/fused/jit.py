@@ -1,0 +1,150 @@
+"""Compile kernels, cache their machine code on disk, and run them on torch's own threads."""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import struct
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import torch
+from torch import Tensor
+
+from omod_torch.ops.fused.simd import Code
+
+_FEATURES = llvm.get_host_cpu_features().flatten()
+LANES = 16 if "+avx512f" in _FEATURES else 8
+"""Floats per vector."""
+
+_Entry = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
+_compiling = threading.RLock()
+_local = threading.local()
+if hasattr(os, "register_at_fork"):  # a forked worker must not inherit a held lock
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling._at_fork_reinit,  # type: ignore[attr-defined]
+    )
+
+
+def _find_parallel_for() -> Any:
+    """`torch_parallel_for` of torch's stable C interface, or None if this build hides it."""
+    names = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}
+    path = Path(torch.__file__).parent / "lib" / names.get(sys.platform, "libtorch_cpu.so")
+    try:
+        function = ctypes.CDLL(str(path)).torch_parallel_for
+    except (OSError, AttributeError):
+        return None
+    function.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p, ctypes.c_char_p]
+    return function
+
+
+_parallel_for = _find_parallel_for()
+
+
+def _cache_folder() -> Path:
+    if folder := os.environ.get("OMOD_CACHE_DIR"):
+        return Path(folder)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "omod_torch"
+
+
+def _machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(llvm.get_host_cpu_name(), _FEATURES, opt=2, jit=True)
+
+
+def _compile(source: str) -> bytes:
+    machine, module = _machine(), llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return bytes(machine.emit_object(module))
+
+
+def _machine_code(source: str) -> bytes:
+    """The object file for `source`, keyed by all that shapes it, and checked when read."""
+    key = f"{source}{llvm.llvm_version_info}{llvm.get_host_cpu_name()}{_FEATURES}{sys.platform}"
+    path = _cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.v1.bin"
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if stored[:32] == hashlib.sha256(stored[32:]).digest():
+            return stored[32:]
+    code = _compile(source)
+    with contextlib.suppress(OSError):  # without a writable cache, each process compiles
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(code).digest() + code)
+        os.replace(file.name, path)
+    return code
+
+
+class Kernel:
+    """Machine code for the function in `code`. It trusts its arguments: callers check shapes."""
+
+    def __init__(self, code: Code) -> None:
+        code.builder.ret_void()
+        with _compiling:
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(_machine_code(str(code.module))))
+            self._engine.finalize_object()
+            self._address = self._engine.get_function_address("kernel")
+
+    def __call__(self, count: int, *arguments: Tensor | int | float | None, grain: int = 1) -> None:
+        """Run items 0 ... `count` - 1, giving each thread at least `grain` of them."""
+        words = [
+            a.data_ptr() if isinstance(a, Tensor) else _word(a) if type(a) is float else a or 0
+            for a in arguments
+        ]
+        packed = struct.pack(f"{len(words)}q", *words)
+        if _parallel_for is None:
+            _Entry(self._address)(0, count, packed)
+        elif _parallel_for(0, count, grain, self._address, packed):
+            raise RuntimeError("torch could not run a fused kernel: pass backend='portable'")
+
+    def with_scratch(self, tasks: int, floats: int, *arguments: Tensor | int | float | None) -> None:
+        """Run a kernel written with `tasks_with_scratch`: each thread gets `floats` of its own."""
+        workers, floats = min(tasks, torch.get_num_threads()), -(-floats // 16) * 16
+        scratch = getattr(_local, "scratch", None)
+        if scratch is None or len(scratch) < workers * floats:
+            scratch = _local.scratch = empty(workers * floats)
+        self(workers, tasks, workers, scratch, floats, *arguments)
+
+
+def _word(value: float) -> int:
+    return int(struct.unpack("q", struct.pack("d", value))[0])
+
+
+def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+    """A buffer that a kernel can write, whatever torch's default type and device are."""
+    return torch.empty(shape, dtype=dtype, device="cpu")
+
+
+def kernel(write: Callable[..., None]) -> Callable[..., Kernel]:
+    """Turn `write(code, *options)` into a cached function from the options to a `Kernel`."""
+
+    @functools.cache
+    def build(*options: Any) -> Kernel:
+        code = Code(LANES)
+        write(code, *options)
+        return Kernel(code)
+
+    return build
+
+
+def tasks_with_scratch(code: Code) -> Any:
+    """Take the leading arguments of `Kernel.with_scratch`; return this thread's loop and scratch."""
+    tasks, workers, scratch, floats = code.integer(), code.integer(), code.pointer(), code.integer()
+    loop = code.loop(code.begin * tasks // workers, code.end * tasks // workers)
+    return loop, scratch + code.begin * floats

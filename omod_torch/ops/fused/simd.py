@@ -1,0 +1,300 @@
+"""Vector arithmetic that writes LLVM IR, so that a kernel reads as ordinary Python.
+
+Python loops unroll; `Code.loop` is a loop in the kernel. The IR uses generic vector types only,
+and LLVM maps them to whatever the processor has.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+from omod_torch.ops.gaussian import polynomial
+
+FLOAT, INT, INT32, BYTE = ir.FloatType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
+_FLAGS = ("contract", "nsz")
+
+# Minimax fit of 2^x on [-1/2, 1/2], highest power first; relative error 7.5e-8.
+_EXP2 = (1.32764948e-3, 9.67554934e-3, 5.55071328e-2, 0.240221196, 0.693146967, 1.00000007)
+
+
+def _is_float(kind: ir.Type) -> bool:
+    return bool(getattr(kind, "element", kind) == FLOAT)
+
+
+def _arithmetic(on_floats: str, on_ints: str, swap: bool = False) -> Any:
+    def method(self: "Value", other: Any) -> "Value":
+        if on_floats == "fmul" and not isinstance(other, Value) and other == 1:
+            return self
+        a, b = self.code.align(other, self) if swap else self.code.align(self, other)
+        if _is_float(a.type):
+            return self.code.wrap(getattr(self.code.builder, on_floats)(a, b, flags=_FLAGS))
+        return self.code.wrap(getattr(self.code.builder, on_ints)(a, b))
+
+    return method
+
+
+def _comparison(relation: str) -> Any:
+    def method(self: "Value", other: Any) -> "Value":
+        a, b = self.code.align(self, other)
+        builder = self.code.builder
+        compare = builder.fcmp_ordered if _is_float(a.type) else builder.icmp_signed
+        return self.code.wrap(compare(relation, a, b))
+
+    return method
+
+
+class Value:
+    """A scalar or a vector in the kernel being written."""
+
+    def __init__(self, code: "Code", node: Any) -> None:
+        self.code, self.node = code, node
+
+    __add__ = __radd__ = _arithmetic("fadd", "add")
+    __mul__ = __rmul__ = _arithmetic("fmul", "mul")
+    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", swap=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swap=True)
+    __floordiv__, __mod__ = _arithmetic("", "udiv"), _arithmetic("", "urem")
+    __and__, __or__ = _arithmetic("", "and_"), _arithmetic("", "or_")
+    __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "ashr")
+    __lt__, __le__ = _comparison("<"), _comparison("<=")
+    __gt__, __ge__ = _comparison(">"), _comparison(">=")
+    equals = _comparison("==")
+
+    def __neg__(self) -> "Value":
+        return self.code.wrap(self.code.builder.fneg(self.node))
+
+    def __abs__(self) -> "Value":
+        return self.code.intrinsic("fabs", self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A kernel's value is unknown while it is written: use `where`")
+
+    def cast(self, instruction: str, element: ir.Type) -> "Value":
+        count = getattr(self.node.type, "count", None)
+        kind = ir.VectorType(element, count) if count else element
+        return self.code.wrap(getattr(self.code.builder, instruction)(self.node, kind))
+
+
+class Pointer:
+    """An address counted in elements. Indexing loads and stores whole vectors."""
+
+    def __init__(self, code: "Code", node: Any, element: ir.Type = FLOAT) -> None:
+        self.code, self.node, self.element = code, node, element
+
+    def __add__(self, offset: Value | int) -> "Pointer":
+        index = offset.node if isinstance(offset, Value) else INT(offset)
+        node = self.code.builder.gep(self.node, [index], source_etype=self.element)
+        return Pointer(self.code, node, self.element)
+
+    def _load(self, offset: Value | int, kind: ir.Type) -> Value:
+        return self.code.wrap(self.code.builder.load((self + offset).node, typ=kind, align=1))
+
+    def __getitem__(self, offset: Value | int) -> Value:
+        return self._load(offset, ir.VectorType(self.element, self.code.lanes))
+
+    def __setitem__(self, offset: Value | int, value: Value) -> None:
+        self.code.builder.store(value.node, (self + offset).node, align=1)
+
+    def scalar(self, offset: Value | int) -> Value:
+        return self._load(offset, self.element)
+
+    def prefetch(self) -> None:
+        """Ask for this cache line in L2. Any address is safe."""
+        arguments = [self.node, INT32(0), INT32(2), INT32(1)]
+        self.code.call("llvm.prefetch.p0", ir.VoidType(), arguments)
+
+
+class Variable:
+    """A value that a kernel's loop updates."""
+
+    def __init__(self, code: "Code", initial: Value) -> None:
+        self.code = code
+        with code.builder.goto_block(code.entry):
+            self.slot = code.builder.alloca(initial.node.type)
+        self.set(initial)
+
+    def get(self) -> Value:
+        return self.code.wrap(self.code.builder.load(self.slot))
+
+    def set(self, value: Value) -> None:
+        self.code.builder.store(value.node, self.slot)
+
+
+class Code:
+    """The function `void kernel(int64 begin, int64 end, int64 *arguments)` being written.
+
+    It is also the `xp` of elementwise steps.
+    """
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes, self.module = lanes, ir.Module()
+        signature = ir.FunctionType(ir.VoidType(), [INT, INT, ir.PointerType()])
+        self.function = ir.Function(self.module, signature, "kernel")
+        self.entry, body = (self.function.append_basic_block() for _ in range(2))
+        ir.IRBuilder(self.entry).branch(body)
+        self.builder = ir.IRBuilder(body)
+        self.begin, self.end = map(self.wrap, self.function.args[:2])
+        self._arguments, self._taken = Pointer(self, self.function.args[2], INT), 0
+
+    def wrap(self, node: Any) -> Value:
+        return Value(self, node)
+
+    # Arguments, in the order of the launch.
+
+    def integer(self) -> Value:
+        self._taken += 1
+        return self._arguments.scalar(self._taken - 1)
+
+    def pointer(self, element: ir.Type = FLOAT) -> Pointer:
+        return Pointer(self, self.builder.inttoptr(self.integer().node, ir.PointerType()), element)
+
+    def number(self) -> Value:
+        return self.integer().cast("bitcast", ir.DoubleType()).cast("fptrunc", FLOAT)
+
+    # Control flow.
+
+    @contextmanager
+    def loop(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
+        counter = Variable(self, start if isinstance(start, Value) else self.wrap(INT(start)))
+        test, body, done = (self.function.append_basic_block() for _ in range(3))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        index = counter.get()
+        self.builder.cbranch((index < stop).node, body, done)
+        self.builder.position_at_end(body)
+        yield index
+        counter.set(index + step)
+        self.builder.branch(test)
+        self.builder.position_at_end(done)
+
+    def when(self, condition: Value) -> Any:
+        return self.builder.if_then(condition.node)
+
+    def accumulator(self) -> Variable:
+        return Variable(self, self.constant(0.0))
+
+    # Building blocks.
+
+    def constant(self, values: float | Sequence[float]) -> Value:
+        """A float vector that repeats `values`."""
+        pattern = list(values) if isinstance(values, Sequence) else [values]
+        entries = [FLOAT(float(v)) for v in pattern] * (self.lanes // len(pattern))
+        return self.wrap(ir.VectorType(FLOAT, self.lanes)(entries))
+
+    def align(self, *values: Any) -> list[Any]:
+        """IR nodes of one type: numbers become constants, and scalars vectors where needed."""
+        kinds = [v.node.type for v in values if isinstance(v, Value)]
+        default = kinds[0] if kinds else ir.VectorType(FLOAT, self.lanes)
+        kind = next((k for k in kinds if isinstance(k, ir.VectorType)), default)
+        element, nodes = getattr(kind, "element", kind), []
+        for value in values:
+            if not isinstance(value, Value):
+                node = element(float(value) if element == FLOAT else value)
+                nodes.append(node if kind == element else kind([node] * kind.count))
+            elif value.node.type == kind:
+                nodes.append(value.node)
+            else:
+                first = self.wrap(self.builder.insert_element(kind(None), value.node, INT32(0)))
+                nodes.append(self.shuffle(first, first, [0] * kind.count).node)
+        return nodes
+
+    def splat(self, value: Value) -> Value:
+        return self.wrap(self.align(value, self.constant(0.0))[0])
+
+    def call(self, name: str, result: ir.Type, nodes: list[Any]) -> Value:
+        signature = ir.FunctionType(result, [node.type for node in nodes])
+        function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
+        return self.wrap(self.builder.call(function, nodes))
+
+    def intrinsic(self, name: str, value: Value) -> Value:
+        kind = value.node.type
+        suffix = f"v{kind.count}f32" if isinstance(kind, ir.VectorType) else "f32"
+        return self.call(f"llvm.{name}.{suffix}", kind, [value.node])
+
+    def shuffle(self, a: Value, b: Value, order: Sequence[int]) -> Value:
+        """Lanes of the concatenation of `a` and `b`."""
+        mask = ir.VectorType(INT32, len(order))([INT32(i) for i in order])
+        return self.wrap(self.builder.shuffle_vector(a.node, b.node, mask))
+
+    def lane_index(self) -> Value:
+        return self.constant(list(range(self.lanes)))
+
+    def reduce(self, x: Value) -> Value:
+        """The sum of the lanes."""
+        count = self.lanes
+        while count > 1:
+            count //= 2
+            x = self.shuffle(x, x, range(count)) + self.shuffle(x, x, range(count, 2 * count))
+        return self.wrap(self.builder.extract_element(x.node, INT32(0)))
+
+    # Complex numbers, stored as neighbouring lanes.
+
+    def swap(self, x: Value) -> Value:
+        """Exchange real and imaginary parts."""
+        return self.shuffle(x, x, [i ^ 1 for i in range(self.lanes)])
+
+    def duplicate(self, x: Value, part: int) -> Value:
+        """Each number's real (0) or imaginary (1) part, in both of its lanes."""
+        return self.shuffle(x, x, [i & ~1 | part for i in range(self.lanes)])
+
+    def planes(self, source: Pointer) -> tuple[Value, Value]:
+        """Real and imaginary parts of `lanes` complex numbers."""
+        a, b, stop = source[0], source[self.lanes], 2 * self.lanes
+        return self.shuffle(a, b, range(0, stop, 2)), self.shuffle(a, b, range(1, stop, 2))
+
+    def store_planes(self, target: Pointer, real: Value, imag: Value) -> None:
+        order = [i // 2 + i % 2 * self.lanes for i in range(2 * self.lanes)]
+        target[0] = self.shuffle(real, imag, order)
+
+    def transpose(self, rows: list[Value]) -> list[Value]:
+        """Transpose a square tile, exchanging one bit of the row and lane numbers at a time."""
+        rows, lanes, bit = list(rows), self.lanes, 1
+        while bit < lanes:
+            low = [lanes + i - bit if i & bit else i for i in range(lanes)]
+            high = [lanes + i if i & bit else i + bit for i in range(lanes)]
+            for i in range(lanes):
+                if not i & bit:
+                    a, b = rows[i], rows[i + bit]
+                    rows[i], rows[i + bit] = self.shuffle(a, b, low), self.shuffle(a, b, high)
+            bit *= 2
+        return rows
+
+    # Elementwise functions, named as in `TorchMath`. A NaN in the first argument comes through.
+
+    def where(self, condition: Value, a: Any, b: Any) -> Value:
+        nodes = self.align(a, b)
+        if isinstance(condition.node.type, ir.VectorType):
+            nodes = [n if hasattr(n.type, "count") else self.splat(self.wrap(n)).node for n in nodes]
+        return self.wrap(self.builder.select(condition.node, *nodes))
+
+    def maximum(self, a: Value, b: Any) -> Value:
+        return self.where(a < b, b, a)
+
+    def minimum(self, a: Value, b: Any) -> Value:
+        return self.where(a > b, b, a)
+
+    clamp_min, clamp_max = maximum, minimum
+
+    def exp2(self, x: Value) -> Value:
+        """2^x for |x| < 126."""
+        shifted = x + 1.5 * 2**23  # rounds x to an integer, held in the low bits
+        power = polynomial(x - (shifted - 1.5 * 2**23), _EXP2)
+        return (power.cast("bitcast", INT32) + (shifted.cast("bitcast", INT32) << 23)).cast(
+            "bitcast", FLOAT
+        )
+
+    def log2(self, x: Value) -> Value:
+        """For positive normal x: the exponent, plus the artanh series of the rest."""
+        bits = x.cast("bitcast", INT32)
+        exponent = (bits - 0x3F3504F3) >> 23  # the constant is √½
+        rest = (bits - (exponent << 23)).cast("bitcast", FLOAT)
+        t = (rest - 1) / (rest + 1)
+        series = polynomial(t * t, (1 / 7, 1 / 5, 1 / 3, 1.0))
+        return exponent.cast("sitofp", FLOAT) + t * series * (2 / math.log(2))
+
+    def tanh(self, x: Value) -> Value:
+        power = self.minimum(self.maximum(x * (2 / math.log(2)), -40.0), 40.0)
+        return self.where(x.equals(x), 1 - 2 / (self.exp2(power) + 1), x)

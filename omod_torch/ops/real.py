@@ -1,0 +1,52 @@
+"""The portable operator without complex numbers or special functions, for export to ONNX."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from omod_torch.ops import gaussian
+from omod_torch.ops.operator import TorchMath
+from omod_torch.ops.portable import PortableMatrices, PortableOperator
+
+
+class RealMatrices(PortableMatrices):
+    @staticmethod
+    def multiply(a: Tensor, b: Tensor, adjoint: bool = False) -> Tensor:
+        (ar, ai), (br, bi) = a.unbind(-1), b.unbind(-1)
+        if adjoint:
+            ar, ai = ar.mT, -ai.mT
+        return torch.stack((ar @ br - ai @ bi, ar @ bi + ai @ br), dim=-1)
+
+    @staticmethod
+    def invert(a: Tensor) -> Tensor:
+        """Gauss-Jordan elimination, which needs no pivoting on a positive definite matrix."""
+        size = a.shape[-2]
+        eye = torch.eye(size, dtype=a.dtype, device=a.device)
+        identity = torch.stack((eye, torch.zeros_like(eye)), dim=-1)
+        both = torch.cat((a, identity.expand_as(a)), dim=-2)
+        for k in range(size):
+            row = both[..., k : k + 1, :, :] / both[..., k : k + 1, k : k + 1, :1]
+            cleared = both - RealMatrices.multiply(both[..., k : k + 1, :], row)
+            both = torch.where(eye[:, k, None, None] > 0, row, cleared)
+        return both[..., size:, :]
+
+
+class RealOperator(PortableOperator):
+    """Its DFT is a matrix product, which every ONNX runtime has."""
+
+    matrices = RealMatrices
+
+    @staticmethod
+    def transform(x: Tensor, inverse: bool) -> Tensor:
+        size = x.shape[-2]
+        index = torch.arange(size, device=x.device)
+        angle = (index[:, None] * index % size).to(x.dtype) * (2 * math.pi / size)
+        dft = torch.stack((angle.cos(), angle.sin() if inverse else -angle.sin()), dim=-1)
+        return RealMatrices.multiply(x, dft / math.sqrt(size))
+
+    def tail(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return gaussian.rational_tail(TorchMath, z, self.floor)
+
+    def psi(self, z: Tensor) -> Tensor:
+        return self.tail(z)[0]

@@ -1,0 +1,72 @@
+"""Choose the back end for given inputs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from omod_torch._checks import choice
+from omod_torch.ops.fused import operator as fused
+from omod_torch.ops.ofdm import OfdmOperator
+from omod_torch.ops.portable import PortableOperator
+
+BACKENDS = ("auto", "portable", "fused")
+
+
+def _obstacle(subcarriers: int, inputs: tuple[Tensor, ...]) -> str | None:
+    """Why the fused kernels cannot take `inputs`, or None."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return "the call is being traced"
+    if torch._C._are_functorch_transforms_active():
+        return "the call is inside a torch.func transform"
+    if any(type(x) not in (Tensor, torch.nn.Parameter) or not x.is_cpu for x in inputs):
+        return "it needs ordinary tensors on the CPU"
+    if any(x.dtype.to_real() != torch.float32 for x in inputs):
+        return "it needs complex64"
+    if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
+        return "it gives no gradient for q, h or noise_var"
+    if not fused.supports(subcarriers):
+        return f"W must be at least 16 and of the form 2^a 3^b 5^c, not {subcarriers}"
+    return None
+
+
+def operator_class(backend: str, subcarriers: int, *inputs: Tensor) -> type[OfdmOperator]:
+    """The operator for the observations and channels in `inputs`."""
+    if backend == "portable":
+        return PortableOperator
+    obstacle = _obstacle(subcarriers, inputs)
+    if obstacle and backend == "fused":
+        raise ValueError(f"backend='fused' cannot run here: {obstacle}. Use backend='auto'.")
+    return PortableOperator if obstacle else fused.FusedOperator
+
+
+def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str = "auto") -> Tensor:
+    """Hᴴ F (q ⊙ ψ(q ⊙ Fᴴ H s / σ)): σ times the gradient of the one-bit log-likelihood.
+
+    Args:
+        s: complex `[..., N, W]`.
+        q: complex `[..., M, W]`, ±1±1j.
+        h: complex `[..., M, N, W]`.
+        sigma: the noise's standard deviation per real dimension, a float or `[...]`.
+
+    Returns:
+        Complex `[..., N, W]`. Leading axes broadcast.
+    """
+    choice("backend", backend, BACKENDS)
+    if h.ndim < 3 or s.shape[-2:] != h.shape[-2:] or q.shape[-2:] != (h.shape[-3], h.shape[-1]):
+        raise ValueError(
+            "Expected s [..., N, W], q [..., M, W] and h [..., M, N, W], got "
+            f"{list(s.shape)}, {list(q.shape)} and {list(h.shape)}"
+        )
+    sigma = torch.as_tensor(sigma, dtype=h.dtype.to_real(), device=h.device)
+    lead = torch.broadcast_shapes(s.shape[:-2], q.shape[:-2], h.shape[:-3], sigma.shape)
+
+    def flat(x: Tensor, axes: int) -> Tensor:
+        x = x.to(h.dtype).resolve_conj().expand(*lead, *x.shape[-axes:])
+        return torch.view_as_real(x.reshape(math.prod(lead), *x.shape[-axes:]))
+
+    operator = operator_class(backend, h.shape[-1], h, q)(flat(q, 2)[:, None], flat(h, 3), h.shape[-1])
+    if not operator.codes_are_valid():
+        raise ValueError("q must hold only ±1±1j")
+    value = operator.score(flat(s, 2), sigma.expand(lead).reshape(-1, 1, 1, 1) / operator.unit)
+    return torch.view_as_complex((value * operator.unit).contiguous()).view(*lead, *s.shape[-2:])
