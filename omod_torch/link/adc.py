@@ -29,3 +29,10 @@ def quantize(received: Tensor, bits: int, step: Tensor) -> Tensor:
     if bits > 1:
         parts = parts / step.clamp_min(torch.finfo(step.dtype).tiny)[..., None, None, None]
     return torch.view_as_complex(parts.floor().clamp_(-half, half - 1).mul_(2).add_(1))
+
+
+def signs(samples: Tensor) -> Tensor:
+    """±1±1j from complex samples of any shape. A part that is exactly 0 counts as positive."""
+    if not samples.is_complex() or not samples.isfinite().all():
+        raise ValueError("samples must be complex, with no NaN or Inf")
+    return quantize(samples.resolve_conj(), 1, torch.ones(()))

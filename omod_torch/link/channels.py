@@ -92,15 +92,18 @@ class Rayleigh:
 
 
 class StoredChannels:
-    """Draws, with replacement, from a fixed set of impulse responses `[count, M, N, taps]`."""
+    """Draws, with replacement, from a fixed set of impulse responses `[count, M, N, taps]`.
 
-    def __init__(self, responses: Tensor) -> None:
+    Responses that come from a frequency response hold only at its number of `subcarriers`.
+    """
+
+    def __init__(self, responses: Tensor, subcarriers: int | None = None) -> None:
         if responses.ndim != 4 or not responses.numel():
             raise ValueError(f"A channel set is [count, M, N, taps], got {list(responses.shape)}")
         if not responses.isfinite().all():
             raise ValueError("The channel set holds NaN or Inf")
         self.responses = responses.to(torch.complex64)
-        self.taps = responses.shape[-1]
+        self.taps, self.subcarriers = responses.shape[-1], subcarriers
         self.gain = self.taps * float(self.responses.abs().square().mean())
         if self.gain == 0:
             raise ValueError("The channel set is zero everywhere")
@@ -113,6 +116,10 @@ class StoredChannels:
             raise ValueError(
                 f"The channel set has {held_antennas} antennas and {held_users} users, and the "
                 f"system has {antennas} and {users}. Set the system's size to the set's."
+            )
+        if self.subcarriers not in (None, subcarriers):
+            raise ValueError(
+                f"The channel set has {self.subcarriers} subcarriers, and the system {subcarriers}"
             )
         index = torch.randint(count, (frames,), generator=generator, device=generator.device)
         return self.responses[index.to(self.responses.device)].to(generator.device)

@@ -77,7 +77,8 @@ class OfdmOperator(Operator):
         self.repeats = q.shape[1]
         self.antennas, self.users, self.subcarriers = h.shape[1:4]
         self.used, self.top, self.floor = used, 2**adc_bits - 1, floor
-        gram = self.matrices.gram_of(self._hold(q, h), self.repeats)
+        self.h = self._hold(q, h)
+        gram = self.matrices.gram_of(self.h, self.repeats)
         power = gram.channel_diagonal().sum((1, 2)) / (self.antennas * self.users * used)
         safe_power = torch.where(power == 0, 1.0, power)
         self.gram = gram.divided(safe_power[:, None])
@@ -113,6 +114,11 @@ class OfdmOperator(Operator):
         kept.gram, kept.repeats = self.gram[keep], 1
         kept.power, kept.unit, kept.step = self.power[keep], self.unit[keep], self.step[keep]
         return kept
+
+    def underflows(self) -> bool:
+        """Whether a channel that is not zero is too faint for its squares to be held."""
+        faint = self.power.flatten()[:: self.repeats] < 1e4 * torch.finfo(self.power.dtype).tiny
+        return bool(faint.any() and self.h[faint].any())
 
     def zeros(self) -> Tensor:
         return self.unit.new_zeros(self.unit.shape[0], self.users, self.subcarriers, 2)

@@ -75,8 +75,8 @@ class PortableOperator(OfdmOperator):
         return gaussian.psi(z, self.floor)
 
     def _hold(self, q: Tensor, h: Tensor) -> Tensor:
-        self.q, self.h = q.flatten(0, 1), h.permute(0, 3, 1, 2, 4).contiguous()
-        return self.h
+        self.q = q.flatten(0, 1)
+        return h.permute(0, 3, 1, 2, 4).contiguous()
 
     def _keep(self, keep: Tensor) -> None:
         self.q, self.h = self.q[keep], self.h[keep // self.repeats]

@@ -32,16 +32,15 @@ class FusedOperator(OfdmOperator):
 
     def _hold(self, q: Tensor, h: Tensor) -> Tensor:
         channels, frames, size = len(h), len(h) * self.repeats, self.subcarriers
-        self.h = operand(h, channels, self.antennas, self.users, size, 2)
         self.q = operand(q, channels, self.repeats, self.antennas, size, 2).flatten(0, 1)
         self.frame = torch.arange(frames, device="cpu")
         self.channel = self.frame // self.repeats if self.repeats > 1 else self.frame
         self.twiddles, slots = fft.tables(size)
-        blocks = -(-self.antennas // LANES)
-        self.codes = empty(frames, blocks, size, 2 * LANES, dtype=torch.int8)
+        blocks = -(-2 * self.antennas // LANES)
+        self.codes = empty(frames, blocks, size, LANES, dtype=torch.int8)
         self.invalid = empty(frames * blocks)
         pack()(frames * blocks, self.antennas, size, float(self.top), self.q, slots, self.codes, self.invalid)
-        return self.h
+        return operand(h, channels, self.antennas, self.users, size, 2)
 
     def _keep(self, keep: Tensor) -> None:
         self.frame, self.channel, self.codes = self.frame[keep], self.channel[keep], self.codes[keep]
@@ -99,9 +98,9 @@ class FusedOperator(OfdmOperator):
         frames, parts = self.codes.shape[0], -(-self.antennas // ANTENNAS_PER_TASK)
         users, size = self.users, self.subcarriers
         shares = empty(frames, parts, users, size, 2)
-        sweep(Variant(size, mode, self.top > 1, self.floor)).with_scratch(
+        sweep(Variant(size, mode, -(-users // 10), self.top > 1, self.floor)).with_scratch(
             frames * parts,
-            (2 * size + LANES) * LANES,
+            (size + LANES) * LANES,
             *(self.antennas, users, float(self.top), self.twiddles, self.h, self.channel, self.codes),
             self.unit,
             operand(self.step, frames, 1, 1, 1),

@@ -101,6 +101,11 @@ class Pointer:
     def scalar(self, offset: Value | int) -> Value:
         return self._load(offset, self.element)
 
+    def pair(self, offset: int) -> Value:
+        """Two neighbouring elements, repeated across a vector."""
+        both = self._load(offset, ir.VectorType(self.element, 2))
+        return self.code.shuffle(both, both, [0, 1] * (self.code.lanes // 2))
+
     def prefetch(self) -> None:
         """Ask for this cache line in L2. Any address is safe."""
         arguments = [self.node, INT32(0), INT32(2), INT32(1)]
@@ -209,10 +214,13 @@ class Code:
         function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
         return self.wrap(self.builder.call(function, nodes))
 
-    def intrinsic(self, name: str, value: Value) -> Value:
-        kind = value.node.type
+    def intrinsic(self, name: str, *values: Value) -> Value:
+        kind = values[0].node.type
         suffix = f"v{kind.count}f32" if isinstance(kind, ir.VectorType) else "f32"
-        return self.call(f"llvm.{name}.{suffix}", kind, [value.node])
+        return self.call(f"llvm.{name}.{suffix}", kind, [value.node for value in values])
+
+    def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
+        return self.intrinsic("fmuladd", a, b, c)
 
     def shuffle(self, a: Value, b: Value, order: Sequence[int]) -> Value:
         """Lanes of the concatenation of `a` and `b`."""
@@ -250,12 +258,12 @@ class Code:
         target[0] = self.shuffle(real, imag, order)
 
     def transpose(self, rows: list[Value]) -> list[Value]:
-        """Transpose a square tile, exchanging one bit of the row and lane numbers at a time."""
+        """Transpose a square tile of complex numbers, one bit of the indices at a time."""
         rows, lanes, bit = list(rows), self.lanes, 1
-        while bit < lanes:
-            low = [lanes + i - bit if i & bit else i for i in range(lanes)]
-            high = [lanes + i if i & bit else i + bit for i in range(lanes)]
-            for i in range(lanes):
+        while bit < len(rows):
+            low = [lanes + i - 2 * bit if i & 2 * bit else i for i in range(lanes)]
+            high = [lanes + i if i & 2 * bit else i + 2 * bit for i in range(lanes)]
+            for i in range(len(rows)):
                 if not i & bit:
                     a, b = rows[i], rows[i + bit]
                     rows[i], rows[i + bit] = self.shuffle(a, b, low), self.shuffle(a, b, high)

@@ -1,11 +1,11 @@
 """The one pass over the channel: product, IFFT, likelihood, FFT and adjoint, in cache.
 
-Antennas go through in blocks of one vector's width. The products read `h` as the caller holds
+Antennas go through in blocks of as many as a vector holds complex numbers. The products read `h` as the caller holds
 it, with subcarriers in the lanes. Square tiles are then transposed, so that the FFT and the
-likelihood see antennas in the lanes and need no shuffles. A last tile that would overhang is
+likelihood see antennas in the lanes. A last tile that would overhang is
 moved back to overlap its neighbour, and a missing antenna repeats the last one with code 0.
 
-Time-domain arrays are `[B, blocks, W (in FFT slots), 2, lanes]`.
+Time-domain arrays are `[B, blocks, W (in FFT slots), lanes]`.
 """
 
 import functools
@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 
 from omod_torch.ops import gaussian
 from omod_torch.ops.fused import fft
+from omod_torch.ops.fused.block import Block, Lookahead
 from omod_torch.ops.fused.jit import kernel, tasks_with_scratch
 from omod_torch.ops.fused.simd import BYTE, FLOAT, INT, Code, Pointer, Value
 
 ANTENNAS_PER_TASK = 64
 """Fixed, so that sums are taken in the same order on any number of threads."""
 
-_GROUP = 8  # antennas whose sums stay in registers
 
 
 class Variant(NamedTuple):
@@ -31,75 +31,15 @@ class Variant(NamedTuple):
     subcarriers: int
     mode: str
     """`matched`, `score`, `message`, or `backward` (of `message`)."""
+    tens_of_users: int
     few_bit: bool = False
     floor: float = 0.0
-
-
-class _Block:
-    """Writes the linear parts for the antennas from `first` on."""
-
-    def __init__(self, code: Code, size: int, h: Pointer, first: Value, antennas: Value, users: Value):
-        self.code, self.h, self.users = code, h, users
-        self.first, self.antennas = first, antennas
-        self.row, self.tiles = 2 * size, -(-2 * size // code.lanes)
-
-    def _groups(self) -> Iterator[tuple[Value, list[Pointer]]]:
-        with self.code.loop(0, self.code.lanes, _GROUP) as group:
-            rows = [self.code.minimum(self.first + group + a, self.antennas - 1) for a in range(_GROUP)]
-            yield group, [self.h + row * self.users * self.row for row in rows]
-
-    def _offset(self, tile: Value) -> Value:
-        return self.code.minimum(tile * self.code.lanes, self.row - self.code.lanes)
-
-    def product(self, s: Pointer, buffer: Pointer) -> None:
-        """buffer[w, part, antenna] = Σ_n h[antenna, n, w] s[n, w]."""
-        code, lanes = self.code, self.code.lanes
-        for group, rows in self._groups():
-            with code.loop(0, self.tiles) as tile:
-                sums = [(code.accumulator(), code.accumulator()) for _ in rows]
-                with code.loop(self._offset(tile), self.users * self.row, self.row) as at:
-                    real, imag = code.duplicate(s[at], 0), code.duplicate(s[at], 1)
-                    for row, (a, b) in zip(rows, sums, strict=True):
-                        entry = row[at]
-                        a.set(a.get() + entry * real)
-                        b.set(b.get() + entry * imag)
-                target = buffer + (tile * lanes + group) * lanes
-                for i, (a, b) in enumerate(sums):
-                    target[i * lanes] = a.get() + code.swap(b.get()) * code.constant((-1, 1))
-        with code.loop(0, self.tiles) as tile:
-            self._transpose(buffer + tile * lanes * lanes, buffer + self._offset(tile) * lanes)
-
-    def adjoint(self, buffer: Pointer, out: Pointer) -> None:
-        """out[n, w] += Σ_antenna conj(h[antenna, n, w]) buffer[w, part, antenna]."""
-        code, lanes = self.code, self.code.lanes
-        with code.loop(0, self.tiles) as count:
-            tile = self.tiles - 1 - count
-            self._transpose(buffer + self._offset(tile) * lanes, buffer + tile * lanes * lanes)
-        for group, rows in self._groups():
-            with code.loop(0, self.tiles) as tile:
-                source, offset = buffer + (tile * lanes + group) * lanes, self._offset(tile)
-                g = [source[i * lanes] for i in range(_GROUP)]
-                if self.row % lanes:
-                    fresh = code.lane_index() >= (tile * lanes - offset).cast("sitofp", FLOAT)
-                    g = [code.where(fresh, value, 0.0) for value in g]
-                real = [code.duplicate(value, 0) for value in g]
-                imag = [code.duplicate(value, 1) for value in g]
-                with code.loop(offset, self.users * self.row, self.row) as at:
-                    entries = [row[at] for row in rows]
-                    a = sum(e * x for e, x in zip(entries, real, strict=True))
-                    b = sum(e * x for e, x in zip(entries, imag, strict=True))
-                    out[at] = out[at] + a * code.constant((1, -1)) + code.swap(b)
-
-    def _transpose(self, source: Pointer, target: Pointer) -> None:
-        lanes = self.code.lanes
-        for i, row in enumerate(self.code.transpose([source[i * lanes] for i in range(lanes)])):
-            target[i * lanes] = row
 
 
 @contextmanager
 def _blocks(code: Code, part: Value, antennas: Value) -> Iterator[Value]:
     first = part * ANTENNAS_PER_TASK
-    with code.loop(first, code.minimum(first + ANTENNAS_PER_TASK, antennas), code.lanes) as block:
+    with code.loop(first, code.minimum(first + ANTENNAS_PER_TASK, antennas), code.lanes // 2) as block:
         yield block
 
 
@@ -149,7 +89,7 @@ def sweep(code: Code, variant: Variant) -> None:
     and `g_in` are the samples' gradients, `g_weight` is each slope's gradient, `p` is read, `g`
     receives the gradient in p, and `totals` the gradient in σ.
     """
-    size, mode, few_bit, floor = variant
+    size, mode, tens_of_users, few_bit, floor = variant
     lanes, row = code.lanes, 2 * size
     tasks, buffer = tasks_with_scratch(code)
     antennas, users, top = code.integer(), code.integer(), code.number()
@@ -160,7 +100,8 @@ def sweep(code: Code, variant: Variant) -> None:
         (has_p, p_in), (has_g, g_in) = _optional(code), _optional(code)
         p_weight, g_weight, p_out, g_out, totals = (code.pointer() for _ in range(5))
     parts = (antennas + (ANTENNAS_PER_TASK - 1)) // ANTENNAS_PER_TASK
-    padded = (antennas + (lanes - 1)) // lanes * lanes
+    width = lanes // 2
+    padded = (antennas + (width - 1)) // width * width
     tail = functools.partial(gaussian.rational_tail, code, floor=floor)
 
     with tasks as task:
@@ -197,23 +138,20 @@ def sweep(code: Code, variant: Variant) -> None:
 
         _clear(code, result, users * row)
         with _blocks(code, task % parts, antennas) as first:
-            block = _Block(code, size, h, first, antennas, users)
+            block = Block(code, size, h, first, antennas, users)
+            ahead = Lookahead(block, tens_of_users, 2 * len(fft.radices(size) or ()))
             with code.builder.if_else(has_s.node) as (given, absent):
                 with given:
                     block.product(s + frame * users * row, buffer)
-                    fft.transform(code, buffer, twiddles, size, inverse=True)
+                    fft.transform(code, buffer, twiddles, size, True, ahead.in_transform)
                 with absent:
-                    _clear(code, buffer, row * lanes)
-            start, ahead = (frame * padded + first) * row, h + (first + lanes) * users * row
-            with code.loop(0, row * lanes, 2 * lanes) as pair:
-                # The arithmetic here hides the wait for the next block of the channel.
-                with code.loop(pair * users, (pair + 2 * lanes) * users, 2 * lanes) as line:
-                    for extra in range(0, 2 * lanes, 16):
-                        (ahead + line + extra).prefetch()
-                for at in (pair, pair + lanes):
-                    q = codes[start + at].cast("sitofp", FLOAT)
-                    buffer[at] = likelihood(buffer[at] * gain, q, start + at) * gain
-            fft.transform(code, buffer, twiddles, size, inverse=False)
+                    _clear(code, buffer, size * lanes)
+            start = (frame * padded + first) * row
+            with code.loop(0, size * lanes, lanes) as at:
+                ahead.in_likelihood()
+                q = codes[start + at].cast("sitofp", FLOAT)
+                buffer[at] = likelihood(buffer[at] * gain, q, start + at) * gain
+            fft.transform(code, buffer, twiddles, size, False, ahead.in_transform)
             block.adjoint(buffer, result)
         if mode in ("message", "backward"):
             totals[task] = code.reduce(total.get())
@@ -225,17 +163,18 @@ def pack(code: Code) -> None:
     lanes = code.lanes
     antennas, size, top = code.integer(), code.integer(), code.number()
     q, slots, codes, invalid = code.pointer(), code.pointer(INT), code.pointer(BYTE), code.pointer()
-    row, blocks = 2 * size, (antennas + (lanes - 1)) // lanes
+    row, width = 2 * size, lanes // 2
+    blocks = (antennas + (width - 1)) // width
     with code.loop(code.begin, code.end) as task:
-        frame, first, wrong = task // blocks, task % blocks * lanes, code.accumulator()
-        present = code.lane_index() < (antennas - first).cast("sitofp", FLOAT)
-        rows = [q + (frame * antennas + code.minimum(first + a, antennas - 1)) * row for a in range(lanes)]
+        frame, first, wrong = task // blocks, task % blocks * width, code.accumulator()
+        present = code.lane_index() < (2 * (antennas - first)).cast("sitofp", FLOAT)
+        rows = [q + (frame * antennas + code.minimum(first + a, antennas - 1)) * row for a in range(width)]
         with code.loop(0, row, lanes) as tile:
             at = code.minimum(tile, row - lanes)
             for i, value in enumerate(code.transpose([source[at] for source in rows])):
                 half = value * 0.5
                 valid = (half - code.intrinsic("floor", half)).equals(0.5) & (abs(value) <= top)
                 wrong.set(wrong.get() + code.where(valid, 0.0, 1.0))
-                place = task * row + slots.scalar(at // 2 + i // 2) * 2 + i % 2
+                place = task * size + slots.scalar(at // 2 + i)
                 codes[place * lanes] = code.where(valid & present, value, 0.0).cast("fptosi", BYTE)
         invalid[task] = code.reduce(wrong.get())

@@ -1,0 +1,1 @@
+"""The E-step, M-steps and priors, and the detectors assembled from them."""

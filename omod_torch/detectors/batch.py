@@ -1,0 +1,174 @@
+"""Check a call's shapes, and cut its leading axes into pieces of channels and their frames."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from omod_torch._memory import require_memory
+
+# Inputs per piece. On a CPU more gains nothing; an accelerator wants long kernels.
+_PIECE_BYTES = {"cpu": 2**26}
+_ACCELERATOR_PIECE_BYTES = 2**29
+
+
+class Piece(NamedTuple):
+    """C channels with T frames each, as real tensors."""
+
+    q: Tensor
+    """`[C, T, M, W, 2]`."""
+    h: Tensor
+    """`[C, M, N, W, 2]`."""
+    noise_var: Tensor
+    """`[C]`."""
+    adc_step: Tensor | None = None
+    """`[C]`."""
+    known: Tensor | None = None
+    """`[C, T, K, W, 2]`: what a yardstick knows beyond q."""
+
+
+def _check_tensors(q: Any, h: Any) -> None:
+    for name, x, axes in (("q", q, "M, W"), ("h", h, "M, N, W")):
+        if not isinstance(x, Tensor):
+            raise TypeError(f"{name} must be a torch.Tensor, got {type(x).__name__}: use torch.as_tensor")
+        if x.dtype not in (torch.complex64, torch.complex128):
+            raise TypeError(
+                f"{name} must be complex64 or complex128, got {x.dtype}. "
+                "torch.view_as_complex converts float (real, imaginary) pairs."
+            )
+        if x.ndim < len(axes.split(",")):
+            raise ValueError(f"{name} must have shape [..., {axes}], got {list(x.shape)}")
+    if q.device != h.device:
+        raise ValueError(f"q is on {q.device} and h on {h.device}: move them to one device")
+    antennas, users, size = h.shape[-3:]
+    if q.shape[-2] != antennas or q.shape[-1] != size:
+        hint = "Antennas come first, and time or subcarrier is always the last axis."
+        if tuple(q.shape[-2:]) == (size, antennas):
+            hint = "q looks transposed: pass q.mT."
+        elif tuple(q.shape[-2:]) == (users, size):
+            hint = "h looks transposed: pass h.transpose(-3, -2)."
+        elif q.shape[-2] == antennas and size < q.shape[-1]:
+            hint = "If h holds taps, pass torch.fft.fft(taps, W); if q has a cyclic prefix, cut it."
+        raise ValueError(
+            f"The shapes q [..., M, W] = {list(q.shape)} and h [..., M, N, W] = {list(h.shape)} "
+            f"disagree. {hint}"
+        )
+    if antennas == 0 or users == 0 or size == 0:
+        raise ValueError(f"h needs an antenna, a user and a subcarrier, got shape {list(h.shape)}")
+
+
+def _real_values(name: str, value: Any, like: Tensor) -> Tensor:
+    if isinstance(value, numbers.Real):
+        return torch.full((), float(value), dtype=like.dtype.to_real(), device=like.device)
+    try:
+        values = torch.as_tensor(value)
+    except (TypeError, RuntimeError, ValueError) as error:
+        raise TypeError(f"{name} must be a float or a real tensor, got {value!r}") from error
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, got {values.dtype}")
+    return values.to(like.device, like.dtype.to_real())
+
+
+def _broadcast(shapes: list[tuple[int, ...]]) -> tuple[int, ...] | None:
+    """`torch.broadcast_shapes`, which takes longer than a small detection; None on a mismatch."""
+    lead = [1] * max(len(shape) for shape in shapes)
+    for shape in shapes:
+        for axis, size in enumerate(shape, start=len(lead) - len(shape)):
+            if lead[axis] == 1:
+                lead[axis] = size
+            elif size != 1 and size != lead[axis]:
+                return None
+    return tuple(lead)
+
+
+class Batch:
+    """The inputs of one call, with the axes that share a channel moved last.
+
+    Frames share a channel, and its preparation, along axes that only q has. The precision is h's.
+    """
+
+    def __init__(self, q: Tensor, h: Tensor, noise_var: Any, adc_step: Any, known: Tensor | None):
+        _check_tensors(q, h)
+        self.q, self.h, self.known = q, h, known
+        self.noise_var = _real_values("noise_var", noise_var, h)
+        self.adc_step = None if adc_step is None else _real_values("adc_step", adc_step, h)
+        shapes = [tuple(h.shape[:-3]), tuple(self.noise_var.shape)]
+        shapes.append(() if self.adc_step is None else tuple(self.adc_step.shape))
+        lead = _broadcast([*shapes, tuple(q.shape[:-2])])
+        if lead is None:
+            raise ValueError(
+                f"The leading shapes do not broadcast: q has {list(q.shape[:-2])}, h "
+                f"{list(shapes[0])}, noise_var {list(shapes[1])} and adc_step {list(shapes[2])}. "
+                "For T symbols on one channel, pass q [B, T, M, W], h [B, 1, M, N, W] and "
+                "noise_var [B, 1]."
+            )
+        self.lead, self.own = lead, _broadcast([*shapes, (1,) * len(lead)]) or ()
+        axes = range(len(lead))
+        self.order = [a for a in axes if self.own[a] != 1] + [a for a in axes if self.own[a] == 1]
+        self.channels = math.prod(self.own)
+        self.repeats = math.prod([lead[a] for a in axes if self.own[a] == 1])
+
+    def pieces(self) -> list[tuple[int, int, int, int]]:
+        """Ranges of channels and of their frames, in the order of `restore`."""
+        channels, repeats = self.channels, self.repeats
+        if torch.compiler.is_compiling():
+            return [(0, channels, 0, repeats)]
+        antennas, users, size = self.h.shape[-3:]
+        item, device = self.h.element_size() * size, self.h.device
+        channel, frame = item * users * (antennas + 3 * users), item * (4 * antennas + 12 * users)
+        if device.type in ("cpu", "cuda"):
+            require_memory(
+                2 * (channel + frame) + channels * repeats * item * users * 12,
+                f"Detecting {channels * repeats} frames of {antennas}x{users}x{size}",
+                "Pass fewer frames at a time, and check the order of h's axes.",
+                device,
+            )
+        budget = _PIECE_BYTES.get(device.type, _ACCELERATOR_PIECE_BYTES)
+        width = min(repeats, max(1, max(budget, channel) // frame))
+        height = max(1, budget // (channel + width * frame)) if width == repeats else 1
+        height = -(-channels // -(-channels // height))  # pieces of equal size
+        return [
+            (c, min(c + height, channels), t, min(t + width, repeats))
+            for c in range(0, channels, height)
+            for t in range(0, repeats, width)
+        ]
+
+    def piece(self, first: int, last: int, start: int, stop: int) -> Piece:
+        """Channels `first` to `last`, and frames `start` to `stop` of each."""
+
+        def per_channel(x: Tensor, axes: int) -> Tensor:
+            return _rows(x.expand((*self.own, *x.shape[x.ndim - axes :])), len(self.own), first, last)
+
+        def per_frame(x: Tensor) -> Tensor:
+            count = len(self.lead)
+            x = x.expand(*self.lead, *x.shape[-2:]).permute(*self.order, count, count + 1)
+            x = _rows(x, count, first * self.repeats + start, (last - 1) * self.repeats + stop)
+            return _as_real(x.to(self.h.dtype).unflatten(0, (-1, stop - start)))
+
+        return Piece(
+            per_frame(self.q),
+            _as_real(per_channel(self.h, 3)),
+            per_channel(self.noise_var, 0),
+            None if self.adc_step is None else per_channel(self.adc_step, 0),
+            None if self.known is None else per_frame(self.known),
+        )
+
+    def restore(self, x: Tensor) -> Tensor:
+        """Give results `[frames, ...]` the call's leading shape."""
+        x = x.reshape((*[self.lead[a] for a in self.order], *x.shape[1:]))
+        if self.order == sorted(self.order):
+            return x
+        return x.movedim(list(range(len(self.order))), self.order).contiguous()
+
+
+def _as_real(x: Tensor) -> Tensor:
+    return torch.view_as_real(x if torch.compiler.is_compiling() else x.resolve_conj())
+
+
+def _rows(x: Tensor, axes: int, start: int, stop: int) -> Tensor:
+    """Rows of `x` with its first `axes` flattened, copying no more than those rows."""
+    if axes < 2 or torch.compiler.is_compiling() or x.is_contiguous():
+        return x.reshape((-1, *x.shape[axes:]))[start:stop]
+    return x[torch.unravel_index(torch.arange(start, stop, device=x.device), x.shape[:axes])]

@@ -1,0 +1,52 @@
+"""One detector made of several models, each for its own range of SNR."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from omod_torch.detectors.base import Detector, Problem
+from omod_torch.detectors.result import Detection, concatenate, map_detection
+from omod_torch.detectors.unfolded import Envelope, Unfolded
+
+
+class Bundle(Detector):
+    """Sends each frame to the model whose range holds its SNR with the widest margin.
+
+    So an overlap is split in its middle; in a gap, and outside all ranges, the nearest range
+    serves; and a tie goes to the model listed first. The SNR is measured at the antennas, from
+    h and `noise_var`, so routing does not depend on the scale of h.
+    """
+
+    soft_output = True
+
+    def __init__(self, models: Sequence[Unfolded], **common: Any) -> None:
+        if not models or not all(isinstance(m, Unfolded) and m.envelope for m in models):
+            raise ValueError("A bundle needs one or more diem or deep_amp models from train.py")
+        for what in ("name", "qam"):
+            if len(found := {getattr(model, what) for model in models}) > 1:
+                raise ValueError(f"The models of a bundle must agree in {what}, got {sorted(found)}")
+        super().__init__(models[0].qam, **common)
+        self.name, self.models = models[0].name, nn.ModuleList(models)
+        self.envelopes: list[Envelope] = [m.envelope for m in models if m.envelope]
+        ranges = [envelope.snr_range for envelope in self.envelopes]
+        if len(set(ranges)) < len(ranges):
+            raise ValueError(f"A bundle takes one model per SNR range, got {sorted(ranges)}")
+
+    def route(self, problem: Problem) -> Tensor:
+        """The number `[B]` of each frame's model."""
+        return torch.stack([envelope.margin_db(problem) for envelope in self.envelopes]).argmax(0)
+
+    def detect(self, problem: Problem) -> Detection:
+        chosen = self.route(problem)
+        models: list[Any] = list(self.models)
+        if not self.checks(chosen):  # routing on the device: every model sees every frame
+            rows = chosen * chosen.shape[0] + torch.arange(chosen.shape[0], device=chosen.device)
+            return map_detection(concatenate([m.detect(problem) for m in models]), lambda x: x[rows])
+        if len(numbers := chosen.unique().tolist()) == 1:
+            return models[numbers[0]].detect(problem)
+        groups = [(chosen == number).nonzero()[:, 0] for number in numbers]
+        parts = [models[n].detect(problem.frames(g)) for n, g in zip(numbers, groups, strict=True)]
+        order = torch.cat(groups).argsort()
+        return map_detection(concatenate(parts), lambda x: x[order])

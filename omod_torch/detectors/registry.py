@@ -1,0 +1,45 @@
+"""Detectors by name."""
+
+from typing import Any
+
+from omod_torch._checks import choice, keywords
+from omod_torch.detectors import convex
+from omod_torch.detectors.base import Detector
+from omod_torch.detectors.deep_amp import DeepAMP
+from omod_torch.detectors.diem import DIEM
+from omod_torch.detectors.ep import EP
+from omod_torch.detectors.linear import Bussgang, ZeroForcing
+from omod_torch.detectors.unfolded import Unfolded
+
+_CLASSICAL: tuple[type[Detector], ...] = (
+    ZeroForcing,
+    Bussgang,
+    convex.GmapEM,
+    convex.GmapAEM,
+    convex.BoxPG,
+    convex.BoxEM,
+    convex.BoxAIEM,
+    convex.OneBox,
+    EP,
+)
+CLASSICAL = {kind.name: kind for kind in _CLASSICAL}
+LEARNED: dict[str, type[Unfolded]] = {DIEM.name: DIEM, DeepAMP.name: DeepAMP}
+
+
+def build(kind: type[Detector], **options: Any) -> Any:
+    """`kind(**options)`, with a misspelt option refused by name."""
+    known = dict.fromkeys(keywords(kind) + keywords(Detector))
+    for option in options:
+        choice(f"{kind.name} option", option, known)
+    return kind(**options)
+
+
+def detector(name: str, qam: int, **options: Any) -> Detector:
+    """A detector that needs no weights. `docs/detectors.md` lists the names and options.
+
+    >>> detector("box_aiem", qam=16, tol=1e-3)
+    BoxAIEM(qam=16, adc_bits=1)
+    """
+    if name in LEARNED:
+        raise ValueError(f"{name} needs trained weights: use omod.load('{name}_16qam_128x10'), or a path")
+    return build(CLASSICAL[choice("detector", name, CLASSICAL)], qam=qam, **options).eval()

@@ -1,0 +1,100 @@
+"""A trained model for use outside this package."""
+
+import copy
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from omod_torch._checks import choice, integer
+from omod_torch.detectors.batch import Piece
+from omod_torch.detectors.bundle import Bundle
+from omod_torch.detectors.unfolded import Unfolded
+from omod_torch.io.files import atomic
+from omod_torch.ops.real import RealOperator
+
+TABLE_VERSION = 1
+_OUTPUTS = ("estimate", "symbols", "bits", "llr")
+
+
+class _Graph(nn.Module):
+    """A detector with plain tensors in and out; with `real`, on (real, imaginary) pairs."""
+
+    def __init__(self, model: Unfolded | Bundle, real: bool) -> None:
+        super().__init__()
+        self.model, self.real = model, real
+
+    def forward(self, q: Tensor, h: Tensor, noise_var: Tensor) -> dict[str, Tensor]:
+        if self.real:
+            result = self.model.solve(self.model.pose(Piece(q[:, None], h, noise_var), RealOperator))
+        else:
+            result = self.model(q, h, noise_var)
+        return {k: getattr(result, k) for k in _OUTPUTS if getattr(result, k) is not None}
+
+
+def export(
+    model: Unfolded | Bundle,
+    path: str | os.PathLike[str],
+    *,
+    size: tuple[int, int, int] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a loaded diem or deep_amp `model` in the format that `path` ends in.
+
+    `.pt2` is a `torch.export` program on complex tensors, and `.onnx` a graph on real pairs. Both
+    take `q`, `h` and `noise_var` with one batch axis of any length, check no values, and need
+    the `size` (M, N, W). `.json` and `.mat` are tables of the per-layer parameters.
+    """
+    path = Path(path)
+    kind = choice("export format", path.suffix, (".pt2", ".onnx", ".json", ".mat"))
+    if not isinstance(model, Unfolded | Bundle):
+        raise TypeError("Only diem and deep_amp models can be exported: pass what omod.load returns")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists: choose another name, or ask to overwrite it")
+    if not all(value.isfinite().all() for value in model.parameters()):
+        raise ValueError("The model's weights hold NaN or Inf")
+    with atomic(path) as temporary:
+        if kind == ".json":
+            temporary.write_text(json.dumps(_table(model), indent=1) + "\n", encoding="utf-8")
+        elif kind == ".mat":
+            import scipy.io
+
+            scipy.io.savemat(temporary, _table(model))
+        else:
+            _write_graph(model, temporary, size, real=kind == ".onnx")
+
+
+def _table(model: Unfolded | Bundle) -> dict[str, Any]:
+    if isinstance(model, Bundle):
+        raise ValueError("A bundle has one table per model: export each of `bundle.models`")
+    table = {"format_version": TABLE_VERSION, "detector": model.name, **model.structure()}
+    table |= {"noise_floor": model.noise_floor()}
+    table |= dataclasses.asdict(model.envelope) if model.envelope else {}
+    table |= {name: value.tolist() for name, value in model.exported().items()}
+    return {name: value for name, value in table.items() if value is not None}
+
+
+def _write_graph(model: Unfolded | Bundle, path: Path, size: Any, real: bool) -> None:
+    if size is None or len(size) != 3:
+        raise ValueError("A graph has a fixed size: give the antennas, users and subcarriers")
+    antennas, users, subcarriers = (integer("size", value) for value in size)
+    model = copy.deepcopy(model).cpu().eval()
+    model.backend = "portable"
+    h = torch.ones(3, antennas, users, subcarriers, dtype=torch.complex64)
+    signals = [h[:, :, 0] * (1 + 1j), h]
+    inputs = (*(torch.view_as_real(x).clone() if real else x for x in signals), torch.ones(3))
+    shapes = [{0: torch.export.Dim("batch")}] * 3
+    program = torch.export.export(_Graph(model, real).eval(), inputs, dynamic_shapes=shapes)
+    if not real:
+        torch.export.save(program, path)
+        return
+    try:
+        import onnxscript  # noqa: F401
+    except ImportError as error:
+        raise ImportError("Export to ONNX needs two packages: pip install onnx onnxscript") from error
+    names = _OUTPUTS if model.soft_output else _OUTPUTS[:-1]
+    torch.onnx.export(program, f=path, output_names=names, dynamic_shapes=shapes, external_data=False, verbose=False)

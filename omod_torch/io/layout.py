@@ -1,0 +1,108 @@
+"""Work out which axis of a stored array is which, from the sizes that must agree."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from omod_torch.io.arrays import Array
+
+AXES = {"q": "MW", "h": "MNW", "taps": "MNL", "symbols": "NW"}
+"""Each role's own axes, in the library's order. B, a batch, and T, symbols per channel, may lead."""
+
+LETTERS = (
+    "B frames, T symbols per channel, M antennas, N users, W time or subcarrier, L taps, "
+    "C real and imaginary part"
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """An array with a letter for each axis. Letters past its last axis have length 1."""
+
+    array: Array
+    role: str
+    letters: str
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(itertools.zip_longest(self.letters, self.array.shape[: len(self.letters)], fillvalue=1))  # type: ignore[arg-type]
+
+    def read(self, rows: slice = slice(None)) -> Tensor:
+        """Complex `[B or 1, T or 1, *own axes]`, for `rows` of the batch."""
+        sizes = self.sizes
+        axis = self.letters.index("B") if sizes.get("B", 1) > 1 else None
+        values = self.array.read(axis, rows)
+        values = values.reshape([-1 if i == axis else sizes[k] for i, k in enumerate(self.letters)])
+        letters, order = self.letters, "BT" + AXES[self.role]
+        if "C" in letters:
+            if np.iscomplexobj(values):
+                raise ValueError(f"{self.array.name} is complex, so it has no axis C of parts")
+            real, imag = np.moveaxis(values, letters.index("C"), 0)
+            values, letters = real + 1j * imag, letters.replace("C", "")
+        absent = "".join(letter for letter in order if letter not in letters)
+        values, letters = values.reshape(values.shape + (1,) * len(absent)), letters + absent
+        values = values.transpose([letters.index(letter) for letter in order])
+        return torch.from_numpy(np.ascontiguousarray(values, dtype=np.complex128))
+
+
+def _candidates(array: Array, role: str, letters: str | None, is_complex: bool) -> Iterator[Layout]:
+    """Every reading of `array` as `letters`, or in the library's order."""
+    own = AXES[role]
+    if letters is None:
+        forms = [lead + own + ("" if is_complex else "C") for lead in ("", "B", "BT")]
+        if role in ("h", "taps") and not is_complex:
+            forms += [own, "B" + own]  # a channel may simply be real
+    else:
+        forms = [letters.upper()]
+        if len(set(forms[0])) < len(letters) or not set(own) - {"N"} <= set(forms[0]) <= set(own + "BTC"):
+            raise ValueError(f"The axes of {role} must be {own} in some order, with B, T or C if present; got {letters}. ({LETTERS})")
+    for form in forms:
+        extra, layout = array.shape[len(form) :], Layout(array, role, form)
+        fits = len(form) == len(array.shape) or (array.matlab and all(size == 1 for size in extra))
+        shared = role not in ("h", "taps") or layout.sizes.get("T", 1) == 1
+        if fits and shared and layout.sizes.get("C", 2) == 2:
+            yield layout
+
+
+def _agree(layouts: tuple[Layout, ...]) -> bool:
+    first = {"B": 1, "T": 1} | layouts[0].sizes
+    for layout in layouts:
+        sizes = {"B": 1, "T": 1, "N": 1} | layout.sizes
+        for letter in set("BT" + AXES[layout.role]):
+            shared = layout.role in ("h", "taps") and letter in "BT" and sizes[letter] == 1
+            if not shared and first.setdefault(letter, sizes[letter]) != sizes[letter]:
+                return False
+    return first.get("L", 0) <= first.get("W", first.get("L", 0))
+
+
+def _meaning(layouts: tuple[Layout, ...]) -> tuple[tuple[tuple[int, str], ...], ...]:
+    return tuple(tuple((i, k) for i, k in enumerate(x.letters) if x.sizes[k] > 1) for x in layouts)
+
+
+def is_complex(array: Array) -> bool:
+    return np.iscomplexobj(array.peek())
+
+
+def resolve(arrays: Mapping[str, Array], axes: Mapping[str, str], option: str = "--axes") -> dict[str, Layout]:
+    """The one reading of `arrays`, by role, in which all sizes agree. `axes` fixes some orders."""
+    options = [list(_candidates(a, role, axes.get(role), is_complex(a))) for role, a in arrays.items()]
+    readings: dict[object, tuple[Layout, ...]] = {}
+    for layouts in itertools.product(*options):
+        if _agree(layouts):
+            readings.setdefault(_meaning(layouts), layouts)
+    found = ", ".join(f"{a.name} {list(a.shape)}" for a in arrays.values())
+
+    def spelt(layouts: tuple[Layout, ...]) -> str:
+        return " ".join(f"{x.role}={x.letters}" for x in layouts)
+
+    if len(readings) > 1:
+        ways = " or ".join(f"{option} {spelt(layouts)}" for layouts in readings.values())
+        raise ValueError(f"The shapes {found} can be read in more than one way. Settle it with {ways}. ({LETTERS})")
+    if not readings:
+        tried = " ".join(f"{role}={axes.get(role, '[B]' + AXES[role])}" for role in arrays)
+        raise ValueError(f"The shapes {found} do not fit the order {tried}. Give each array's order with {option}. ({LETTERS})")
+    return dict(zip(arrays, next(iter(readings.values())), strict=True))

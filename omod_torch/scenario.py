@@ -1,0 +1,121 @@
+"""A system with its receiver's channel knowledge and its code: what training and evaluation draw."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from omod_torch._checks import choice, integer
+from omod_torch.detectors.estimation import estimate_channel
+from omod_torch.link import Frames, System
+from omod_torch.link.random import random_bits
+from omod_torch.link.system import Snr
+
+_ESTIMATORS = {"perfect": None, "least_squares": "least_squares", "estimated": "bayesian"}
+
+
+class Code(Protocol):
+    """A channel code with one codeword per user and OFDM symbol."""
+
+    k: int
+
+    def encode(self, bits: Tensor) -> Tensor: ...
+
+    def decode(self, llr: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Csi:
+    """How the receiver learns the channel. By default it assumes the channel's own `taps`."""
+
+    method: str = "perfect"
+    pilots: int = 0
+    taps: int | None = None
+    iterations: int = 6
+    learn_profile: bool = True
+
+    def __post_init__(self) -> None:
+        if choice("csi method", self.method, _ESTIMATORS) != "perfect":
+            integer("csi.pilots", self.pilots)
+
+
+class Trial(NamedTuple):
+    """Frames, and what the receiver knows of them."""
+
+    frames: Frames
+    h: Tensor
+    noise_var: Tensor
+    message: Tensor | None
+    """The information bits `[..., N, k]` of a coded link."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    system: System
+    csi: Csi = Csi()
+    code: Code | None = None
+    symbols_per_channel: int = 1
+
+    def __post_init__(self) -> None:
+        integer("symbols_per_channel", self.symbols_per_channel)
+
+    def frame_bytes(self) -> int:
+        """Estimated memory to draw and detect one frame."""
+        return 2 * self.system.frame_bytes(self.symbols_per_channel + 2 * self.csi.pilots)
+
+    def detector_options(self) -> dict[str, Any]:
+        """What a detector must be told about this link, beyond `qam`."""
+        system = self.system
+        options = {} if system.data_tones is None else {"data_tones": system.data_tones}
+        return options if system.adc_bits == 1 else {**options, "adc_bits": system.adc_bits}
+
+    def on_data_tones(self, bits: Tensor) -> Tensor:
+        """`[..., N, W, k]` without the unused tones."""
+        mask = self.system.data_tones
+        return bits if mask is None else bits[..., mask.to(bits.device), :]
+
+    def draw(self, count: int, snr_db: Snr, generator: torch.Generator) -> Trial:
+        """`count` channels, each with its pilots and data symbols."""
+        system, csi, repeats = self.system, self.csi, self.symbols_per_channel
+        bits = message = None
+        if self.code is not None:
+            lead = (count, system.users) if repeats == 1 else (count, repeats, system.users)
+            message = random_bits((*lead, self.code.k), generator)
+            bits = message.new_zeros(*lead, system.subcarriers, system.constellation.bits_per_symbol)
+            tones = slice(None) if system.data_tones is None else system.data_tones
+            bits[..., tones, :] = self.code.encode(message).to(bits).unflatten(-1, (system.used_tones, -1))
+        estimator = _ESTIMATORS[csi.method]
+        frames = system.sample(
+            count,
+            snr_db,
+            generator,
+            symbols_per_channel=None if repeats == 1 else repeats,
+            pilots=csi.pilots if estimator else 0,
+            bits=bits,
+        )
+        if estimator is None or frames.pilot_q is None or frames.pilots is None:
+            return Trial(frames, frames.h, frames.noise_var, message)
+        h, _, noise_var = estimate_channel(
+            frames.pilot_q,
+            frames.pilots,
+            frames.noise_var.flatten(),
+            taps=min(system.channel.taps, system.subcarriers) if csi.taps is None else csi.taps,
+            gain=system.channel.gain,
+            method=estimator,
+            iterations=csi.iterations,
+            learn_profile=csi.learn_profile,
+            adc_bits=system.adc_bits,
+            adc_step=frames.adc_step.flatten(),
+        )
+        return Trial(frames, h.view_as(frames.h), noise_var.view_as(frames.noise_var), message)
+
+    def detect(self, detector: nn.Module, trial: Trial) -> Any:
+        step = {} if self.system.adc_bits == 1 else {"adc_step": trial.frames.adc_step}
+        return detector(trial.frames.q, trial.h, trial.noise_var, **step)
+
+
+def move(trial: Trial, device: torch.device | str) -> Trial:
+    frames = trial.frames.to(device)
+    h = frames.h if trial.h is trial.frames.h else trial.h.to(device)
+    return Trial(frames, h, trial.noise_var.to(device), trial.message)

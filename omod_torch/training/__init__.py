@@ -1,0 +1,1 @@
+"""Training with Lightning, on frames made on the fly."""

@@ -1,0 +1,67 @@
+"""The frames of training and validation. Each batch depends only on the seed and its number."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import torch
+from torch.utils.data import DataLoader, Dataset
+
+from omod_torch.link import Multipath, Rayleigh
+from omod_torch.link.random import stream, uniform
+from omod_torch.scenario import Scenario, Trial
+
+STRESS_DB = 10.0
+"""Validation also looks this far above the trained range, for lost frames."""
+
+
+def narrowed(scenario: Scenario, subcarriers: int | None) -> Scenario:
+    """`scenario` on fewer subcarriers, where that leaves the statistics of a tone as they are."""
+    system = scenario.system
+    if (
+        subcarriers is None
+        or not isinstance(system.channel, Multipath | Rayleigh)
+        or not 2 * system.channel.taps <= subcarriers < system.subcarriers
+        or system.data_tones is not None
+        or scenario.csi.method != "perfect"
+    ):
+        return dataclasses.replace(scenario, code=None)
+    return dataclasses.replace(scenario, system=dataclasses.replace(system, subcarriers=subcarriers), code=None)
+
+
+class TrainingFrames(Dataset[Trial]):
+    """Batch `index` has one frame from each of `size` equal parts of the SNR range."""
+
+    def __init__(self, scenario: Scenario, snr_range: tuple[float, float], size: int, seed: int):
+        self.scenario, self.snr_range, self.size, self.seed = scenario, snr_range, size, seed
+
+    def __getitem__(self, index: int) -> Trial:
+        generator, (low, high) = stream("training", self.seed, index), self.snr_range
+        place = (torch.arange(self.size) + uniform((self.size,), generator)) / self.size
+        return self.scenario.draw(self.size, low + (high - low) * place, generator)
+
+
+class ValidationFrames(Dataset[tuple[int, Trial]]):
+    """The same `frames` frames at each of `snrs`, every time; an item names its SNR by position."""
+
+    def __init__(self, scenario: Scenario, snr_range: tuple[float, float], frames: int, seed: int):
+        low, high = snr_range
+        self.snrs = sorted({round(low + (high - low) * i / 4, 2) for i in range(5)}) + [high + STRESS_DB]
+        size = max(1, min(frames, 2**26 // scenario.frame_bytes()))
+        sizes = [min(size, frames - start) for start in range(0, frames, size)]
+        self.batches = [(point, size) for point in range(len(self.snrs)) for size in sizes]
+        self.scenario, self.seed = scenario, seed
+
+    def __getitem__(self, index: int) -> tuple[int, Trial]:
+        point, size = self.batches[index]
+        return point, self.scenario.draw(size, self.snrs[point], stream("validation", self.seed, index))
+
+
+def _unchanged(batch: object) -> object:
+    return batch
+
+
+def loader(frames: Dataset[object], indices: Sequence[int], workers: int) -> DataLoader[object]:
+    # A generator of its own keeps the loader from drawing on the global one.
+    return DataLoader(
+        frames, batch_size=None, sampler=indices, num_workers=workers, collate_fn=_unchanged, generator=torch.Generator()
+    )

@@ -1,0 +1,29 @@
+"""The training objective."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from omod_torch.scenario import Scenario, Trial
+from omod_torch.tally import cross_entropy
+
+# Under the logarithm, errors far below these floors no longer count. Without them, frames that
+# are already free of errors would draw all the effort.
+_MSE_FLOOR = 1e-3
+_ENTROPY_FLOOR = 3e-4
+
+
+def training_loss(scenario: Scenario, trial: Trial, result: Any, kind: str, llr_weight: float) -> Tensor:
+    """The mean over frames of the squared error or its logarithm, plus that of the LLRs' entropy.
+
+    The logarithm gives a frame at high SNR, whose error is small, the same weight as any other.
+    """
+    error = scenario.on_data_tones(torch.view_as_real(result.estimate - trial.frames.symbols))
+    mse = 2 * error.square().flatten(1).mean(1)
+    loss = mse if kind == "mse" else (mse + _MSE_FLOOR).log()
+    llr = getattr(result, "llr", None)
+    if llr is not None and llr_weight:
+        entropy = scenario.on_data_tones(cross_entropy(llr, trial.frames.bits)).flatten(1).mean(1)
+        loss = loss + llr_weight * (entropy + _ENTROPY_FLOOR).log()
+    return loss.mean()
