@@ -22,17 +22,28 @@ class DIEM(Unfolded):
     η is learned in units of 1 / (the mean diagonal of G), and β in units of the signal's
     standard deviation, so a model fits any scale of h and any W. LLRs take the last input of Ω
     for a Gaussian observation, with a gain and a variance that are learned functions of the SNR.
+
+    A broken sign pulls with the gain (σ + β) / σ, which grows with the SNR until the layers
+    diverge and the frame is lost. So σ is always held: by default at an SNR at the antenna of
+    22 dB for 16-QAM, and 5 dB more for each further bit per real dimension.
     """
 
     name = "diem"
 
     def __init__(self, qam: int, *, layers: int = 20, hold_snr_db: float | None = None, rescale: bool = True, **common: Any):
         super().__init__(qam, layers=layers, hold_snr_db=hold_snr_db, **common)
+        if hold_snr_db is None:
+            self.hold_snr_db = 12.0 + 5 * self.constellation.width
         self.rescale = rescale
         self.alpha = nn.Parameter(torch.zeros(layers))
-        self.log_beta = nn.Parameter(torch.full((layers,), math.log(0.2)))
+        self.log_beta = nn.Parameter(torch.full((layers,), math.log(0.3)))
         self.log_gamma = nn.Parameter(torch.linspace(math.log(1.8), math.log(5.0), layers))
-        self.log_eta = nn.Parameter(torch.full((layers,), math.log(0.7)))
+        # Early layers break many signs, where ψ is steep, so they start with short steps. The
+        # first one breaks none, and starts as the matched filter. Training does not recover
+        # from a start that diverges at high SNR.
+        eta = torch.linspace(0.3, 1.2, layers)
+        eta[0] = 3.0
+        self.log_eta = nn.Parameter(eta.log())
         self.calibration = nn.Parameter(torch.zeros(2, 3))
 
     def structure(self) -> dict[str, Any]:
@@ -109,6 +120,7 @@ class PublishedDIEM(DIEM):
         super().__init__(qam, layers=layers, rescale=rescale, **common)
         if self.adc_bits != 1:
             raise ValueError("The published weights are for one-bit ADCs only")
+        self.hold_snr_db = None
         del self.alpha, self.log_beta, self.log_gamma, self.log_eta, self.calibration
         self.weights = nn.Parameter(torch.zeros(4, layers, dtype=torch.float64))
 

@@ -50,8 +50,8 @@ class Unfolded(Detector):
     """A network of `layers` layers with a few learned scalars each.
 
     Args:
-        hold_snr_db: above this SNR, σ is held at its value there. By default the top of the
-            trained range.
+        hold_snr_db: above this SNR at the antenna, the channel's gain included, σ is held at its
+            value there. It is held at the top of the trained range in any case.
     """
 
     soft_output = True
@@ -77,10 +77,10 @@ class Unfolded(Detector):
 
     def noise_floor(self) -> float:
         """The least σ, as a fraction of the signal's standard deviation at an antenna."""
+        floor = 0.0 if self.hold_snr_db is None else 10 ** (-self.hold_snr_db / 20)
         if self.envelope is None:
-            return 0.0
-        hold = self.envelope.snr_range[1] if self.hold_snr_db is None else self.hold_snr_db
-        return 10 ** (-hold / 20) / math.sqrt(self.envelope.gain)
+            return floor
+        return max(floor, 10 ** (-self.envelope.snr_range[1] / 20) / math.sqrt(self.envelope.gain))
 
     def held_sigma(self, problem: Problem) -> Tensor:
         """σ for the layers. Also warns, once, about use outside the envelope."""

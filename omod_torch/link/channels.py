@@ -56,10 +56,15 @@ class Multipath:
         shape = (frames, self.paths, 1, users * self.taps)
         alpha = complex_normal(shape, generator) / math.sqrt(self.paths)
         slope = -2 * math.pi * self.spacing * torch.sin(math.pi * (uniform(shape, generator) - 0.5))
-        position = torch.arange(antennas, device=generator.device)[:, None]
-        phase = torch.addcmul(alpha.angle(), slope, position)
-        size = alpha.abs()
-        taps = torch.complex(phase.cos().mul_(size).sum(1), phase.sin_().mul_(size).sum(1))
+        # With m = 8 i + j, a wave is the product of two short tables of sines and cosines.
+        coarse = torch.arange(0, antennas, 8, device=generator.device)[:, None] * slope
+        fine = torch.arange(8, device=generator.device)[:, None] * slope
+        coarse = (alpha * torch.complex(coarse.cos(), coarse.sin()))[:, :, :, None]
+        fine = torch.complex(fine.cos(), fine.sin())[:, :, None]
+        taps = coarse[:, 0] * fine[:, 0]
+        for path in range(1, self.paths):
+            taps.addcmul_(coarse[:, path], fine[:, path])
+        taps = taps.flatten(1, 2)[:, :antennas]
         return taps.unflatten(-1, (users, self.taps))
 
 

@@ -13,7 +13,7 @@ from omod_torch._memory import require_memory
 from omod_torch.link import adc
 from omod_torch.link.channels import Channel, Multipath
 from omod_torch.link.constellation import Constellation
-from omod_torch.link.ofdm import frequency_response, propagate
+from omod_torch.link.ofdm import propagate
 from omod_torch.link.random import complex_normal, random_bits, uniform
 from omod_torch.link.tones import tone_mask
 
@@ -150,28 +150,26 @@ class System:
         snr = _snr_per_frame(snr_db, frames, generator).to(dtype.to_real())
         noise_var = self.transmit_power * 10 ** (-snr / 10)
         taps = self._taps(frames, generator).to(dtype)
-        h = frequency_response(taps, self.subcarriers)
-        step = adc.step_for(self._channel_gain(taps, h) * self.transmit_power + noise_var, self.adc_bits)
-
-        def transmit(symbols: Tensor) -> tuple[Tensor, Tensor]:
-            received = propagate(h, symbols)
-            noise = torch.view_as_real(complex_normal(received.shape, generator))
-            torch.view_as_real(received).addcmul_(noise, noise_var.sqrt().view(-1, 1, 1, 1, 1))
-            return received, adc.quantize(received, self.adc_bits, step[:, None])
-
         bits = self._bits(bits, (frames, repeats) if shared else (frames,), generator)
         bits = bits if shared else bits[:, None]
-        symbols = self._mask(self.constellation.from_bits(bits, dtype))
-        received, q = transmit(symbols)
-        per_symbol = {"q": q, "symbols": symbols, "bits": bits, "received": received}
-        per_channel = {"h": h, "noise_var": noise_var, "snr_db": snr, "adc_step": step}
-        drawn: dict[str, Any] = {k: v if shared else v[:, 0] for k, v in per_symbol.items()}
-        drawn |= {k: v[:, None] if shared else v for k, v in per_channel.items()}
+        sent = self._mask(self.constellation.from_bits(bits, dtype))
         if pilots:
             labels = random_bits((frames, pilots, self.users, self.subcarriers, 2), generator)
             size = math.sqrt(self.constellation.energy / 2)
-            drawn["pilots"] = self._mask(size * Constellation(4).from_bits(labels, dtype))
-            drawn["pilot_q"] = transmit(drawn["pilots"])[1]
+            sent = torch.cat((sent, self._mask(size * Constellation(4).from_bits(labels, dtype))), 1)
+
+        h, received = propagate(taps, sent)
+        noise = torch.randn(*received.shape, 2, generator=generator, device=generator.device, dtype=torch.float32)
+        torch.view_as_real(received).addcmul_(noise, (noise_var / 2).sqrt().view(-1, 1, 1, 1, 1))
+        step = adc.step_for(self._channel_gain(taps, h) * self.transmit_power + noise_var, self.adc_bits)
+        q = adc.quantize(received, self.adc_bits, step[:, None])
+
+        per_symbol = {"q": q, "symbols": sent, "bits": bits, "received": received}
+        per_channel = {"h": h, "noise_var": noise_var, "snr_db": snr, "adc_step": step}
+        drawn: dict[str, Any] = {k: v[:, :repeats] if shared else v[:, 0] for k, v in per_symbol.items()}
+        drawn |= {k: v[:, None] if shared else v for k, v in per_channel.items()}
+        if pilots:
+            drawn |= {"pilots": sent[:, repeats:], "pilot_q": q[:, repeats:]}
         return Frames(**drawn)
 
     def _taps(self, frames: int, generator: torch.Generator) -> Tensor:

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from omod_torch.simd.code import polynomial
+
 # Minimax fit of ψ(-a) - a on a >= 0, highest power first; relative error 3.2e-6.
 _NUMERATOR = (1.0, 7.24932738175674, 24.863061814200375, 40.56148819898161)
 _DENOMINATOR = (1.0, 7.248676169089001, 26.901585510322345, 54.30834675066748, 50.83644636257931)
@@ -65,14 +67,6 @@ def psi_derivative(z: Tensor) -> Tensor:
     """ψ'(z) = -ψ(z) (z + ψ(z)), elementwise on a real tensor."""
     value, excess = exact_tail(z)
     return -value * excess
-
-
-def polynomial(x: Any, coefficients: tuple[float, ...]) -> Any:
-    """Horner's rule, highest power first."""
-    total = coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
 
 
 def rational_tail(xp: Any, z: Any, floor: float = 0.0) -> tuple[Any, Any]:

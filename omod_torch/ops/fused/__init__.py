@@ -1,1 +1,1 @@
-"""The fused CPU back end: explicit SIMD kernels, compiled for the host by LLVM on first use."""
+"""The fused CPU back end."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from omod_torch.ops.fused.simd import Code, Pointer, Value, Variable
+from omod_torch.simd.code import Code, Pointer, Value, Variable
 
 # Antennas by vectors of subcarriers whose sums stay in registers.
 _PRODUCT_PATCH, _ADJOINT_PATCH = (4, 2), (4, 2)

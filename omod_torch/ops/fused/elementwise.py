@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.ops.fused.jit import LANES, Kernel, empty
-from omod_torch.ops.fused.simd import FLOAT, Code, Value
+from omod_torch.simd.jit import LANES, Kernel, empty
+from omod_torch.simd.code import FLOAT, Code, Value
 
 _FLOATS_PER_THREAD = 2048  # below this, waking another thread costs more than it saves
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from omod_torch.ops.fused.simd import Code, Pointer, Value
+from omod_torch.simd.code import Code, Pointer, Value
 
 
 @functools.cache

@@ -5,8 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from omod_torch.ops.fused.jit import LANES, empty, kernel, tasks_with_scratch
-from omod_torch.ops.fused.simd import Code, Pointer, Value, Variable
+from omod_torch.simd.jit import LANES, empty, kernel, tasks_with_scratch
+from omod_torch.simd.code import Code, Pointer, Value, Variable
 from omod_torch.ops.ofdm import SubcarrierMatrices
 
 _SPAN = 128  # subcarriers per task of the Gram kernel

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from omod_torch.ops.fused import elementwise, fft
-from omod_torch.ops.fused.jit import LANES, empty
+from omod_torch.simd.jit import LANES, empty
 from omod_torch.ops.fused.matrices import FusedMatrices, operand
 from omod_torch.ops.fused.sweep import ANTENNAS_PER_TASK, Variant, pack, sweep
 from omod_torch.ops.ofdm import OfdmOperator

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 from omod_torch.ops import gaussian
 from omod_torch.ops.fused import fft
 from omod_torch.ops.fused.block import Block, Lookahead
-from omod_torch.ops.fused.jit import kernel, tasks_with_scratch
-from omod_torch.ops.fused.simd import BYTE, FLOAT, INT, Code, Pointer, Value
+from omod_torch.simd.jit import kernel, tasks_with_scratch
+from omod_torch.simd.code import BYTE, FLOAT, INT, Code, Pointer, Value
 
 ANTENNAS_PER_TASK = 64
 """Fixed, so that sums are taken in the same order on any number of threads."""

@@ -11,13 +11,19 @@ from typing import Any
 
 from llvmlite import ir
 
-from omod_torch.ops.gaussian import polynomial
-
 FLOAT, INT, INT32, BYTE = ir.FloatType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
 _FLAGS = ("contract", "nsz")
 
 # Minimax fit of 2^x on [-1/2, 1/2], highest power first; relative error 7.5e-8.
 _EXP2 = (1.32764948e-3, 9.67554934e-3, 5.55071328e-2, 0.240221196, 0.693146967, 1.00000007)
+
+
+def polynomial(x: Any, coefficients: tuple[float, ...]) -> Any:
+    """Horner's rule, highest power first."""
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
 
 
 def _is_float(kind: ir.Type) -> bool:

@@ -17,7 +17,7 @@ import llvmlite.binding as llvm
 import torch
 from torch import Tensor
 
-from omod_torch.ops.fused.simd import Code
+from omod_torch.simd.code import Code
 
 _FEATURES = llvm.get_host_cpu_features().flatten()
 LANES = 16 if "+avx512f" in _FEATURES else 8

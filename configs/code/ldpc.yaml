@@ -1,0 +1,3 @@
+# 5G LDPC, one codeword per user and OFDM symbol. Needs Sionna.
+rate: 0.75
+iterations: 20

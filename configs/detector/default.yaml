@@ -1,0 +1,15 @@
+# Options by detector. Add an entry to compare settings or models under labels of your own:
+#   +detector.loaded='{name:gmap_em,noise_loading:5}'  +detector.mine.checkpoint=PATH
+gmap_em: &paper
+  noise_loading: null # σ₀; null is the paper's 3, scaled to the channel's gain
+  tol: 5.0e-4
+  max_iterations: 1000
+  rescale: true
+gmap_aem: *paper
+box_pg: *paper
+box_em: *paper
+box_aiem: *paper
+ep:
+  damping: 0.1
+  tol: 5.0e-3
+  max_iterations: 20

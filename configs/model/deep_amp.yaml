@@ -1,0 +1,3 @@
+_target_: omod_torch.detectors.deep_amp.DeepAMP
+layers: 5
+hold_snr_db: null # SNR at the antenna above which σ is held; null is the top of snr_range

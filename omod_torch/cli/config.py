@@ -1,0 +1,109 @@
+"""From a Hydra config to the library's objects."""
+
+import os
+import pkgutil
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from omod_torch._checks import choice, keywords
+from omod_torch.cli.errors import short_errors
+from omod_torch.io.files import resource_folder
+from omod_torch.link import System, centre_tones
+from omod_torch.scenario import Csi, Scenario
+from omod_torch.sionna import Ldpc
+
+Config = dict[str, Any]
+
+
+def launch(name: str, job: Callable[[DictConfig], None]) -> None:
+    """Run `job` on `configs/<name>.yaml` and the command line's overrides."""
+    with short_errors():
+        hydra.main(str(resource_folder("configs")), name, version_base="1.3")(job)()
+
+
+def resolve(cfg: DictConfig, name: str, foreign: str) -> tuple[Config, Path]:
+    """The job's plain config and its folder. `foreign` is the key that only the other command reads."""
+    config: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    known: list[Any] = ["system", "channel", "csi", "code", "model" if name == "train" else "detector"]
+    for file in ("common", name):
+        known += [key for key in OmegaConf.load(resource_folder("configs") / f"{file}.yaml")]
+    for key in config:
+        choice("config key", key, [*known, "trainer"] if name == "train" else known)
+    for key in ("overwrite", "progress", "stop_each"):
+        if not isinstance(config.get(key, False), bool):
+            raise ValueError(f"{key} must be true or false, got {config[key]!r}")
+    folder = Path(str(config.pop("output_dir")))
+    if HydraConfig.initialized():
+        folder = Path(HydraConfig.get().runtime.output_dir)
+        if any(override.lstrip("+").startswith(f"{foreign}=") for override in HydraConfig.get().overrides.task):
+            raise ValueError(f"{name} does not read {foreign}: training takes snr_range, and evaluation snr_db")
+    del config[foreign]
+    return config, folder
+
+
+def is_multirun() -> bool:
+    return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def launcher_rank() -> int:
+    """This process's rank under torchrun, or under Lightning's own launcher."""
+    return int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("NODE_RANK") or 0)
+
+
+def construct(kind: Callable[..., Any], what: str, options: Mapping[str, Any], **given: Any) -> Any:
+    """`kind(**options, **given)`, with a misspelt option refused by name."""
+    for key in options:
+        choice(f"{what} key", key, [k for k in keywords(kind) if k not in given])
+    return kind(**options, **given)
+
+
+def target(path: str) -> Any:
+    """The class or function that a `_target_` names. The working folder is searched too."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError) as error:
+        raise ImportError(f"_target_ {path} cannot be imported ({error}): check its spelling and PYTHONPATH") from error
+
+
+def without_target(node: Mapping[str, Any]) -> Config:
+    """A node's arguments, with any nested `_target_` instantiated."""
+    nested = {k: hydra.utils.instantiate(v) for k, v in node.items() if isinstance(v, dict) and "_target_" in v}
+    return {k: v for k, v in node.items() if k != "_target_"} | nested
+
+
+def scenario_from(config: Config) -> Scenario:
+    options = dict(config["system"])
+    channel = construct(target(config["channel"]["_target_"]), "channel", without_target(config["channel"]))
+    tones, powers = options.get("data_tones"), options.get("user_powers_db")
+    if isinstance(tones, int):
+        options["data_tones"] = centre_tones(tones, options["subcarriers"])
+    elif isinstance(tones, list) and set(tones) <= {0, 1}:
+        options["data_tones"] = torch.tensor(tones, dtype=torch.bool)
+    if isinstance(powers, int | float):
+        options["user_powers_db"] = torch.linspace(0, -powers, options["users"]).tolist()
+    system, code = construct(System, "system", options, channel=channel), None
+    if config["code"]:
+        bits = system.constellation.bits_per_symbol
+        code = construct(Ldpc, "code", config["code"], n=system.used_tones * bits, bits_per_symbol=bits)
+    return Scenario(system, construct(Csi, "csi", config["csi"]), code, config["symbols_per_channel"])
+
+
+def device_from(name: str) -> str:
+    """`name`, once it is known to exist. Under torchrun, `cuda` is each rank's own GPU."""
+    if name == "cuda" and "LOCAL_RANK" in os.environ:
+        name = f"cuda:{os.environ['LOCAL_RANK']}"
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"The device {name!r} is not available ({error}): use cpu") from error
+    return name

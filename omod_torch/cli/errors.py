@@ -1,0 +1,44 @@
+"""A user's mistake ends in a short message, not a traceback."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+_MISTAKES = (
+    ValueError,
+    TypeError,
+    OSError,
+    MemoryError,
+    FloatingPointError,
+    ImportError,
+    OmegaConfBaseException,
+    YAMLError,
+)
+
+
+def _short_warning(message: Any, *_: Any, **__: Any) -> str:
+    return f"warning: {message}\n"
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    """Exit with status 1 on a mistake, and 130 on Ctrl-C. HYDRA_FULL_ERROR=1 shows the traceback."""
+    usual, warnings.formatwarning = warnings.formatwarning, _short_warning
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise SystemExit(130) from None
+    except _MISTAKES as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        raise SystemExit(1) from None
+    finally:
+        warnings.formatwarning = usual

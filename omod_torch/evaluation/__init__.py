@@ -1,0 +1,1 @@
+"""The Monte-Carlo loop, its yardsticks, and its tables and plots."""
