@@ -7,7 +7,7 @@ subcarriers: 64
 loss: log_mse # or mse
 llr_weight: 1.0 # of the logarithm of the LLRs' cross-entropy
 optimizer: adam # or sgd
-learning_rate: 0.03
+learning_rate: 0.015
 schedule: cosine # or constant
 gradient_clip: 1.0
 

@@ -2,6 +2,7 @@
 
 import os
 import pkgutil
+import re
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -29,24 +30,38 @@ def launch(name: str, job: Callable[[DictConfig], None]) -> None:
         hydra.main(str(resource_folder("configs")), name, version_base="1.3")(job)()
 
 
-def resolve(cfg: DictConfig, name: str, foreign: str) -> tuple[Config, Path]:
-    """The job's plain config and its folder. `foreign` is the key that only the other command reads."""
+def _keys(command: str) -> list[str]:
+    """The top-level config keys that `command` reads."""
+    keys: list[str] = []
+    for name in ("common", command):
+        held: Any = OmegaConf.to_container(OmegaConf.load(resource_folder("configs") / f"{name}.yaml"))
+        keys += [*held, *(group for entry in held.get("defaults", ()) if isinstance(entry, dict) for group in entry)]
+    unread = ("defaults", "hydra", "snr_db" if command == "train" else "snr_range")
+    return [key for key in keys if key not in unread and "/" not in key]
+
+
+def resolve(cfg: DictConfig, command: str) -> tuple[Config, Path]:
+    """The plain config of a `train` or `evaluate` job, and its folder.
+
+    An experiment's file may hold keys of both commands. On the command line, a key that this
+    command would ignore is a mistake.
+    """
     config: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
-    known: list[Any] = ["system", "channel", "csi", "code", "model" if name == "train" else "detector"]
-    for file in ("common", name):
-        known += [key for key in OmegaConf.load(resource_folder("configs") / f"{file}.yaml")]
+    own, other = _keys(command), "evaluate" if command == "train" else "train"
+    foreign = [key for key in _keys(other) if key not in own]
     for key in config:
-        choice("config key", key, [*known, "trainer"] if name == "train" else known)
+        choice("config key", key, own + foreign)
     for key in ("overwrite", "progress", "stop_each"):
         if not isinstance(config.get(key, False), bool):
             raise ValueError(f"{key} must be true or false, got {config[key]!r}")
     folder = Path(str(config.pop("output_dir")))
     if HydraConfig.initialized():
         folder = Path(HydraConfig.get().runtime.output_dir)
-        if any(override.lstrip("+").startswith(f"{foreign}=") for override in HydraConfig.get().overrides.task):
-            raise ValueError(f"{name} does not read {foreign}: training takes snr_range, and evaluation snr_db")
-    del config[foreign]
-    return config, folder
+        for override in HydraConfig.get().overrides.task:
+            if (key := re.split(r"[.=]", override.lstrip("+"))[0]) in foreign:
+                hint = " Training takes snr_range, and evaluation snr_db." if "snr" in key else ""
+                raise ValueError(f"{key} is read by {other}, and would have no effect on {command}.{hint}")
+    return {key: value for key, value in config.items() if key in own}, folder
 
 
 def is_multirun() -> bool:
@@ -96,14 +111,3 @@ def scenario_from(config: Config) -> Scenario:
         bits = system.constellation.bits_per_symbol
         code = construct(Ldpc, "code", config["code"], n=system.used_tones * bits, bits_per_symbol=bits)
     return Scenario(system, construct(Csi, "csi", config["csi"]), code, config["symbols_per_channel"])
-
-
-def device_from(name: str) -> str:
-    """`name`, once it is known to exist. Under torchrun, `cuda` is each rank's own GPU."""
-    if name == "cuda" and "LOCAL_RANK" in os.environ:
-        name = f"cuda:{os.environ['LOCAL_RANK']}"
-    try:
-        torch.zeros(1, device=name).item()
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"The device {name!r} is not available ({error}): use cpu") from error
-    return name

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
@@ -17,6 +18,7 @@ _MISTAKES = (
     MemoryError,
     FloatingPointError,
     ImportError,
+    HydraException,
     OmegaConfBaseException,
     YAMLError,
 )

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from omod_torch._checks import choice
 from omod_torch.cli import config as configs
+from omod_torch.cli.arguments import device_from
 from omod_torch.cli.errors import short_errors
 from omod_torch.cli.folder import claim
 from omod_torch.cli.lineup import lineup
@@ -30,13 +31,13 @@ _SAVE_SECONDS = 1.0
 
 def evaluate(cfg: DictConfig) -> list[results.Row]:
     """Run one evaluation, or resume it, and return its rows."""
-    config, folder = configs.resolve(cfg, "evaluate", foreign="snr_range")
+    config, folder = configs.resolve(cfg, "evaluate")
     return run(config, folder) if config["convergence"] is None else _convergence(config, folder)
 
 
 def run(config: configs.Config, folder: Path) -> list[results.Row]:
     settings = {field.name: config[field.name] for field in dataclasses.fields(Plan)}
-    plan = Plan(**settings | {"device": configs.device_from(config["device"])})
+    plan = Plan(**settings | {"device": device_from(config["device"])})
     scenario = configs.scenario_from(config)
     check_size(scenario, plan)
     detectors, digests = lineup(config, scenario, plan.device)

@@ -11,6 +11,7 @@ from torch import nn
 
 from omod_torch._checks import integer, interval
 from omod_torch.cli import config as configs
+from omod_torch.cli.arguments import device_from
 from omod_torch.cli.errors import short_errors
 from omod_torch.cli.folder import claim
 from omod_torch.detectors.registry import LEARNED, build
@@ -30,7 +31,7 @@ def _model(config: configs.Config, scenario: Scenario) -> nn.Module:
 
 def train(cfg: DictConfig) -> Path:
     """Train one model, or resume its training, and return the path of its file."""
-    config, folder = configs.resolve(cfg, "train", foreign="snr_db")
+    config, folder = configs.resolve(cfg, "train")
     settings = configs.construct(Settings, "trainer", config["trainer"])
     parallel = settings.devices * settings.num_nodes > 1
     if parallel and configs.is_multirun():
@@ -42,7 +43,7 @@ def train(cfg: DictConfig) -> Path:
     if not parallel and int(os.environ.get("WORLD_SIZE", 1)) > 1:
         raise ValueError("Under torchrun, set trainer.devices to the number of processes per machine")
     if settings.accelerator in ("gpu", "cuda"):
-        configs.device_from("cuda")
+        device_from("cuda")
     scenario, snr_range = configs.scenario_from(config), interval("snr_range", config["snr_range"])
     model = _model(config, scenario)
 

@@ -94,6 +94,8 @@ class BoxAIEM(Relaxation):
 class OneBox(Relaxation):
     """1BOX (Mirfarshbafan et al., 2020): a few projected gradient steps, with a floor on σ.
 
+    The defaults are those of the authors' simulator on its 128×8 set-up, in this package's units.
+
     Args:
         step: each step adds step · spread / M times the score, where spread is the signal's
             standard deviation at one antenna.
@@ -103,7 +105,7 @@ class OneBox(Relaxation):
     name = "1box"
 
     def __init__(
-        self, qam: int, *, step: float = 1.0, hold_snr_db: float = 10.0, max_iterations: int = 3, rescale: bool = True, **common: Any
+        self, qam: int, *, step: float = 1.6, hold_snr_db: float = 8.9, max_iterations: int = 3, rescale: bool = True, **common: Any
     ) -> None:
         super().__init__(qam, tol=0.0, max_iterations=max_iterations, rescale=rescale, **common)
         self.step = number("step", step, 0, above=True)

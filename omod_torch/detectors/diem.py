@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +12,20 @@ from omod_torch.detectors.base import Problem
 from omod_torch.detectors.result import Detection
 from omod_torch.detectors.stopping import Recorder
 from omod_torch.detectors.unfolded import Unfolded
+
+
+_HOLD_SNR_DB = {4: 17.0, 16: 22.0, 64: 29.0, 256: 34.0}
+
+
+def _schedule(layers: int, first: float, knots: tuple[float, ...]) -> Tensor:
+    """Starting values: `first`, then straight lines through `knots`.
+
+    The start matters, because a frame that diverges gives no useful gradient. The first layer is
+    the matched filter. The next ones break many signs, where ψ is steep, and so take short steps
+    with momentum. Later ones take long steps and slice harder.
+    """
+    later = np.interp(np.linspace(0, 1, layers - 1), np.linspace(0, 1, len(knots)), knots)
+    return torch.tensor([first, *later], dtype=torch.float32)
 
 
 class DIEM(Unfolded):
@@ -25,7 +40,7 @@ class DIEM(Unfolded):
 
     A broken sign pulls with the gain (σ + β) / σ, which grows with the SNR until the layers
     diverge and the frame is lost. So σ is always held: by default at an SNR at the antenna of
-    22 dB for 16-QAM, and 5 dB more for each further bit per real dimension.
+    17, 22, 29 and 34 dB for 4-, 16-, 64- and 256-QAM.
     """
 
     name = "diem"
@@ -33,17 +48,13 @@ class DIEM(Unfolded):
     def __init__(self, qam: int, *, layers: int = 20, hold_snr_db: float | None = None, rescale: bool = True, **common: Any):
         super().__init__(qam, layers=layers, hold_snr_db=hold_snr_db, **common)
         if hold_snr_db is None:
-            self.hold_snr_db = 12.0 + 5 * self.constellation.width
+            self.hold_snr_db = _HOLD_SNR_DB[qam]
         self.rescale = rescale
-        self.alpha = nn.Parameter(torch.zeros(layers))
-        self.log_beta = nn.Parameter(torch.full((layers,), math.log(0.3)))
-        self.log_gamma = nn.Parameter(torch.linspace(math.log(1.8), math.log(5.0), layers))
-        # Early layers break many signs, where ψ is steep, so they start with short steps. The
-        # first one breaks none, and starts as the matched filter. Training does not recover
-        # from a start that diverges at high SNR.
-        eta = torch.linspace(0.3, 1.2, layers)
-        eta[0] = 3.0
-        self.log_eta = nn.Parameter(eta.log())
+        beta = min(0.23, 5 * self.noise_floor())  # keeps the gain (σ + β) / σ at 6 or less
+        self.alpha = nn.Parameter(_schedule(layers, 0.0, (0.85, 0.1, -0.05, -0.1)))
+        self.log_beta = nn.Parameter(_schedule(layers, 0.23, (beta, beta)).log())
+        self.log_gamma = nn.Parameter(_schedule(layers, 2.0, (2.0, 2.3, 3.3, 7.0)).log())
+        self.log_eta = nn.Parameter(_schedule(layers, 3.3, (0.25, 0.8, 2.2, 2.2)).log())
         self.calibration = nn.Parameter(torch.zeros(2, 3))
 
     def structure(self) -> dict[str, Any]:

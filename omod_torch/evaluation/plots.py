@@ -14,6 +14,9 @@ from omod_torch.io.files import atomic
 
 LABELS = {
     "snr_db": "SNR (dB)",
+    "model.layers": "Layers",
+    "system.users": "Users",
+    "system.adc_bits": "ADC bits",
     "ber": "Bit error rate",
     "bler": "Block error rate",
     "gmi": "GMI per bit",

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from omod_torch.io.arrays import Array
 
-AXES = {"q": "MW", "h": "MNW", "taps": "MNL", "symbols": "NW"}
+AXES = {"q": "MW", "h": "MNW", "taps": "MNL", "symbols": "NW", "bits": "NWK"}
 """Each role's own axes, in the library's order. B, a batch, and T, symbols per channel, may lead."""
 
 LETTERS = (
     "B frames, T symbols per channel, M antennas, N users, W time or subcarrier, L taps, "
-    "C real and imaginary part"
+    "K bits of a symbol, C real and imaginary part"
 )
 
 
@@ -49,13 +49,15 @@ class Layout:
         return torch.from_numpy(np.ascontiguousarray(values, dtype=np.complex128))
 
 
-def _candidates(array: Array, role: str, letters: str | None, is_complex: bool) -> Iterator[Layout]:
-    """Every reading of `array` as `letters`, or in the library's order."""
+def _candidates(array: Array, role: str, letters: str | None, squeezed: bool) -> Iterator[Layout]:
+    """Every reading of `array` as `letters`, or in the library's order, with N `squeezed` out."""
     own = AXES[role]
     if letters is None:
-        forms = [lead + own + ("" if is_complex else "C") for lead in ("", "B", "BT")]
-        if role in ("h", "taps") and not is_complex:
-            forms += [own, "B" + own]  # a channel may simply be real
+        forms = [lead + own for lead in ("", "B", "BT")]
+        forms += [form.replace("N", "") for form in forms if squeezed and "N" in form]
+        if role != "bits" and not np.iscomplexobj(array.peek()):
+            pairs = [form + "C" for form in forms]
+            forms = pairs + forms if role in ("h", "taps") else pairs  # a channel may be real
     else:
         forms = [letters.upper()]
         if len(set(forms[0])) < len(letters) or not set(own) - {"N"} <= set(forms[0]) <= set(own + "BTC"):
@@ -64,6 +66,8 @@ def _candidates(array: Array, role: str, letters: str | None, is_complex: bool) 
         extra, layout = array.shape[len(form) :], Layout(array, role, form)
         fits = len(form) == len(array.shape) or (array.matlab and all(size == 1 for size in extra))
         shared = role not in ("h", "taps") or layout.sizes.get("T", 1) == 1
+        if role in ("q", "symbols") and "C" not in form and not np.iscomplexobj(array.peek()):
+            raise ValueError(f"{array.name} is real: its axes must include C, the real and imaginary part")
         if fits and shared and layout.sizes.get("C", 2) == 2:
             yield layout
 
@@ -83,17 +87,15 @@ def _meaning(layouts: tuple[Layout, ...]) -> tuple[tuple[tuple[int, str], ...], 
     return tuple(tuple((i, k) for i, k in enumerate(x.letters) if x.sizes[k] > 1) for x in layouts)
 
 
-def is_complex(array: Array) -> bool:
-    return np.iscomplexobj(array.peek())
-
-
 def resolve(arrays: Mapping[str, Array], axes: Mapping[str, str], option: str = "--axes") -> dict[str, Layout]:
     """The one reading of `arrays`, by role, in which all sizes agree. `axes` fixes some orders."""
-    options = [list(_candidates(a, role, axes.get(role), is_complex(a))) for role, a in arrays.items()]
     readings: dict[object, tuple[Layout, ...]] = {}
-    for layouts in itertools.product(*options):
-        if _agree(layouts):
+    for squeezed in (False, True):
+        options = [list(_candidates(a, role, axes.get(role), squeezed)) for role, a in arrays.items()]
+        for layouts in filter(_agree, itertools.product(*options)):
             readings.setdefault(_meaning(layouts), layouts)
+        if readings:
+            break
     found = ", ".join(f"{a.name} {list(a.shape)}" for a in arrays.values())
 
     def spelt(layouts: tuple[Layout, ...]) -> str:

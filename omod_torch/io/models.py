@@ -60,12 +60,16 @@ def save_bundle(models: Sequence[Source], path: Source, *, overwrite: bool = Fal
         raise ValueError(f"A bundle's file name must end in .safetensors, got {path}")
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists: choose another name, or ask to overwrite it")
+    save(bundled(models), Path(path))
+
+
+def bundled(models: Sequence[Source]) -> Stored:
     members = [read(locate(model)) for model in models]
     description = {"format_version": FORMAT_VERSION, "kind": "bundle"}
     weights = {f"{i}.{k}": v for i, member in enumerate(members) for k, v in member.weights.items()}
     stored = Stored(description | {"members": [m.description for m in members]}, weights)
     _rebuild(stored, None, {})  # refuses models that do not belong together
-    save(stored, Path(path))
+    return stored
 
 
 def shipped_models() -> list[str]:

@@ -10,7 +10,7 @@ from omod_torch.tally import cross_entropy
 
 # Under the logarithm, errors far below these floors no longer count. Without them, frames that
 # are already free of errors would draw all the effort.
-_MSE_FLOOR = 1e-3
+_MSE_FLOOR = 1e-4
 _ENTROPY_FLOOR = 3e-4
 
 

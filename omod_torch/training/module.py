@@ -1,6 +1,7 @@
 """The Lightning module: one epoch is the steps between two validations."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import lightning
@@ -17,6 +18,9 @@ from omod_torch.training.losses import training_loss
 from omod_torch.training.settings import Settings
 
 
+_SAMPLING_NOISE = 0.03  # in the mean log BER
+
+
 def selection_score(tallies: list[Tally]) -> tuple[int, float]:
     """Lower is better: first the lost frames, then the mean log BER within the trained range.
 
@@ -28,6 +32,11 @@ def selection_score(tallies: list[Tally]) -> tuple[int, float]:
     lost = sum(t.lost_frames for t in tallies[-2:])
     log_ber = sum(math.log((t.bit_errors + 10) / t.bits) for t in tallies[:-1]) / (len(tallies) - 1)
     return min(lost, tallies[-1].frames // 2 + 1), log_ber
+
+
+def is_better(score: Sequence[float], best: Sequence[float]) -> bool:
+    """Whether a later model replaces the best so far. Within sampling noise, it does."""
+    return (score[0], score[1] - _SAMPLING_NOISE) <= tuple(best)
 
 
 class DetectorTraining(lightning.LightningModule):
@@ -96,7 +105,7 @@ class DetectorTraining(lightning.LightningModule):
         """Validate here, so that each checkpoint holds the choice of the best model so far."""
         tallies = self._validate()
         score = selection_score(tallies)
-        if self.best is None or score <= tuple(self.best["score"]):
+        if self.best is None or is_better(score, self.best["score"]):
             weights = {k: v.detach().cpu().clone() for k, v in self.model.state_dict().items()}
             self.best = {"score": list(score), "step": self.global_step, "weights": weights}
         metrics = {"validation/lost_frames": float(score[0]), "validation/log_ber": score[1]}

@@ -1,0 +1,27 @@
+"""Algorithm 2 as one would first write it in eager PyTorch: the yardstick for speed."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+@torch.no_grad()
+def plain_diem(q: Tensor, h: Tensor, noise_var: float, qam: int, layers: list[list[float]]) -> Tensor:
+    """The last layer's output `[B, N, W]`. `layers` holds (α, β, γ, η) in the units of `h`."""
+    matrices = h.movedim(-1, 1).contiguous()  # one M×N matrix per subcarrier
+    bits = torch.view_as_real(q.mT.unsqueeze(-1).contiguous())
+    sigma, side = math.sqrt(noise_var / 2), math.isqrt(qam)
+    edges = 2.0 * torch.arange(1, side, device=h.device) - side
+    s = last = h.new_zeros(h.shape[0], h.shape[3], h.shape[2], 1)
+    for alpha, beta, gamma, eta in layers:
+        s_ex = torch.lerp(last, s, 1 + alpha)
+        z = torch.view_as_real(torch.fft.ifft(matrices @ s, dim=1, norm="ortho"))
+        margin = bits * z / sigma
+        tail = torch.special.ndtr(margin).clamp_min(1e-10)
+        zeta = (sigma + beta) / math.sqrt(2 * math.pi) * bits * (-0.5 * margin**2).exp() / tail
+        r = torch.fft.fft(torch.view_as_complex(z + zeta), dim=1, norm="ortho")
+        gradient = ((matrices @ s_ex - r).mH @ matrices).mH
+        x = torch.view_as_real(s_ex - eta * gradient).unsqueeze(-1)
+        last, s = s, torch.view_as_complex((2 * torch.sigmoid(gamma * (x - edges)) - 1).sum(-1))
+    return s.squeeze(-1).mT

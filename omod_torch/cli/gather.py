@@ -1,0 +1,156 @@
+"""`gather.py` and `omod-gather`: one table, plots and a bundle from the jobs of a multirun."""
+
+import argparse
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+
+from omod_torch.cli import config as configs
+from omod_torch.cli import evaluate
+from omod_torch.cli.errors import short_errors
+from omod_torch.cli.folder import CONFIG, differences, flatten, read_config
+from omod_torch.evaluation import plots, results
+from omod_torch.io import models
+from omod_torch.io.files import resource_folder
+
+_LINK = ("name", "system", "channel", "csi", "code", "symbols_per_channel")
+Jobs = dict[Path, configs.Config]
+
+
+def _jobs(sweep: Path) -> Jobs:
+    folders = sorted((p.parent for p in sweep.glob(f"*/{CONFIG}")), key=lambda p: (len(p.name), p.name))
+    jobs = {folder: read_config(folder) for folder in folders if folder.name != "gathered"}
+    if not jobs:
+        raise FileNotFoundError(f"{sweep} holds no jobs: pass the output_dir of a multirun")
+    if len({"trainer" in config for config in jobs.values()}) > 1:
+        raise ValueError(f"{sweep} mixes training and evaluation jobs: gather one kind at a time")
+    for folder, config in jobs.items():
+        if not (folder / ("model.safetensors" if "trainer" in config else evaluate.RESULTS)).exists():
+            raise FileNotFoundError(f"The job in {folder} has not finished: run the multirun again to resume it")
+    return jobs
+
+
+def _settings(jobs: Jobs) -> dict[Path, dict[str, Any]]:
+    """Each job's values of the keys that the sweep varies."""
+    keys = [key for key in differences(*jobs.values()) if not key.startswith("weights.")]
+    return {folder: {key: flatten(config).get(key) for key in keys} for folder, config in jobs.items()}
+
+
+def _label(settings: dict[str, Any]) -> str:
+    parts = [
+        str(value).rpartition(".")[2] if key.endswith("_target_") else f"{key.rpartition('.')[2]}={value}".replace(" ", "")
+        for key, value in settings.items()
+    ]
+    return " ".join(parts)
+
+
+def _bundle(jobs: Jobs, path: Path, chosen: Sequence[str] | None, overwrite: bool) -> None:
+    """Bundle the `chosen` jobs; by default the deepest model of each SNR range."""
+    by_name = {folder.name: folder for folder in jobs}
+    if unknown := [name for name in chosen or () if name not in by_name]:
+        raise ValueError(f"There is no job {unknown[0]}: --jobs takes some of {', '.join(by_name)}")
+    folders = [by_name[name] for name in chosen or ()]
+    if not chosen:
+        depth = {folder: (config["snr_range"], config["model"].get("layers", 0)) for folder, config in jobs.items()}
+        folders = [f for f, (span, n) in depth.items() if n == max(m for s, m in depth.values() if s == span)]
+    if overwrite or not _holds(path, folders):
+        models.save_bundle(folders, path, overwrite=overwrite)
+    print(f"Wrote {path} from the jobs {', '.join(folder.name for folder in folders)}.")
+
+
+def _holds(path: Path, folders: Sequence[Path]) -> bool:
+    """Whether `path` already is the bundle of these jobs, as after an interrupted gathering."""
+    if not path.exists():
+        return False
+    held, wanted = models.read(path).weights, models.bundled(folders).weights
+    return held.keys() == wanted.keys() and all(torch.equal(held[key], wanted[key]) for key in held)
+
+
+def _evaluate_models(jobs: Jobs, arguments: argparse.Namespace, folder: Path) -> list[results.Row]:
+    """Run all models of one link on the same fresh frames."""
+    ends = [end for config in jobs.values() for end in config["snr_range"]]
+    snrs = list(range(5 * math.ceil(min(ends) / 5), math.floor(max(ends)) + 1, 5)) or [min(ends)]
+    with hydra.initialize_config_dir(str(resource_folder("configs")), version_base="1.3"):
+        overrides = [f"snr_db={snrs}", f"overwrite={arguments.overwrite}", *arguments.overrides]
+        base, _ = configs.resolve(hydra.compose("evaluate", overrides), "evaluate")
+    if wrong := [o for o in arguments.overrides if o.split("=")[0].split(".")[0].lstrip("+") in (*_LINK, "experiment")]:
+        raise ValueError(f"Each model is evaluated on the link that it was trained on: drop {wrong[0]}, or use evaluate.py")
+    settings, links, rows = _settings(jobs), dict[str, list[Path]](), []
+    for job, config in jobs.items():
+        links.setdefault(json.dumps({key: config[key] for key in _LINK}), []).append(job)
+    for number, (link, members) in enumerate(links.items()):
+        labelled = {_label(settings[job]) or f"job {job.name}": job for job in members}
+        entries = {label: {"checkpoint": str(job.resolve())} for label, job in labelled.items()}
+        for label, job in labelled.items():
+            if models.read(models.locate(job)).description["kind"] == "custom":
+                entries[label]["_target_"] = jobs[job]["model"]["_target_"]
+        if arguments.bundle and len(links) == 1:
+            entries["bundle"] = {"checkpoint": str(arguments.bundle.resolve())}
+        others = base["detectors"] if any(o.startswith("detectors=") for o in arguments.overrides) else []
+        config = base | json.loads(link) | {"detectors": [*entries, *others], "detector": base["detector"] | entries}
+        for row in evaluate.run(config, folder if len(links) == 1 else folder / f"link_{number}"):
+            if (source := labelled.get(row["detector"])) is not None:
+                low, high = jobs[source]["snr_range"]
+                row |= {"job": source.name, **settings[source], "in_range": low <= row["snr_db"] <= high}
+            rows.append(row)
+    return rows
+
+
+def _collect(jobs: Jobs) -> list[results.Row]:
+    return [
+        row | {"job": job.name} | {key: value for key, value in settings.items() if key not in row}
+        for job, settings in _settings(jobs).items()
+        for row in results.read_csv(job / evaluate.RESULTS)
+    ]
+
+
+def _plot(rows: list[results.Row], keys: list[str], folder: Path, training: bool) -> None:
+    def named(row: results.Row, without: str) -> str:
+        label = _label({key: row[key] for key in keys if key != without and key in row})
+        return (label or row["detector"]) if training and not without else label if training else f"{row['detector']} {label}"
+
+    plots.save(plots.curves([row | {"curve": named(row, "")} for row in rows], "ber", by="curve"), folder / "ber_vs_snr.png")
+    shown = [row for row in rows if "job" in row and row.get("in_range", True)]
+    for key in keys:
+        if shown and all(type(row.get(key)) in (int, float) for row in shown):
+            points = [row | {"curve": f"{named(row, key).strip()} at {row['snr_db']:g} dB".strip()} for row in shown]
+            plots.save(plots.curves(points, "ber", x=key, by="curve"), folder / f"ber_vs_{key.rpartition('.')[2]}.png")
+
+
+def gather(arguments: argparse.Namespace) -> None:
+    jobs, folder = _jobs(arguments.sweep), arguments.sweep / "gathered"
+    training = all("trainer" in config for config in jobs.values())
+    if not training and (arguments.bundle or arguments.overrides):
+        raise ValueError("An evaluation sweep is gathered as it is: it takes no --bundle and no overrides")
+    if arguments.jobs and not arguments.bundle:
+        raise ValueError("--jobs chooses the models of a bundle: add --bundle FILE")
+    if arguments.bundle:
+        _bundle(jobs, arguments.bundle, arguments.jobs, arguments.overwrite)
+    rows = _evaluate_models(jobs, arguments, folder) if training else _collect(jobs)
+    keys = [key for key in next(iter(_settings(jobs).values())) if key != "snr_db"]
+    results.write_csv(rows, folder / "sweep.csv")
+    if not training:
+        print(results.format_table(rows, keys))
+    _plot(rows, keys, folder, training)
+    print(f"Wrote {folder / 'sweep.csv'} and the plots beside it.")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("omod-gather", description="Gather the jobs of a multirun into SWEEP/gathered.")
+    add = parser.add_argument
+    add("sweep", type=Path, help="the output_dir of a training or evaluation multirun")
+    add("overrides", nargs="*", help="for the evaluation of trained models, as in max_frames=500")
+    add("--bundle", type=Path, metavar="FILE", help="write a .safetensors file that routes by SNR")
+    add("--jobs", type=lambda text: text.split(","), metavar="0,3", help="the jobs to bundle (default: the deepest of each range)")
+    add("--overwrite", action="store_true", help="replace another bundle or gathering")
+    with short_errors():
+        gather(parser.parse_intermixed_args(argv))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""Write results that arrive in pieces to one .npz or .mat file, in bounded memory."""
+
+import math
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from omod_torch._checks import choice
+from omod_torch.io.files import atomic
+
+FORMAT_VERSION = 1
+LARGEST_V5 = 2**28
+"""A .mat file of more bytes than this is written as v7.3, which can be filled in pieces."""
+
+
+class _Spool(NamedTuple):
+    file: IO[bytes]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def rows(self, count: int) -> np.ndarray:
+        size = count * math.prod(self.shape[1:]) * self.dtype.itemsize
+        return np.frombuffer(self.file.read(size), self.dtype).reshape(-1, *self.shape[1:])
+
+
+@contextmanager
+def writing(path: Path, lead: tuple[int, ...]) -> Iterator[Callable[[Mapping[str, np.ndarray]], None]]:
+    """Yield a function that appends arrays `[B, T, ...]`; in the file their leading shape is `lead`."""
+    choice("output format", path.suffix, (".npz", ".mat"))
+    spools: dict[str, _Spool] = {}
+    with atomic(path) as temporary, ExitStack() as stack:
+
+        def append(arrays: Mapping[str, np.ndarray]) -> None:
+            for name, values in arrays.items():
+                if name not in spools:
+                    file = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
+                    spools[name] = _Spool(file, lead + values.shape[2:], values.dtype)
+                spools[name].file.write(values.tobytes())
+
+        yield append
+        size = sum(spool.file.tell() for spool in spools.values())
+        for spool in spools.values():
+            spool.file.seek(0)
+        (_npz if path.suffix == ".npz" else _v5 if size <= LARGEST_V5 else _v73)(temporary, spools)
+
+
+def _npz(path: Path, spools: Mapping[str, _Spool]) -> None:
+    np.savez(path, format_version=FORMAT_VERSION)
+    with zipfile.ZipFile(path, "a") as archive:
+        for name, (file, shape, dtype) in spools.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array_header_1_0(member, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+                shutil.copyfileobj(file, member)
+
+
+def _v5(path: Path, spools: Mapping[str, _Spool]) -> None:
+    import scipy.io
+
+    arrays = {name: spool.rows(spool.shape[0]) for name, spool in spools.items()}
+    scipy.io.savemat(path, {"format_version": FORMAT_VERSION, **arrays})
+
+
+def _v73(path: Path, spools: Mapping[str, _Spool]) -> None:
+    try:
+        import h5py
+    except ImportError as error:
+        raise ImportError("A .mat file this large needs h5py: pip install h5py, or write .npz") from error
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.create_dataset("format_version", data=[[float(FORMAT_VERSION)]]).attrs["MATLAB_class"] = np.bytes_("double")
+        for name, spool in spools.items():
+            dtype = np.dtype([("real", "f4"), ("imag", "f4")]) if spool.dtype.kind == "c" else spool.dtype
+            count = min(spool.shape[0], max(1, 2**18 // math.prod(spool.shape[1:])))
+            stored = file.create_dataset(name, spool.shape[::-1], dtype, chunks=(*spool.shape[:0:-1], count))
+            stored.attrs["MATLAB_class"] = np.bytes_("int8" if dtype == np.int8 else "single")
+            for first in range(0, spool.shape[0], count):
+                stored[..., first : first + count] = spool.rows(count).view(dtype).T
+    with path.open("rb+") as header:
+        header.write(b"MATLAB 7.3 MAT-file, written by omod_torch".ljust(116) + bytes(8) + b"\x00\x02IM")
