@@ -7,7 +7,9 @@ from torch import Tensor
 
 
 @torch.no_grad()
-def plain_diem(q: Tensor, h: Tensor, noise_var: float, qam: int, layers: list[list[float]]) -> Tensor:
+def plain_diem(
+    q: Tensor, h: Tensor, noise_var: float, qam: int, layers: list[list[float]]
+) -> Tensor:
     """The last layer's output `[B, N, W]`. `layers` holds (α, β, γ, η) in the units of `h`."""
     matrices = h.movedim(-1, 1).contiguous()  # one M×N matrix per subcarrier
     bits = torch.view_as_real(q.mT.unsqueeze(-1).contiguous())

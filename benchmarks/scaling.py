@@ -35,13 +35,16 @@ q = torch.full((count, m, w), 1 + 1j)
 model(q[0, :8], h[0, :8], 30.0)
 before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 model(q, h, 30.0)
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * (1 if sys.platform == "darwin" else 1024))
+growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+print(growth * (1 if sys.platform == "darwin" else 1024))
 """
 
 
 def operations(antennas: int, users: int, size: int) -> float:
     """Flops of 20 passes and one Gram matrix."""
-    return antennas * size * (20 * (16 * users + 10 * math.log2(size) + 50) + 4 * users * (users + 1))
+    return (
+        antennas * size * (20 * (16 * users + 10 * math.log2(size) + 50) + 4 * users * (users + 1))
+    )
 
 
 def extra_megabytes(count: int, size: tuple[int, int, int]) -> float:
@@ -57,20 +60,34 @@ def main() -> None:
         frames = omod.System(*size, 16).sample(counts[size], 5.0, torch.Generator().manual_seed(0))
         jobs[size] = functools.partial(model, frames.q, frames.h, frames.noise_var)
     seconds = {size: total / counts[size] for size, total in median_seconds(jobs, 9).items()}
-    print(f"{machine('cpu')}\n\n| M×N×W | ms a frame | time per sample | time per operation |\n" + "| --- " * 4 + "|")
+    print(
+        f"{machine('cpu')}\n\n| M×N×W | ms a frame | time per sample | time per operation |\n"
+        + "| --- " * 4
+        + "|"
+    )
     for size, value in seconds.items():
         ratio = value / seconds[USUAL]
         per_sample = ratio * USUAL[0] * USUAL[2] / (size[0] * size[2])
-        print(f"| {'×'.join(map(str, size))} | {1e3 * value:.1f} | {per_sample:.2f}× | {ratio * operations(*USUAL) / operations(*size):.2f}× |")
+        print(
+            f"| {'×'.join(map(str, size))} | {1e3 * value:.1f} | {per_sample:.2f}× | "
+            f"{ratio * operations(*USUAL) / operations(*size):.2f}× |"
+        )
 
     print("\n| M×N×W | frames | h, MB | peak memory beyond the inputs, MB |\n" + "| --- " * 4 + "|")
     for count, size in ((16, USUAL), (256, USUAL), (1, LARGE[-1]), (16, LARGE[-1])):
-        print(f"| {'×'.join(map(str, size))} | {count} | {8e-6 * count * math.prod(size):.0f} | {extra_megabytes(count, size):.0f} |")
+        print(
+            f"| {'×'.join(map(str, size))} | {count} | {8e-6 * count * math.prod(size):.0f} | "
+            f"{extra_megabytes(count, size):.0f} |"
+        )
 
     with tempfile.TemporaryDirectory() as cache:
         for which in ("\nA first process, which compiles,", "A second process"):
             start = time.perf_counter()
-            subprocess.run([sys.executable, "-c", _FIRST_RESULT], check=True, env=os.environ | {"OMOD_CACHE_DIR": cache})
+            subprocess.run(
+                [sys.executable, "-c", _FIRST_RESULT],
+                check=True,
+                env=os.environ | {"OMOD_CACHE_DIR": cache},
+            )
             print(f"{which} takes {time.perf_counter() - start:.1f} s from start to exit.")
 
 

@@ -38,7 +38,9 @@ def plain_layers(model: Any) -> list[list[float]]:
     """The model's parameters in the units of the paper's channel."""
     gain, table = SYSTEM.channel.gain, model.table()
     beta = table["beta"] * math.sqrt(gain * SYSTEM.transmit_power / 2)
-    return torch.stack((table["alpha"], beta, table["gamma"], table["eta"] / (gain * SYSTEM.antennas)), 1).tolist()
+    return torch.stack(
+        (table["alpha"], beta, table["gamma"], table["eta"] / (gain * SYSTEM.antennas)), 1
+    ).tolist()
 
 
 def training_step(backend: str, size: int, device: str) -> Callable[[], None]:
@@ -59,10 +61,16 @@ def measure(device: str, rounds: int, yardstick: Callable[..., Any] = plain_diem
     generator = torch.Generator(device).manual_seed(2026)
     pool = SYSTEM.sample(POOL, SNR_DB, generator)
     noise_var = float(pool.noise_var[0])
-    detectors: dict[str, Any] = {name: omod.detector(name, 16).to(device) for name in ("ep", "gmap_aem", "box_aiem")}
-    detectors |= {name: omod.load(f"{name}_16qam_128x10", device=device) for name in ("diem", "deep_amp")}
+    detectors: dict[str, Any] = {
+        name: omod.detector(name, 16).to(device) for name in ("ep", "gmap_aem", "box_aiem")
+    }
+    detectors |= {
+        name: omod.load(f"{name}_16qam_128x10", device=device) for name in ("diem", "deep_amp")
+    }
     detectors["portable"] = omod.load("diem_16qam_128x10", device=device, backend="portable")
-    detectors["plain"] = functools.partial(yardstick, qam=16, layers=plain_layers(detectors["diem"]))
+    detectors["plain"] = functools.partial(
+        yardstick, qam=16, layers=plain_layers(detectors["diem"])
+    )
 
     def detection(name: str, size: int) -> Callable[[], Any]:
         """Each call takes the next frames of a pool that is far larger than any cache."""
@@ -75,7 +83,9 @@ def measure(device: str, rounds: int, yardstick: Callable[..., Any] = plain_diem
         return call
 
     on_cpu = device == "cpu"
-    sizes = dict.fromkeys(detectors, (4, 8, 16) if on_cpu else (16, POOL))
+    sizes: dict[str, tuple[int, ...]] = dict.fromkeys(
+        detectors, (4, 8, 16) if on_cpu else (16, POOL)
+    )
     sizes |= dict.fromkeys(("plain", "portable"), (1, 2, 4, 8) if on_cpu else (1, 16, POOL))
     jobs = {(name, size): detection(name, size) for name in detectors for size in sizes[name]}
     jobs["diem alone", 1] = detection("diem", 1)
@@ -85,15 +95,25 @@ def measure(device: str, rounds: int, yardstick: Callable[..., Any] = plain_diem
     jobs["portable step", 2] = training_step("portable", 2, device)
     jobs["read h", 4] = torch.view_as_real(pool.h[:4]).sum
     with torch.no_grad():
-        counted = {name: detection(name, POOL)() for name in ("diem", "deep_amp", "ep", "gmap_aem", "box_aiem")}
+        counted = {
+            name: detection(name, POOL)()
+            for name in ("diem", "deep_amp", "ep", "gmap_aem", "box_aiem")
+        }
     times = median_seconds(jobs, rounds, device)
     times["plain alone", 1] = times["plain", 1]
     best: dict[str, tuple[float, int]] = {}
     for (name, size), seconds in times.items():
         best[name] = min(best.get(name, (math.inf, 0)), (1e3 * seconds / size, size))
 
-    print(f"{machine(device)}\nPlain DIEM: {best['plain'][0]:.1f} ms a frame at batch {best['plain'][1]}\n")
-    print("| what | batch | ms a frame | ratio | must reach | aim | bit errors |\n" + "| --- " * 7 + "|")
+    print(
+        f"{machine(device)}\nPlain DIEM: {best['plain'][0]:.1f} ms a frame at batch "
+        f"{best['plain'][1]}\n"
+    )
+    print(
+        "| what | batch | ms a frame | ratio | must reach | aim | bit errors |\n"
+        + "| --- " * 7
+        + "|"
+    )
     for what, name, other, must, aim in ROWS:
         (ms, size), ratio = best[name], best[other][0] / best[name][0]
         verdict = f"{must}×{'' if ratio >= must else ', missed'} | {aim}×" if must else " | "
@@ -101,8 +121,14 @@ def measure(device: str, rounds: int, yardstick: Callable[..., Any] = plain_diem
         print(f"| {what} | {size} | {ms:.2f} | {ratio:.1f}× | {verdict} | {errors} |")
     layer, read = best["diem"][0] / 20, best["read h"][0]
     print(f"\nBit errors are in the same {pool.bits.numel()} bits.")
-    print(f"A DIEM layer takes {layer:.3f} ms, all costs counted: {9 / layer:.0f} GFLOP/s at 9 MFLOP a pass.")
-    print(f"Reading h once from cache takes {read:.3f} ms: DIEM runs at {read / layer:.0%} of that limit.")
+    print(
+        f"A DIEM layer takes {layer:.3f} ms, all costs counted: {9 / layer:.0f} GFLOP/s at 9 "
+        "MFLOP a pass."
+    )
+    print(
+        f"Reading h once from cache takes {read:.3f} ms: DIEM runs at {read / layer:.0%} of "
+        "that limit."
+    )
 
 
 if __name__ == "__main__":

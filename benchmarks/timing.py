@@ -12,7 +12,9 @@ import torch
 Key = TypeVar("Key", bound=Hashable)
 
 
-def median_seconds(jobs: Mapping[Key, Callable[[], object]], rounds: int, device: str = "cpu") -> dict[Key, float]:
+def median_seconds(
+    jobs: Mapping[Key, Callable[[], object]], rounds: int, device: str = "cpu"
+) -> dict[Key, float]:
     """Each job's median time. Before each timed call the job runs once untimed."""
 
     def now() -> float:
@@ -31,5 +33,10 @@ def median_seconds(jobs: Mapping[Key, Callable[[], object]], rounds: int, device
 
 
 def machine(device: str) -> str:
-    name = torch.cuda.get_device_name(device) if device.startswith("cuda") else llvm.get_host_cpu_name()
-    return f"{name} ({platform.machine()}), {torch.get_num_threads()} threads, torch {torch.__version__}"
+    name = (
+        torch.cuda.get_device_name(device)
+        if device.startswith("cuda")
+        else llvm.get_host_cpu_name()
+    )
+    threads = torch.get_num_threads()
+    return f"{name} ({platform.machine()}), {threads} threads, torch {torch.__version__}"

@@ -20,7 +20,9 @@ def number(name: str, value: object, minimum: float = -math.inf, *, above: bool 
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, got {value!r}")
     if float(value) < minimum or (above and value == minimum):
-        raise ValueError(f"{name} must be {'above' if above else 'at least'} {minimum}, got {value}")
+        raise ValueError(
+            f"{name} must be {'above' if above else 'at least'} {minimum}, got {value}"
+        )
     return float(value)
 
 

@@ -1,4 +1,4 @@
-"""A system with its receiver's channel knowledge and its code: what training and evaluation draw."""
+"""A system with its channel knowledge and its code: what training and evaluation draw."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -65,9 +65,11 @@ class Scenario:
         return 2 * self.system.frame_bytes(self.symbols_per_channel + 2 * self.csi.pilots)
 
     def detector_options(self) -> dict[str, Any]:
-        """What a detector must be told about this link, beyond `qam`."""
+        """What a detector must be told about this link. Defaults are left out."""
         system = self.system
-        options = {} if system.data_tones is None else {"data_tones": system.data_tones}
+        options: dict[str, Any] = {"qam": system.qam}
+        if system.data_tones is not None:
+            options["data_tones"] = system.data_tones
         return options if system.adc_bits == 1 else {**options, "adc_bits": system.adc_bits}
 
     def on_data_tones(self, bits: Tensor) -> Tensor:
@@ -82,9 +84,13 @@ class Scenario:
         if self.code is not None:
             lead = (count, system.users) if repeats == 1 else (count, repeats, system.users)
             message = random_bits((*lead, self.code.k), generator)
-            bits = message.new_zeros(*lead, system.subcarriers, system.constellation.bits_per_symbol)
+            bits = message.new_zeros(
+                *lead, system.subcarriers, system.constellation.bits_per_symbol
+            )
             tones = slice(None) if system.data_tones is None else system.data_tones
-            bits[..., tones, :] = self.code.encode(message).to(bits).unflatten(-1, (system.used_tones, -1))
+            bits[..., tones, :] = (
+                self.code.encode(message).to(bits).unflatten(-1, (system.used_tones, -1))
+            )
         estimator = _ESTIMATORS[csi.method]
         frames = system.sample(
             count,

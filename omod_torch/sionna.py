@@ -68,7 +68,9 @@ def _phy() -> Any:
         with torch.random.fork_rng(devices=[]):  # importing Sionna reseeds torch
             import sionna.phy
     except ImportError as error:
-        raise ImportError("3GPP channels and LDPC codes need Sionna 2: pip install sionna-no-rt") from error
+        raise ImportError(
+            "3GPP channels and LDPC codes need Sionna 2: pip install sionna-no-rt"
+        ) from error
     return sionna.phy
 
 
@@ -116,12 +118,16 @@ class ThreeGpp:
         for name in ("gain", "carrier_frequency", "subcarrier_spacing", "delay_spread"):
             number(name, getattr(self, name), 0, above=True)
 
-    def __call__(self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator) -> Tensor:
+    def __call__(
+        self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator
+    ) -> Tensor:
         taps = torch.empty(frames, antennas, users, self.taps, dtype=torch.complex64)
         rate = subcarriers * self.subcarrier_spacing
         with _seeded(generator) as phy:
             for frame in taps:
-                gains, delays = (self._umi if self.model == "umi" else self._cdl)(phy, antennas, users, rate)
+                gains, delays = (self._umi if self.model == "umi" else self._cdl)(
+                    phy, antennas, users, rate
+                )
                 pulses = torch.sinc(torch.arange(self.taps) - _PRECURSOR - delays[..., None] * rate)
                 frame.copy_(torch.einsum("mnp,npl->mnl", gains, pulses.to(gains.dtype)))
         power = taps.abs().square().sum(-1, keepdim=True).mean(1, keepdim=True)
@@ -130,7 +136,16 @@ class ThreeGpp:
     def _arrays(self, phy: Any, antennas: int) -> dict[str, Any]:
         def array(size: int, pattern: str) -> Any:
             kind = phy.channel.tr38901.AntennaArray
-            return kind(1, size, "single", "V", pattern, self.carrier_frequency, precision="single", device="cpu")
+            return kind(
+                1,
+                size,
+                "single",
+                "V",
+                pattern,
+                self.carrier_frequency,
+                precision="single",
+                device="cpu",
+            )
 
         arrays = {"ut_array": array(1, "omni"), "bs_array": array(antennas, "38.901")}
         return {**arrays, "direction": "uplink", "precision": "single", "device": "cpu"}
@@ -141,15 +156,27 @@ class ThreeGpp:
         for bearing in (2 * torch.rand(users) - 1) * (math.pi / 3):
             orientation = torch.tensor([bearing, 0.0, 0.0])
             arguments = (self.model[-1].upper(), self.delay_spread, self.carrier_frequency)
-            drawn.append(phy.channel.tr38901.CDL(*arguments, bs_orientation=orientation, **arrays)(1, 1, rate))
+            drawn.append(
+                phy.channel.tr38901.CDL(*arguments, bs_orientation=orientation, **arrays)(
+                    1, 1, rate
+                )
+            )
         gains = torch.stack([a[0, 0, :, 0, 0, :, 0] for a, _ in drawn], dim=1)
         return gains, torch.stack([tau[0, 0, 0] for _, tau in drawn])
 
     def _umi(self, phy: Any, antennas: int, users: int, rate: float) -> tuple[Tensor, Tensor]:
         model = phy.channel.tr38901.UMi(
-            self.carrier_frequency, "low", enable_pathloss=False, enable_shadow_fading=False, **self._arrays(phy, antennas)
+            self.carrier_frequency,
+            "low",
+            enable_pathloss=False,
+            enable_shadow_fading=False,
+            **self._arrays(phy, antennas),
         )
-        model.set_topology(*phy.channel.gen_single_sector_topology(1, users, "umi", precision="single", device="cpu"))
+        model.set_topology(
+            *phy.channel.gen_single_sector_topology(
+                1, users, "umi", precision="single", device="cpu"
+            )
+        )
         gains, delays = model(1, rate)
         return gains[0, 0, :, :, 0, :, 0], delays[0, 0]
 
@@ -157,15 +184,23 @@ class ThreeGpp:
 class Ldpc:
     """Sionna's 5G LDPC codec, for codewords of `n` bits that carry `rate · n`. Runs on the CPU."""
 
-    def __init__(self, n: int, bits_per_symbol: int, rate: float = 0.5, iterations: int = 20) -> None:
+    def __init__(
+        self, n: int, bits_per_symbol: int, rate: float = 0.5, iterations: int = 20
+    ) -> None:
         self.k = round(n * number("code.rate", rate, 0, above=True))
         ldpc = _phy().fec.ldpc
         try:
-            self._encoder = ldpc.LDPC5GEncoder(self.k, n, bits_per_symbol, precision="single", device="cpu")
+            self._encoder = ldpc.LDPC5GEncoder(
+                self.k, n, bits_per_symbol, precision="single", device="cpu"
+            )
         except ValueError as error:
-            raise ValueError(f"5G LDPC has no code of {self.k} bits in {n}: {error} Change code.rate.") from error
+            raise ValueError(
+                f"5G LDPC has no code of {self.k} bits in {n}: {error} Change code.rate."
+            ) from error
         iterations = integer("code.iterations", iterations)
-        self._decoder = ldpc.LDPC5GDecoder(self._encoder, num_iter=iterations, precision="single", device="cpu")
+        self._decoder = ldpc.LDPC5GDecoder(
+            self._encoder, num_iter=iterations, precision="single", device="cpu"
+        )
 
     def encode(self, bits: Tensor) -> Tensor:
         return self._encoder(bits.float().cpu())

@@ -50,7 +50,10 @@ def cross_entropy(llr: Tensor, bits: Tensor) -> Tensor:
 def count(scenario: Scenario, trial: Trial, result: Any, seconds: float = 0.0) -> Tally:
     """Compare a detector's `result` with what was sent, on the data tones."""
     if result.bits.shape != trial.frames.bits.shape:
-        raise ValueError(f"The detector's bits have shape {list(result.bits.shape)}, not {list(trial.frames.bits.shape)}")
+        raise ValueError(
+            f"The detector's bits have shape {list(result.bits.shape)}, not "
+            f"{list(trial.frames.bits.shape)}"
+        )
     llr = getattr(result, "llr", None)
     for name, values in (("estimate", result.estimate), ("llr", llr)):
         if values is not None and not values.sum().isfinite():
@@ -74,10 +77,18 @@ def count(scenario: Scenario, trial: Trial, result: Any, seconds: float = 0.0) -
         llr = scenario.on_data_tones(llr)
         counts["soft_bits"] = sent.numel()
         # The clamps keep the exponentials out of the slow denormal range.
-        counts["cross_entropy"] = float(cross_entropy(llr.clamp(-60, 60), sent).sum(dtype=torch.float64))
-        counts["predicted_errors"] = float((-llr.abs().clamp_max(60)).sigmoid().sum(dtype=torch.float64))
+        counts["cross_entropy"] = float(
+            cross_entropy(llr.clamp(-60, 60), sent).sum(dtype=torch.float64)
+        )
+        counts["predicted_errors"] = float(
+            (-llr.abs().clamp_max(60)).sigmoid().sum(dtype=torch.float64)
+        )
         if scenario.code is not None and trial.message is not None:
-            failed = (scenario.code.decode(llr.flatten(-2).cpu()) != trial.message.cpu()).any(-1).flatten(1)
+            failed = (
+                (scenario.code.decode(llr.flatten(-2).cpu()) != trial.message.cpu())
+                .any(-1)
+                .flatten(1)
+            )
             counts["blocks"], counts["block_errors"] = failed.numel(), int(failed.sum())
             counts["squared_block_errors"] = int(failed.sum(1).square().sum())
     return Tally(**counts)

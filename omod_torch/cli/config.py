@@ -34,8 +34,18 @@ def _keys(command: str) -> list[str]:
     """The top-level config keys that `command` reads."""
     keys: list[str] = []
     for name in ("common", command):
-        held: Any = OmegaConf.to_container(OmegaConf.load(resource_folder("configs") / f"{name}.yaml"))
-        keys += [*held, *(group for entry in held.get("defaults", ()) if isinstance(entry, dict) for group in entry)]
+        held: Any = OmegaConf.to_container(
+            OmegaConf.load(resource_folder("configs") / f"{name}.yaml")
+        )
+        keys += [
+            *held,
+            *(
+                group
+                for entry in held.get("defaults", ())
+                if isinstance(entry, dict)
+                for group in entry
+            ),
+        ]
     unread = ("defaults", "hydra", "snr_db" if command == "train" else "snr_range")
     return [key for key in keys if key not in unread and "/" not in key]
 
@@ -60,7 +70,9 @@ def resolve(cfg: DictConfig, command: str) -> tuple[Config, Path]:
         for override in HydraConfig.get().overrides.task:
             if (key := re.split(r"[.=]", override.lstrip("+"))[0]) in foreign:
                 hint = " Training takes snr_range, and evaluation snr_db." if "snr" in key else ""
-                raise ValueError(f"{key} is read by {other}, and would have no effect on {command}.{hint}")
+                raise ValueError(
+                    f"{key} is read by {other}, and would have no effect on {command}.{hint}"
+                )
     return {key: value for key, value in config.items() if key in own}, folder
 
 
@@ -70,7 +82,9 @@ def is_multirun() -> bool:
 
 def launcher_rank() -> int:
     """This process's rank under torchrun, or under Lightning's own launcher."""
-    return int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("NODE_RANK") or 0)
+    return int(
+        os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("NODE_RANK") or 0
+    )
 
 
 def construct(kind: Callable[..., Any], what: str, options: Mapping[str, Any], **given: Any) -> Any:
@@ -87,18 +101,26 @@ def target(path: str) -> Any:
     try:
         return pkgutil.resolve_name(path)
     except (ImportError, AttributeError) as error:
-        raise ImportError(f"_target_ {path} cannot be imported ({error}): check its spelling and PYTHONPATH") from error
+        raise ImportError(
+            f"_target_ {path} cannot be imported ({error}): check its spelling and PYTHONPATH"
+        ) from error
 
 
 def without_target(node: Mapping[str, Any]) -> Config:
     """A node's arguments, with any nested `_target_` instantiated."""
-    nested = {k: hydra.utils.instantiate(v) for k, v in node.items() if isinstance(v, dict) and "_target_" in v}
+    nested = {
+        k: hydra.utils.instantiate(v)
+        for k, v in node.items()
+        if isinstance(v, dict) and "_target_" in v
+    }
     return {k: v for k, v in node.items() if k != "_target_"} | nested
 
 
 def scenario_from(config: Config) -> Scenario:
     options = dict(config["system"])
-    channel = construct(target(config["channel"]["_target_"]), "channel", without_target(config["channel"]))
+    channel = construct(
+        target(config["channel"]["_target_"]), "channel", without_target(config["channel"])
+    )
     tones, powers = options.get("data_tones"), options.get("user_powers_db")
     if isinstance(tones, int):
         options["data_tones"] = centre_tones(tones, options["subcarriers"])
@@ -109,5 +131,9 @@ def scenario_from(config: Config) -> Scenario:
     system, code = construct(System, "system", options, channel=channel), None
     if config["code"]:
         bits = system.constellation.bits_per_symbol
-        code = construct(Ldpc, "code", config["code"], n=system.used_tones * bits, bits_per_symbol=bits)
-    return Scenario(system, construct(Csi, "csi", config["csi"]), code, config["symbols_per_channel"])
+        code = construct(
+            Ldpc, "code", config["code"], n=system.used_tones * bits, bits_per_symbol=bits
+        )
+    return Scenario(
+        system, construct(Csi, "csi", config["csi"]), code, config["symbols_per_channel"]
+    )

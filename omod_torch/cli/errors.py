@@ -30,7 +30,7 @@ def _short_warning(message: Any, *_: Any, **__: Any) -> str:
 
 @contextmanager
 def short_errors() -> Iterator[None]:
-    """Exit with status 1 on a mistake, and 130 on Ctrl-C. HYDRA_FULL_ERROR=1 shows the traceback."""
+    """Exit with 1 on a mistake, and 130 on Ctrl-C. HYDRA_FULL_ERROR=1 shows the traceback."""
     usual, warnings.formatwarning = warnings.formatwarning, _short_warning
     try:
         yield

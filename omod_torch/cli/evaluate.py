@@ -37,14 +37,17 @@ def evaluate(cfg: DictConfig) -> list[results.Row]:
 
 def run(config: configs.Config, folder: Path) -> list[results.Row]:
     settings = {field.name: config[field.name] for field in dataclasses.fields(Plan)}
-    plan = Plan(**settings | {"device": device_from(config["device"])})
+    settings["device"] = device_from(config["device"])
+    plan = Plan(**settings)
     scenario = configs.scenario_from(config)
     check_size(scenario, plan)
     detectors, digests = lineup(config, scenario, plan.device)
     with _ranks() as first, ExitStack() as stack:
         start: list[Any] = [None]
         if first:
-            stack.enter_context(claim(folder, config | {"weights": digests}, (RESULTS, COUNTS, *_PLOTS)))
+            stack.enter_context(
+                claim(folder, config | {"weights": digests}, (RESULTS, COUNTS, *_PLOTS))
+            )
             if (folder / COUNTS).exists():
                 start = [results.read_counts(folder / COUNTS)]
                 print(f"Going on from the counts in {folder}; overwrite=true starts afresh.")
@@ -63,7 +66,10 @@ def _ranks() -> Iterator[bool]:
     joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
     if joining:
         if configs.is_multirun():
-            raise ValueError("A multirun cannot run under torchrun: use hydra/launcher=joblib, or one torchrun per job")
+            raise ValueError(
+                "A multirun cannot run under torchrun: use hydra/launcher=joblib, or one "
+                "torchrun per job"
+            )
         dist.init_process_group("gloo")
     try:
         yield not dist.is_initialized() or dist.get_rank() == 0
@@ -73,19 +79,34 @@ def _ranks() -> Iterator[bool]:
 
 
 def _count(
-    scenario: Scenario, detectors: Mapping[str, nn.Module], plan: Plan, start: Counts, config: configs.Config, folder: Path
+    scenario: Scenario,
+    detectors: Mapping[str, nn.Module],
+    plan: Plan,
+    start: Counts,
+    config: configs.Config,
+    folder: Path,
 ) -> list[results.Row]:
     counts, saved = start, 0.0
-    bar = tqdm(total=plan.max_frames * len(plan.snr_db), unit="frame", disable=not config["progress"], desc="Evaluating")
+    bar = tqdm(
+        total=plan.max_frames * len(plan.snr_db),
+        unit="frame",
+        disable=not config["progress"],
+        desc="Evaluating",
+    )
     try:
         for counts in simulate(scenario, detectors, plan, start):
-            frames = (max(t.frames for t in p.values()) if plan.unfinished(p) else plan.max_frames for p in counts.values())
+            frames = (
+                max(t.frames for t in p.values()) if plan.unfinished(p) else plan.max_frames
+                for p in counts.values()
+            )
             bar.update(sum(frames) - bar.n)
             if time.monotonic() - saved > _SAVE_SECONDS:
                 results.write_counts(counts, folder / COUNTS)
                 saved = time.monotonic()
     except KeyboardInterrupt:
-        print(f"\nStopped. Run the same command with output_dir={folder} to resume.", file=sys.stderr)
+        print(
+            f"\nStopped. Run the same command with output_dir={folder} to resume.", file=sys.stderr
+        )
         raise
     finally:  # whatever stopped the run, its counts are kept
         bar.close()
@@ -97,10 +118,11 @@ def _count(
 
 
 def title(config: configs.Config) -> str:
-    system = config["system"]
-    text = "{qam}-QAM, {antennas} antennas, {users} users, {subcarriers} subcarriers, {adc_bits}-bit ADC".format(**system)
+    text = "{qam}-QAM, {antennas}×{users}×{subcarriers}, {adc_bits}-bit ADC".format(
+        **config["system"]
+    )
     channel = config["channel"].get("model") or config["channel"]["_target_"].rpartition(".")[2]
-    return f"{text}\n{channel} channel, {config['csi']['method'].replace('_', '-')} CSI"
+    return f"{text}, {channel} channel, {config['csi']['method'].replace('_', '-')} CSI"
 
 
 def _report(rows: list[results.Row], config: configs.Config, folder: Path) -> None:
@@ -110,13 +132,18 @@ def _report(rows: list[results.Row], config: configs.Config, folder: Path) -> No
     if paper := config["paper"]:
         extra = [f"paper_{choice('paper.column', paper['column'], rows[0])}"]
         for row in rows:
-            published = dict(zip(paper["snr_db"], paper["values"].get(row["detector"], ()), strict=False))
+            published = dict(
+                zip(paper["snr_db"], paper["values"].get(row["detector"], ()), strict=False)
+            )
             row[extra[0]] = published.get(row["snr_db"])
     results.write_csv(rows, folder / RESULTS)
-    print(title(config).replace("\n", ", "), results.format_table(rows, extra), sep="\n")
+    print(title(config), results.format_table(rows, extra), sep="\n")
     crossings = results.snr_at(rows, 1e-4)
     for name, snr in crossings.items() if "genie" in crossings else ():
-        print(f"{name} reaches BER 1e-4 at {snr:.2f} dB, {snr - crossings['genie']:+.2f} dB from the genie")
+        print(
+            f"{name} reaches BER 1e-4 at {snr:.2f} dB, {snr - crossings['genie']:+.2f} dB from "
+            "the genie"
+        )
     plots.write_all(rows, folder, title(config))
     print(f"Wrote {folder / RESULTS} and the plots beside it.")
 
@@ -124,11 +151,17 @@ def _report(rows: list[results.Row], config: configs.Config, folder: Path) -> No
 def _convergence(config: configs.Config, folder: Path) -> list[results.Row]:
     from omod_torch.evaluation.convergence import Convergence
 
-    study = configs.construct(Convergence, "convergence", config["convergence"], seed=config["seed"])
+    study = configs.construct(
+        Convergence, "convergence", config["convergence"], seed=config["seed"]
+    )
     with claim(folder, config, ("gaps.csv", "iteration_counts.csv", "convergence.png")):
         rows: list[results.Row] = study.write(folder)
     for row in rows:
-        print("{method:>3} at {snr_db:>3} dB: {iterations:>6} iterations, lower bound {lower_bound:.2f}".format(**row))
+        print(
+            "{method} at {snr_db} dB: {iterations} iterations, bound {lower_bound:.2f}".format(
+                **row
+            )
+        )
     print(f"Wrote {folder / 'convergence.png'} and the tables beside it.")
     return rows
 

@@ -15,17 +15,31 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("model", help="a shipped model's name or a model file")
     add("output", type=Path, help="ends in .onnx, .pt2 (torch.export), .json or .mat")
-    add("--size", type=int, nargs=3, metavar=("M", "N", "W"), help="antennas, users and subcarriers of a graph")
+    add(
+        "--size",
+        type=int,
+        nargs=3,
+        metavar=("M", "N", "W"),
+        help="antennas, users and subcarriers of a graph",
+    )
     add("--qam", type=int, help="needed for the published .mat weights")
     add("--data-tones", type=int, metavar="COUNT", help="only this many tones around DC carry data")
     add("--adc-bits", type=int, default=1)
     add("--overwrite", action="store_true")
     arguments = parser.parse_args(argv)
-    if arguments.size is None and (arguments.data_tones or arguments.output.suffix in (".onnx", ".pt2")):
+    if arguments.size is None and (
+        arguments.data_tones or arguments.output.suffix in (".onnx", ".pt2")
+    ):
         parser.error("a graph needs --size M N W")
     with short_errors():
-        tones = None if arguments.data_tones is None else centre_tones(arguments.data_tones, arguments.size[2])
-        model = load(arguments.model, qam=arguments.qam, data_tones=tones, adc_bits=arguments.adc_bits)
+        tones = (
+            None
+            if arguments.data_tones is None
+            else centre_tones(arguments.data_tones, arguments.size[2])
+        )
+        model = load(
+            arguments.model, qam=arguments.qam, data_tones=tones, adc_bits=arguments.adc_bits
+        )
         export(model, arguments.output, size=arguments.size, overwrite=arguments.overwrite)
     print(f"Wrote {arguments.output}")
 

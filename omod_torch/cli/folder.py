@@ -18,9 +18,13 @@ _WITHOUT_EFFECT = ("overwrite", "progress", "trainer.workers", "format_version")
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested keys as `a.b`."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+        flat |= (
+            flatten(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else {f"{prefix}{key}": value}
+        )
     return flat
 
 
@@ -33,7 +37,11 @@ def differences(*configs: dict[str, Any]) -> list[str]:
 
 def read_config(folder: Path) -> dict[str, Any]:
     config = yaml.safe_load((folder / CONFIG).read_bytes())
-    check_version(config.get("format_version") if isinstance(config, dict) else None, FORMAT_VERSION, folder / CONFIG)
+    check_version(
+        config.get("format_version") if isinstance(config, dict) else None,
+        FORMAT_VERSION,
+        folder / CONFIG,
+    )
     return dict(config)
 
 
@@ -45,7 +53,9 @@ def claim(folder: Path, config: dict[str, Any], outputs: Sequence[str]) -> Itera
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:
-        raise FileExistsError(f"Another run is using {folder}: wait for it, or choose another output_dir") from None
+        raise FileExistsError(
+            f"Another run is using {folder}: wait for it, or choose another output_dir"
+        ) from None
     try:
         _prepare(folder, config, outputs)
         yield
@@ -58,7 +68,9 @@ def _prepare(folder: Path, config: dict[str, Any], outputs: Sequence[str]) -> No
     present = [folder / name for name in outputs if (folder / name).exists()]
     if held is not None and ("trainer" in held) != ("trainer" in config):
         kind = "a training" if "trainer" in held else "an evaluation"
-        raise FileExistsError(f"{folder} belongs to {kind} run: choose another output_dir, such as a folder inside it")
+        raise FileExistsError(
+            f"{folder} belongs to {kind} run: choose another output_dir, such as a folder inside it"
+        )
     if config["overwrite"]:
         for path in present:
             shutil.rmtree(path) if path.is_dir() else path.unlink()

@@ -23,27 +23,37 @@ Jobs = dict[Path, configs.Config]
 
 
 def _jobs(sweep: Path) -> Jobs:
-    folders = sorted((p.parent for p in sweep.glob(f"*/{CONFIG}")), key=lambda p: (len(p.name), p.name))
+    folders = sorted(
+        (p.parent for p in sweep.glob(f"*/{CONFIG}")), key=lambda p: (len(p.name), p.name)
+    )
     jobs = {folder: read_config(folder) for folder in folders if folder.name != "gathered"}
     if not jobs:
         raise FileNotFoundError(f"{sweep} holds no jobs: pass the output_dir of a multirun")
     if len({"trainer" in config for config in jobs.values()}) > 1:
         raise ValueError(f"{sweep} mixes training and evaluation jobs: gather one kind at a time")
     for folder, config in jobs.items():
-        if not (folder / ("model.safetensors" if "trainer" in config else evaluate.RESULTS)).exists():
-            raise FileNotFoundError(f"The job in {folder} has not finished: run the multirun again to resume it")
+        if not (
+            folder / ("model.safetensors" if "trainer" in config else evaluate.RESULTS)
+        ).exists():
+            raise FileNotFoundError(
+                f"The job in {folder} has not finished: run the multirun again to resume it"
+            )
     return jobs
 
 
 def _settings(jobs: Jobs) -> dict[Path, dict[str, Any]]:
     """Each job's values of the keys that the sweep varies."""
     keys = [key for key in differences(*jobs.values()) if not key.startswith("weights.")]
-    return {folder: {key: flatten(config).get(key) for key in keys} for folder, config in jobs.items()}
+    return {
+        folder: {key: flatten(config).get(key) for key in keys} for folder, config in jobs.items()
+    }
 
 
 def _label(settings: dict[str, Any]) -> str:
     parts = [
-        str(value).rpartition(".")[2] if key.endswith("_target_") else f"{key.rpartition('.')[2]}={value}".replace(" ", "")
+        str(value).rpartition(".")[2]
+        if key.endswith("_target_")
+        else f"{key.rpartition('.')[2]}={value}".replace(" ", "")
         for key, value in settings.items()
     ]
     return " ".join(parts)
@@ -56,8 +66,15 @@ def _bundle(jobs: Jobs, path: Path, chosen: Sequence[str] | None, overwrite: boo
         raise ValueError(f"There is no job {unknown[0]}: --jobs takes some of {', '.join(by_name)}")
     folders = [by_name[name] for name in chosen or ()]
     if not chosen:
-        depth = {folder: (config["snr_range"], config["model"].get("layers", 0)) for folder, config in jobs.items()}
-        folders = [f for f, (span, n) in depth.items() if n == max(m for s, m in depth.values() if s == span)]
+        depth = {
+            folder: (config["snr_range"], config["model"].get("layers", 0))
+            for folder, config in jobs.items()
+        }
+        folders = [
+            f
+            for f, (span, n) in depth.items()
+            if n == max(m for s, m in depth.values() if s == span)
+        ]
     if overwrite or not _holds(path, folders):
         models.save_bundle(folders, path, overwrite=overwrite)
     print(f"Wrote {path} from the jobs {', '.join(folder.name for folder in folders)}.")
@@ -78,8 +95,15 @@ def _evaluate_models(jobs: Jobs, arguments: argparse.Namespace, folder: Path) ->
     with hydra.initialize_config_dir(str(resource_folder("configs")), version_base="1.3"):
         overrides = [f"snr_db={snrs}", f"overwrite={arguments.overwrite}", *arguments.overrides]
         base, _ = configs.resolve(hydra.compose("evaluate", overrides), "evaluate")
-    if wrong := [o for o in arguments.overrides if o.split("=")[0].split(".")[0].lstrip("+") in (*_LINK, "experiment")]:
-        raise ValueError(f"Each model is evaluated on the link that it was trained on: drop {wrong[0]}, or use evaluate.py")
+    if wrong := [
+        o
+        for o in arguments.overrides
+        if o.split("=")[0].split(".")[0].lstrip("+") in (*_LINK, "experiment")
+    ]:
+        raise ValueError(
+            f"Each model is evaluated on the link that it was trained on: drop {wrong[0]}, or "
+            "use evaluate.py"
+        )
     settings, links, rows = _settings(jobs), dict[str, list[Path]](), []
     for job, config in jobs.items():
         links.setdefault(json.dumps({key: config[key] for key in _LINK}), []).append(job)
@@ -91,12 +115,24 @@ def _evaluate_models(jobs: Jobs, arguments: argparse.Namespace, folder: Path) ->
                 entries[label]["_target_"] = jobs[job]["model"]["_target_"]
         if arguments.bundle and len(links) == 1:
             entries["bundle"] = {"checkpoint": str(arguments.bundle.resolve())}
-        others = base["detectors"] if any(o.startswith("detectors=") for o in arguments.overrides) else []
-        config = base | json.loads(link) | {"detectors": [*entries, *others], "detector": base["detector"] | entries}
+        others = (
+            base["detectors"]
+            if any(o.startswith("detectors=") for o in arguments.overrides)
+            else []
+        )
+        config = (
+            base
+            | json.loads(link)
+            | {"detectors": [*entries, *others], "detector": base["detector"] | entries}
+        )
         for row in evaluate.run(config, folder if len(links) == 1 else folder / f"link_{number}"):
             if (source := labelled.get(row["detector"])) is not None:
                 low, high = jobs[source]["snr_range"]
-                row |= {"job": source.name, **settings[source], "in_range": low <= row["snr_db"] <= high}
+                row |= {
+                    "job": source.name,
+                    **settings[source],
+                    "in_range": low <= row["snr_db"] <= high,
+                }
             rows.append(row)
     return rows
 
@@ -112,21 +148,38 @@ def _collect(jobs: Jobs) -> list[results.Row]:
 def _plot(rows: list[results.Row], keys: list[str], folder: Path, training: bool) -> None:
     def named(row: results.Row, without: str) -> str:
         label = _label({key: row[key] for key in keys if key != without and key in row})
-        return (label or row["detector"]) if training and not without else label if training else f"{row['detector']} {label}"
+        return (
+            (label or row["detector"])
+            if training and not without
+            else label
+            if training
+            else f"{row['detector']} {label}"
+        )
 
-    plots.save(plots.curves([row | {"curve": named(row, "")} for row in rows], "ber", by="curve"), folder / "ber_vs_snr.png")
+    plots.save(
+        plots.curves([row | {"curve": named(row, "")} for row in rows], "ber", by="curve"),
+        folder / "ber_vs_snr.png",
+    )
     shown = [row for row in rows if "job" in row and row.get("in_range", True)]
     for key in keys:
         if shown and all(type(row.get(key)) in (int, float) for row in shown):
-            points = [row | {"curve": f"{named(row, key).strip()} at {row['snr_db']:g} dB".strip()} for row in shown]
-            plots.save(plots.curves(points, "ber", x=key, by="curve"), folder / f"ber_vs_{key.rpartition('.')[2]}.png")
+            points = [
+                row | {"curve": f"{named(row, key).strip()} at {row['snr_db']:g} dB".strip()}
+                for row in shown
+            ]
+            plots.save(
+                plots.curves(points, "ber", x=key, by="curve"),
+                folder / f"ber_vs_{key.rpartition('.')[2]}.png",
+            )
 
 
 def gather(arguments: argparse.Namespace) -> None:
     jobs, folder = _jobs(arguments.sweep), arguments.sweep / "gathered"
     training = all("trainer" in config for config in jobs.values())
     if not training and (arguments.bundle or arguments.overrides):
-        raise ValueError("An evaluation sweep is gathered as it is: it takes no --bundle and no overrides")
+        raise ValueError(
+            "An evaluation sweep is gathered as it is: it takes no --bundle and no overrides"
+        )
     if arguments.jobs and not arguments.bundle:
         raise ValueError("--jobs chooses the models of a bundle: add --bundle FILE")
     if arguments.bundle:
@@ -141,12 +194,19 @@ def gather(arguments: argparse.Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("omod-gather", description="Gather the jobs of a multirun into SWEEP/gathered.")
+    parser = argparse.ArgumentParser(
+        "omod-gather", description="Gather the jobs of a multirun into SWEEP/gathered."
+    )
     add = parser.add_argument
     add("sweep", type=Path, help="the output_dir of a training or evaluation multirun")
     add("overrides", nargs="*", help="for the evaluation of trained models, as in max_frames=500")
     add("--bundle", type=Path, metavar="FILE", help="write a .safetensors file that routes by SNR")
-    add("--jobs", type=lambda text: text.split(","), metavar="0,3", help="the jobs to bundle (default: the deepest of each range)")
+    add(
+        "--jobs",
+        type=lambda text: text.split(","),
+        metavar="0,3",
+        help="the jobs to bundle (default: the deepest of each range)",
+    )
     add("--overwrite", action="store_true", help="replace another bundle or gathering")
     with short_errors():
         gather(parser.parse_intermixed_args(argv))

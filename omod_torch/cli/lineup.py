@@ -16,7 +16,9 @@ from omod_torch.scenario import Scenario
 _WITHOUT_WEIGHTS = CLASSICAL | YARDSTICKS
 
 
-def lineup(config: Config, scenario: Scenario, device: str) -> tuple[dict[str, nn.Module], dict[str, str]]:
+def lineup(
+    config: Config, scenario: Scenario, device: str
+) -> tuple[dict[str, nn.Module], dict[str, str]]:
     """Each detector by its label, and a digest of the weights of those that have any."""
     labels = config["detectors"] if isinstance(config["detectors"], list) else [config["detectors"]]
     labels = [str(label) for label in labels]
@@ -25,15 +27,21 @@ def lineup(config: Config, scenario: Scenario, device: str) -> tuple[dict[str, n
     entries = {label: dict(config["detector"].get(label) or {}) for label in labels}
     _check_unused(config["detector"], labels)
     if config["checkpoint"] is not None:
-        entries[_owner(str(config["checkpoint"]), entries)]["checkpoint"] = str(config["checkpoint"])
+        entries[_owner(str(config["checkpoint"]), entries)]["checkpoint"] = str(
+            config["checkpoint"]
+        )
     detectors, digests = {}, {}
     for label, entry in entries.items():
-        detector = detectors[label] = _build(label, entry, config["name"], scenario).to(device).eval()
+        detector = detectors[label] = (
+            _build(label, entry, config["name"], scenario).to(device).eval()
+        )
         if weights := detector.state_dict():
             data = b"".join(value.cpu().numpy().tobytes() for value in weights.values())
             digests[label] = hashlib.sha256(data).hexdigest()[:16]
         if scenario.code is not None and not getattr(detector, "soft_output", True):
-            raise ValueError(f"{label} gives no LLRs, so it cannot feed a decoder: take it out of detectors")
+            raise ValueError(
+                f"{label} gives no LLRs, so it cannot feed a decoder: take it out of detectors"
+            )
     return detectors, digests
 
 
@@ -41,7 +49,11 @@ def _check_unused(entries: Config, labels: list[str]) -> None:
     """Options under a misspelt name would otherwise be ignored."""
     for label, entry in entries.items():
         if not {"name", "_target_", "checkpoint"} & set(entry or {}):
-            choice("entry under `detector`", label, dict.fromkeys([*labels, *_WITHOUT_WEIGHTS, *LEARNED]))
+            choice(
+                "entry under `detector`",
+                label,
+                dict.fromkeys([*labels, *_WITHOUT_WEIGHTS, *LEARNED]),
+            )
 
 
 def _owner(checkpoint: str, entries: dict[str, Config]) -> str:
@@ -53,9 +65,15 @@ def _owner(checkpoint: str, entries: dict[str, Config]) -> str:
         kind = description.get("members", [description])[0]["kind"]
     if kind != "custom":
         if kind not in entries:
-            raise ValueError(f"{checkpoint} holds a {kind} model, but detectors does not list {kind}")
+            raise ValueError(
+                f"{checkpoint} holds a {kind} model, but detectors does not list {kind}"
+            )
         return kind
-    own = [label for label, entry in entries.items() if str(entry.get("_target_")).endswith(description["class"])]
+    own = [
+        label
+        for label, entry in entries.items()
+        if str(entry.get("_target_")).endswith(description["class"])
+    ]
     if len(own) != 1:
         raise ValueError(
             f"{checkpoint} holds a detector of your own. Name its class, as in "
@@ -66,7 +84,7 @@ def _owner(checkpoint: str, entries: dict[str, Config]) -> str:
 
 def _build(label: str, entry: Config, experiment: str, scenario: Scenario) -> Any:
     kind = target(entry["_target_"]) if "_target_" in entry else None
-    options = without_target(entry) | {"qam": scenario.system.qam} | scenario.detector_options()
+    options = without_target(entry) | scenario.detector_options()
     source, name = options.pop("checkpoint", None), options.pop("name", label)
     if source is not None:
         return models.load(source, cls=kind, **options)
@@ -78,7 +96,8 @@ def _build(label: str, entry: Config, experiment: str, scenario: Scenario) -> An
         if f"{name}_{experiment}" not in models.shipped_models():
             raise ValueError(
                 f"No {name} model is shipped for the experiment {experiment}. Train one and pass "
-                f"checkpoint=PATH, or list one of these in detectors: {', '.join(models.shipped_models())}"
+                "checkpoint=PATH, or list one of these in detectors: "
+                f"{', '.join(models.shipped_models())}"
             )
         return models.load(f"{name}_{experiment}", **options)
     if not Path(name).suffix and not Path(name).is_dir():

@@ -21,11 +21,13 @@ from omod_torch.training.settings import Settings
 
 def _model(config: configs.Config, scenario: Scenario) -> nn.Module:
     kind = configs.target(config["model"]["_target_"])
-    options = configs.without_target(config["model"]) | {"qam": scenario.system.qam} | scenario.detector_options()
+    options = configs.without_target(config["model"]) | scenario.detector_options()
     torch.manual_seed(integer("seed", config["seed"], 0))
     model = build(kind, **options) if kind in LEARNED.values() else kind(**options)
     if not isinstance(model, nn.Module) or not any(p.requires_grad for p in model.parameters()):
-        raise TypeError(f"{config['model']['_target_']} must be a torch.nn.Module with parameters to train")
+        raise TypeError(
+            f"{config['model']['_target_']} must be a torch.nn.Module with parameters to train"
+        )
     return model
 
 
@@ -41,7 +43,9 @@ def train(cfg: DictConfig) -> Path:
             "submitit_slurm, or start one DDP command per job."
         )
     if not parallel and int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        raise ValueError("Under torchrun, set trainer.devices to the number of processes per machine")
+        raise ValueError(
+            "Under torchrun, set trainer.devices to the number of processes per machine"
+        )
     if settings.accelerator in ("gpu", "cuda"):
         device_from("cuda")
     scenario, snr_range = configs.scenario_from(config), interval("snr_range", config["snr_range"])
@@ -54,17 +58,31 @@ def train(cfg: DictConfig) -> Path:
     recorded = {key: value for key, value in config.items() if key not in ("overwrite", "progress")}
     with claim(folder, config, (run.MODEL, run.CHECKPOINT, run.LOGS)) if first else nullcontext():
         if (folder / run.MODEL).exists() and not config["overwrite"]:
-            print(f"{folder / run.MODEL} is already trained with this config; overwrite=true trains it again.")
+            print(
+                f"{folder / run.MODEL} is already trained with this config; overwrite=true "
+                "trains it again."
+            )
             return folder / run.MODEL
         resume = not config["overwrite"] and (folder / run.CHECKPOINT).exists()
         if resume and first:
             print(f"Resuming from {folder / run.CHECKPOINT}")
         try:
             best = run.fit(
-                model, scenario, snr_range, settings, seed=config["seed"], folder=folder, config=recorded, resume=resume, progress=config["progress"]
+                model,
+                scenario,
+                snr_range,
+                settings,
+                seed=config["seed"],
+                folder=folder,
+                config=recorded,
+                resume=resume,
+                progress=config["progress"],
             )
         except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C into an exit
-            print(f"Stopped. Run the same command with output_dir={folder} to resume.", file=sys.stderr)
+            print(
+                f"Stopped. Run the same command with output_dir={folder} to resume.",
+                file=sys.stderr,
+            )
             raise KeyboardInterrupt from None
     if best is not None:
         print(f"Wrote {folder / run.MODEL}: the best model, from step {best['step']}.")

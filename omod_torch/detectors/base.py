@@ -125,7 +125,9 @@ class Detector(nn.Module):
         """Whether values are to be checked, and can be: traced and meta tensors have none."""
         return self.check_inputs and not torch.compiler.is_compiling() and not x.is_meta
 
-    def pose(self, piece: Piece, operator: Callable[..., OfdmOperator], trace: bool = False) -> Problem:
+    def pose(
+        self, piece: Piece, operator: Callable[..., OfdmOperator], trace: bool = False
+    ) -> Problem:
         """Prepare the channels of `piece`, and put everything in their units."""
         q, h, noise_var, step, known = piece
         users, size = h.shape[2:4]
@@ -138,7 +140,9 @@ class Detector(nn.Module):
         if step is not None and self.adc_bits > 1:
             op.step = op.gram.for_frames(step[:, None, None, None]) / op.unit
         elif self.adc_bits > 1:
-            op.step = adc.step_for(op.power * power + noise_var, self.adc_bits).clamp_min(1e-30) / op.unit
+            op.step = (
+                adc.step_for(op.power * power + noise_var, self.adc_bits).clamp_min(1e-30) / op.unit
+            )
         spread = math.sqrt(power / 2)
         sigma = ((noise_var / 2).sqrt() / op.unit).clamp_min(SMALLEST_SIGMA * spread)
         return Problem(op, sigma, spread, trace, None if known is None else known.flatten(0, 1))
@@ -176,7 +180,9 @@ class Detector(nn.Module):
             ),
         ]
         if (step := batch.adc_step) is not None:
-            problems.append(("adc_step", step, ~(step.isfinite() & (step > 0)), "must be finite and above 0"))
+            problems.append(
+                ("adc_step", step, ~(step.isfinite() & (step > 0)), "must be finite and above 0")
+            )
         for name, values, wrong, cause in problems:
             if wrong.any():
                 index = wrong.nonzero()[0].tolist()

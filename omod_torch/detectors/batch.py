@@ -32,7 +32,9 @@ class Piece(NamedTuple):
 def _check_tensors(q: Any, h: Any) -> None:
     for name, x, axes in (("q", q, "M, W"), ("h", h, "M, N, W")):
         if not isinstance(x, Tensor):
-            raise TypeError(f"{name} must be a torch.Tensor, got {type(x).__name__}: use torch.as_tensor")
+            raise TypeError(
+                f"{name} must be a torch.Tensor, got {type(x).__name__}: use torch.as_tensor"
+            )
         if x.dtype not in (torch.complex64, torch.complex128):
             raise TypeError(
                 f"{name} must be complex64 or complex128, got {x.dtype}. "
@@ -89,7 +91,9 @@ class Batch:
     Frames share a channel, and its preparation, along axes that only q has. The precision is h's.
     """
 
-    def __init__(self, q: Tensor, h: Tensor, noise_var: Any, adc_step: Any, known: Tensor | None):
+    def __init__(
+        self, q: Tensor, h: Tensor, noise_var: Any, adc_step: Any, known: Tensor | None
+    ) -> None:
         _check_tensors(q, h)
         self.q, self.h, self.known = q, h, known
         self.noise_var = _real_values("noise_var", noise_var, h)
@@ -139,7 +143,9 @@ class Batch:
         """Channels `first` to `last`, and frames `start` to `stop` of each."""
 
         def per_channel(x: Tensor, axes: int) -> Tensor:
-            return _rows(x.expand((*self.own, *x.shape[x.ndim - axes :])), len(self.own), first, last)
+            return _rows(
+                x.expand((*self.own, *x.shape[x.ndim - axes :])), len(self.own), first, last
+            )
 
         def per_frame(x: Tensor) -> Tensor:
             count = len(self.lead)

@@ -26,7 +26,9 @@ class Bundle(Detector):
             raise ValueError("A bundle needs one or more diem or deep_amp models from train.py")
         for what in ("name", "qam"):
             if len(found := {getattr(model, what) for model in models}) > 1:
-                raise ValueError(f"The models of a bundle must agree in {what}, got {sorted(found)}")
+                raise ValueError(
+                    f"The models of a bundle must agree in {what}, got {sorted(found)}"
+                )
         super().__init__(models[0].qam, **common)
         self.name, self.models = models[0].name, nn.ModuleList(models)
         self.envelopes: list[Envelope] = [m.envelope for m in models if m.envelope]
@@ -43,7 +45,9 @@ class Bundle(Detector):
         models: list[Any] = list(self.models)
         if not self.checks(chosen):  # routing on the device: every model sees every frame
             rows = chosen * chosen.shape[0] + torch.arange(chosen.shape[0], device=chosen.device)
-            return map_detection(concatenate([m.detect(problem) for m in models]), lambda x: x[rows])
+            return map_detection(
+                concatenate([m.detect(problem) for m in models]), lambda x: x[rows]
+            )
         if len(numbers := chosen.unique().tolist()) == 1:
             return models[numbers[0]].detect(problem)
         groups = [(chosen == number).nonzero()[:, 0] for number in numbers]

@@ -40,8 +40,13 @@ class Relaxation(Detector):
         **common: Any,
     ) -> None:
         super().__init__(qam, **common)
-        self.noise_loading = None if noise_loading is None else number("noise_loading", noise_loading, 0)
-        self.tol, self.max_iterations = number("tol", tol, 0), integer("max_iterations", max_iterations)
+        self.noise_loading = (
+            None if noise_loading is None else number("noise_loading", noise_loading, 0)
+        )
+        self.tol, self.max_iterations = (
+            number("tol", tol, 0),
+            integer("max_iterations", max_iterations),
+        )
         self.rescale = rescale
         family, _, self.method = self.name.partition("_")
         self.prior: Prior = BoxPrior(self.constellation.bound)
@@ -105,7 +110,14 @@ class OneBox(Relaxation):
     name = "1box"
 
     def __init__(
-        self, qam: int, *, step: float = 1.6, hold_snr_db: float = 8.9, max_iterations: int = 3, rescale: bool = True, **common: Any
+        self,
+        qam: int,
+        *,
+        step: float = 1.6,
+        hold_snr_db: float = 8.9,
+        max_iterations: int = 3,
+        rescale: bool = True,
+        **common: Any,
     ) -> None:
         super().__init__(qam, tol=0.0, max_iterations=max_iterations, rescale=rescale, **common)
         self.step = number("step", step, 0, above=True)

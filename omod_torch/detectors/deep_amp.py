@@ -1,5 +1,6 @@
 """An unfolded message-passing detector."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from omod_torch.detectors.unfolded import Unfolded
 from omod_torch.ops.operator import Offset, per_frame
 
 # Each parameter's starting value, and the map that keeps it in its range.
-_PARAMETERS = {
+_PARAMETERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
     "spread": (0.0, torch.exp),
     "onsager": (0.0, torch.exp),
     "step": (0.0, torch.exp),
@@ -45,9 +46,13 @@ class DeepAMP(Unfolded):
 
     name = "deep_amp"
 
-    def __init__(self, qam: int, *, layers: int = 5, hold_snr_db: float | None = None, **common: Any):
+    def __init__(
+        self, qam: int, *, layers: int = 5, hold_snr_db: float | None = None, **common: Any
+    ) -> None:
         super().__init__(qam, layers=layers, hold_snr_db=hold_snr_db, **common)
-        start = torch.tensor([value for value, _ in _PARAMETERS.values()])[:, None].repeat(1, layers)
+        start = torch.tensor([value for value, _ in _PARAMETERS.values()])[:, None].repeat(
+            1, layers
+        )
         start[list(_PARAMETERS).index("mix"), -1] = -1.1
         self.base, self.slope = nn.Parameter(start), nn.Parameter(torch.zeros_like(start))
 
@@ -56,7 +61,10 @@ class DeepAMP(Unfolded):
         raw = self.base + self.slope * share
         if isinstance(share, Tensor):
             raw = raw.to(share.dtype)
-        return {name: limit(row) for (name, (_, limit)), row in zip(_PARAMETERS.items(), raw.unbind(-2), strict=True)}
+        return {
+            name: limit(row)
+            for (name, (_, limit)), row in zip(_PARAMETERS.items(), raw.unbind(-2), strict=True)
+        }
 
     def exported(self) -> dict[str, Tensor]:
         both = torch.stack((self.base, self.slope), dim=1)
@@ -65,7 +73,10 @@ class DeepAMP(Unfolded):
     def detect(self, problem: Problem) -> Detection:
         op, sigma, width = problem.op, self.held_sigma(problem), self.constellation.width
         table = self.table(sigma * (sigma.square() + problem.spread**2).rsqrt())
-        layers = zip(*(p.permute(2, 0, 1)[..., None, None].contiguous().unbind() for p in table.values()), strict=True)
+        layers = zip(
+            *(p.permute(2, 0, 1)[..., None, None].contiguous().unbind() for p in table.values()),
+            strict=True,
+        )
         diagonal = op.gram.diagonal()
         ridge = _RIDGE * diagonal.sum((2, 3), keepdim=True) / (2 * op.used) + 1e-9
         inverse = op.gram.inverse(ridge, shared=True)
@@ -80,9 +91,14 @@ class DeepAMP(Unfolded):
             if previous is None:
                 score, slope, samples = op.message(None, c)
             else:
-                score, slope, samples = op.message(s, c, Offset(samples, None, -onsager * v_p / previous))
+                score, slope, samples = op.message(
+                    s, c, Offset(samples, None, -onsager * v_p / previous)
+                )
             state = (s, before, r, score, inverse @ score, c, slope, v_p)
-            before, (s, r, noise, power) = s, op.map(_layer, *state, *channel, *weights, width=width)
+            before, (s, r, noise, power) = (
+                s,
+                op.map(_layer, *state, *channel, *weights, width=width),
+            )
             uncertainty, previous = per_frame(power) / (2 * op.antennas * op.subcarriers), c
             if recorder is not None:
                 recorder.add(s, op.loss(s, sigma))
@@ -95,7 +111,12 @@ def _layer(xp: Any, *values: Any, width: int) -> Any:
     s, before, r, score, solved, c, slope, v_p, diagonal, inverse_diagonal, ridge = values[:11]
     step, momentum, memory, noise, mix, interference = values[11:]
     gain, direct = c / xp.clamp_min(slope, 1e-4), (1 - mix) / (diagonal + ridge)
-    r = s + (step * gain) * (direct * score + mix * solved) + momentum * (s - before) + memory * (r - s)
+    r = (
+        s
+        + (step * gain) * (direct * score + mix * solved)
+        + momentum * (s - before)
+        + memory * (r - s)
+    )
     noise = (direct + mix * inverse_diagonal) * (noise * c * gain + interference * v_p)
     s, variance = posterior(xp, r, noise, width)
     return s, r, noise, xp.total(diagonal * variance)

@@ -12,9 +12,10 @@ from omod_torch.detectors.base import Problem
 from omod_torch.detectors.result import Detection
 from omod_torch.detectors.stopping import Recorder
 from omod_torch.detectors.unfolded import Unfolded
+from omod_torch.ops.operator import per_frame
 
-
-_HOLD_SNR_DB = {4: 17.0, 16: 22.0, 64: 29.0, 256: 34.0}
+_POWER_STEPS = 5
+_HOLD_SNR_DB = {4: 17.0, 16: 22.0, 64: 27.0, 256: 32.0}
 
 
 def _schedule(layers: int, first: float, knots: tuple[float, ...]) -> Tensor:
@@ -34,18 +35,28 @@ class DIEM(Unfolded):
         s_ex = s + α (s - s_before)
         s    = Ω_γ(s_ex - η (G (s_ex - s) - (σ + β) score(s)))
 
-    η is learned in units of 1 / (the mean diagonal of G), and β in units of the signal's
-    standard deviation, so a model fits any scale of h and any W. LLRs take the last input of Ω
-    for a Gaussian observation, with a gain and a variance that are learned functions of the SNR.
+    β is learned in units of the signal's standard deviation, and η in units of 1 / λ, where
+    λ = ‖G⁵ 1‖ / ‖G⁴ 1‖ estimates the frame's largest eigenvalues. So a model fits any scale of h
+    and any W. LLRs take the last input of Ω for a Gaussian observation, with a gain and a
+    variance that are learned functions of the SNR.
 
-    A broken sign pulls with the gain (σ + β) / σ, which grows with the SNR until the layers
-    diverge and the frame is lost. So σ is always held: by default at an SNR at the antenna of
-    17, 22, 29 and 34 dB for 4-, 16-, 64- and 256-QAM.
+    A broken sign pulls with the gain η λ (σ + β) / σ. If that is too high the layers diverge,
+    and the whole frame is lost. The unit of η keeps a rare correlated channel from raising it.
+    And σ is held, so that the SNR cannot: by default at an SNR at the antenna of 17, 22, 27 and
+    32 dB for 4-, 16-, 64- and 256-QAM.
     """
 
     name = "diem"
 
-    def __init__(self, qam: int, *, layers: int = 20, hold_snr_db: float | None = None, rescale: bool = True, **common: Any):
+    def __init__(
+        self,
+        qam: int,
+        *,
+        layers: int = 20,
+        hold_snr_db: float | None = None,
+        rescale: bool = True,
+        **common: Any,
+    ) -> None:
         super().__init__(qam, layers=layers, hold_snr_db=hold_snr_db, **common)
         if hold_snr_db is None:
             self.hold_snr_db = _HOLD_SNR_DB[qam]
@@ -54,7 +65,7 @@ class DIEM(Unfolded):
         self.alpha = nn.Parameter(_schedule(layers, 0.0, (0.85, 0.1, -0.05, -0.1)))
         self.log_beta = nn.Parameter(_schedule(layers, 0.23, (beta, beta)).log())
         self.log_gamma = nn.Parameter(_schedule(layers, 2.0, (2.0, 2.3, 3.3, 7.0)).log())
-        self.log_eta = nn.Parameter(_schedule(layers, 3.3, (0.25, 0.8, 2.2, 2.2)).log())
+        self.log_eta = nn.Parameter(_schedule(layers, 5.5, (0.4, 1.3, 3.6, 3.6)).log())
         self.calibration = nn.Parameter(torch.zeros(2, 3))
 
     def structure(self) -> dict[str, Any]:
@@ -64,24 +75,40 @@ class DIEM(Unfolded):
         logs = {"beta": self.log_beta, "gamma": self.log_gamma, "eta": self.log_eta}
         return {"alpha": self.alpha, **{name: value.exp() for name, value in logs.items()}}
 
+    def restraint(self) -> Tensor:
+        return (self.log_eta + self.log_beta)[1:].sum()
+
     def exported(self) -> dict[str, Tensor]:
         if not self.soft_output:
             return self.table()
-        return {**self.table(), "llr_gain": self.calibration[0], "llr_variance": self.calibration[1]}
+        return {
+            **self.table(),
+            "llr_gain": self.calibration[0],
+            "llr_variance": self.calibration[1],
+        }
 
     def units(self, problem: Problem) -> tuple[Tensor | float, Tensor | float]:
         """The units of β and η, for a channel at unit gain."""
-        return problem.spread, 1 / problem.op.antennas
+        op = problem.op
+        x = op.zeros() + op.antennas ** (-_POWER_STEPS / 2)  # keeps the squares in range
+        for _ in range(_POWER_STEPS):
+            before, x = x, op.gram @ x
+        small, large = (per_frame(total) for total in op.map(_powers, before, x))
+        return problem.spread, ((small + 1e-20) / (large + 1e-20)).sqrt()
 
     def detect(self, problem: Problem) -> Detection:
         op, sigma, width = problem.op, self.held_sigma(problem), self.constellation.width
         units = self.units(problem)
         s = x = change = op.zeros()
         recorder = Recorder(s) if problem.trace else None
-        for k, layer in enumerate(zip(*(p.to(s).unbind() for p in self.table().values()), strict=True)):
+        for k, layer in enumerate(
+            zip(*(p.to(s).unbind() for p in self.table().values()), strict=True)
+        ):
             score = self._score(problem, s if k else None, sigma)
             curved = op.gram @ change if k else change
-            s, change, x = op.map(_layer, s, change, curved, score, sigma, *layer, *units, width=width)
+            s, change, x = op.map(
+                _layer, s, change, curved, score, sigma, *layer, *units, width=width
+            )
             if recorder is not None:
                 recorder.add(s, op.loss(s, sigma))
         result = symbols.decide(op, self.constellation, s, self.layers, self.rescale)
@@ -107,6 +134,10 @@ class DIEM(Unfolded):
         return problem.op.map(symbols.llr, x * gain, variance, width=self.constellation.width)
 
 
+def _powers(xp: Any, a: Any, b: Any) -> Any:
+    return xp.total(a * a), xp.total(b * b)
+
+
 def _layer(
     xp: Any, s: Any, change: Any, curved: Any, score: Any, sigma: Any, *parameters: Any, width: int
 ) -> Any:
@@ -127,7 +158,15 @@ class PublishedDIEM(DIEM):
     soft_output = False
     floor = 1e-10
 
-    def __init__(self, qam: int, *, layers: int = 20, hold_snr_db: None = None, rescale: bool = True, **common: Any):
+    def __init__(
+        self,
+        qam: int,
+        *,
+        layers: int = 20,
+        hold_snr_db: None = None,
+        rescale: bool = True,
+        **common: Any,
+    ) -> None:
         super().__init__(qam, layers=layers, rescale=rescale, **common)
         if self.adc_bits != 1:
             raise ValueError("The published weights are for one-bit ADCs only")

@@ -22,11 +22,18 @@ ACCELERATED = ("apg", "aem", "aiem")
 
 def paper_accuracy(method: str, unknowns: int) -> Callable[[int], float]:
     """The paper's ε_k: n k^-2.1 for an inexact M-step, and n 1e-4 for an exact one."""
-    return (lambda k: unknowns * 1e-4) if method in ("em", "aem") else (lambda k: unknowns * k**-2.1)
+    return (
+        (lambda k: unknowns * 1e-4) if method in ("em", "aem") else (lambda k: unknowns * k**-2.1)
+    )
 
 
 def m_step_for(
-    method: str, op: Operator, sigma: Tensor, prior: Prior, accuracy: Callable[[int], float], tau: float = 0.0
+    method: str,
+    op: Operator,
+    sigma: Tensor,
+    prior: Prior,
+    accuracy: Callable[[int], float],
+    tau: float = 0.0,
 ) -> MStep:
     if method in ("pg", "apg"):
         return GradientStep(op, sigma, prior)

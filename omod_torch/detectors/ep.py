@@ -33,7 +33,15 @@ class EP(Detector):
     name = "ep"
     soft_output = True
 
-    def __init__(self, qam: int, *, damping: float = 0.1, tol: float = 5e-3, max_iterations: int = 20, **common: Any):
+    def __init__(
+        self,
+        qam: int,
+        *,
+        damping: float = 0.1,
+        tol: float = 5e-3,
+        max_iterations: int = 20,
+        **common: Any,
+    ) -> None:
         super().__init__(qam, **common)
         self.damping, self.tol = number("damping", damping, 0), number("tol", tol, 0)
         self.max_iterations = integer("max_iterations", max_iterations)
@@ -53,22 +61,32 @@ class EP(Detector):
 
         for k in itertools.count(1):
             seen = messages.observe(op, belief, sigma)
-            linear = messages.lmmse(op, seen.matched - gram_mean, (seen.variance / variance).clamp(least, most))
-            r, noise, s, *sums = op.map(_denoise, *linear, mean, seen.variance, s, heard, width=width)
+            linear = messages.lmmse(
+                op, seen.matched - gram_mean, (seen.variance / variance).clamp(least, most)
+            )
+            r, noise, s, *sums = op.map(
+                _denoise, *linear, mean, seen.variance, s, heard, width=width
+            )
             spread, slope, change = (total / count for total in sums)
             if recorder is not None:
                 recorder.add(s, op.loss(s, sigma), index=run.index)
             if run.finish(per_frame(change) <= self.tol**2 * energy * op.users, k, s, r, noise):
                 if not run:
                     break
-                op, sigma, least, most, heard, count = run.keep(op, sigma, least, most, heard, count)
-                seen, s, r, spread, slope, mean, variance = run.keep(seen, s, r, spread, slope, mean, variance)
+                op, sigma, least, most, heard, count = run.keep(
+                    op, sigma, least, most, heard, count
+                )
+                seen, s, r, spread, slope, mean, variance = run.keep(
+                    seen, s, r, spread, slope, mean, variance
+                )
 
             slope = slope.clamp_max(0.95)
             mean = op.map(_extrinsic_mean, s, r, mean, slope, self.damping)
             variance = torch.lerp(spread / (1 - slope), variance, self.damping).clamp_min(1e-12)
             gram_mean = op.gram @ mean
-            linear = messages.lmmse(op, seen.matched - gram_mean, (seen.variance / variance).clamp(least, most))
+            linear = messages.lmmse(
+                op, seen.matched - gram_mean, (seen.variance / variance).clamp(least, most)
+            )
             estimate, residual, share = op.map(_posterior_of_input, *linear, mean)
             share = per_frame(share) / (2 * op.antennas * op.subcarriers)
             belief = messages.extrinsic_belief(seen, estimate, residual, share)
@@ -80,7 +98,16 @@ class EP(Detector):
 
 
 def _denoise(
-    xp: Any, move: Any, shift: Any, inverse_diagonal: Any, mean: Any, noise: Any, previous: Any, heard: Any, *, width: int
+    xp: Any,
+    move: Any,
+    shift: Any,
+    inverse_diagonal: Any,
+    mean: Any,
+    noise: Any,
+    previous: Any,
+    heard: Any,
+    *,
+    width: int,
 ) -> Any:
     r, noise = messages.unbias(xp, move, shift, inverse_diagonal, mean, noise)
     s, variance = posterior(xp, r, noise, width)

@@ -71,13 +71,18 @@ def estimate_channel(
     operator = operator_class("auto", size, pilots)
     op = operator(q, torch.view_as_real(pilots.resolve_conj()), size, adc.check_bits(adc_bits))
     if not op.codes_are_valid():
-        raise ValueError(f"pilot_q must hold the odd codes of a {adc_bits}-bit ADC: ±1±1j for one bit")
+        raise ValueError(
+            f"pilot_q must hold the odd codes of a {adc_bits}-bit ADC: ±1±1j for one bit"
+        )
     power = users * op.power[::antennas].flatten()  # sent, per time sample
     if adc_step is None:
         adc_step = adc.step_for(power * gain + noise_var, adc_bits)
     # Units in which both the pilots and the channel have unit power.
     unit = op.unit * math.sqrt(gain)
-    op.step = op.gram.for_frames(torch.as_tensor(adc_step).to(unit).expand(frames)[:, None, None, None]) / unit
+    op.step = (
+        op.gram.for_frames(torch.as_tensor(adc_step).to(unit).expand(frames)[:, None, None, None])
+        / unit
+    )
     sigma = op.gram.for_frames((noise_var / 2).sqrt()[:, None, None, None]) / unit
     model = _TapModel(pilots / op.unit[::antennas], taps, antennas)
     if method == "least_squares":
@@ -114,7 +119,9 @@ class _TapModel:
         delay = torch.arange(taps, device=pilots.device)
         blocks = lags[..., (delay[:, None] - delay) % self.size]
         self.gram = blocks.transpose(2, 3).flatten(3).flatten(1, 2)
-        self.rows = frequency_response(torch.eye(taps, dtype=self.dtype, device=pilots.device), self.size)
+        self.rows = frequency_response(
+            torch.eye(taps, dtype=self.dtype, device=pilots.device), self.size
+        )
 
     def project(self, x: Tensor) -> Tensor:
         taps = torch.view_as_complex(x) @ self.rows.mH

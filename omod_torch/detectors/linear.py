@@ -37,7 +37,9 @@ class ZeroForcing(Detector):
         return decide(op, self.constellation, estimate, 1, self.rescale)
 
 
-def unbiased_lmmse(op: OfdmOperator, constellation: Constellation, matched: Tensor, noise: Tensor) -> Detection:
+def unbiased_lmmse(
+    op: OfdmOperator, constellation: Constellation, matched: Tensor, noise: Tensor
+) -> Detection:
     """Detect from `matched` = Aᴴ (A s + white noise of variance `noise`)."""
     shift = (noise / (constellation.energy / 2)).clamp(*messages.shift_limits(op))
     r, variance = op.map(messages.unbias, *messages.lmmse(op, matched, shift), 0.0, noise)
@@ -55,5 +57,7 @@ class Bussgang(Detector):
 
     def detect(self, problem: Problem) -> Detection:
         op, sigma = problem.op, problem.sigma
-        seen = messages.observe(op, messages.no_belief(op, torch.full_like(sigma, problem.spread**2)), sigma)
+        seen = messages.observe(
+            op, messages.no_belief(op, torch.full_like(sigma, problem.spread**2)), sigma
+        )
         return unbiased_lmmse(op, self.constellation, seen.matched, seen.variance)

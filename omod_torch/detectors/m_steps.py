@@ -43,7 +43,9 @@ class MStep(ABC):
         self.sigma, self.prior = sigma, prior
 
     @abstractmethod
-    def __call__(self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int) -> tuple[Tensor, Tensor | int]:
+    def __call__(
+        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int
+    ) -> tuple[Tensor, Tensor | int]:
         """Iterate number `k` from the one before, `start`, and the inner iterations used."""
 
     def __getitem__(self, keep: Tensor) -> Self:
@@ -57,15 +59,25 @@ class MStep(ABC):
 class GradientStep(MStep):
     """One proximal gradient step, of size σ² / `curvature`; by default the largest eigenvalue."""
 
-    def __init__(self, op: Operator, sigma: Tensor, prior: Prior, curvature: Tensor | None = None):
+    def __init__(
+        self, op: Operator, sigma: Tensor, prior: Prior, curvature: Tensor | None = None
+    ) -> None:
         super().__init__(sigma, prior)
-        self.curvature = op.gram.norm_bound().amax(2, keepdim=True) if curvature is None else curvature
+        self.curvature = (
+            op.gram.norm_bound().amax(2, keepdim=True) if curvature is None else curvature
+        )
 
-    def __call__(self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int) -> tuple[Tensor, int]:
-        return op.map(_gradient_step, anchor, score, self.sigma, self.curvature, prior=self.prior), 0
+    def __call__(
+        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int
+    ) -> tuple[Tensor, int]:
+        return op.map(
+            _gradient_step, anchor, score, self.sigma, self.curvature, prior=self.prior
+        ), 0
 
 
-def _gradient_step(xp: Any, anchor: Any, score: Any, sigma: Any, curvature: Any, *, prior: Prior) -> Any:
+def _gradient_step(
+    xp: Any, anchor: Any, score: Any, sigma: Any, curvature: Any, *, prior: Prior
+) -> Any:
     return prior.prox(xp, anchor + score * (sigma / curvature), sigma * sigma / curvature)
 
 
@@ -77,8 +89,12 @@ class GaussianStep(MStep):
         self.shift = prior.precision * sigma.square()
         self.inverse = op.gram.inverse(torch.maximum(self.shift, ridge(op.gram)), shared=True)
 
-    def __call__(self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int) -> tuple[Tensor, int]:
-        return anchor + self.inverse @ op.map(_gaussian_pull, score, anchor, self.sigma, self.shift), 0
+    def __call__(
+        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int
+    ) -> tuple[Tensor, int]:
+        return anchor + self.inverse @ op.map(
+            _gaussian_pull, score, anchor, self.sigma, self.shift
+        ), 0
 
 
 def _gaussian_pull(xp: Any, score: Any, anchor: Any, sigma: Any, shift: Any) -> Any:
@@ -92,13 +108,22 @@ class InexactStep(MStep):
     as Propositions 5 and 7 ask. `tau` raises the curvature to (1 + τ) G.
     """
 
-    def __init__(self, op: Operator, sigma: Tensor, prior: Prior, accuracy: Callable[[int], float], tau: float = 0.0):
+    def __init__(
+        self,
+        op: Operator,
+        sigma: Tensor,
+        prior: Prior,
+        accuracy: Callable[[int], float],
+        tau: float = 0.0,
+    ) -> None:
         super().__init__(sigma, prior)
         self.accuracy, self.weight = accuracy, 1 + tau
         eta = 1 / (self.weight * op.gram.norm_bound())
         self.eta = eta if eta.shape[2] == 1 else eta + op.zeros()
 
-    def __call__(self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    def __call__(
+        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int
+    ) -> tuple[Tensor, Tensor]:
         gram, sigma, eta, prior = op.gram, self.sigma, self.eta, self.prior
         x = previous = start
         gradient, size = op.map(_begin, gram @ (x - anchor), score, x, sigma, eta, self.weight)
@@ -107,14 +132,16 @@ class InexactStep(MStep):
         enough = torch.maximum((self.accuracy(k) * sigma.square()).square(), rounding)
         old_gradient, run = gradient, Running(x, MAX_INNER_ITERATIONS)
         for j, alpha in enumerate(itertools.chain([0.0], extrapolation(prior.convex)), start=1):
-            state = (x, previous, gradient, old_gradient, anchor, sigma, eta, alpha)
-            previous, (x, move, subgradient) = x, op.map(_descend, *state, prior=prior)
+            inputs = (x, previous, gradient, old_gradient, anchor, sigma, eta, alpha)
+            previous, (x, move, subgradient) = x, op.map(_descend, *inputs, prior=prior)
             state = (gram @ move, score, x, subgradient, sigma, self.weight)
             old_gradient, (gradient, residual) = gradient, op.map(_assess, *state, prior=prior)
             if run.finish(per_frame(residual) <= enough, j, x):
                 if not run:
                     break
-                gram, x, previous, gradient, old_gradient = run.keep(gram, x, previous, gradient, old_gradient)
+                gram, x, previous, gradient, old_gradient = run.keep(
+                    gram, x, previous, gradient, old_gradient
+                )
                 anchor, score, sigma, eta, enough = run.keep(anchor, score, sigma, eta, enough)
         iterations, x = run.results()
         return x, iterations
@@ -125,7 +152,17 @@ def _begin(xp: Any, curved: Any, score: Any, x: Any, sigma: Any, eta: Any, weigh
 
 
 def _descend(
-    xp: Any, x: Any, previous: Any, gradient: Any, old_gradient: Any, anchor: Any, sigma: Any, eta: Any, alpha: Any, *, prior: Prior
+    xp: Any,
+    x: Any,
+    previous: Any,
+    gradient: Any,
+    old_gradient: Any,
+    anchor: Any,
+    sigma: Any,
+    eta: Any,
+    alpha: Any,
+    *,
+    prior: Prior,
 ) -> Any:
     # The gradient is affine, so it extrapolates along with x: one product per iteration.
     target = x + alpha * (x - previous) - eta * (gradient + alpha * (gradient - old_gradient))
@@ -133,7 +170,17 @@ def _descend(
     return x, x - anchor, (target - x) / eta
 
 
-def _assess(xp: Any, curved: Any, score: Any, x: Any, subgradient: Any, sigma: Any, weight: Any, *, prior: Prior) -> Any:
+def _assess(
+    xp: Any,
+    curved: Any,
+    score: Any,
+    x: Any,
+    subgradient: Any,
+    sigma: Any,
+    weight: Any,
+    *,
+    prior: Prior,
+) -> Any:
     gradient = weight * curved - sigma * score
     residual = prior.residual(xp, x, gradient, subgradient)
     return gradient, xp.total(residual * residual)

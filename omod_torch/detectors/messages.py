@@ -23,12 +23,6 @@ class Belief(NamedTuple):
     """Aᴴ p."""
     variance: Tensor
 
-    def frames(self, keep: Tensor) -> "Belief":
-        assert self.s is not None and self.offset is not None and self.offset.p_weight is not None
-        samples, p_weight, g_weight = self.offset.samples, self.offset.p_weight, self.offset.g_weight
-        offset = Offset(samples.frames(keep), p_weight[keep], g_weight[keep])
-        return Belief(self.s[keep], offset, self.matched[keep], self.variance[keep])
-
 
 class Observation(NamedTuple):
     """What q adds to a belief, as an unquantized observation r = p + gain · g = A s + noise."""
@@ -38,9 +32,6 @@ class Observation(NamedTuple):
     variance: Tensor
     samples: Samples
     gain: Tensor
-
-    def frames(self, keep: Tensor) -> "Observation":
-        return Observation(self.matched[keep], self.variance[keep], self.samples.frames(keep), self.gain[keep])
 
 
 def no_belief(op: OfdmOperator, variance: Tensor) -> Belief:
@@ -67,7 +58,9 @@ def extrinsic_belief(seen: Observation, s: Tensor, residual: Tensor, share: Tens
     boost = 1 / (1 - share)
     odds = share * boost
     offset = Offset(seen.samples, -odds, -odds * seen.gain)
-    return Belief(s * boost, offset, torch.addcmul(seen.matched, residual, -boost), odds * seen.variance)
+    return Belief(
+        s * boost, offset, torch.addcmul(seen.matched, residual, -boost), odds * seen.variance
+    )
 
 
 class Lmmse(NamedTuple):
@@ -83,7 +76,9 @@ class Lmmse(NamedTuple):
 def shift_limits(op: OfdmOperator) -> tuple[Tensor, Tensor]:
     """Each user's range of shifts in which an LMMSE is accurate."""
     least = ridge(op.gram)
-    return least, torch.maximum(_MOST_PRECISE * op.gram.diagonal().mean((2, 3), keepdim=True), least)
+    return least, torch.maximum(
+        _MOST_PRECISE * op.gram.diagonal().mean((2, 3), keepdim=True), least
+    )
 
 
 def lmmse(op: OfdmOperator, residual: Tensor, shift: Tensor, shared: bool = False) -> Lmmse:
@@ -93,6 +88,6 @@ def lmmse(op: OfdmOperator, residual: Tensor, shift: Tensor, shared: bool = Fals
 
 
 def unbias(xp: Any, move: Any, shift: Any, inverse_diagonal: Any, mean: Any, noise: Any) -> Any:
-    """An LMMSE estimate with its prior divided out: r = symbol + noise, and that noise's variance."""
+    """An LMMSE estimate with its prior divided out, r = symbol + noise, and its variance."""
     scale = 1 / xp.clamp_min(1 - shift * inverse_diagonal, 1e-6)
     return mean + move * scale, noise * inverse_diagonal * scale

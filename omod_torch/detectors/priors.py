@@ -105,12 +105,16 @@ class ProximalPrior(Prior):
     def prox(self, xp: Any, x: Any, weight: Any) -> Any:
         result = self.operator(x[..., 0, 0], weight[..., 0, 0])
         if not isinstance(result, Tensor) or result.shape != x.shape[:2]:
-            raise ValueError(f"The proximal operator must return a tensor of shape {list(x.shape[:2])}")
+            raise ValueError(
+                f"The proximal operator must return a tensor of shape {list(x.shape[:2])}"
+            )
         if not torch.isfinite(result).all():
             raise FloatingPointError("The proximal operator returned NaN or Inf")
         return result[..., None, None]
 
     def penalty(self, x: Tensor) -> Tensor:
         if self.value is None:
-            raise ValueError("A trace needs the penalty's value: pass ProximalPrior(operator, value)")
+            raise ValueError(
+                "A trace needs the penalty's value: pass ProximalPrior(operator, value)"
+            )
         return self.value(x[..., 0, 0])

@@ -41,5 +41,7 @@ def detector(name: str, qam: int, **options: Any) -> Detector:
     BoxAIEM(qam=16, adc_bits=1)
     """
     if name in LEARNED:
-        raise ValueError(f"{name} needs trained weights: use omod.load('{name}_16qam_128x10'), or a path")
+        raise ValueError(
+            f"{name} needs trained weights: use omod.load('{name}_16qam_128x10'), or a path"
+        )
     return build(CLASSICAL[choice("detector", name, CLASSICAL)], qam=qam, **options).eval()

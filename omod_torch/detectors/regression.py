@@ -64,7 +64,9 @@ def quantized_regression(
     if not a.is_floating_point() or y.is_complex():
         raise TypeError("a must be real floating point, and y real: stack real and imaginary parts")
     if a.ndim < 2 or y.shape[-1:] != a.shape[-2:-1] or not a.numel():
-        raise ValueError(f"Expected y [..., m] and a [..., m, n], got {list(y.shape)} and {list(a.shape)}")
+        raise ValueError(
+            f"Expected y [..., m] and a [..., m, n], got {list(y.shape)} and {list(a.shape)}"
+        )
     unknowns = a.shape[-1]
     sigma = torch.as_tensor(sigma, dtype=a.dtype, device=a.device)
     start = a.new_zeros(unknowns) if start is None else torch.as_tensor(start).to(a)
@@ -90,7 +92,9 @@ def quantized_regression(
 
     op, first = DenseOperator(flat(y, 1), flat(a, 2)), flat(start, 1)[..., None, None]
     if accuracy is None:
-        accuracy = (lambda k: 0.0) if method in ("em", "aem") else em.paper_accuracy(method, unknowns)
+        accuracy = (
+            (lambda k: 0.0) if method in ("em", "aem") else em.paper_accuracy(method, unknowns)
+        )
     weight = (tau or 1.0) if method == "nonconvex_iem" else 0.0
     recorder = Recorder(first, keep_iterates=True) if trace else None
     estimate, iterations = em.minimise(
@@ -114,7 +118,9 @@ def quantized_regression(
 def _check_method(method: str, prior: Prior, tau: float | None) -> None:
     choice("method", method, em.METHODS)
     if not isinstance(prior, Prior):
-        raise TypeError("prior must be a GaussianPrior, BoxPrior, ConstellationPrior or ProximalPrior")
+        raise TypeError(
+            "prior must be a GaussianPrior, BoxPrior, ConstellationPrior or ProximalPrior"
+        )
     if not prior.convex and method not in ("nonconvex_iem", "pg"):
         raise ValueError(f"{method} needs a convex prior: use method='nonconvex_iem'")
     if tau is not None:

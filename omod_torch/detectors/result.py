@@ -13,7 +13,7 @@ from omod_torch.link import Constellation
 
 @dataclass
 class Trace:
-    """Per-iteration records `[..., K]`. After a frame stops, its state repeats and its steps are 0."""
+    """Per-iteration records `[..., K]`. A stopped frame repeats its objective, with steps of 0."""
 
     objective: Tensor
     """The negative log-likelihood plus the method's penalty, if it has one."""

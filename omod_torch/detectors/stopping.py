@@ -8,6 +8,15 @@ from torch import Tensor
 from omod_torch.detectors.result import Trace
 
 
+def take(state: Any, keep: Tensor) -> Any:
+    """The frames `keep` of a tensor, an operator, an M-step, or a named tuple of such."""
+    if isinstance(state, Tensor):
+        return state.index_select(0, keep)
+    if isinstance(state, tuple):
+        return type(state)(*(take(part, keep) for part in state))
+    return state[keep]
+
+
 class Running:
     """Tracks which frames of a loop are unfinished, and collects the results of the others."""
 
@@ -37,11 +46,7 @@ class Running:
 
     def keep(self, *states: Any) -> list[Any]:
         """`states` without the frames that just finished."""
-        keep = self._keep
-        return [
-            s.index_select(0, keep) if isinstance(s, Tensor) else s.frames(keep) if isinstance(s, tuple) else s[keep]  # type: ignore[attr-defined]
-            for s in states
-        ]
+        return [take(state, self._keep) for state in states]
 
     def results(self) -> list[Tensor]:
         """Each frame's iteration count, then its results, in the original order."""
@@ -60,9 +65,15 @@ class Recorder:
         self.rows: list[tuple[Tensor, Tensor, Tensor]] = []
         self.iterates: list[Tensor] | None = [] if keep_iterates else None
 
-    def add(self, s: Tensor, objective: Tensor, inner: Tensor | int = 0, index: Any = slice(None)) -> None:
+    def add(
+        self, s: Tensor, objective: Tensor, inner: Tensor | int = 0, index: Any = slice(None)
+    ) -> None:
         """Record the iterate `s` of the frames in `index`."""
-        previous, self.state, self.objective = self.state, self.state.clone(), self.objective.clone()
+        previous, self.state, self.objective = (
+            self.state,
+            self.state.clone(),
+            self.objective.clone(),
+        )
         self.state[index], self.objective[index] = s.detach(), objective.detach()
         counts = torch.zeros_like(self.objective, dtype=torch.int64)
         counts[index] = inner

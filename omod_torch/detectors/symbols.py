@@ -45,7 +45,9 @@ def posterior(xp: Any, r: Any, variance: Any, width: int) -> tuple[Any, Any]:
     _, weights = _weights(xp, r, (1 / math.log(2)) / variance, levels)
     scale = 1 / sum(weights)
     mean = sum(w * level for w, level in zip(weights, levels, strict=True)) * scale
-    moments = [w * ((level - mean) * (level - mean)) for w, level in zip(weights, levels, strict=True)]
+    moments = [
+        w * ((level - mean) * (level - mean)) for w, level in zip(weights, levels, strict=True)
+    ]
     return mean, sum(moments) * scale
 
 
@@ -89,7 +91,11 @@ def _counts(iterations: Tensor | int, like: Tensor) -> Tensor:
 
 
 def decide(
-    op: OfdmOperator, constellation: Constellation, estimate: Tensor, iterations: Tensor | int, rescale: bool
+    op: OfdmOperator,
+    constellation: Constellation,
+    estimate: Tensor,
+    iterations: Tensor | int,
+    rescale: bool,
 ) -> Detection:
     """Slice `estimate`; with `rescale`, after scaling each frame to the mean power Es."""
     x = estimate.detach()
@@ -111,4 +117,6 @@ def decide_softly(
 ) -> Detection:
     """LLRs for r = symbol + Gaussian noise, and each bit decided by its LLR's sign."""
     symbols, bits, llrs = op.map(_soft, r, variance, width=constellation.width)
-    return Detection(estimate, symbols.to(r.dtype), bits.to(torch.int8), _counts(iterations, r), llrs)
+    return Detection(
+        estimate, symbols.to(r.dtype), bits.to(torch.int8), _counts(iterations, r), llrs
+    )

@@ -38,7 +38,9 @@ class Envelope:
 
     def snr_db(self, problem: Problem) -> Tensor:
         """Each frame's SNR `[B]`, were its channel scaled to the trained gain."""
-        return 20 * (problem.spread / math.sqrt(self.gain) / problem.sigma.detach().flatten()).log10()
+        return (
+            20 * (problem.spread / math.sqrt(self.gain) / problem.sigma.detach().flatten()).log10()
+        )
 
     def margin_db(self, problem: Problem) -> Tensor:
         """Each frame's distance `[B]` from the nearer end of the range; negative outside."""
@@ -56,7 +58,9 @@ class Unfolded(Detector):
 
     soft_output = True
 
-    def __init__(self, qam: int, *, layers: int, hold_snr_db: float | None = None, **common: Any):
+    def __init__(
+        self, qam: int, *, layers: int, hold_snr_db: float | None = None, **common: Any
+    ) -> None:
         super().__init__(qam, **common)
         self.layers = integer("layers", layers)
         self.hold_snr_db = None if hold_snr_db is None else number("hold_snr_db", hold_snr_db)
@@ -75,6 +79,10 @@ class Unfolded(Detector):
         """Every number that a port of this network needs; `docs/deployment.md` defines them."""
         return self.table()
 
+    def restraint(self) -> Tensor | None:
+        """A scalar of the weights that training lowers when a frame diverges, if there is one."""
+        return None
+
     def noise_floor(self) -> float:
         """The least σ, as a fraction of the signal's standard deviation at an antenna."""
         floor = 0.0 if self.hold_snr_db is None else 10 ** (-self.hold_snr_db / 20)
@@ -91,18 +99,28 @@ class Unfolded(Detector):
     def _warn(self, problem: Problem) -> None:
         if (trained := self.envelope) is None:
             return
-        load, margin, causes = problem.op.users / problem.op.antennas, trained.margin_db(problem), []
+        load, margin, causes = (
+            problem.op.users / problem.op.antennas,
+            trained.margin_db(problem),
+            [],
+        )
         if margin.min() < -FAR_DB:
             snr = trained.snr_db(problem)[margin.argmin()]
             low, high = trained.snr_range
-            causes.append(f"an SNR of {low:g} to {high:g} dB, and a frame here has the equivalent of {snr:.0f} dB")
+            causes.append(
+                f"an SNR of {low:g} to {high:g} dB, and a frame here has the equivalent of "
+                f"{snr:.0f} dB"
+            )
         if not 1 / FAR_LOAD <= load / trained.load <= FAR_LOAD:
-            causes.append(f"a load of {trained.load:.3g} users per antenna, and here it is {load:.3g}")
+            causes.append(
+                f"a load of {trained.load:.3g} users per antenna, and here it is {load:.3g}"
+            )
         if self.adc_bits != trained.adc_bits:
             causes.append(f"adc_bits={trained.adc_bits}, and here it is {self.adc_bits}")
         if causes:
             self._warned = True
-            message = f"This {self.name} model was trained for {'; for '.join(causes)}. Retrain it, or use 'ep'."
+            cause = "; for ".join(causes)
+            message = f"This {self.name} model was trained for {cause}. Retrain it, or use 'ep'."
             warnings.warn(message, OutsideTrainingWarning, stacklevel=2)
 
     def extra_repr(self) -> str:

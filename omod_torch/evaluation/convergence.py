@@ -37,14 +37,24 @@ class Convergence:
         """y, A, σ and the start. Only the noise's size depends on the SNR, n / σ²."""
         generator = stream("other", self.seed, 0)
         shapes = ((self.m, self.n), (self.n,), (self.m,), (self.n,))
-        a, theta, noise, start = (torch.randn(s, generator=generator, dtype=torch.float64) for s in shapes)
+        a, theta, noise, start = (
+            torch.randn(s, generator=generator, dtype=torch.float64) for s in shapes
+        )
         sigma = math.sqrt(self.n) * 10 ** (-number("snr_db", snr_db) / 20)
         return (a @ theta + sigma * noise).sign(), a, sigma, start
 
     def _solve(self, snr_db: float, method: str, iterations: int, tol: float = 0.0) -> Regression:
         y, a, sigma, start = self._instance(snr_db)
         return quantized_regression(
-            y, a, sigma, GaussianPrior(), method, start=start, tol=tol, max_iterations=iterations, trace=True
+            y,
+            a,
+            sigma,
+            GaussianPrior(),
+            method,
+            start=start,
+            tol=tol,
+            max_iterations=iterations,
+            trace=True,
         )
 
     def gaps(self) -> list[Row]:
@@ -58,8 +68,12 @@ class Convergence:
         for method in ("pg", "em", "aem"):
             trace = self._solve(self.gap_snr_db, method, self.iterations).trace
             assert trace is not None
-            for k, gap in enumerate((trace.objective - best.trace.objective.min()).tolist(), start=1):
-                bound = {"pg": plain / k, "em": weighted / k, "aem": 2 * weighted / (k + 1) ** 2}[method]
+            for k, gap in enumerate(
+                (trace.objective - best.trace.objective.min()).tolist(), start=1
+            ):
+                bound = {"pg": plain / k, "em": weighted / k, "aem": 2 * weighted / (k + 1) ** 2}[
+                    method
+                ]
                 rows.append({"method": method, "iteration": k, "gap": gap, "upper_bound": bound})
         return rows
 
@@ -71,14 +85,25 @@ class Convergence:
             best = self._solve(snr, "aem", self.max_iterations, 1e-10).estimate
             singular = (torch.linalg.svdvals(a) / sigma).tolist()
             for method, value in (("pg", singular[0]), ("em", singular[-1])):
-                iterates = self._solve(snr, method, self.max_iterations, 1e-3 * self.epsilon**2).iterates
+                iterates = self._solve(
+                    snr, method, self.max_iterations, 1e-3 * self.epsilon**2
+                ).iterates
                 assert iterates is not None
                 close = ((iterates - best).norm(dim=-1) <= self.epsilon).nonzero()
                 if not len(close):
-                    raise ValueError(f"{method} is not within epsilon at {snr} dB: raise max_iterations")
+                    raise ValueError(
+                        f"{method} is not within epsilon at {snr} dB: raise max_iterations"
+                    )
                 distance = float((best - start).norm()) - self.epsilon
                 bound = value**2 * distance / (float(start.norm()) + value * math.sqrt(self.m))
-                rows.append({"method": method, "snr_db": snr, "iterations": int(close[0]) + 1, "lower_bound": bound})
+                rows.append(
+                    {
+                        "method": method,
+                        "snr_db": snr,
+                        "iterations": int(close[0]) + 1,
+                        "lower_bound": bound,
+                    }
+                )
         return rows
 
     def write(self, folder: Path) -> list[Row]:
@@ -88,14 +113,25 @@ class Convergence:
         write_csv(counts, folder / "iteration_counts.csv")
         figure = Figure(figsize=(9.6, 4.2), layout="constrained")
         left, right = figure.subplots(1, 2)
-        panels = ((left, gaps, "iteration", "gap", "upper_bound"), (right, counts, "snr_db", "iterations", "lower_bound"))
+        panels = (
+            (left, gaps, "iteration", "gap", "upper_bound"),
+            (right, counts, "snr_db", "iterations", "lower_bound"),
+        )
         for axes, rows, x, y, bound in panels:
             for number_, method in enumerate(dict.fromkeys(row["method"] for row in rows)):
                 own, colour = [row for row in rows if row["method"] == method], f"C{number_}"
-                values = [row[y] if row[y] > 1e-12 else math.nan for row in own]  # the rest is rounding
+                values = [
+                    row[y] if row[y] > 1e-12 else math.nan for row in own
+                ]  # the rest is rounding
                 axes.semilogy([row[x] for row in own], values, color=colour, label=method.upper())
                 label = f"{method.upper()}, {bound.replace('_', ' ')}"
-                axes.semilogy([row[x] for row in own], [row[bound] for row in own], "--", color=colour, label=label)
+                axes.semilogy(
+                    [row[x] for row in own],
+                    [row[bound] for row in own],
+                    "--",
+                    color=colour,
+                    label=label,
+                )
             axes.grid(alpha=0.3)
             axes.legend(fontsize=8)
         left.set(xlabel="Iteration", ylabel=f"Objective gap at {self.gap_snr_db:g} dB")

@@ -63,7 +63,9 @@ class Plan:
 def check_size(scenario: Scenario, plan: Plan) -> int:
     """The batch size, once it is known to fit in memory."""
     size = min(plan.batch_size or max(1, min(64, 2**26 // scenario.frame_bytes())), plan.max_frames)
-    require_memory(size * scenario.frame_bytes(), "Evaluation", "Lower batch_size or the system's size.")
+    require_memory(
+        size * scenario.frame_bytes(), "Evaluation", "Lower batch_size or the system's size."
+    )
     return size
 
 
@@ -75,7 +77,11 @@ def _measure(scenario: Scenario, detector: nn.Module, trial: Trial) -> Tally:
         return time.perf_counter()
 
     start = now()
-    result = detector.measure(trial.frames) if isinstance(detector, Yardstick) else scenario.detect(detector, trial)
+    result = (
+        detector.measure(trial.frames)
+        if isinstance(detector, Yardstick)
+        else scenario.detect(detector, trial)
+    )
     return count(scenario, trial, result, now() - start)
 
 
@@ -96,7 +102,9 @@ def simulate(
             batch = {}
             if done < plan.max_frames:
                 generator = stream("evaluation", plan.seed, done // size, snr)
-                trial = move(scenario.draw(min(size, plan.max_frames - done), snr, generator), plan.device)
+                trial = move(
+                    scenario.draw(min(size, plan.max_frames - done), snr, generator), plan.device
+                )
                 for name in names:
                     if name in cold:  # a first call compiles kernels, and is not timed
                         _measure(scenario, detectors[name], trial)

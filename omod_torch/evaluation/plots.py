@@ -30,7 +30,9 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(temporary, dpi=120)
 
 
-def curves(rows: Sequence[Row], y: str, x: str = "snr_db", by: str = "detector", title: str = "") -> Figure:
+def curves(
+    rows: Sequence[Row], y: str, x: str = "snr_db", by: str = "detector", title: str = ""
+) -> Figure:
     """Column `y` against `x`, one curve for each value of `by`.
 
     Error rates get their 95% intervals. A point with no errors is drawn apart from its curve, as
@@ -40,14 +42,32 @@ def curves(rows: Sequence[Row], y: str, x: str = "snr_db", by: str = "detector",
     axes, bounded = figure.subplots(), False
     names = dict.fromkeys(row[by] for row in rows if row[y] is not None)
     colours: Any = colormaps["tab10" if len(names) <= 10 else "tab20"]
-    for name, colour, marker in zip(names, itertools.cycle(colours.colors), itertools.cycle("osD^PX*ph")):
-        points = sorted((row for row in rows if row[by] == name and row[y] is not None), key=lambda row: row[x])
+    for name, colour, marker in zip(
+        names, itertools.cycle(colours.colors), itertools.cycle("osD^PX*ph")
+    ):
+        points = sorted(
+            (row for row in rows if row[by] == name and row[y] is not None), key=lambda row: row[x]
+        )
         is_rate = y in ("ber", "bler")
         values = [math.nan if is_rate and not p[y] else p[y] for p in points]
-        axes.plot([p[x] for p in points], values, color=colour, marker=marker, ms=4.5, lw=1.3, label=str(name))
+        axes.plot(
+            [p[x] for p in points],
+            values,
+            color=colour,
+            marker=marker,
+            ms=4.5,
+            lw=1.3,
+            label=str(name),
+        )
         for p in points if is_rate else ():
             if p[y]:
-                axes.plot([p[x]] * 2, [p[f"{y}_low"] or math.nan, p[f"{y}_high"]], color=colour, lw=1, alpha=0.6)
+                axes.plot(
+                    [p[x]] * 2,
+                    [p[f"{y}_low"] or math.nan, p[f"{y}_high"]],
+                    color=colour,
+                    lw=1,
+                    alpha=0.6,
+                )
             else:
                 bounded = True
                 axes.plot(p[x], p[f"{y}_high"], color=colour, marker="v", ms=8, mfc="none")
@@ -68,6 +88,12 @@ def curves(rows: Sequence[Row], y: str, x: str = "snr_db", by: str = "detector",
 
 def write_all(rows: Sequence[Row], folder: Path, title: str) -> None:
     """One figure for each quantity that `rows` have."""
-    for y, name in (("ber", "ber"), ("iterations", "iterations"), ("ms_per_frame", "runtime"), ("gmi", "gmi"), ("bler", "bler")):
+    for y, name in (
+        ("ber", "ber"),
+        ("iterations", "iterations"),
+        ("ms_per_frame", "runtime"),
+        ("gmi", "gmi"),
+        ("bler", "bler"),
+    ):
         if any(row[y] is not None for row in rows):
             save(curves(rows, y, title=title), folder / f"{name}.png")

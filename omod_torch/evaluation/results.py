@@ -22,13 +22,26 @@ def _row(t: Tally) -> Row:
     row: Row = {"frames": t.frames, "bits": t.bits, "bit_errors": t.bit_errors}
     row |= {"ber": t.ber, "ber_low": low, "ber_high": high, "ser": t.symbol_errors / t.symbols}
     row |= {"iterations": t.iterations / t.frames, "ms_per_frame": 1e3 * t.seconds / t.frames}
-    row |= {"symbol_errors": t.symbol_errors, "frame_errors": t.frame_errors, "lost_frames": t.lost_frames}
-    row |= dict.fromkeys(("gmi", "predicted_ber", "blocks", "block_errors", "bler", "bler_low", "bler_high"))
+    row |= {
+        "symbol_errors": t.symbol_errors,
+        "frame_errors": t.frame_errors,
+        "lost_frames": t.lost_frames,
+    }
+    row |= dict.fromkeys(
+        ("gmi", "predicted_ber", "blocks", "block_errors", "bler", "bler_low", "bler_high")
+    )
     if t.soft_bits:
-        row |= {"gmi": 1 - t.cross_entropy / t.soft_bits, "predicted_ber": t.predicted_errors / t.soft_bits}
+        row |= {
+            "gmi": 1 - t.cross_entropy / t.soft_bits,
+            "predicted_ber": t.predicted_errors / t.soft_bits,
+        }
     if t.blocks:
         low, high = confidence_interval(t.block_errors, t.squared_block_errors, t.blocks, t.frames)
-        row |= {"blocks": t.blocks, "block_errors": t.block_errors, "bler": t.block_errors / t.blocks}
+        row |= {
+            "blocks": t.blocks,
+            "block_errors": t.block_errors,
+            "bler": t.block_errors / t.blocks,
+        }
         row |= {"bler_low": low, "bler_high": high}
     return row
 
@@ -36,7 +49,12 @@ def _row(t: Tally) -> Row:
 def to_rows(counts: Counts, plan: Plan) -> list[Row]:
     """One row per detector and SNR that has any frames."""
     return [
-        {"detector": name, "snr_db": snr, **_row(tallies[name]), "complete": name not in plan.unfinished(tallies)}
+        {
+            "detector": name,
+            "snr_db": snr,
+            **_row(tallies[name]),
+            "complete": name not in plan.unfinished(tallies),
+        }
         for name in next(iter(counts.values()), {})
         for snr, tallies in sorted(counts.items())
         if tallies[name].frames
@@ -45,7 +63,10 @@ def to_rows(counts: Counts, plan: Plan) -> list[Row]:
 
 def write_csv(rows: Sequence[Row], path: Path) -> None:
     text = io.StringIO()
-    columns = [*dict.fromkeys(key for row in rows for key in row if key != "format_version"), "format_version"]
+    columns = [
+        *dict.fromkeys(key for row in rows for key in row if key != "format_version"),
+        "format_version",
+    ]
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows({**row, "format_version": FORMAT_VERSION} for row in rows)
@@ -65,8 +86,13 @@ def read_csv(path: Path) -> list[Row]:
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
             lines = [line for line in csv.DictReader(file) if any(line.values())]
-        rows = [{key.strip(): _parse(key.strip(), text.strip()) for key, text in line.items()} for line in lines]
-        if not rows or any(row[key] is None for row in rows for key in ("snr_db", "ber", "ber_high")):
+        rows = [
+            {key.strip(): _parse(key.strip(), text.strip()) for key, text in line.items()}
+            for line in lines
+        ]
+        if not rows or any(
+            row[key] is None for row in rows for key in ("snr_db", "ber", "ber_high")
+        ):
             raise ValueError("values are missing")
     except (ValueError, KeyError, AttributeError, csv.Error) as error:
         raise ValueError(
@@ -79,7 +105,10 @@ def read_csv(path: Path) -> list[Row]:
 
 
 def write_counts(counts: Counts, path: Path) -> None:
-    points = [[snr, {k: dataclasses.asdict(t) for k, t in tallies.items()}] for snr, tallies in counts.items()]
+    points = [
+        [snr, {k: dataclasses.asdict(t) for k, t in tallies.items()}]
+        for snr, tallies in counts.items()
+    ]
     write_text(path, json.dumps({"format_version": FORMAT_VERSION, "points": points}))
 
 
@@ -110,17 +139,24 @@ def format_table(rows: Sequence[Row], extra: Sequence[str] = ()) -> str:
             "95% interval": f"{row['ber_low']:.1e} - {row['ber_high']:.1e}",
             "lost": str(row["lost_frames"]),
             "GMI": "" if row["gmi"] is None else f"{row['gmi']:.4f}",
-            "BLER (errors)": f"{rate_text(row, 'bler')} ({row['block_errors']})" if row["blocks"] else "",
+            "BLER (errors)": f"{rate_text(row, 'bler')} ({row['block_errors']})"
+            if row["blocks"]
+            else "",
             "iterations": f"{row['iterations']:.1f}",
             "ms/frame": f"{row['ms_per_frame']:.2f}",
         }
         return shown | {key: "" if row.get(key) is None else str(row[key]) for key in extra}
 
     body = [cells(row) for row in rows]
-    columns = [[key, *(line[key] for line in body)] for key in body[0] if any(line[key] for line in body)]
+    columns = [
+        [key, *(line[key] for line in body)] for key in body[0] if any(line[key] for line in body)
+    ]
     widths = [max(map(len, column)) for column in columns]
     return "\n".join(
-        "  ".join(c.rjust(w) if i else c.ljust(w) for i, (c, w) in enumerate(zip(line, widths, strict=True)))
+        "  ".join(
+            c.rjust(w) if i else c.ljust(w)
+            for i, (c, w) in enumerate(zip(line, widths, strict=True))
+        )
         for line in zip(*columns, strict=True)
     )
 

@@ -49,7 +49,8 @@ class Unquantized(Yardstick):
     name, knows = "unquantized", "received"
 
     def __init__(self, qam: int, **common: Any) -> None:
-        super().__init__(qam, **(common | {"backend": "portable"}))  # fused samples are bytes
+        super().__init__(qam, **common)
+        self.backend = "portable"  # the fused path holds samples as bytes
 
     def detect(self, problem: Problem) -> Detection:
         op = problem.op

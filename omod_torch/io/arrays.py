@@ -55,7 +55,9 @@ class Array:
         try:
             values = _complex(np.asarray(self.fetch(index)))
         except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-            raise ValueError(f"{self.name} cannot be read; the file may be truncated ({error})") from error
+            raise ValueError(
+                f"{self.name} cannot be read; the file may be truncated ({error})"
+            ) from error
         if values.dtype.kind not in "biufc":
             raise ValueError(f"{self.name} must hold numbers, not {values.dtype}")
         return np.array(values, dtype=values.dtype.newbyteorder("="))
@@ -100,7 +102,9 @@ def open_arrays(path: Path) -> Iterator[dict[str, Array]]:
         except (ImportError, MemoryError):
             raise
         except Exception as error:  # each library has its own errors for a damaged file
-            raise ValueError(f"{path} cannot be read; it may be truncated or of another kind: {error}") from error
+            raise ValueError(
+                f"{path} cannot be read; it may be truncated or of another kind: {error}"
+            ) from error
         yield arrays
 
 
@@ -111,19 +115,27 @@ def _npz(path: Path, stack: ExitStack) -> dict[str, Array]:
         name = member.filename.removesuffix(".npy")
         with archive.open(member) as file:
             old = np.lib.format.read_magic(file) == (1, 0)
-            header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            header = (
+                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            )
             (shape, fortran, dtype), start = header(file), file.tell()
 
         @cache
         def spool() -> Any:
             """Unpacked to disk, since a zip member can be neither mapped nor read out of order."""
             if dtype.hasobject:
-                raise ValueError(f"{name} holds Python objects, which are never unpickled: save a numeric array")
+                raise ValueError(
+                    f"{name} holds Python objects, which are never unpickled: save a numeric array"
+                )
             if start + math.prod(shape) * dtype.itemsize != member.file_size:
-                raise ValueError(f"{name} declares the shape {list(shape)}, which its data does not fill")
+                raise ValueError(
+                    f"{name} declares the shape {list(shape)}, which its data does not fill"
+                )
             if member.file_size > shutil.disk_usage(tempfile.gettempdir()).free:
-                raise ValueError(f"{name} does not fit in the temporary folder: set TMPDIR to a larger disk")
-            target = stack.enter_context(tempfile.TemporaryFile())
+                raise ValueError(
+                    f"{name} does not fit in the temporary folder: set TMPDIR to a larger disk"
+                )
+            target = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             with archive.open(member) as source:
                 shutil.copyfileobj(source, target)
             target.flush()
@@ -149,7 +161,9 @@ def _torch(path: Path, stack: ExitStack) -> dict[str, Array]:
         return (part.float() if part.dtype == torch.bfloat16 else part).numpy(force=True)
 
     tensors = {
-        str(name): value if isinstance(value, torch.Tensor) else torch.tensor(value, dtype=torch.float64)
+        str(name): value
+        if isinstance(value, torch.Tensor)
+        else torch.tensor(value, dtype=torch.float64)
         for name, value in held.items()
         if isinstance(value, torch.Tensor | int | float)
     }
@@ -160,20 +174,23 @@ def _matlab(path: Path, stack: ExitStack) -> dict[str, Array]:
     """Versions up to 7 hold variables of at most 2 GiB, which can only be read whole."""
     import scipy.io
 
+    @cache
+    def whole(name: str) -> Any:
+        return scipy.io.loadmat(path, variable_names=[name])[name]
+
+    def fetch(name: str, index: tuple[slice, ...]) -> Any:
+        return whole(name)[index]
+
     arrays = {}
     for name, shape, kind in scipy.io.whosmat(path):
         if kind in ("struct", "char", "object", "function", "sparse"):
             continue
         _refuse(name, shape, 2 * WHOLE_LIMIT)
-        whole = cache(lambda name=name: scipy.io.loadmat(path, variable_names=[name])[name])
-        if kind == "cell":
-            cells = whole()
-            if cells.size != max(cells.shape) or len({np.shape(c) for c in cells.flat}) != 1:
-                continue
-            stacked = np.stack(list(cells.flat))
+        if kind != "cell":
+            arrays[name] = Array(name, shape, partial(fetch, name), matlab=True)
+        elif math.prod(shape) == max(shape) and len({np.shape(c) for c in whole(name).flat}) == 1:
+            stacked = np.stack(list(whole(name).flat))
             arrays[name] = Array(name, stacked.shape, stacked.__getitem__, matlab=True)
-        else:
-            arrays[name] = Array(name, shape, lambda index, whole=whole: whole()[index], matlab=True)  # type: ignore[misc]
     return arrays
 
 
@@ -190,11 +207,15 @@ def _hdf5(path: Path, stack: ExitStack, matlab: bool) -> dict[str, Array]:
         if not (matlab or "MATLAB_class" in item.attrs):
             arrays[name] = Array(name, item.shape, item.__getitem__)
         elif not h5py.check_ref_dtype(item.dtype):
-            arrays[name] = Array(name, item.shape[::-1], lambda index: item[index[::-1]].T, matlab=True)
+            arrays[name] = Array(
+                name, item.shape[::-1], lambda index: item[index[::-1]].T, matlab=True
+            )
         elif item.size == max(item.shape):
             _refuse(name, item.shape, WHOLE_LIMIT)
             cells = [file[reference] for reference in item[()].flat]
-            if len({getattr(cell, "shape", None) for cell in cells}) == 1 and isinstance(cells[0], h5py.Dataset):
+            if len({getattr(cell, "shape", None) for cell in cells}) == 1 and isinstance(
+                cells[0], h5py.Dataset
+            ):
 
                 def fetch(index: tuple[slice, ...]) -> Any:
                     return np.stack([_complex(cell[index[:0:-1]].T) for cell in cells[index[0]]])

@@ -31,11 +31,15 @@ def load_channels(
             evaluation apart.
     """
     with open_arrays(Path(path).expanduser()) as arrays:
-        names = [name for name in ("taps", "h") if name in arrays] if variable is None else [variable]
+        names = (
+            [name for name in ("taps", "h") if name in arrays] if variable is None else [variable]
+        )
         if len(names) != 1 or names[0] not in arrays:
             raise ValueError(f"{path} holds {', '.join(arrays)}: name the channels with `variable`")
         role = choice("`domain` of the channels", domain or names[0], ("taps", "h"))
-        layout = resolve({role: arrays[names[0]]}, {role: axes} if axes else {}, "the option `axes`:")[role]
+        layout = resolve(
+            {role: arrays[names[0]]}, {role: axes} if axes else {}, "the option `axes`:"
+        )[role]
         count = layout.sizes.get("B", 1)
         if rows is not None and not 0 <= rows[0] < rows[1] <= count:
             raise ValueError(f"rows must lie within the file's {count} channels, got {list(rows)}")

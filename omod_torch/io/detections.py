@@ -30,8 +30,10 @@ class _Spool(NamedTuple):
 
 
 @contextmanager
-def writing(path: Path, lead: tuple[int, ...]) -> Iterator[Callable[[Mapping[str, np.ndarray]], None]]:
-    """Yield a function that appends arrays `[B, T, ...]`; in the file their leading shape is `lead`."""
+def writing(
+    path: Path, lead: tuple[int, ...]
+) -> Iterator[Callable[[Mapping[str, np.ndarray]], None]]:
+    """Yield a function that appends arrays `[B, T, ...]`, stored as `[*lead, ...]`."""
     choice("output format", path.suffix, (".npz", ".mat"))
     spools: dict[str, _Spool] = {}
     with atomic(path) as temporary, ExitStack() as stack:
@@ -55,7 +57,9 @@ def _npz(path: Path, spools: Mapping[str, _Spool]) -> None:
     with zipfile.ZipFile(path, "a") as archive:
         for name, (file, shape, dtype) in spools.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array_header_1_0(member, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+                np.lib.format.write_array_header_1_0(
+                    member, {"descr": dtype.str, "fortran_order": False, "shape": shape}
+                )
                 shutil.copyfileobj(file, member)
 
 
@@ -70,15 +74,27 @@ def _v73(path: Path, spools: Mapping[str, _Spool]) -> None:
     try:
         import h5py
     except ImportError as error:
-        raise ImportError("A .mat file this large needs h5py: pip install h5py, or write .npz") from error
+        raise ImportError(
+            "A .mat file this large needs h5py: pip install h5py, or write .npz"
+        ) from error
     with h5py.File(path, "w", userblock_size=512) as file:
-        file.create_dataset("format_version", data=[[float(FORMAT_VERSION)]]).attrs["MATLAB_class"] = np.bytes_("double")
+        file.create_dataset("format_version", data=[[float(FORMAT_VERSION)]]).attrs[
+            "MATLAB_class"
+        ] = np.bytes_("double")
         for name, spool in spools.items():
-            dtype = np.dtype([("real", "f4"), ("imag", "f4")]) if spool.dtype.kind == "c" else spool.dtype
+            dtype = (
+                np.dtype([("real", "f4"), ("imag", "f4")])
+                if spool.dtype.kind == "c"
+                else spool.dtype
+            )
             count = min(spool.shape[0], max(1, 2**18 // math.prod(spool.shape[1:])))
-            stored = file.create_dataset(name, spool.shape[::-1], dtype, chunks=(*spool.shape[:0:-1], count))
+            stored = file.create_dataset(
+                name, spool.shape[::-1], dtype, chunks=(*spool.shape[:0:-1], count)
+            )
             stored.attrs["MATLAB_class"] = np.bytes_("int8" if dtype == np.int8 else "single")
             for first in range(0, spool.shape[0], count):
                 stored[..., first : first + count] = spool.rows(count).view(dtype).T
     with path.open("rb+") as header:
-        header.write(b"MATLAB 7.3 MAT-file, written by omod_torch".ljust(116) + bytes(8) + b"\x00\x02IM")
+        header.write(
+            b"MATLAB 7.3 MAT-file, written by omod_torch".ljust(116) + bytes(8) + b"\x00\x02IM"
+        )

@@ -30,7 +30,9 @@ class _Graph(nn.Module):
 
     def forward(self, q: Tensor, h: Tensor, noise_var: Tensor) -> dict[str, Tensor]:
         if self.real:
-            result = self.model.solve(self.model.pose(Piece(q[:, None], h, noise_var), RealOperator))
+            result = self.model.solve(
+                self.model.pose(Piece(q[:, None], h, noise_var), RealOperator)
+            )
         else:
             result = self.model(q, h, noise_var)
         return {k: getattr(result, k) for k in _OUTPUTS if getattr(result, k) is not None}
@@ -52,7 +54,9 @@ def export(
     path = Path(path)
     kind = choice("export format", path.suffix, (".pt2", ".onnx", ".json", ".mat"))
     if not isinstance(model, Unfolded | Bundle):
-        raise TypeError("Only diem and deep_amp models can be exported: pass what omod.load returns")
+        raise TypeError(
+            "Only diem and deep_amp models can be exported: pass what omod.load returns"
+        )
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists: choose another name, or ask to overwrite it")
     if not all(value.isfinite().all() for value in model.parameters()):
@@ -95,6 +99,15 @@ def _write_graph(model: Unfolded | Bundle, path: Path, size: Any, real: bool) ->
     try:
         import onnxscript  # noqa: F401
     except ImportError as error:
-        raise ImportError("Export to ONNX needs two packages: pip install onnx onnxscript") from error
+        raise ImportError(
+            "Export to ONNX needs two packages: pip install onnx onnxscript"
+        ) from error
     names = _OUTPUTS if model.soft_output else _OUTPUTS[:-1]
-    torch.onnx.export(program, f=path, output_names=names, dynamic_shapes=shapes, external_data=False, verbose=False)
+    torch.onnx.export(
+        program,
+        f=path,
+        output_names=names,
+        dynamic_shapes=shapes,
+        external_data=False,
+        verbose=False,
+    )

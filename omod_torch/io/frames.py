@@ -58,7 +58,11 @@ class FrameFile:
         if "qam" in self.arrays and (stated := self.arrays["qam"].peek().item()) != conventions.qam:
             raise ValueError(f"The file says qam = {stated:g}, and --qam is {conventions.qam}")
         self.layouts = resolve({role: a for role, a in self.arrays.items() if role in AXES}, axes)
-        sizes = {"N": 1} | self.layouts["h" if "h" in self.layouts else "taps"].sizes | self.layouts["q"].sizes
+        sizes = (
+            {"N": 1}
+            | self.layouts["h" if "h" in self.layouts else "taps"].sizes
+            | self.layouts["q"].sizes
+        )
         own = self.layouts["q"].sizes
         self.lead = tuple(own[letter] for letter in "BT" if letter in own)
         """The leading shape of q in the file, and so of the results."""
@@ -76,10 +80,16 @@ class FrameFile:
         for first in range(0, self.frames, size):
             rows = slice(first, first + size)
             held = {role: layout.read(rows) for role, layout in self.layouts.items()}
-            h = self._uncentre(held["h"]) if "h" in held else torch.fft.fft(held["taps"], self.subcarriers)
+            h = (
+                self._uncentre(held["h"])
+                if "h" in held
+                else torch.fft.fft(held["taps"], self.subcarriers)
+            )
             if self.conventions.unit_energy:
                 h = h / math.sqrt(self.constellation.energy)
-            noise_var, step = (x if x is None or len(x) == 1 else x[rows] for x in (self.noise_var, self.adc_step))
+            noise_var, step = (
+                x if x is None or len(x) == 1 else x[rows] for x in (self.noise_var, self.adc_step)
+            )
             assert noise_var is not None
             q, h = self._codes(held["q"]).to(torch.complex64), h.to(torch.complex64)
             yield Chunk(first, q, h, noise_var, step, self._sent(held))
@@ -107,12 +117,15 @@ class FrameFile:
                 raise ValueError(f"--q-format {form} needs {name} to hold only 0 and 1")
             return (2 * q - (1 + 1j)) * (1 if form == "one-is-positive" else -1)
         if binary and (parts == 0).any():
-            raise ValueError(f"{name} holds 0/1 bits: pass --q-format one-is-positive or one-is-negative")
+            raise ValueError(
+                f"{name} holds 0/1 bits: pass --q-format one-is-positive or one-is-negative"
+            )
         if form == "samples":
             return adc.signs(q)
         if not (valid := valid_codes(parts, 2**self.conventions.adc_bits - 1)).all():
             raise ValueError(
-                f"{name} holds {parts[~valid][0]:g}, which a {self.conventions.adc_bits}-bit ADC does not "
+                f"{name} holds {parts[~valid][0]:g}, which a {self.conventions.adc_bits}-bit "
+                "ADC does not "
                 "give. Pass --q-format samples to take signs, with 0 as positive; or --adc-bits."
             )
         return q
@@ -132,12 +145,17 @@ class FrameFile:
         on_grid = (symbols - self.constellation.from_bits(bits)).abs() < 1e-2
         if not (on_grid if self.data_tones is None else on_grid[..., self.data_tones]).all():
             raise ValueError(
-                f"The sent symbols are not {self.conventions.qam}-QAM points on the odd-integer grid. "
-                "Check --qam; pass --unit-energy if they have unit energy, and --data-tones if some tones are unused."
+                f"The sent symbols are not {self.conventions.qam}-QAM points on the "
+                "odd-integer grid. "
+                "Check --qam; pass --unit-energy if they have unit energy, and --data-tones "
+                "if some tones are unused."
             )
         count, top = on_grid.numel(), torch.view_as_real(symbols).abs().max()
         if count >= 200 and top < self.constellation.bound / 2:
-            raise ValueError(f"No sent symbol has a part above {top:g}: they are not {self.conventions.qam}-QAM. Check --qam.")
+            raise ValueError(
+                f"No sent symbol has a part above {top:g}: they are not "
+                f"{self.conventions.qam}-QAM. Check --qam."
+            )
         return bits
 
     def _per_frame(self, role: str) -> Tensor | None:
@@ -150,7 +168,10 @@ class FrameFile:
         if values.numel() in (1, self.frames) and values.squeeze().ndim <= 1:
             return values.double().reshape(-1, 1)
         if values.shape != (self.frames, self.repeats):
-            raise ValueError(f"{name} has shape {list(values.shape)}: give one value, or one for each of {self.frames} frames")
+            raise ValueError(
+                f"{name} has shape {list(values.shape)}: give one value, or one for each of "
+                f"{self.frames} frames, or check --axes"
+            )
         return values.double()
 
     def _noise_var(self) -> Tensor:
@@ -158,10 +179,20 @@ class FrameFile:
             return torch.tensor([[self.conventions.noise_var]], dtype=torch.float64)
         stated, sigma = self._per_frame("noise_var"), self._per_frame("sigma")
         implied = None if sigma is None else 2 * sigma.square()
-        if stated is not None and implied is not None and not torch.allclose(stated, implied, rtol=1e-3, atol=0):
-            raise ValueError("noise_var is not 2 sigma²: choose one with --names noise_var=... or --names sigma=...")
+        if (
+            stated is not None
+            and implied is not None
+            and not torch.allclose(stated, implied, rtol=1e-3, atol=0)
+        ):
+            raise ValueError(
+                "noise_var is not 2 sigma²: choose one with --names noise_var=... or --names "
+                "sigma=..."
+            )
         if (found := implied if stated is None else stated) is None:
-            raise ValueError("The file has neither noise_var nor sigma: pass --noise-var, or --names noise_var=NAME")
+            raise ValueError(
+                "The file has neither noise_var nor sigma: pass --noise-var, or --names "
+                "noise_var=NAME"
+            )
         return found
 
     def _data_tones(self) -> Tensor | None:
@@ -171,20 +202,28 @@ class FrameFile:
             return None
         values = torch.from_numpy(self.arrays["data_tones"].read()).flatten()
         if not ((values == 0) | (values == 1)).all():
-            raise ValueError("data_tones must be a mask with one 0 or 1 per tone, not a list of indices")
+            raise ValueError(
+                "data_tones must be a mask with one 0 or 1 per tone, not a list of indices"
+            )
         return self._uncentre(tone_mask(values.bool(), self.subcarriers))
 
 
-def _assign(arrays: Mapping[str, Array], conventions: Conventions) -> tuple[dict[str, Array], dict[str, str]]:
+def _assign(
+    arrays: Mapping[str, Array], conventions: Conventions
+) -> tuple[dict[str, Array], dict[str, str]]:
     """Each role's array, and the axis orders that are known."""
-    listing = ", ".join(f"{name} {list(array.shape)}" for name, array in arrays.items()) or "no arrays"
+    listing = (
+        ", ".join(f"{name} {list(array.shape)}" for name, array in arrays.items()) or "no arrays"
+    )
     names, axes = {role: role for role in ROLES if role in arrays}, {}
     for role, (name, order) in _AUTHORS.items():
         if role not in names | dict(conventions.names) and name in arrays and "yb_ob" in arrays:
             names[role], axes[role] = name, order
     for role, name in conventions.names.items():
         if name not in arrays:
-            raise ValueError(f"--names {role}={name}: the file has no such array. It holds {listing}.")
+            raise ValueError(
+                f"--names {role}={name}: the file has no such array. It holds {listing}."
+            )
         names = {r: n for r, n in names.items() if n != name or r in conventions.names}
         names[choice("role in --names", role, ROLES)] = name
     for pair in _ALTERNATIVES:
@@ -193,7 +232,10 @@ def _assign(arrays: Mapping[str, Array], conventions: Conventions) -> tuple[dict
         names = {role: name for role, name in names.items() if role not in pair or role in kept}
     for needed in (("q",), ("h", "taps")):
         if not any(role in names for role in needed):
-            raise ValueError(f"The file has no {' or '.join(needed)}: name it with --names {needed[0]}=NAME. It holds {listing}.")
+            raise ValueError(
+                f"The file has no {' or '.join(needed)}: name it with --names "
+                f"{needed[0]}=NAME. It holds {listing}."
+            )
     for role, order in conventions.axes.items():
         axes[choice("role in --axes", role, [role for role in AXES if role in names])] = order
     return {role: arrays[name] for role, name in names.items()}, axes

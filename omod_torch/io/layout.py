@@ -11,7 +11,7 @@ from torch import Tensor
 from omod_torch.io.arrays import Array
 
 AXES = {"q": "MW", "h": "MNW", "taps": "MNL", "symbols": "NW", "bits": "NWK"}
-"""Each role's own axes, in the library's order. B, a batch, and T, symbols per channel, may lead."""
+"""Each role's own axes, in the library's order. B and T may lead."""
 
 LETTERS = (
     "B frames, T symbols per channel, M antennas, N users, W time or subcarrier, L taps, "
@@ -29,7 +29,7 @@ class Layout:
 
     @property
     def sizes(self) -> dict[str, int]:
-        return dict(itertools.zip_longest(self.letters, self.array.shape[: len(self.letters)], fillvalue=1))  # type: ignore[arg-type]
+        return dict(zip(self.letters, self.array.shape + (1,) * len(self.letters), strict=False))
 
     def read(self, rows: slice = slice(None)) -> Tensor:
         """Complex `[B or 1, T or 1, *own axes]`, for `rows` of the batch."""
@@ -60,14 +60,23 @@ def _candidates(array: Array, role: str, letters: str | None, squeezed: bool) ->
             forms = pairs + forms if role in ("h", "taps") else pairs  # a channel may be real
     else:
         forms = [letters.upper()]
-        if len(set(forms[0])) < len(letters) or not set(own) - {"N"} <= set(forms[0]) <= set(own + "BTC"):
-            raise ValueError(f"The axes of {role} must be {own} in some order, with B, T or C if present; got {letters}. ({LETTERS})")
+        if len(set(forms[0])) < len(letters) or not set(own) - {"N"} <= set(forms[0]) <= set(
+            own + "BTC"
+        ):
+            raise ValueError(
+                f"The axes of {role} must be {own} in some order, with B, T or C if present; "
+                f"got {letters}. ({LETTERS})"
+            )
     for form in forms:
         extra, layout = array.shape[len(form) :], Layout(array, role, form)
         fits = len(form) == len(array.shape) or (array.matlab and all(size == 1 for size in extra))
+        if role == "q" and letters is None and len(form) > len(array.shape):
+            continue  # any matrix would pass for a batch with W = 1
         shared = role not in ("h", "taps") or layout.sizes.get("T", 1) == 1
         if role in ("q", "symbols") and "C" not in form and not np.iscomplexobj(array.peek()):
-            raise ValueError(f"{array.name} is real: its axes must include C, the real and imaginary part")
+            raise ValueError(
+                f"{array.name} is real: its axes must include C, the real and imaginary part"
+            )
         if fits and shared and layout.sizes.get("C", 2) == 2:
             yield layout
 
@@ -87,11 +96,15 @@ def _meaning(layouts: tuple[Layout, ...]) -> tuple[tuple[tuple[int, str], ...], 
     return tuple(tuple((i, k) for i, k in enumerate(x.letters) if x.sizes[k] > 1) for x in layouts)
 
 
-def resolve(arrays: Mapping[str, Array], axes: Mapping[str, str], option: str = "--axes") -> dict[str, Layout]:
+def resolve(
+    arrays: Mapping[str, Array], axes: Mapping[str, str], option: str = "--axes"
+) -> dict[str, Layout]:
     """The one reading of `arrays`, by role, in which all sizes agree. `axes` fixes some orders."""
     readings: dict[object, tuple[Layout, ...]] = {}
     for squeezed in (False, True):
-        options = [list(_candidates(a, role, axes.get(role), squeezed)) for role, a in arrays.items()]
+        options = [
+            list(_candidates(a, role, axes.get(role), squeezed)) for role, a in arrays.items()
+        ]
         for layouts in filter(_agree, itertools.product(*options)):
             readings.setdefault(_meaning(layouts), layouts)
         if readings:
@@ -103,8 +116,14 @@ def resolve(arrays: Mapping[str, Array], axes: Mapping[str, str], option: str = 
 
     if len(readings) > 1:
         ways = " or ".join(f"{option} {spelt(layouts)}" for layouts in readings.values())
-        raise ValueError(f"The shapes {found} can be read in more than one way. Settle it with {ways}. ({LETTERS})")
+        raise ValueError(
+            f"The shapes {found} can be read in more than one way. Settle it with {ways}. "
+            f"({LETTERS})"
+        )
     if not readings:
         tried = " ".join(f"{role}={axes.get(role, '[B]' + AXES[role])}" for role in arrays)
-        raise ValueError(f"The shapes {found} do not fit the order {tried}. Give each array's order with {option}. ({LETTERS})")
+        raise ValueError(
+            f"The shapes {found} do not fit the order {tried}. Give each array's order with "
+            f"{option}. ({LETTERS})"
+        )
     return dict(zip(arrays, next(iter(readings.values())), strict=True))

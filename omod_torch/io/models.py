@@ -51,7 +51,9 @@ def save(stored: Stored, path: Path) -> None:
     _check_finite(stored.weights, f"The model for {path}")
     weights = {k: v.detach().cpu().contiguous().clone() for k, v in stored.weights.items()}
     with atomic(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(weights, {KEY: json.dumps(stored.description)}))
+        temporary.write_bytes(
+            safetensors.torch.save(weights, {KEY: json.dumps(stored.description)})
+        )
 
 
 def save_bundle(models: Sequence[Source], path: Source, *, overwrite: bool = False) -> None:
@@ -149,9 +151,13 @@ def load(
             members = stored.description.get("members", [stored.description])
             trained = members[0]["structure"]["qam"]
         except (KeyError, RuntimeError, AttributeError) as error:
-            raise ValueError(f"{path} is damaged: its weights and description disagree ({error})") from error
+            raise ValueError(
+                f"{path} is damaged: its weights and description disagree ({error})"
+            ) from error
         if qam is not None and qam != trained:
-            raise ValueError(f"{source} was trained for {trained}-QAM, not {qam}-QAM: use or train another model")
+            raise ValueError(
+                f"{source} was trained for {trained}-QAM, not {qam}-QAM: use or train another model"
+            )
     return model.to(device).eval().requires_grad_(False)
 
 
@@ -169,12 +175,16 @@ def _rebuild(stored: Stored, cls: type[nn.Module] | None, options: dict[str, Any
         for number, member in enumerate(description["members"]):
             own = {k.partition(".")[2]: v for k, v in weights.items() if k.startswith(f"{number}.")}
             members.append(_rebuild(Stored(member, own), None, options))
-        return Bundle(members, **{k: v for k, v in options.items() if k not in ("hold_snr_db", "rescale")})
+        return Bundle(
+            members, **{k: v for k, v in options.items() if k not in ("hold_snr_db", "rescale")}
+        )
     arguments = description["structure"] | options
     if kind == "custom":
         if cls is None:
             name = description["class"]
-            raise ValueError(f"This file holds a detector of your own: pass its class, as in cls={name}")
+            raise ValueError(
+                f"This file holds a detector of your own: pass its class, as in cls={name}"
+            )
         model: Any = cls(**arguments)
     else:
         if arguments["layers"] > sum(value.numel() for value in weights.values()):
@@ -191,11 +201,15 @@ def _published(path: Path, qam: int | None, options: dict[str, Any]) -> Publishe
     if qam is None:
         raise ValueError(f"{path} does not record its constellation: pass qam=16 or qam=64")
     if any(f"_{other}QAM" in path.name for other in (4, 16, 64, 256) if other != qam):
-        raise ValueError(f"The name of {path} says that it is for another constellation than {qam}-QAM")
+        raise ValueError(
+            f"The name of {path} says that it is for another constellation than {qam}-QAM"
+        )
     names = ("alpha0", "epsi0", "tau0", "eta0")
     with open_arrays(path) as arrays:
         if missing := [name for name in names if name not in arrays]:
-            raise ValueError(f"{path} is not a file of published DIEM weights: it lacks {', '.join(missing)}")
+            raise ValueError(
+                f"{path} is not a file of published DIEM weights: it lacks {', '.join(missing)}"
+            )
         alpha, beta, tau, eta = (arrays[name].read().ravel().astype(np.float64) for name in names)
     if not len(alpha) == len(beta) == len(tau) == len(eta):
         raise ValueError(f"In {path}, {', '.join(names)} must have one entry per layer")

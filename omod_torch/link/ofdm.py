@@ -26,15 +26,25 @@ def propagate(taps: Tensor, symbols: Tensor) -> tuple[Tensor, Tensor]:
     frames, antennas, users, length = taps.shape
     repeats, size = symbols.shape[1], symbols.shape[-1]
     if symbols.shape != (frames, repeats, users, size):
-        raise ValueError(f"The channel model gave taps {list(taps.shape)} for symbols {list(symbols.shape)}")
-    plain = all(x.is_cpu and x.dtype == torch.complex64 and not x.requires_grad for x in (taps, symbols))
+        raise ValueError(
+            f"The channel model gave taps {list(taps.shape)} for symbols {list(symbols.shape)}"
+        )
+    plain = all(
+        x.is_cpu and x.dtype == torch.complex64 and not x.requires_grad for x in (taps, symbols)
+    )
     if plain and length <= _SHORT_RESPONSE and size % 4 == 0 and size >= 2 * LANES:
         if length % 4:
             taps = torch.nn.functional.pad(taps, (0, -length % 4))
         h = empty(frames, antennas, users, size, dtype=taps.dtype)
         tones = empty(frames, repeats, antennas, size, dtype=taps.dtype)
-        inputs = (taps.resolve_conj().contiguous(), _dft_rows(size), symbols.resolve_conj().contiguous())
-        _synthesise()(frames * antennas, antennas, users, taps.shape[-1], size, repeats, *inputs, h, tones)
+        inputs = (
+            taps.resolve_conj().contiguous(),
+            _dft_rows(size),
+            symbols.resolve_conj().contiguous(),
+        )
+        _synthesise()(
+            frames * antennas, antennas, users, taps.shape[-1], size, repeats, *inputs, h, tones
+        )
     else:
         h = frequency_response(taps, size)
         tones = h[:, None, :, 0] * symbols[:, :, None, 0]
@@ -52,7 +62,7 @@ def _dft_rows(size: int) -> Tensor:
 
 @kernel
 def _synthesise(code: Code) -> None:
-    """One antenna's h, by a radix-4 step over four direct sums, and its tones while h is in cache."""
+    """One antenna's h, by a radix-4 step over direct sums; then its tones, from cache."""
     lanes = code.lanes
     antennas, users, length, size, repeats = (code.integer() for _ in range(5))
     taps, dft, symbols, channels, tones = (code.pointer() for _ in range(5))
@@ -69,12 +79,19 @@ def _synthesise(code: Code) -> None:
                     imag.set(imag.get() + wave * tap.scalar(1))
             a, b, c, d = (real.get() + code.swap(imag.get()) * times_i for real, imag in sums)
             turned = code.swap(b - d) * times_i
-            for j, value in enumerate(((a + c) + (b + d), a - c - turned, (a + c) - (b + d), a - c + turned)):
+            for j, value in enumerate(
+                ((a + c) + (b + d), a - c - turned, (a + c) - (b + d), a - c + turned)
+            ):
                 h[n * row + j * quarter + at] = value
-        with code.loop(frame * repeats, (frame + 1) * repeats) as t, code.loop(0, row, lanes) as tile:
+        with (
+            code.loop(frame * repeats, (frame + 1) * repeats) as t,
+            code.loop(0, row, lanes) as tile,
+        ):
             real, imag, at = code.accumulator(), code.accumulator(), code.minimum(tile, row - lanes)
             with code.loop(at, users * row, row) as place:
                 value = symbols[t * users * row + place]
                 real.set(real.get() + h[place] * code.duplicate(value, 0))
                 imag.set(imag.get() + h[place] * code.duplicate(value, 1))
-            tones[(t * antennas + line % antennas) * row + at] = real.get() + code.swap(imag.get()) * times_i
+            tones[(t * antennas + line % antennas) * row + at] = (
+                real.get() + code.swap(imag.get()) * times_i
+            )

@@ -14,7 +14,7 @@ from omod_torch.link import adc
 from omod_torch.link.channels import Channel, Multipath
 from omod_torch.link.constellation import Constellation
 from omod_torch.link.ofdm import propagate
-from omod_torch.link.random import complex_normal, random_bits, uniform
+from omod_torch.link.random import random_bits, uniform
 from omod_torch.link.tones import tone_mask
 
 Snr = float | Tensor | Sequence[float]
@@ -88,7 +88,9 @@ class System:
         Constellation(self.qam)
         adc.check_bits(self.adc_bits)
         if not callable(self.channel):
-            raise TypeError(f"channel must be a model such as omod.Rayleigh(), got {self.channel!r}")
+            raise TypeError(
+                f"channel must be a model such as omod.Rayleigh(), got {self.channel!r}"
+            )
         if self.data_tones is not None:
             object.__setattr__(self, "data_tones", tone_mask(self.data_tones, self.subcarriers))
         if self.user_powers_db is not None:
@@ -156,17 +158,25 @@ class System:
         if pilots:
             labels = random_bits((frames, pilots, self.users, self.subcarriers, 2), generator)
             size = math.sqrt(self.constellation.energy / 2)
-            sent = torch.cat((sent, self._mask(size * Constellation(4).from_bits(labels, dtype))), 1)
+            sent = torch.cat(
+                (sent, self._mask(size * Constellation(4).from_bits(labels, dtype))), 1
+            )
 
         h, received = propagate(taps, sent)
-        noise = torch.randn(*received.shape, 2, generator=generator, device=generator.device, dtype=torch.float32)
+        noise = torch.randn(
+            *received.shape, 2, generator=generator, device=generator.device, dtype=torch.float32
+        )
         torch.view_as_real(received).addcmul_(noise, (noise_var / 2).sqrt().view(-1, 1, 1, 1, 1))
-        step = adc.step_for(self._channel_gain(taps, h) * self.transmit_power + noise_var, self.adc_bits)
+        step = adc.step_for(
+            self._channel_gain(taps, h) * self.transmit_power + noise_var, self.adc_bits
+        )
         q = adc.quantize(received, self.adc_bits, step[:, None])
 
         per_symbol = {"q": q, "symbols": sent, "bits": bits, "received": received}
         per_channel = {"h": h, "noise_var": noise_var, "snr_db": snr, "adc_step": step}
-        drawn: dict[str, Any] = {k: v[:, :repeats] if shared else v[:, 0] for k, v in per_symbol.items()}
+        drawn: dict[str, Any] = {
+            k: v[:, :repeats] if shared else v[:, 0] for k, v in per_symbol.items()
+        }
         drawn |= {k: v[:, None] if shared else v for k, v in per_channel.items()}
         if pilots:
             drawn |= {"pilots": sent[:, repeats:], "pilot_q": q[:, repeats:]}
@@ -188,12 +198,16 @@ class System:
         total = torch.view_as_real(values).square().sum((1, 2, 3, 4))
         return total / (self.antennas * self.users * count)
 
-    def _bits(self, bits: Tensor | None, lead: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    def _bits(
+        self, bits: Tensor | None, lead: tuple[int, ...], generator: torch.Generator
+    ) -> Tensor:
         shape = (*lead, self.users, self.subcarriers, self.constellation.bits_per_symbol)
         if bits is None:
             bits = random_bits(shape, generator)
         elif bits.shape != shape or not ((bits == 0) | (bits == 1)).all():
-            raise ValueError(f"bits must be 0 or 1 with shape {list(shape)}, got {list(bits.shape)}")
+            raise ValueError(
+                f"bits must be 0 or 1 with shape {list(shape)}, got {list(bits.shape)}"
+            )
         return self._mask(bits.to(generator.device, torch.int8).mT).mT
 
     def _mask(self, values: Tensor) -> Tensor:

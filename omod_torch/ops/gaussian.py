@@ -48,8 +48,8 @@ class _Psi(torch.autograd.Function):
 def psi(z: Tensor, floor: float = 0.0) -> Tensor:
     """ψ(z) = φ(z) / (Φ(z) + floor), elementwise on a real tensor.
 
-    >>> psi(torch.tensor([-1e4, 0.0, 1e4])).tolist()
-    [10000.0..., 0.797..., 0.0]
+    >>> psi(torch.tensor([-1e4, 0.0, 1e4]))
+    tensor([1.0000e+04, 7.9788e-01, 0.0000e+00])
     """
     if floor:
         density = torch.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
@@ -84,7 +84,9 @@ def rational_tail(xp: Any, z: Any, floor: float = 0.0) -> tuple[Any, Any]:
         cdf = xp.where(left, density * bottom, hazard - density * bottom) + floor * hazard
         value = density * hazard / cdf
         return value, z + value
-    ratio = xp.where(left, top, density * hazard) / xp.where(left, bottom, hazard - density * bottom)
+    ratio = xp.where(left, top, density * hazard) / xp.where(
+        left, bottom, hazard - density * bottom
+    )
     shifted = a + ratio
     return xp.where(left, shifted, ratio), xp.where(left, ratio, shifted)
 
@@ -130,5 +132,7 @@ def adc_interval(xp: Any, tail: Tail, code: Any, z: Any, half_step: Any, top: An
     scale = 1 / xp.clamp_min(1 - ratio, 1e-6)
     spread = (far_mean - near_mean) * scale
     mean, gap = near_mean - ratio * spread, near_excess - ratio * spread
-    slope = (near_mean * near_excess - ratio * far_mean * far_excess) * scale + ratio * spread * spread
+    slope = (
+        near_mean * near_excess - ratio * far_mean * far_excess
+    ) * scale + ratio * spread * spread
     return Truncated(sign, near, far, mean, slope, gap, near_mean * scale, ratio * far_mean * scale)

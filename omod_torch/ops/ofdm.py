@@ -73,7 +73,9 @@ class OfdmOperator(Operator):
     matrices: ClassVar[type[SubcarrierMatrices]]
     gram: SubcarrierMatrices
 
-    def __init__(self, q: Tensor, h: Tensor, used: int, adc_bits: int = 1, floor: float = 0.0):
+    def __init__(
+        self, q: Tensor, h: Tensor, used: int, adc_bits: int = 1, floor: float = 0.0
+    ) -> None:
         self.repeats = q.shape[1]
         self.antennas, self.users, self.subcarriers = h.shape[1:4]
         self.used, self.top, self.floor = used, 2**adc_bits - 1, floor

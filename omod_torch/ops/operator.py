@@ -44,9 +44,6 @@ class Samples(NamedTuple):
     g: Tensor
     """E[noise | q, p] / σ; for one bit, q ψ(q p / σ)."""
 
-    def frames(self, keep: Tensor) -> "Samples":
-        return Samples(self.p[keep], self.g[keep])
-
 
 class Offset(NamedTuple):
     """The term `p_weight · samples.p + g_weight · samples.g`, added to A s."""

@@ -1,6 +1,6 @@
 """The MIMO-OFDM operator in plain torch: the definition, and the path for any device."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -60,7 +60,7 @@ class PortableMatrices(SubcarrierMatrices):
 class PortableOperator(OfdmOperator):
     """Differentiable in every input, in single and double precision."""
 
-    matrices: type[PortableMatrices] = PortableMatrices  # type: ignore[misc]
+    matrices: ClassVar[type[PortableMatrices]] = PortableMatrices
 
     @staticmethod
     def transform(x: Tensor, inverse: bool) -> Tensor:

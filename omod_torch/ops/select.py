@@ -65,7 +65,9 @@ def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str =
         x = x.to(h.dtype).resolve_conj().expand(*lead, *x.shape[-axes:])
         return torch.view_as_real(x.reshape(math.prod(lead), *x.shape[-axes:]))
 
-    operator = operator_class(backend, h.shape[-1], h, q)(flat(q, 2)[:, None], flat(h, 3), h.shape[-1])
+    operator = operator_class(backend, h.shape[-1], h, q.to(h.dtype))(
+        flat(q, 2)[:, None], flat(h, 3), h.shape[-1]
+    )
     if not operator.codes_are_valid():
         raise ValueError("q must hold only ±1±1j")
     value = operator.score(flat(s, 2), sigma.expand(lead).reshape(-1, 1, 1, 1) / operator.unit)

@@ -281,7 +281,9 @@ class Code:
     def where(self, condition: Value, a: Any, b: Any) -> Value:
         nodes = self.align(a, b)
         if isinstance(condition.node.type, ir.VectorType):
-            nodes = [n if hasattr(n.type, "count") else self.splat(self.wrap(n)).node for n in nodes]
+            nodes = [
+                n if hasattr(n.type, "count") else self.splat(self.wrap(n)).node for n in nodes
+            ]
         return self.wrap(self.builder.select(condition.node, *nodes))
 
     def maximum(self, a: Value, b: Any) -> Value:

@@ -97,7 +97,9 @@ class Kernel:
         code.builder.ret_void()
         with _compiling:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(_machine_code(str(code.module))))
+            self._engine.add_object_file(
+                llvm.ObjectFileRef.from_data(_machine_code(str(code.module)))
+            )
             self._engine.finalize_object()
             self._address = self._engine.get_function_address("kernel")
 
@@ -113,7 +115,9 @@ class Kernel:
         elif _parallel_for(0, count, grain, self._address, packed):
             raise RuntimeError("torch could not run a fused kernel: pass backend='portable'")
 
-    def with_scratch(self, tasks: int, floats: int, *arguments: Tensor | int | float | None) -> None:
+    def with_scratch(
+        self, tasks: int, floats: int, *arguments: Tensor | int | float | None
+    ) -> None:
         """Run a kernel written with `tasks_with_scratch`: each thread gets `floats` of its own."""
         workers, floats = min(tasks, torch.get_num_threads()), -(-floats // 16) * 16
         scratch = getattr(_local, "scratch", None)
@@ -144,7 +148,7 @@ def kernel(write: Callable[..., None]) -> Callable[..., Kernel]:
 
 
 def tasks_with_scratch(code: Code) -> Any:
-    """Take the leading arguments of `Kernel.with_scratch`; return this thread's loop and scratch."""
+    """This thread's loop over tasks and its scratch, from `Kernel.with_scratch`."""
     tasks, workers, scratch, floats = code.integer(), code.integer(), code.pointer(), code.integer()
     loop = code.loop(code.begin * tasks // workers, code.end * tasks // workers)
     return loop, scratch + code.begin * floats

@@ -25,13 +25,17 @@ def narrowed(scenario: Scenario, subcarriers: int | None) -> Scenario:
         or scenario.csi.method != "perfect"
     ):
         return dataclasses.replace(scenario, code=None)
-    return dataclasses.replace(scenario, system=dataclasses.replace(system, subcarriers=subcarriers), code=None)
+    return dataclasses.replace(
+        scenario, system=dataclasses.replace(system, subcarriers=subcarriers), code=None
+    )
 
 
 class TrainingFrames(Dataset[Trial]):
     """Batch `index` has one frame from each of `size` equal parts of the SNR range."""
 
-    def __init__(self, scenario: Scenario, snr_range: tuple[float, float], size: int, seed: int):
+    def __init__(
+        self, scenario: Scenario, snr_range: tuple[float, float], size: int, seed: int
+    ) -> None:
         self.scenario, self.snr_range, self.size, self.seed = scenario, snr_range, size, seed
 
     def __getitem__(self, index: int) -> Trial:
@@ -43,9 +47,13 @@ class TrainingFrames(Dataset[Trial]):
 class ValidationFrames(Dataset[tuple[int, Trial]]):
     """The same `frames` frames at each of `snrs`, every time; an item names its SNR by position."""
 
-    def __init__(self, scenario: Scenario, snr_range: tuple[float, float], frames: int, seed: int):
+    def __init__(
+        self, scenario: Scenario, snr_range: tuple[float, float], frames: int, seed: int
+    ) -> None:
         low, high = snr_range
-        self.snrs = sorted({round(low + (high - low) * i / 4, 2) for i in range(5)}) + [high + STRESS_DB]
+        self.snrs = sorted({round(low + (high - low) * i / 4, 2) for i in range(5)}) + [
+            high + STRESS_DB
+        ]
         size = max(1, min(frames, 2**26 // scenario.frame_bytes()))
         sizes = [min(size, frames - start) for start in range(0, frames, size)]
         self.batches = [(point, size) for point in range(len(self.snrs)) for size in sizes]
@@ -53,7 +61,9 @@ class ValidationFrames(Dataset[tuple[int, Trial]]):
 
     def __getitem__(self, index: int) -> tuple[int, Trial]:
         point, size = self.batches[index]
-        return point, self.scenario.draw(size, self.snrs[point], stream("validation", self.seed, index))
+        return point, self.scenario.draw(
+            size, self.snrs[point], stream("validation", self.seed, index)
+        )
 
 
 def _unchanged(batch: object) -> object:
@@ -63,5 +73,10 @@ def _unchanged(batch: object) -> object:
 def loader(frames: Dataset[object], indices: Sequence[int], workers: int) -> DataLoader[object]:
     # A generator of its own keeps the loader from drawing on the global one.
     return DataLoader(
-        frames, batch_size=None, sampler=indices, num_workers=workers, collate_fn=_unchanged, generator=torch.Generator()
+        frames,
+        batch_size=None,
+        sampler=indices,
+        num_workers=workers,
+        collate_fn=_unchanged,
+        generator=torch.Generator(),
     )

@@ -14,10 +14,20 @@ _MSE_FLOOR = 1e-4
 _ENTROPY_FLOOR = 3e-4
 
 
-def training_loss(scenario: Scenario, trial: Trial, result: Any, kind: str, llr_weight: float) -> Tensor:
+def training_loss(
+    scenario: Scenario,
+    trial: Trial,
+    result: Any,
+    kind: str,
+    llr_weight: float,
+    restraint: Tensor | None = None,
+) -> Tensor:
     """The mean over frames of the squared error or its logarithm, plus that of the LLRs' entropy.
 
     The logarithm gives a frame at high SNR, whose error is small, the same weight as any other.
+
+    A frame that ends further from its symbols than 0 is has diverged, and its gradient is noise.
+    With a `restraint`, such a frame keeps its loss but takes the restraint's gradient instead.
     """
     error = scenario.on_data_tones(torch.view_as_real(result.estimate - trial.frames.symbols))
     mse = 2 * error.square().flatten(1).mean(1)
@@ -26,4 +36,7 @@ def training_loss(scenario: Scenario, trial: Trial, result: Any, kind: str, llr_
     if llr is not None and llr_weight:
         entropy = scenario.on_data_tones(cross_entropy(llr, trial.frames.bits)).flatten(1).mean(1)
         loss = loss + llr_weight * (entropy + _ENTROPY_FLOOR).log()
+    if restraint is not None:
+        diverged = mse > scenario.system.constellation.energy
+        loss = torch.where(diverged, loss.detach() + restraint - restraint.detach(), loss)
     return loss.mean()

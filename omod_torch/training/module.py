@@ -17,7 +17,6 @@ from omod_torch.training import frames
 from omod_torch.training.losses import training_loss
 from omod_torch.training.settings import Settings
 
-
 _SAMPLING_NOISE = 0.03  # in the mean log BER
 
 
@@ -54,7 +53,9 @@ class DetectorTraining(lightning.LightningModule):
         self.description = description
         narrow = frames.narrowed(scenario, settings.subcarriers)
         self.training_frames = frames.TrainingFrames(narrow, snr_range, settings.batch_size, seed)
-        self.validation_frames = frames.ValidationFrames(scenario, snr_range, settings.validation_frames, seed)
+        self.validation_frames = frames.ValidationFrames(
+            scenario, snr_range, settings.validation_frames, seed
+        )
         self.best: dict[str, Any] | None = None
 
     def train_dataloader(self) -> Any:
@@ -63,7 +64,9 @@ class DetectorTraining(lightning.LightningModule):
         indices = [step * self.trainer.world_size + self.global_rank for step in steps]
         return frames.loader(self.training_frames, indices, self.settings.workers)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
         return move(batch, device)
 
     def training_step(self, trial: Trial) -> Tensor:
@@ -72,7 +75,10 @@ class DetectorTraining(lightning.LightningModule):
         torch.manual_seed(stream("other", self.seed, index).initial_seed())
         scenario, settings = self.training_frames.scenario, self.settings
         result = scenario.detect(self.model, trial)
-        loss = training_loss(scenario, trial, result, settings.loss, settings.llr_weight)
+        restraint = None
+        if isinstance(self.model, Unfolded) and settings.loss == "log_mse":
+            restraint = self.model.restraint()
+        loss = training_loss(scenario, trial, result, settings.loss, settings.llr_weight, restraint)
         self._require_finite(loss, "loss")
         self.log("loss", loss, prog_bar=True, batch_size=settings.batch_size)
         return loss

@@ -30,9 +30,12 @@ MODEL, CHECKPOINT, LOGS = "model.safetensors", "last.ckpt", "tensorboard"
 class _SafeCheckpoints(TorchCheckpointIO):
     """Written atomically, and read without running pickled code."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         with atomic(Path(path)) as temporary:
-            torch.save(checkpoint, temporary)
+            # The callbacks hold only absolute paths, which would tie the file to its folder.
+            torch.save({k: v for k, v in checkpoint.items() if k != "callbacks"}, temporary)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return models.read_checkpoint(Path(path))
@@ -42,7 +45,12 @@ def check_size(model: nn.Module, scenario: Scenario, settings: Settings) -> None
     """Refuse a step, or a validation frame, that cannot fit in memory."""
     narrow = narrowed(scenario, settings.subcarriers)
     system = narrow.system
-    saved = 8 * system.subcarriers * narrow.symbols_per_channel * (3 * system.antennas + 40 * system.users)
+    saved = (
+        8
+        * system.subcarriers
+        * narrow.symbols_per_channel
+        * (3 * system.antennas + 40 * system.users)
+    )
     step = settings.batch_size * (narrow.frame_bytes() + getattr(model, "layers", 1) * saved)
     fix = "Lower trainer.batch_size, model.layers or the system's size."
     require_memory(max(step, scenario.frame_bytes()), "Training", fix)
@@ -68,16 +76,26 @@ def fit(
     if isinstance(model, Unfolded):
         load = system.users / system.antennas
         model.envelope = Envelope(snr_range, system.channel.gain, load, system.adc_bits)
-    module = DetectorTraining(model, scenario, snr_range, settings, seed, models.describe(model, config))
+    module = DetectorTraining(
+        model, scenario, snr_range, settings, seed, models.describe(model, config)
+    )
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     trainer = _trainer(settings, folder, progress)
     assert trainer.logger is not None
     if trainer.is_global_zero:
-        trainer.logger.log_hyperparams(config, {"validation/log_ber": math.nan, "validation/lost_frames": math.nan})
+        trainer.logger.log_hyperparams(
+            config, {"validation/log_ber": math.nan, "validation/lost_frames": math.nan}
+        )
     checkpoint = folder / CHECKPOINT
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OutsideTrainingWarning)  # validation goes there on purpose
-        for harmless in ("many workers", "exists and is not empty", "logging interval", "LeafSpec"):
+        for harmless in (
+            "many workers",
+            "exists and is not empty",
+            "logging interval",
+            "LeafSpec",
+            "callbacks used to create",
+        ):
             warnings.filterwarnings("ignore", f".*{harmless}")
         trainer.fit(module, ckpt_path=checkpoint if resume and checkpoint.exists() else None)
     if not trainer.is_global_zero:
@@ -92,7 +110,9 @@ def _trainer(settings: Settings, folder: Path, progress: bool) -> lightning.Trai
     if parallel and "OMP_NUM_THREADS" not in os.environ:
         os.environ["OMP_NUM_THREADS"] = str(max(1, torch.get_num_threads() // settings.devices))
         torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
-    saver = ModelCheckpoint(folder, Path(CHECKPOINT).stem, save_on_train_epoch_end=True, enable_version_counter=False)
+    saver = ModelCheckpoint(
+        folder, Path(CHECKPOINT).stem, save_on_train_epoch_end=True, enable_version_counter=False
+    )
     return lightning.Trainer(
         accelerator=settings.accelerator,
         devices=settings.devices,

@@ -24,7 +24,14 @@ class Settings:
     workers: int
 
     def __post_init__(self) -> None:
-        for name in ("max_steps", "batch_size", "validate_every", "validation_frames", "devices", "num_nodes"):
+        for name in (
+            "max_steps",
+            "batch_size",
+            "validate_every",
+            "validation_frames",
+            "devices",
+            "num_nodes",
+        ):
             integer(f"trainer.{name}", getattr(self, name))
         integer("trainer.workers", self.workers, 0)
         number("trainer.learning_rate", self.learning_rate, 0, above=True)

@@ -23,7 +23,9 @@ class _Patch(NamedTuple):
 class Block:
     """Writes the products for the antennas from `first` on. The buffer is `[W, lanes]`."""
 
-    def __init__(self, code: Code, size: int, h: Pointer, first: Value, antennas: Value, users: Value):
+    def __init__(
+        self, code: Code, size: int, h: Pointer, first: Value, antennas: Value, users: Value
+    ) -> None:
         self.code, self.h, self.users = code, h, users
         self.first, self.antennas, self.width = first, antennas, code.lanes // 2
         self.row, self.tiles = 2 * size, -(-2 * size // code.lanes)
@@ -63,19 +65,26 @@ class Block:
                     entries = [(row + at)[k * code.lanes] for row in rows]
                     cross, *rest = (e * x for e, x in zip(entries, imag[k], strict=True))
                     direct = (e * x for e, x in zip(entries, real[k], strict=True))
-                    results.append(sum(direct, target[k * code.lanes]) + code.swap(sum(rest, cross)))
+                    results.append(
+                        sum(direct, target[k * code.lanes]) + code.swap(sum(rest, cross))
+                    )
                 for k, result in enumerate(results):
                     target[k * code.lanes] = result
 
     def _patches(self, buffer: Pointer, antennas: int, tiles: int) -> Iterator[_Patch]:
         code, lanes, full = self.code, self.code.lanes, self.row // self.code.lanes
         with code.loop(0, self.width, antennas) as group:
-            index = [code.minimum(self.first + group + a, self.antennas - 1) for a in range(antennas)]
+            index = [
+                code.minimum(self.first + group + a, self.antennas - 1) for a in range(antennas)
+            ]
             rows = [self.h + m * self.users * self.row for m in index]
 
             def cells(tile: Value | int, count: int) -> list[list[Pointer]]:
                 corner = buffer + (group + tile * self.width) * lanes
-                return [[corner + (k * self.width + a) * lanes for a in range(antennas)] for k in range(count)]
+                return [
+                    [corner + (k * self.width + a) * lanes for a in range(antennas)]
+                    for k in range(count)
+                ]
 
             whole = full // tiles * tiles
             with code.loop(0, whole, tiles) as tile:

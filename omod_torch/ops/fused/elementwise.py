@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.simd.jit import LANES, Kernel, empty
 from omod_torch.simd.code import FLOAT, Code, Value
+from omod_torch.simd.jit import LANES, Kernel, empty
 
 _FLOATS_PER_THREAD = 2048  # below this, waking another thread costs more than it saves
 
@@ -30,7 +30,9 @@ class _StepCode(Code):
             both = range(2 * parts[0].node.type.count)
             parts = [self.shuffle(a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
         pairs = range(0, self.lanes, 2)
-        order = [part * self.lanes + pair + i for pair in pairs for part in range(count) for i in (0, 1)]
+        order = [
+            part * self.lanes + pair + i for pair in pairs for part in range(count) for i in (0, 1)
+        ]
         return self.shuffle(parts[0], parts[0], order)
 
 
@@ -47,14 +49,19 @@ def _build(step: Callable[..., Any], kinds: str, constants: Any) -> tuple[Kernel
     targets = [code.pointer() for _ in range(8)]
     with code.loop(code.begin, code.end) as line:
         place = {"u": line, "f": line // users, "s": 0}
-        values = [
-            source if kind == "t" else code.splat(source if kind == "n" else source.scalar(place[kind]))
+        values: list[Any] = [
+            source
+            if kind == "t"
+            else code.splat(source if kind == "n" else source.scalar(place[kind]))
             for kind, source in zip(kinds, sources, strict=True)
         ]
         sums = [code.accumulator() for _ in targets]
         with code.loop(0, row, LANES) as tile:
             start = code.minimum(tile, row - LANES)
-            at, fresh = line * row + start, code.lane_index() >= (tile - start).cast("sitofp", FLOAT)
+            at, fresh = (
+                line * row + start,
+                code.lane_index() >= (tile - start).cast("sitofp", FLOAT),
+            )
             loaded = [v[at] if kind == "t" else v for kind, v in zip(kinds, values, strict=True)]
             results = step(code, *loaded, **dict(constants))
             widths = []

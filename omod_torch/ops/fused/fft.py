@@ -28,7 +28,7 @@ def radices(size: int) -> tuple[int, ...] | None:
 
 @functools.cache
 def tables(size: int) -> tuple[Tensor, Tensor]:
-    """Twiddle factors exp(2πi k / size) as rows (cos, cos, -sin, sin), and the slot of each time sample."""
+    """The roots exp(2πi k / size) as rows (cos, cos, -sin, sin), and each sample's slot."""
     slots = []
     for sample in range(size):
         slot, span = 0, size

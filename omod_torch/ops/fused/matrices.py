@@ -5,15 +5,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from omod_torch.simd.jit import LANES, empty, kernel, tasks_with_scratch
-from omod_torch.simd.code import Code, Pointer, Value, Variable
 from omod_torch.ops.ofdm import SubcarrierMatrices
+from omod_torch.simd.code import Code, Pointer, Value, Variable
+from omod_torch.simd.jit import LANES, empty, kernel, tasks_with_scratch
 
 _SPAN = 128  # subcarriers per task of the Gram kernel
 _CHUNK = 16  # antennas that it unpacks at a time
 
 
-def _store_hermitian(code: Code, out: Pointer, lower: Pointer, stride: Value, users: Value, row: Value) -> None:
+def _store_hermitian(
+    code: Code, out: Pointer, lower: Pointer, stride: Value, users: Value, row: Value
+) -> None:
     """Write both triangles of `out [N, N, row]` from planes `lower [N, stride, 2, lanes]`."""
     lanes = code.lanes
     with code.loop(0, users) as i, code.loop(0, i + 1) as j:
@@ -64,7 +66,9 @@ def _gram(code: Code) -> None:
                     target = sums + tile * tile_floats + ((i + a) * even + j + b) * cell
                     target[0], target[lanes] = target[0] + real.get(), target[lanes] + imag.get()
         with code.loop(0, tiles) as tile:
-            at = channel * users * users * row + 2 * code.minimum(start + tile * lanes, size - lanes)
+            at = channel * users * users * row + 2 * code.minimum(
+                start + tile * lanes, size - lanes
+            )
             _store_hermitian(code, out + at, sums + tile * tile_floats, even, users, row)
 
 
@@ -118,7 +122,10 @@ def _product(code: Code) -> None:
     row = 2 * size
     with code.loop(code.begin, code.end) as task:
         frame = task // users
-        a, x = matrices + (frame // repeats * users + task % users) * users * row, vectors + frame * users * row
+        a, x = (
+            matrices + (frame // repeats * users + task % users) * users * row,
+            vectors + frame * users * row,
+        )
         with code.loop(0, row, 4 * lanes) as tile:
             starts = [code.minimum(tile + i * lanes, row - lanes) for i in range(4)]
             sums = [(code.accumulator(), code.accumulator()) for _ in starts]
@@ -128,7 +135,9 @@ def _product(code: Code) -> None:
                     real.set(real.get() + entry * code.duplicate(value, 0))
                     imag.set(imag.get() + entry * code.duplicate(value, 1))
             for start, (real, imag) in zip(starts, sums, strict=True):
-                out[task * row + start] = real.get() + code.swap(imag.get()) * code.constant((-1, 1))
+                out[task * row + start] = real.get() + code.swap(imag.get()) * code.constant(
+                    (-1, 1)
+                )
 
 
 class _HermitianProduct(torch.autograd.Function):
@@ -184,7 +193,10 @@ class FusedMatrices(SubcarrierMatrices):
     def _invert(self, shift: Tensor, repeats: int) -> Self:
         channels, users, _, size, _ = self.data.shape
         share = self.repeats // repeats
-        out, shift = empty(channels * share, users, users, size, 2), operand(shift, channels * share, users)
+        out, shift = (
+            empty(channels * share, users, users, size, 2),
+            operand(shift, channels * share, users),
+        )
         tasks, scratch = len(out) * -(-size // _SPAN), 2 * LANES * users * (users + 1)
         _inverse().with_scratch(tasks, scratch, users, size, share, self.data, shift, out)
         return type(self)(out, repeats)

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from omod_torch.ops.fused import elementwise, fft
-from omod_torch.simd.jit import LANES, empty
 from omod_torch.ops.fused.matrices import FusedMatrices, operand
 from omod_torch.ops.fused.sweep import ANTENNAS_PER_TASK, Variant, pack, sweep
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Message, Offset, Samples, per_frame
 from omod_torch.ops.portable import PortableOperator
+from omod_torch.simd.jit import LANES, empty
 
 
 def supports(subcarriers: int) -> bool:
@@ -39,11 +39,24 @@ class FusedOperator(OfdmOperator):
         blocks = -(-2 * self.antennas // LANES)
         self.codes = empty(frames, blocks, size, LANES, dtype=torch.int8)
         self.invalid = empty(frames * blocks)
-        pack()(frames * blocks, self.antennas, size, float(self.top), self.q, slots, self.codes, self.invalid)
+        pack()(
+            frames * blocks,
+            self.antennas,
+            size,
+            float(self.top),
+            self.q,
+            slots,
+            self.codes,
+            self.invalid,
+        )
         return operand(h, channels, self.antennas, self.users, size, 2)
 
     def _keep(self, keep: Tensor) -> None:
-        self.frame, self.channel, self.codes = self.frame[keep], self.channel[keep], self.codes[keep]
+        self.frame, self.channel, self.codes = (
+            self.frame[keep],
+            self.channel[keep],
+            self.codes[keep],
+        )
 
     def codes_are_valid(self) -> bool:
         return not self.invalid.any()
@@ -82,15 +95,21 @@ class FusedOperator(OfdmOperator):
     def _samples(self) -> int:
         return 2 * self.antennas * self.subcarriers
 
-    def _forward(self, s: Any, sigma: Tensor, *offset: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _forward(
+        self, s: Any, sigma: Tensor, *offset: Any
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         p = empty(*self.codes.shape)
         score, total, g = self._sweep_samples("message", s, sigma, p, *offset)
         return score, total / self._samples, p, g
 
-    def _sweep_samples(self, mode: str, s: Any, sigma: Tensor, p: Tensor, *inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
+    def _sweep_samples(
+        self, mode: str, s: Any, sigma: Tensor, p: Tensor, *inputs: Any
+    ) -> tuple[Tensor, Tensor, Tensor]:
         frames = len(self.codes)
         shapes = [self.codes.shape] * 2 + [(frames, 1, 1, 1)] * 2
-        checked = [x if x is None else operand(x, *shape) for x, shape in zip(inputs, shapes, strict=True)]
+        checked = [
+            x if x is None else operand(x, *shape) for x, shape in zip(inputs, shapes, strict=True)
+        ]
         g, totals = torch.empty_like(p), empty(frames, -(-self.antennas // ANTENNAS_PER_TASK), 1, 1)
         return self._sweep(mode, s, sigma, *checked, p, g, totals), per_frame(totals), g
 
@@ -101,7 +120,15 @@ class FusedOperator(OfdmOperator):
         sweep(Variant(size, mode, -(-users // 10), self.top > 1, self.floor)).with_scratch(
             frames * parts,
             (size + LANES) * LANES,
-            *(self.antennas, users, float(self.top), self.twiddles, self.h, self.channel, self.codes),
+            *(
+                self.antennas,
+                users,
+                float(self.top),
+                self.twiddles,
+                self.h,
+                self.channel,
+                self.codes,
+            ),
             self.unit,
             operand(self.step, frames, 1, 1, 1),
             operand(sigma, frames, 1, 1, 1),

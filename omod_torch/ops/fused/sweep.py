@@ -1,9 +1,9 @@
 """The one pass over the channel: product, IFFT, likelihood, FFT and adjoint, in cache.
 
-Antennas go through in blocks of as many as a vector holds complex numbers. The products read `h` as the caller holds
-it, with subcarriers in the lanes. Square tiles are then transposed, so that the FFT and the
-likelihood see antennas in the lanes. A last tile that would overhang is
-moved back to overlap its neighbour, and a missing antenna repeats the last one with code 0.
+Antennas go through in blocks of as many as a vector holds complex numbers. The products read `h`
+as the caller holds it, with subcarriers in the lanes. Square tiles are then transposed, so that
+the FFT and the likelihood see antennas in the lanes. A last tile that would overhang is moved
+back to overlap its neighbour, and a missing antenna repeats the last one with code 0.
 
 Time-domain arrays are `[B, blocks, W (in FFT slots), lanes]`.
 """
@@ -17,12 +17,11 @@ from typing import Any, NamedTuple
 from omod_torch.ops import gaussian
 from omod_torch.ops.fused import fft
 from omod_torch.ops.fused.block import Block, Lookahead
-from omod_torch.simd.jit import kernel, tasks_with_scratch
 from omod_torch.simd.code import BYTE, FLOAT, INT, Code, Pointer, Value
+from omod_torch.simd.jit import kernel, tasks_with_scratch
 
 ANTENNAS_PER_TASK = 64
 """Fixed, so that sums are taken in the same order on any number of threads."""
-
 
 
 class Variant(NamedTuple):
@@ -39,7 +38,9 @@ class Variant(NamedTuple):
 @contextmanager
 def _blocks(code: Code, part: Value, antennas: Value) -> Iterator[Value]:
     first = part * ANTENNAS_PER_TASK
-    with code.loop(first, code.minimum(first + ANTENNAS_PER_TASK, antennas), code.lanes // 2) as block:
+    with code.loop(
+        first, code.minimum(first + ANTENNAS_PER_TASK, antennas), code.lanes // 2
+    ) as block:
         yield block
 
 
@@ -62,7 +63,9 @@ def _plus(code: Code, x: Value, given: Value, term: Callable[[], Value]) -> Valu
     return total.get()
 
 
-def _gradient(noise: gaussian.Truncated, mean_grad: Value, slope_grad: Value) -> tuple[Value, Value]:
+def _gradient(
+    noise: gaussian.Truncated, mean_grad: Value, slope_grad: Value
+) -> tuple[Value, Value]:
     """The gradients in p and in σ, both times σ, from those in the mean and the slope.
 
     Moving an end of the interval moves each moment by the density there, times how far the
@@ -93,7 +96,12 @@ def sweep(code: Code, variant: Variant) -> None:
     lanes, row = code.lanes, 2 * size
     tasks, buffer = tasks_with_scratch(code)
     antennas, users, top = code.integer(), code.integer(), code.number()
-    twiddles, channels, index, codes = code.pointer(), code.pointer(), code.pointer(INT), code.pointer(BYTE)
+    twiddles, channels, index, codes = (
+        code.pointer(),
+        code.pointer(),
+        code.pointer(INT),
+        code.pointer(BYTE),
+    )
     units, steps, sigmas, out = (code.pointer() for _ in range(4))
     has_s, s = _optional(code)
     if mode in ("message", "backward"):
@@ -122,7 +130,9 @@ def sweep(code: Code, variant: Variant) -> None:
             if mode == "backward":
                 noise = noise_at(q, p_out[at])
                 mean_grad = _plus(code, x, has_g, lambda: g_in[at]) * noise.sign
-                p_grad, sigma_grad = _gradient(noise, mean_grad, g_weight.scalar(frame) * abs(noise.sign))
+                p_grad, sigma_grad = _gradient(
+                    noise, mean_grad, g_weight.scalar(frame) * abs(noise.sign)
+                )
                 total.set(total.get() + sigma_grad * inverse_sigma)
                 g_out[at] = p_grad = _plus(code, p_grad * inverse_sigma, has_p, lambda: p_in[at])
                 return p_grad
@@ -168,7 +178,10 @@ def pack(code: Code) -> None:
     with code.loop(code.begin, code.end) as task:
         frame, first, wrong = task // blocks, task % blocks * width, code.accumulator()
         present = code.lane_index() < (2 * (antennas - first)).cast("sitofp", FLOAT)
-        rows = [q + (frame * antennas + code.minimum(first + a, antennas - 1)) * row for a in range(width)]
+        rows = [
+            q + (frame * antennas + code.minimum(first + a, antennas - 1)) * row
+            for a in range(width)
+        ]
         with code.loop(0, row, lanes) as tile:
             at = code.minimum(tile, row - lanes)
             for i, value in enumerate(code.transpose([source[at] for source in rows])):

@@ -1,0 +1,62 @@
+import pytest
+import torch
+from helpers import draw, errors, make
+
+import omod_torch as omod
+
+TONES = omod.centre_tones(100, 128)
+
+
+def estimate(frames, **options):
+    return omod.estimate_channel(
+        frames.pilot_q, frames.pilots, frames.noise_var.flatten(), taps=15, gain=1.0, **options
+    )
+
+
+def pilots(count=2, snr=10.0, antennas=32, **options):
+    options.setdefault("channel", omod.Rayleigh(15))
+    return draw(count, snr, (antennas, 8, 128), data_tones=TONES, sample={"pilots": 16}, **options)
+
+
+def error(found, frames):
+    return float((found.h - frames.h)[..., TONES].abs().square().mean())
+
+
+@pytest.mark.parametrize(("snr", "bits"), [(-5.0, 1), (15.0, 1), (5.0, 3)])
+def test_estimators_know_their_own_error(snr, bits):
+    frames = pilots(snr=snr, adc_bits=bits)
+    found = [
+        estimate(frames, method=m, adc_bits=bits, adc_step=frames.adc_step)
+        for m in ("bayesian", "least_squares")
+    ]
+    for each in found:
+        assert float(each.error_var.mean()) == pytest.approx(error(each, frames), rel=0.2)
+        assert torch.allclose(
+            each.noise_var, frames.noise_var + 8 * 10 * 100 / 128 * each.error_var
+        )
+    assert error(found[0], frames) < error(found[1], frames) * (1.02 if bits > 1 else 0.95)
+
+
+def test_a_learned_profile_helps_on_a_decaying_channel():
+    frames = pilots(snr=-5.0, channel=omod.Rayleigh(15, [-3.0 * k for k in range(15)]))
+    assert error(estimate(frames), frames) < 0.7 * error(
+        estimate(frames, learn_profile=False), frames
+    )
+
+
+def test_ep_with_estimated_csi_meets_its_target():
+    frames = pilots(40, antennas=128)
+    found = estimate(frames)
+    assert (
+        errors(make("ep", data_tones=TONES)(frames.q, found.h, found.noise_var), frames)
+        < 3.2e-3 * 40 * 3200
+    )
+
+
+def test_no_noise_and_wrong_input():
+    frames = pilots(1, torch.inf)
+    assert error(estimate(frames), frames) < 0.03
+    with pytest.raises(ValueError, match="Expected pilot_q"):
+        omod.estimate_channel(frames.pilot_q[:, :3], frames.pilots, 1.0, taps=15, gain=1.0)
+    with pytest.raises(ValueError, match="odd codes"):
+        omod.estimate_channel(frames.pilot_q * 0.5, frames.pilots, 1.0, taps=15, gain=1.0)

@@ -1,0 +1,191 @@
+import math
+import re
+import shutil
+import signal
+
+import numpy as np
+import pytest
+from helpers import DATA, ROOT, SMALL, compose, counts, evaluate, python, start, wait_for
+
+from omod_torch.cli import config
+from omod_torch.cli.lineup import lineup
+from omod_torch.evaluation import plots, results
+from omod_torch.tally import confidence_interval
+
+pytestmark = pytest.mark.usefixtures("quiet")
+COLUMNS = "detector,snr_db,frames,bits,bit_errors,ber,ber_low,ber_high,ser,iterations,ms_per_frame"
+
+
+def test_an_evaluation_writes_its_table_config_and_plots(tmp_path, capsys):
+    options = (
+        "detectors=[zf,ep,twin]",
+        "+detector.twin.name=zf",
+        "snr_db=[-5,20]",
+        "batch_size=4",
+        "max_frames=22",
+    )
+    rows = evaluate(tmp_path, *options, "target_errors=50", "min_frames=8")
+    assert (tmp_path / "results.csv").read_text().startswith(COLUMNS)
+    assert all(
+        (tmp_path / name).exists()
+        for name in ("config.yaml", "ber.png", "iterations.png", "runtime.png", "gmi.png")
+    )
+    assert [row["frames"] for row in rows.values()] == [8, 22] * 3
+    assert rows["zf", 20]["bit_errors"] == rows["twin", 20]["bit_errors"] > 0
+    assert (
+        rows["ep", 20]["bit_errors"] == 0
+        and rows["ep", 20]["ber_high"] > 0
+        and "<6.5e-04" in capsys.readouterr().out
+    )
+    assert (
+        0.7 < rows["ep", -5]["gmi"] < rows["ep", 20]["gmi"] <= 1 and rows["zf", 20]["gmi"] is None
+    )
+    assert results.read_csv(tmp_path / "results.csv")[0] == rows["zf", -5] | {"format_version": 1}
+
+    lines = plots.curves(list(rows.values()), "ber").axes[0].lines
+    assert not any(0 in line.get_ydata() for line in lines)
+    assert [list(line.get_ydata()) for line in lines if line.get_marker() == "v"][0] == [
+        rows["ep", 20]["ber_high"]
+    ]
+
+
+def test_each_detector_may_stop_on_its_own(tmp_path):
+    rows = evaluate(
+        tmp_path,
+        "detectors=[zf,ep]",
+        "snr_db=[20]",
+        "batch_size=4",
+        "max_frames=40",
+        "target_errors=5",
+        "min_frames=1",
+        "stop_each=true",
+    )
+    assert rows["zf", 20]["frames"] < rows["ep", 20]["frames"] == 40
+
+
+def test_intervals_cover_the_truth_when_errors_cluster():
+    rng, covered = np.random.default_rng(0), 0
+    for _ in range(300):
+        errors = rng.poisson(rng.gamma(0.5, 40, size=100))
+        low, high = confidence_interval(int(errors.sum()), int((errors**2).sum()), 10**6, 100)
+        covered += low <= 20 / 10**4 <= high
+    assert 0.91 < covered / 300 < 0.99
+    assert confidence_interval(0, 0, 10**6, 100) == (
+        0,
+        pytest.approx(-math.log(0.025) / 10**6, rel=1e-3),
+    )
+
+
+def test_an_interrupted_evaluation_loses_and_repeats_nothing(tmp_path):
+    options = [
+        "detectors=[zf,ep]",
+        "snr_db=[0,5]",
+        "batch_size=2",
+        "max_frames=600",
+        "target_errors=null",
+    ]
+    evaluate(tmp_path / "whole", *options)
+    folder = tmp_path / "cut"
+    for stop, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
+        shutil.rmtree(folder, ignore_errors=True)
+        process = start("evaluate.py", *SMALL, *options, f"output_dir={folder}")
+        wait_for(folder / "counts.json", process)
+        process.send_signal(stop)
+        output, _ = process.communicate()
+        assert process.returncode == status and "Traceback" not in output
+        if stop == signal.SIGINT:
+            assert not all(row["complete"] for row in results.read_csv(folder / "results.csv"))
+        evaluate(folder, *options)
+        assert counts(folder) == counts(tmp_path / "whole")
+
+
+def test_counts_are_not_continued_with_other_weights(tmp_path):
+    model = tmp_path / "model.safetensors"
+    options = ("detectors=[diem]", f"checkpoint={model}", "snr_db=[0]", "max_frames=2")
+    shutil.copy(DATA / "v1" / "diem.safetensors", model)
+    evaluate(tmp_path / "out", *options)
+    shutil.copy(ROOT / "checkpoints" / "diem_16qam_128x10.safetensors", model)
+    with pytest.raises(FileExistsError, match="weights.diem"):
+        evaluate(tmp_path / "out", *options)
+
+
+def test_results_of_format_1_open_and_resume(tmp_path):
+    stored = results.read_csv(DATA / "v1" / "evaluation" / "results.csv")
+    shutil.copytree(DATA / "v1" / "evaluation", tmp_path, dirs_exist_ok=True)
+    rows = evaluate(tmp_path, "detectors=[zf,ep]", "snr_db=[0]", "max_frames=4")
+    for row, old in zip(rows.values(), stored, strict=True):
+        assert row | {"format_version": 1} == pytest.approx(old)
+
+
+@pytest.mark.parametrize(
+    ("override", "cause"),
+    [
+        ("detectors=[epp]", "Did you mean 'ep'"),
+        ("+detector.ep.dampin=0.2", "Did you mean 'damping'"),
+        ("+detector.epp.damping=0.2", "Did you mean 'ep'"),
+        ("+max_frame=3", "Did you mean 'max_frames'"),
+        ("+system.user=3", "Did you mean 'users'"),
+        ("system.qam=64", "trained for 16-QAM"),
+        ("name=mine", "No diem model is shipped"),
+        ("max_frames=0", "max_frames"),
+        ("snr_db=[1,1]", "different values"),
+        ("device=nowhere", "not available"),
+        ("system.subcarriers=100000000", "needs about .* GiB"),
+    ],
+)
+def test_mistakes_are_refused_before_anything_is_written(override, cause, tmp_path):
+    with pytest.raises((ValueError, MemoryError), match=cause):
+        evaluate(tmp_path / "out", override)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["train.py", "+experiment=16qam"], "16qam_128x10"),
+        (["train.py", "model.layer=3"], "model.layer"),
+        (["train.py", "snr_db=[0,5]"], "Training takes snr_range"),
+        (["train.py", "-m", "trainer=ddp", "seed=0,1"], "cannot use DDP"),
+        (["evaluate.py", "snr_db=[0,5"], "snr_db|EOF"),
+        (["evaluate.py", "checkpoint=absent.safetensors"], "There is no file"),
+    ],
+)
+def test_a_mistake_on_the_command_line_gives_a_short_message(arguments, cause, tmp_path):
+    output = python(*arguments, f"output_dir={tmp_path}", status=1)
+    assert re.search(cause, output) and "Traceback" not in output and len(output.splitlines()) < 30
+
+
+@pytest.mark.parametrize(
+    "study",
+    sorted({p.stem for p in (ROOT / "configs" / "study").iterdir()} - {"coded", "convergence"}),
+)
+def test_every_study_builds_its_detectors(study):
+    extra = ["detector.published.checkpoint=diem_16qam_128x10"] if study == "published" else []
+    settings, _ = config.resolve(compose("evaluate", f"+study={study}", *extra), "evaluate")
+    detectors, _ = lineup(settings, config.scenario_from(settings), "cpu")
+    assert list(detectors) == settings["detectors"]
+    if paper := settings["paper"]:
+        assert paper["snr_db"] == settings["snr_db"] and set(paper["values"]) <= set(detectors)
+
+
+def test_a_study_shows_the_papers_figures_beside_ours(tmp_path):
+    rows = evaluate(tmp_path, "+study=noise_loading", "snr_db=[-10]", "max_frames=2")
+    assert rows["loading_5", -10]["paper_iterations"] == 19.9
+
+
+def test_the_convergence_study(tmp_path):
+    rows = evaluate_convergence(tmp_path)
+    assert (
+        rows["pg", 20] > rows["em", 20] > rows["em", 0] and (tmp_path / "convergence.png").exists()
+    )
+
+
+def evaluate_convergence(folder):
+    from omod_torch.cli.evaluate import evaluate
+
+    rows = evaluate(
+        compose(
+            "evaluate", "+study=convergence", "convergence.snr_db=[0,20]", f"output_dir={folder}"
+        )
+    )
+    return {(row["method"], row["snr_db"]): row["iterations"] for row in rows}

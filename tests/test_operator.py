@@ -1,0 +1,141 @@
+import pytest
+import torch
+from helpers import draw, relative, seeded
+from torch import view_as_real as real
+
+import omod_torch as omod
+from omod_torch.ops.fused.operator import FusedOperator
+from omod_torch.ops.operator import Offset
+from omod_torch.ops.portable import PortableOperator
+from omod_torch.ops.real import RealOperator
+
+
+def operator(kind, frames, bits=1):
+    op = kind(real(frames.q), real(frames.h[:, 0]), frames.q.shape[-1], bits)
+    op.step = op.gram.for_frames(frames.adc_step[:, :, None, None]) / op.unit
+    return op
+
+
+def test_operator_is_the_circulant_matrix_of_the_taps():
+    antennas, users, size = 3, 2, 16
+    taps = torch.randn(antennas, users, 5, dtype=torch.complex128, generator=seeded())
+    padded, time = torch.nn.functional.pad(taps, (0, size - 5)), torch.arange(size)
+    circulant = padded[..., (time[:, None] - time) % size]
+    inverse_dft = torch.exp(2j * torch.pi * (time[:, None] * time).double() / size) / size**0.5
+    matrix = (circulant @ inverse_dft).transpose(1, 2).reshape(antennas * size, users * size)
+    s = torch.randn(users, size, dtype=torch.complex128, generator=seeded(1))
+    q = omod.signs(torch.randn(antennas, size, dtype=torch.complex128, generator=seeded(2)))
+    h = torch.fft.fft(taps, size)
+
+    op = PortableOperator(real(q)[None, None], real(h)[None], size)
+    assert (
+        relative(
+            (op.apply(real(s)[None]) * op.unit).flatten(), real(matrix @ s.flatten()).flatten()
+        )
+        < 1e-12
+    )
+    gram = real(matrix.mH @ matrix @ s.flatten()).flatten()
+    assert relative((op.gram @ real(s)[None] * op.unit**2).flatten(), gram) < 1e-12
+    pull = real(q).view(-1, 2) * omod.psi(real(q).view(-1, 2) * real(matrix @ s.flatten()) / 0.7)
+    expected = (matrix.mH @ torch.view_as_complex(pull)).view(users, size)
+    assert relative(omod.score(s, q, h, 0.7), expected) < 1e-12
+    assert relative(omod.score(s, q, h.cfloat(), 0.7, backend="fused"), expected) < 1e-5
+
+
+def test_score_is_sigma_times_the_gradient_of_the_log_likelihood():
+    frames = draw(2, sample={"dtype": torch.complex128})
+    s = (0.5 * frames.symbols).requires_grad_()
+    z = torch.fft.ifft((frames.h * s[:, None]).sum(2), norm="ortho")
+    (gradient,) = torch.autograd.grad(torch.special.log_ndtr(real(frames.q) * real(z) / 2).sum(), s)
+    assert relative(omod.score(s, frames.q, frames.h, 2.0), 2 * gradient) < 1e-10
+
+
+def test_portable_score_is_differentiable_in_every_input():
+    frames = draw(1, size=(3, 2, 4), sample={"dtype": torch.complex128})
+    inputs = [x.clone().requires_grad_() for x in (frames.symbols, frames.h, frames.noise_var)]
+    assert torch.autograd.gradcheck(lambda s, h, sigma: omod.score(s, frames.q, h, sigma), inputs)
+
+
+def outputs(op, s, sigma):
+    s, sigma, weight = (x.clone().requires_grad_() for x in (s, sigma, 0.1 * sigma))
+    first = op.message(s, sigma)
+    second = op.message(op.gram @ s / op.antennas, sigma, Offset(first.samples, weight, -weight))
+    objective = (
+        (second.score * s).sum()
+        + 1e4 * second.slope.sum()
+        + op.score(s, sigma).square().sum() / 100
+    )
+    gradients = torch.autograd.grad(objective, [s, sigma, weight])
+    with torch.no_grad():
+        linear = [
+            op.matched(),
+            op.gram.inverse(sigma) @ s,
+            op.gram.diagonal(),
+            op.gram.norm_bound(),
+        ]
+        return [
+            op.score(s, sigma),
+            op.score(None, sigma),
+            second.score,
+            second.slope,
+            *linear,
+            *gradients,
+        ]
+
+
+@pytest.mark.parametrize(
+    ("size", "bits"),
+    [
+        ((128, 10, 256), 1),
+        ((1, 1, 16), 1),
+        ((37, 3, 150), 1),
+        ((9, 21, 45), 1),
+        ((70, 5, 96), 2),
+        ((12, 2, 600), 4),
+    ],
+)
+def test_fused_matches_portable_in_values_and_gradients(size, bits):
+    frames = draw(2, size=size, adc_bits=bits, sample={"symbols_per_channel": 2})
+    s, sigma = (
+        0.8 * real(frames.symbols).flatten(0, 1),
+        1 + torch.rand(4, 1, 1, 1, generator=seeded()),
+    )
+    fused, portable = (
+        outputs(operator(kind, frames, bits), s, sigma)
+        for kind in (FusedOperator, PortableOperator)
+    )
+    differences = [relative(a, b) for a, b in zip(fused, portable, strict=True)]
+    assert max(differences[:8]) < 2e-5 and max(differences[8:]) < 1e-3
+
+
+def test_real_arithmetic_matches_portable():
+    frames = draw(2, size=(9, 4, 12), sample={"symbols_per_channel": 2})
+    s, sigma = real(frames.symbols).flatten(0, 1), torch.full((4, 1, 1, 1), 1.5)
+    found, expected = (
+        outputs(operator(kind, frames), s, sigma)[:8] for kind in (RealOperator, PortableOperator)
+    )
+    assert max(relative(a, b) for a, b in zip(found, expected, strict=True)) < 1e-4
+
+
+@pytest.mark.parametrize("kind", [FusedOperator, PortableOperator])
+def test_eigenvalue_bound_is_safe_and_tight(kind):
+    frames = draw(2, size=(64, 10, 32), sample={"symbols_per_channel": 1})
+    op = operator(kind, frames)
+    exact = torch.linalg.matrix_norm(frames.h[:, 0].movedim(-1, 1), 2) ** 2
+    ratio = (op.gram.norm_bound() * op.unit**2)[:, 0, :, 0] / exact
+    assert ratio.min() > 1 - 1e-5 and ratio.max() < 1.08
+
+
+@pytest.mark.parametrize("size", [1, 7, 96, 154, 1200])
+def test_any_number_of_subcarriers_works(size):
+    frames = draw(1, size=(8, 2, size))
+    found, expected = (
+        omod.score(frames.symbols, frames.q, frames.h, 3.0, b) for b in ("auto", "portable")
+    )
+    assert relative(found, expected) < 1e-4
+
+
+def test_forcing_the_fused_path_says_why_it_cannot_run():
+    frames = draw(1, size=(8, 2, 28))
+    with pytest.raises(ValueError, match="2\\^a 3\\^b 5\\^c"):
+        omod.score(frames.symbols, frames.q, frames.h, 3.0, "fused")

@@ -1,0 +1,181 @@
+import shutil
+import signal
+
+import numpy as np
+import pytest
+import torch
+from helpers import DATA, SHORT, draw, evaluate, python, run, start, train, wait_for
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import omod_torch as omod
+from omod_torch.io import models
+from omod_torch.tally import Tally
+from omod_torch.training import module
+
+pytestmark = pytest.mark.usefixtures("quiet")
+OWN = "examples.own_detector.SoftZeroForcing"
+
+
+def same(a, b):
+    a, b = (models.read(models.locate(x)).weights for x in (a, b))
+    return all(torch.equal(a[key], b[key]) for key in a)
+
+
+@pytest.mark.parametrize("model", ["diem", "deep_amp"])
+def test_training_lowers_the_error_and_logs(model, tmp_path):
+    path = train(tmp_path, f"model={model}", "trainer.max_steps=60", "trainer.validate_every=30")
+    trained, frames = omod.load(path), draw(40, (-12, 5))
+    fresh = type(trained)(16, layers=3)
+    before, after = (
+        (run(m, frames).estimate - frames.symbols).abs().square().mean() for m in (fresh, trained)
+    )
+    assert after < before
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    tags = events.Tags()["scalars"]
+    assert {
+        "loss",
+        "validation_ber/-12dB",
+        "validation_ber/27dB",
+        f"{next(iter(trained.table()))}/layer_03",
+    } <= set(tags)
+    assert events.PluginTagToContent("hparams")
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 60
+    assert omod.load(tmp_path / "last.ckpt", device="cpu").envelope == trained.envelope
+
+
+def test_the_seed_decides_the_model_and_workers_do_not(tmp_path):
+    first = train(tmp_path / "a", "seed=0")
+    assert first.read_bytes() == train(tmp_path / "b", "seed=0").read_bytes()
+    assert same(first, train(tmp_path / "c", "seed=0", "trainer.workers=2"))
+    assert not same(first, train(tmp_path / "d", "seed=1"))
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["trainer=paper"],
+        ["csi=estimated", "system.data_tones=24", "symbols_per_channel=2", "model=deep_amp"],
+        ["csi=least_squares", "channel=rayleigh", "system.user_powers_db=6", "system.adc_bits=2"],
+    ],
+)
+def test_link_options_train_and_evaluate(overrides, tmp_path):
+    path = train(tmp_path / "train", *overrides)
+    link = [o for o in overrides if not o.startswith(("trainer", "model"))]
+    name = omod.load(path).name
+    rows = evaluate(
+        tmp_path / "evaluate",
+        *link,
+        f"detectors=[{name},ep,genie]",
+        f"checkpoint={path}",
+        "snr_db=[15]",
+        "max_frames=4",
+    )
+    assert all(row["ber"] < 0.08 for row in rows.values()) and rows[name, 15]["iterations"] == 3
+
+
+def test_channels_from_a_file(tmp_path):
+    h = draw(6).h
+    np.savez(tmp_path / "set.npz", h=h.numpy())
+    drawn = draw(8, channel=omod.load_channels(tmp_path / "set.npz", rows=(2, 4))).h
+    assert set((drawn[:, None] - h).abs().amax((2, 3, 4)).argmin(1).tolist()) == {2, 3}
+    link = ("channel=file", f"channel.path={tmp_path / 'set.npz'}")
+    assert train(tmp_path / "train", *link, "channel.rows=[0,4]").exists()
+    rows = evaluate(
+        tmp_path / "evaluate",
+        *link,
+        "channel.rows=[4,6]",
+        "detectors=[ep]",
+        "snr_db=[10]",
+        "max_frames=4",
+    )
+    assert rows["ep", 10]["ber"] < 0.01
+    with pytest.raises(ValueError, match="has 32 antennas and 2 users"):
+        evaluate(tmp_path / "wrong", *link, "system.users=3")
+
+
+def test_selection_sees_a_lost_frame_that_the_mean_hides():
+    def score(errors, lost):
+        return module.selection_score(
+            [Tally(frames=64, bits=10**6, bit_errors=errors)] * 5
+            + [Tally(frames=64, bits=10**6, lost_frames=lost)]
+        )
+
+    assert not module.is_better(score(100, 1), score(200, 0))
+    assert module.is_better(score(100, 0), score(200, 0)) and not module.is_better(
+        score(200, 0), score(100, 0)
+    )
+
+
+def test_the_best_model_is_exported_not_the_last(tmp_path, monkeypatch):
+    scores = iter([(0, -5.0), (1, -6.0)])
+    monkeypatch.setattr(module, "selection_score", lambda tallies: next(scores))
+    path, best = train(tmp_path), torch.load(tmp_path / "last.ckpt")["omod_torch"]["best"]
+    assert best["step"] == 3 and torch.equal(omod.load(path).alpha, best["weights"]["alpha"])
+    assert not same(path, tmp_path / "last.ckpt")
+
+
+def test_a_non_finite_loss_reaches_no_model(tmp_path):
+    with pytest.raises(FloatingPointError, match="NaN or Inf"):
+        train(tmp_path, "trainer.learning_rate=1e30")
+    assert not (tmp_path / "model.safetensors").exists()
+
+
+def test_another_runs_results_are_kept(tmp_path):
+    before = train(tmp_path).read_bytes()
+    with pytest.raises(FileExistsError, match="differs in seed"):
+        train(tmp_path, "seed=1")
+    with pytest.raises(FileExistsError, match="belongs to a training run"):
+        evaluate(tmp_path, "overwrite=true")
+    assert train(tmp_path).read_bytes() == before
+    assert train(tmp_path, "seed=1", "overwrite=true").read_bytes() != before
+
+
+def test_a_killed_run_resumes_to_the_same_model(tmp_path):
+    command = ["train.py", *SHORT, "trainer.max_steps=150", "trainer.validate_every=10"]
+    python(*command, f"output_dir={tmp_path / 'whole'}")
+    command.append(f"output_dir={tmp_path / 'cut'}")
+    process = start(*command)
+    wait_for(tmp_path / "cut" / "last.ckpt", process)
+    process.send_signal(signal.SIGKILL)
+    process.communicate()
+    assert not (tmp_path / "cut" / "model.safetensors").exists()
+    assert "Resuming" in python(*command)
+    assert same(tmp_path / "whole", tmp_path / "cut") and same(
+        tmp_path / "whole/last.ckpt", tmp_path / "cut/last.ckpt"
+    )
+
+
+def test_a_run_killed_after_its_last_checkpoint_only_exports(tmp_path):
+    path = train(tmp_path)
+    before = path.read_bytes()
+    path.unlink()
+    assert train(tmp_path).read_bytes() == before
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    shutil.copytree(DATA / "v1" / "training", tmp_path, dirs_exist_ok=True)
+    assert torch.load(tmp_path / "last.ckpt")["global_step"] == 3
+    resumed, whole = omod.load(train(tmp_path)), omod.load(DATA / "v1" / "diem.safetensors")
+    assert torch.allclose(resumed.log_eta, whole.log_eta, atol=1e-3)
+
+
+def test_a_detector_of_ones_own(tmp_path):
+    from helpers import SMALL, compose
+
+    from examples.own_detector import SoftZeroForcing
+    from omod_torch.cli.train import train
+
+    overrides = [
+        "model=custom",
+        f"model._target_={OWN}",
+        "+model.hidden=5",
+        "trainer.max_steps=40",
+        "trainer.validation_frames=2",
+    ]
+    path = train(compose("train", *SMALL, *overrides, f"output_dir={tmp_path / 'train'}"))
+    options = ("detectors=[zf,mine]", f"checkpoint={path}", "snr_db=[5]", "max_frames=20")
+    rows = evaluate(tmp_path / "evaluate", *options, f"+detector.mine._target_={OWN}")
+    assert rows["mine", 5]["ber"] < 1.5 * rows["zf", 5]["ber"]
+    assert omod.load(path, cls=SoftZeroForcing).refine[0].out_features == 5
+    with pytest.raises(ValueError, match="cls=SoftZeroForcing"):
+        omod.load(path)
