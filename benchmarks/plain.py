@@ -6,6 +6,14 @@ import torch
 from torch import Tensor
 
 
+def step_unit(h: Tensor) -> float:
+    """The unit of our models' η, averaged over the frames of `h [B, M, N, W]`."""
+    matrices = h.movedim(-1, 1).to(torch.complex128)
+    gram = matrices.mH @ matrices
+    x = torch.linalg.matrix_power(gram, 4).sum(-1, keepdim=True)
+    return float((x.flatten(1).norm(dim=1) / (gram @ x).flatten(1).norm(dim=1)).mean())
+
+
 @torch.no_grad()
 def plain_diem(
     q: Tensor, h: Tensor, noise_var: float, qam: int, layers: list[list[float]]

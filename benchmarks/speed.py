@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 import omod_torch as omod
-from benchmarks.plain import plain_diem
+from benchmarks.plain import plain_diem, step_unit
 from benchmarks.timing import machine, median_seconds
 from omod_torch.scenario import Scenario
 from omod_torch.training.losses import training_loss
@@ -34,12 +34,12 @@ ROWS = [
 ]
 
 
-def plain_layers(model: Any) -> list[list[float]]:
+def plain_layers(model: Any, h: torch.Tensor) -> list[list[float]]:
     """The model's parameters in the units of the paper's channel."""
     gain, table = SYSTEM.channel.gain, model.table()
     beta = table["beta"] * math.sqrt(gain * SYSTEM.transmit_power / 2)
     return torch.stack(
-        (table["alpha"], beta, table["gamma"], table["eta"] / (gain * SYSTEM.antennas)), 1
+        (table["alpha"], beta, table["gamma"], table["eta"] * step_unit(h)), 1
     ).tolist()
 
 
@@ -69,7 +69,7 @@ def measure(device: str, rounds: int, yardstick: Callable[..., Any] = plain_diem
     }
     detectors["portable"] = omod.load("diem_16qam_128x10", device=device, backend="portable")
     detectors["plain"] = functools.partial(
-        yardstick, qam=16, layers=plain_layers(detectors["diem"])
+        yardstick, qam=16, layers=plain_layers(detectors["diem"], pool.h[:4])
     )
 
     def detection(name: str, size: int) -> Callable[[], Any]:

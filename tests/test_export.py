@@ -51,7 +51,7 @@ def test_onnx_in_onnxruntime(name, link, tmp_path):
 
 
 def test_the_table_is_enough_to_run_diem_elsewhere(tmp_path):
-    from benchmarks.plain import plain_diem
+    from benchmarks.plain import plain_diem, step_unit
 
     model, frames = omod.load("diem_16qam_128x10"), draw(1, -5.0, SIZE)
     for name in ("table.json", "table.mat"):
@@ -61,7 +61,7 @@ def test_the_table_is_enough_to_run_diem_elsewhere(tmp_path):
         scipy.io.loadmat(tmp_path / "table.mat"),
     )
     gain = float(frames.h.abs().square().mean())
-    units = {"alpha": 1, "beta": (gain * 2 * 10 / 2) ** 0.5, "gamma": 1, "eta": 1 / (26 * gain)}
+    units = {"alpha": 1, "beta": (gain * 2 * 10 / 2) ** 0.5, "gamma": 1, "eta": step_unit(frames.h)}
     layers = np.stack([np.array(table[name]) * unit for name, unit in units.items()], 1).tolist()
     assert (
         relative(

@@ -66,16 +66,15 @@ def test_results_do_not_depend_on_threads():
 def test_kernels_follow_the_number_of_threads():
     @jit.kernel
     def mark(code):
-        tasks, _ = jit.tasks_with_scratch(code)
         out = code.pointer()
-        with tasks as task:
+        with code.loop(code.begin, code.end) as task:
             out[task] = code.begin.cast("sitofp", out.element)
 
     usual, owners = torch.get_num_threads(), torch.zeros(12)
     try:
         for threads in (1, 3):
             torch.set_num_threads(threads)
-            mark().with_scratch(12, 16, owners)
+            mark()(12, owners)
             assert len(owners.unique()) == threads
     finally:
         torch.set_num_threads(usual)

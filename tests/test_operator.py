@@ -58,7 +58,7 @@ def test_portable_score_is_differentiable_in_every_input():
 
 def outputs(op, s, sigma):
     s, sigma, weight = (x.clone().requires_grad_() for x in (s, sigma, 0.1 * sigma))
-    first = op.message(s, sigma)
+    first = op.message(s, sigma, with_p=True)
     second = op.message(op.gram @ s / op.antennas, sigma, Offset(first.samples, weight, -weight))
     objective = (
         (second.score * s).sum()

@@ -42,7 +42,7 @@ def observe(op: OfdmOperator, belief: Belief, sigma: Tensor) -> Observation:
     """The likelihood step: the posterior of the ADC's input, with `belief` divided out."""
     total = belief.variance + sigma.square()
     deviation = total.sqrt()
-    score, slope, samples = op.message(belief.s, deviation, belief.offset)
+    score, slope, samples = op.message(belief.s, deviation, belief.offset, with_p=True)
     slope = slope.clamp(1e-4, 1 - 1e-4)
     gain = deviation / slope
     matched = torch.addcmul(belief.matched, gain, score)

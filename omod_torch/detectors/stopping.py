@@ -14,7 +14,7 @@ def take(state: Any, keep: Tensor) -> Any:
         return state.index_select(0, keep)
     if isinstance(state, tuple):
         return type(state)(*(take(part, keep) for part in state))
-    return state[keep]
+    return None if state is None else state[keep]
 
 
 class Running:

@@ -107,8 +107,13 @@ class OfdmOperator(Operator):
         """Aᴴ q."""
 
     @abstractmethod
-    def message(self, s: Tensor | None, sigma: Tensor, offset: Offset | None = None) -> Message:
-        """`score` at p = A s + offset, with the mean slope and the samples behind it."""
+    def message(
+        self, s: Tensor | None, sigma: Tensor, offset: Offset | None = None, with_p: bool = False
+    ) -> Message:
+        """`score` at p = A s + offset, with the mean slope and the samples behind it.
+
+        Ask `with_p` if a later offset is to have a `p_weight`.
+        """
 
     def __getitem__(self, keep: Tensor) -> Self:
         kept = copy.copy(self)

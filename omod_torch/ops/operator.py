@@ -39,7 +39,7 @@ class TorchMath:
 class Samples(NamedTuple):
     """What a pass leaves in the time domain, in a layout private to the operator."""
 
-    p: Tensor
+    p: Tensor | None
     """The estimate of the ADC's noiseless input."""
     g: Tensor
     """E[noise | q, p] / σ; for one bit, q ψ(q p / σ)."""

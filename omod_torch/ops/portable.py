@@ -103,11 +103,14 @@ class PortableOperator(OfdmOperator):
         z = torch.zeros_like(sigma) if s is None else self.q * self.apply(s / sigma)
         return self.adjoint(self.q * self.psi(z))
 
-    def message(self, s: Tensor | None, sigma: Tensor, offset: Offset | None = None) -> Message:
+    def message(
+        self, s: Tensor | None, sigma: Tensor, offset: Offset | None = None, with_p: bool = False
+    ) -> Message:
         p = torch.zeros_like(self.q) if s is None else self.apply(s)
         if offset is not None:
             p = torch.addcmul(p, offset.g_weight, offset.samples.g)
             if offset.p_weight is not None:
+                assert offset.samples.p is not None
                 p = torch.addcmul(p, offset.p_weight, offset.samples.p)
         noise = self._noise(p, sigma)
         g = noise.sign * noise.mean

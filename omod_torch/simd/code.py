@@ -5,7 +5,7 @@ and LLVM maps them to whatever the processor has.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -112,6 +112,10 @@ class Pointer:
         both = self._load(offset, ir.VectorType(self.element, 2))
         return self.code.shuffle(both, both, [0, 1] * (self.code.lanes // 2))
 
+    def increment(self) -> Value:
+        """Atomically add 1 to this integer, and return what it was."""
+        return self.code.wrap(self.code.builder.atomic_rmw("add", self.node, INT(1), "acq_rel"))
+
     def prefetch(self) -> None:
         """Ask for this cache line in L2. Any address is safe."""
         arguments = [self.node, INT32(0), INT32(2), INT32(1)]
@@ -168,18 +172,24 @@ class Code:
     # Control flow.
 
     @contextmanager
-    def loop(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
-        counter = Variable(self, start if isinstance(start, Value) else self.wrap(INT(start)))
+    def until(self, next_index: Callable[[], Value], stop: Value | int) -> Iterator[Value]:
+        """Repeat the block for as long as `next_index()` is below `stop`."""
         test, body, done = (self.function.append_basic_block() for _ in range(3))
         self.builder.branch(test)
         self.builder.position_at_end(test)
-        index = counter.get()
+        index = next_index()
         self.builder.cbranch((index < stop).node, body, done)
         self.builder.position_at_end(body)
         yield index
-        counter.set(index + step)
         self.builder.branch(test)
         self.builder.position_at_end(done)
+
+    @contextmanager
+    def loop(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
+        counter = Variable(self, start if isinstance(start, Value) else self.wrap(INT(start)))
+        with self.until(counter.get, stop) as index:
+            yield index
+            counter.set(index + step)
 
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.node)

@@ -1,5 +1,6 @@
 """Compile kernels, cache their machine code on disk, and run them on torch's own threads."""
 
+import array
 import contextlib
 import ctypes
 import functools
@@ -9,7 +10,7 @@ import struct
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ import llvmlite.binding as llvm
 import torch
 from torch import Tensor
 
-from omod_torch.simd.code import Code
+from omod_torch.simd.code import INT, Code, Value
 
 _FEATURES = llvm.get_host_cpu_features().flatten()
 LANES = 16 if "+avx512f" in _FEATURES else 8
@@ -115,15 +116,16 @@ class Kernel:
         elif _parallel_for(0, count, grain, self._address, packed):
             raise RuntimeError("torch could not run a fused kernel: pass backend='portable'")
 
-    def with_scratch(
-        self, tasks: int, floats: int, *arguments: Tensor | int | float | None
+    def run_tasks(
+        self, tasks: int, *arguments: Tensor | int | float | None, own: int, shared: int = 0
     ) -> None:
-        """Run a kernel written with `tasks_with_scratch`: each thread gets `floats` of its own."""
-        workers, floats = min(tasks, torch.get_num_threads()), -(-floats // 16) * 16
+        """Run a kernel written with `Tasks`, with `own` floats of scratch for each thread."""
+        workers, own = min(tasks, torch.get_num_threads()), -(-own // 16) * 16
         scratch = getattr(_local, "scratch", None)
-        if scratch is None or len(scratch) < workers * floats:
-            scratch = _local.scratch = empty(workers * floats)
-        self(workers, tasks, workers, scratch, floats, *arguments)
+        if scratch is None or scratch.shape[0] < workers * own + shared:
+            scratch = _local.scratch = empty(workers * own + shared)
+        counters = array.array("q", bytes(8 * (workers + tasks)))
+        self(workers, tasks, workers, scratch, own, counters.buffer_info()[0], *arguments)
 
 
 def _word(value: float) -> int:
@@ -147,8 +149,22 @@ def kernel(write: Callable[..., None]) -> Callable[..., Kernel]:
     return build
 
 
-def tasks_with_scratch(code: Code) -> Any:
-    """This thread's loop over tasks and its scratch, from `Kernel.with_scratch`."""
-    tasks, workers, scratch, floats = code.integer(), code.integer(), code.pointer(), code.integer()
-    loop = code.loop(code.begin * tasks // workers, code.end * tasks // workers)
-    return loop, scratch + code.begin * floats
+class Tasks:
+    """The kernel's side of `Kernel.run_tasks`: it takes the leading arguments."""
+
+    def __init__(self, code: Code) -> None:
+        self.code, self.count, self.workers = code, code.integer(), code.integer()
+        scratch, own, self._claimed = code.pointer(), code.integer(), code.pointer(INT)
+        self.own, self.shared = scratch + code.begin * own, scratch + self.workers * own
+        self.counters = self._claimed + self.workers
+        """One integer per task, starting at 0."""
+
+    @contextlib.contextmanager
+    def loop(self) -> Iterator[Value]:
+        """A thread takes its own tasks in order, then helps the others: cores differ in speed."""
+        code, count, workers = self.code, self.count, self.workers
+        with code.loop(code.begin, code.begin + workers) as turn:
+            owner = turn % workers
+            first, stop = owner * count // workers, (owner + 1) * count // workers
+            with code.until(lambda: first + (self._claimed + owner).increment(), stop) as task:
+                yield task

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from omod_torch.ops.ofdm import SubcarrierMatrices
 from omod_torch.simd.code import Code, Pointer, Value, Variable
-from omod_torch.simd.jit import LANES, empty, kernel, tasks_with_scratch
+from omod_torch.simd.jit import LANES, Tasks, empty, kernel
 
 _SPAN = 128  # subcarriers per task of the Gram kernel
 _CHUNK = 16  # antennas that it unpacks at a time
@@ -28,12 +28,13 @@ def _store_hermitian(
 @kernel
 def _gram(code: Code) -> None:
     lanes, cell = code.lanes, 2 * code.lanes
-    tasks, unpacked = tasks_with_scratch(code)
+    tasks = Tasks(code)
+    unpacked = tasks.own
     antennas, users, size = code.integer(), code.integer(), code.integer()
     channels, out = code.pointer(), code.pointer()
     row, spans, even = 2 * size, (size + (_SPAN - 1)) // _SPAN, (users + 1) // 2 * 2
     sums, tile_floats = unpacked + _CHUNK * cell * even, even * even * cell
-    with tasks as task:
+    with tasks.loop() as task:
         channel, start = task // spans, task % spans * _SPAN
         h = channels + channel * antennas * users * row
         tiles = (code.minimum(size - start, _SPAN) + (lanes - 1)) // lanes
@@ -76,7 +77,8 @@ def _gram(code: Code) -> None:
 def _inverse(code: Code) -> None:
     """The sweep operator on the lower triangle, with no pivot below half its shift."""
     lanes, cell = code.lanes, 2 * code.lanes
-    tasks, lower = tasks_with_scratch(code)
+    tasks = Tasks(code)
+    lower = tasks.own
     users, size, share = code.integer(), code.integer(), code.integer()
     matrices, shifts, out = code.pointer(), code.pointer(), code.pointer()
     row, spans, column = 2 * size, (size + (_SPAN - 1)) // _SPAN, lower + users * users * cell
@@ -84,7 +86,7 @@ def _inverse(code: Code) -> None:
     def entry(i: Value, j: Value) -> Pointer:
         return lower + (i * users + j) * cell
 
-    with tasks as task:
+    with tasks.loop() as task:
         frame, start = task // spans, task % spans * _SPAN
         with code.loop(start, code.minimum(start + _SPAN, size), lanes) as tile:
             at, shift = 2 * code.minimum(tile, size - lanes), shifts + frame * users
@@ -140,6 +142,16 @@ def _product(code: Code) -> None:
                 )
 
 
+@kernel
+def _diagonal(code: Code) -> None:
+    users, row, repeats = code.integer(), code.integer(), code.integer()
+    matrices, out = code.pointer(), code.pointer()
+    with code.loop(code.begin, code.end) as task, code.loop(0, row, code.lanes) as tile:
+        at = code.minimum(tile, row - code.lanes)
+        entry = task // users // repeats * users * users + task % users * (users + 1)
+        out[task * row + at] = code.duplicate(matrices[entry * row + at], 0)
+
+
 class _HermitianProduct(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrices: "FusedMatrices", x: Tensor) -> Tensor:
@@ -169,7 +181,7 @@ class FusedMatrices(SubcarrierMatrices):
         count, antennas, users, size, _ = h.shape
         out, even = empty(count, users, users, size, 2), users + users % 2
         scratch = 2 * even * (_CHUNK * LANES + even * _SPAN)
-        _gram().with_scratch(count * -(-size // _SPAN), scratch, antennas, users, size, h, out)
+        _gram().run_tasks(count * -(-size // _SPAN), antennas, users, size, h, out, own=scratch)
         return cls(out, repeats)
 
     def __matmul__(self, x: Tensor) -> Tensor:
@@ -182,7 +194,16 @@ class FusedMatrices(SubcarrierMatrices):
         return out
 
     def channel_diagonal(self) -> Tensor:
-        return self.data[..., 0].diagonal(dim1=1, dim2=2).transpose(1, 2)
+        return self._diagonal(1)[..., 0]
+
+    def diagonal(self) -> Tensor:
+        return self._diagonal(self.repeats)
+
+    def _diagonal(self, repeats: int) -> Tensor:
+        count, users, _, size, _ = self.data.shape
+        out = empty(count * repeats, users, size, 2)
+        _diagonal()(count * repeats * users, users, 2 * size, repeats, self.data, out, grain=16)
+        return out
 
     def divided(self, divisor: Tensor) -> Self:
         factor = divisor.reciprocal()[:, None, None, :, None]
@@ -198,5 +219,5 @@ class FusedMatrices(SubcarrierMatrices):
             operand(shift, channels * share, users),
         )
         tasks, scratch = len(out) * -(-size // _SPAN), 2 * LANES * users * (users + 1)
-        _inverse().with_scratch(tasks, scratch, users, size, share, self.data, shift, out)
+        _inverse().run_tasks(tasks, users, size, share, self.data, shift, out, own=scratch)
         return type(self)(out, repeats)

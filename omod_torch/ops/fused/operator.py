@@ -9,7 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from omod_torch.ops.fused import elementwise, fft
 from omod_torch.ops.fused.matrices import FusedMatrices, operand
-from omod_torch.ops.fused.sweep import ANTENNAS_PER_TASK, Variant, pack, sweep
+from omod_torch.ops.fused.sweep import ANTENNAS_PER_TASK, SHARE_PADDING, Variant, pack, sweep
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Message, Offset, Samples, per_frame
 from omod_torch.ops.portable import PortableOperator
@@ -74,7 +74,9 @@ class FusedOperator(OfdmOperator):
             return self.message(s, sigma).score
         return self._sweep("score", s, sigma)
 
-    def message(self, s: Tensor | None, sigma: Tensor, offset: Offset | None = None) -> Message:
+    def message(
+        self, s: Tensor | None, sigma: Tensor, offset: Offset | None = None, with_p: bool = False
+    ) -> Message:
         p = g = p_weight = g_weight = None
         if offset is not None:
             (p, g), p_weight, g_weight = offset
@@ -82,7 +84,7 @@ class FusedOperator(OfdmOperator):
         if _needs_grad(*inputs):
             score, slope, p, g = _Message.apply(self, *inputs)
         else:
-            score, slope, p, g = self._forward(*inputs)
+            score, slope, p, g = self._forward(with_p, *inputs)
         return Message(score, slope, Samples(p, g))
 
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
@@ -95,55 +97,43 @@ class FusedOperator(OfdmOperator):
     def _samples(self) -> int:
         return 2 * self.antennas * self.subcarriers
 
-    def _forward(
-        self, s: Any, sigma: Tensor, *offset: Any
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        p = empty(*self.codes.shape)
+    def _forward(self, with_p: bool, s: Any, sigma: Tensor, *offset: Any) -> tuple[Any, ...]:
+        p = empty(*self.codes.shape) if with_p else None
         score, total, g = self._sweep_samples("message", s, sigma, p, *offset)
         return score, total / self._samples, p, g
 
     def _sweep_samples(
-        self, mode: str, s: Any, sigma: Tensor, p: Tensor, *inputs: Any
+        self, mode: str, s: Any, sigma: Tensor, p: Tensor | None, *inputs: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
-        frames = len(self.codes)
-        shapes = [self.codes.shape] * 2 + [(frames, 1, 1, 1)] * 2
+        shapes = [self.codes.shape] * 2 + [self.unit.shape] * 2
         checked = [
             x if x is None else operand(x, *shape) for x, shape in zip(inputs, shapes, strict=True)
         ]
-        g, totals = torch.empty_like(p), empty(frames, -(-self.antennas // ANTENNAS_PER_TASK), 1, 1)
-        return self._sweep(mode, s, sigma, *checked, p, g, totals), per_frame(totals), g
+        g, total = empty(*self.codes.shape), empty(*self.unit.shape)
+        return self._sweep(mode, s, sigma, total, *checked, p, g), total, g
 
-    def _sweep(self, mode: str, s: Tensor | None, sigma: Tensor, *rest: Tensor | None) -> Tensor:
-        frames, parts = self.codes.shape[0], -(-self.antennas // ANTENNAS_PER_TASK)
-        users, size = self.users, self.subcarriers
-        shares = empty(frames, parts, users, size, 2)
-        sweep(Variant(size, mode, -(-users // 10), self.top > 1, self.floor)).with_scratch(
-            frames * parts,
-            (size + LANES) * LANES,
-            *(
-                self.antennas,
-                users,
-                float(self.top),
-                self.twiddles,
-                self.h,
-                self.channel,
-                self.codes,
-            ),
-            self.unit,
-            operand(self.step, frames, 1, 1, 1),
-            operand(sigma, frames, 1, 1, 1),
-            shares,
-            s if s is None else operand(s, frames, users, size, 2),
-            *rest,
+    def _sweep(
+        self, mode: str, s: Tensor | None, sigma: Tensor, total: Tensor | None = None, *samples: Any
+    ) -> Tensor:
+        frames, users, size = self.codes.shape[0], self.users, self.subcarriers
+        tasks, out = frames * -(-self.antennas // ANTENNAS_PER_TASK), empty(frames, users, size, 2)
+        s = s if s is None else operand(s, frames, users, size, 2)
+        step, sigma = operand(self.step, frames, 1, 1, 1), operand(sigma, frames, 1, 1, 1)
+        channel = (self.antennas, users, self.twiddles, self.h, self.channel, self.codes, self.unit)
+        sweep(Variant(size, mode, -(-users // 10), self.top > 1, self.floor)).run_tasks(
+            tasks,
+            *channel,
+            *(s, out, total, float(self.top), step, sigma, *samples),
+            own=(size + LANES) * LANES,
+            shared=tasks * (2 * users * size + SHARE_PADDING),
         )
-        first, *others = shares.unbind(1)
-        return sum(others, first)
+        return out
 
 
 class _Message(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, operator: FusedOperator, *inputs: Any) -> tuple[Tensor, ...]:
-        outputs = operator._forward(*inputs)
+        outputs = operator._forward(True, *inputs)
         ctx.operator = operator
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(outputs[2], *inputs[1:])

@@ -12,16 +12,18 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from omod_torch.ops import gaussian
 from omod_torch.ops.fused import fft
 from omod_torch.ops.fused.block import Block, Lookahead
-from omod_torch.simd.code import BYTE, FLOAT, INT, Code, Pointer, Value
-from omod_torch.simd.jit import kernel, tasks_with_scratch
+from omod_torch.simd.code import BYTE, FLOAT, INT, Code, Pointer, Value, Variable
+from omod_torch.simd.jit import Tasks, kernel
 
 ANTENNAS_PER_TASK = 64
 """Fixed, so that sums are taken in the same order on any number of threads."""
+SHARE_PADDING = 16
+"""Floats after each task's share of the score, for its share of the total."""
 
 
 class Variant(NamedTuple):
@@ -49,18 +51,19 @@ def _clear(code: Code, target: Pointer, count: Value | int) -> None:
         target[code.minimum(at, count - code.lanes)] = code.constant(0.0)
 
 
-def _optional(code: Code, element: Any = FLOAT) -> tuple[Value, Pointer]:
-    """An argument that may be None: whether it is given, and its address."""
-    pointer = code.pointer(element)
-    return code.wrap(code.builder.ptrtoint(pointer.node, INT)) > 0, pointer
+class _Optional:
+    """An argument that may be None."""
 
+    def __init__(self, code: Code) -> None:
+        self.code, self.at = code, code.pointer()
+        self.given = code.wrap(code.builder.ptrtoint(self.at.node, INT)) > 0
 
-def _plus(code: Code, x: Value, given: Value, term: Callable[[], Value]) -> Value:
-    total = code.accumulator()
-    total.set(x)
-    with code.when(given):
-        total.set(x + term())
-    return total.get()
+    def add(self, x: Value, term: Callable[[Pointer], Value]) -> Value:
+        """x, plus `term` of this argument if it is given."""
+        total = Variable(self.code, x)
+        with self.code.when(self.given):
+            total.set(x + term(self.at))
+        return total.get()
 
 
 def _gradient(
@@ -83,76 +86,88 @@ def _gradient(
     return -shift * noise.sign, -stretch
 
 
-@kernel
-def sweep(code: Code, variant: Variant) -> None:
-    """One task is one frame's share of antennas; the caller adds up the shares.
+class _Likelihood:
+    """Writes what happens to one vector of time samples, between the two transforms.
 
     In `message` mode, `p_in` and `g_in` are the previous samples, `p` and `g` receive the new
-    ones, and `totals` the sum of slopes. In `backward` mode, `s` is the score's gradient, `p_in`
-    and `g_in` are the samples' gradients, `g_weight` is each slope's gradient, `p` is read, `g`
-    receives the gradient in p, and `totals` the gradient in σ.
+    ones, and `total` sums the slopes. In `backward` mode the vector holds the score's gradient,
+    `p_in` and `g_in` are the samples' gradients, `g_weight` is each slope's gradient, `p` is
+    read, `g` receives the gradient in p, and `total` sums the gradient in σ.
     """
-    size, mode, tens_of_users, few_bit, floor = variant
-    lanes, row = code.lanes, 2 * size
-    tasks, buffer = tasks_with_scratch(code)
-    antennas, users, top = code.integer(), code.integer(), code.number()
-    twiddles, channels, index, codes = (
-        code.pointer(),
-        code.pointer(),
-        code.pointer(INT),
-        code.pointer(BYTE),
-    )
-    units, steps, sigmas, out = (code.pointer() for _ in range(4))
-    has_s, s = _optional(code)
-    if mode in ("message", "backward"):
-        (has_p, p_in), (has_g, g_in) = _optional(code), _optional(code)
-        p_weight, g_weight, p_out, g_out, totals = (code.pointer() for _ in range(5))
+
+    def __init__(self, code: Code, variant: Variant) -> None:
+        self.code, self.variant, self.total = code, variant, code.accumulator()
+        self.top, self.steps, self.sigmas = code.number(), code.pointer(), code.pointer()
+        if variant.mode in ("message", "backward"):
+            self.p_in, self.g_in = _Optional(code), _Optional(code)
+            self.p_weight, self.g_weight = _Optional(code), _Optional(code)
+            self.p, self.g = _Optional(code), code.pointer()
+
+    def begin(self, frame: Value, gain: Value) -> None:
+        self.frame, self.gain, self.inverse_sigma = frame, gain, 1 / self.sigmas.scalar(frame)
+        self.half_step = self.steps.scalar(frame) * self.inverse_sigma * 0.5
+        self.total.set(self.code.constant(0.0))
+
+    def _noise(self, q: Value, z: Value) -> gaussian.Truncated:
+        code = self.code
+        tail = functools.partial(gaussian.rational_tail, code, floor=self.variant.floor)
+        if not self.variant.few_bit:
+            return gaussian.half_line(tail, q, q * z)
+        noise = gaussian.adc_interval(code, tail, q, z, self.half_step, self.top)
+        return noise._replace(sign=code.where(q.equals(0), 0.0, noise.sign))
+
+    def matched(self, x: Value, q: Value, at: Value) -> Value:
+        return q
+
+    def score(self, x: Value, q: Value, at: Value) -> Value:
+        noise = self._noise(q, x * (self.gain * self.inverse_sigma))
+        return noise.sign * noise.mean
+
+    def message(self, x: Value, q: Value, at: Value) -> Value:
+        p = self.p_in.add(x * self.gain, lambda old: old[at] * self.p_weight.at.scalar(self.frame))
+        p = self.g_in.add(p, lambda old: old[at] * self.g_weight.at.scalar(self.frame))
+        with self.code.when(self.p.given):
+            self.p.at[at] = p
+        noise = self._noise(q, p * self.inverse_sigma)
+        self.g[at] = g = noise.sign * noise.mean
+        self.total.set(self.total.get() + noise.slope * abs(noise.sign))
+        return g
+
+    def backward(self, x: Value, q: Value, at: Value) -> Value:
+        noise = self._noise(q, self.p.at[at] * self.inverse_sigma)
+        mean_grad = self.g_in.add(x * self.gain, lambda grad: grad[at]) * noise.sign
+        slope_grad = self.g_weight.at.scalar(self.frame) * abs(noise.sign)
+        p_grad, sigma_grad = _gradient(noise, mean_grad, slope_grad)
+        self.total.set(self.total.get() + sigma_grad * self.inverse_sigma)
+        self.g[at] = p_grad = self.p_in.add(p_grad * self.inverse_sigma, lambda grad: grad[at])
+        return p_grad
+
+
+@kernel
+def sweep(code: Code, variant: Variant) -> None:
+    """One task is one frame's share of antennas. Whichever ends last adds up the shares."""
+    size, lanes, tasks = variant.subcarriers, code.lanes, Tasks(code)
+    antennas, users, twiddles = code.integer(), code.integer(), code.pointer()
+    channels, index, codes = code.pointer(), code.pointer(INT), code.pointer(BYTE)
+    units, s, out, totals = code.pointer(), _Optional(code), code.pointer(), _Optional(code)
+    likelihood, buffer, row = _Likelihood(code, variant), tasks.own, 2 * size
     parts = (antennas + (ANTENNAS_PER_TASK - 1)) // ANTENNAS_PER_TASK
-    width = lanes // 2
-    padded = (antennas + (width - 1)) // width * width
-    tail = functools.partial(gaussian.rational_tail, code, floor=floor)
+    padded = (antennas + (lanes // 2 - 1)) // (lanes // 2) * (lanes // 2)
+    unknown = users * row
+    share_floats = unknown + SHARE_PADDING
 
-    with tasks as task:
-        frame, result = task // parts, out + task * users * row
-        h = channels + index.scalar(frame) * antennas * users * row
-        gain, inverse_sigma = (1 / math.sqrt(size)) / units.scalar(frame), 1 / sigmas.scalar(frame)
-        half_step, total = steps.scalar(frame) * inverse_sigma * 0.5, code.accumulator()
-
-        def noise_at(q: Value, p: Value) -> gaussian.Truncated:
-            if few_bit:
-                noise = gaussian.adc_interval(code, tail, q, p * inverse_sigma, half_step, top)
-                return noise._replace(sign=code.where(q.equals(0), 0.0, noise.sign))
-            return gaussian.half_line(tail, q, q * p * inverse_sigma)
-
-        def likelihood(x: Value, q: Value, at: Value) -> Value:
-            if mode == "matched":
-                return q
-            if mode == "backward":
-                noise = noise_at(q, p_out[at])
-                mean_grad = _plus(code, x, has_g, lambda: g_in[at]) * noise.sign
-                p_grad, sigma_grad = _gradient(
-                    noise, mean_grad, g_weight.scalar(frame) * abs(noise.sign)
-                )
-                total.set(total.get() + sigma_grad * inverse_sigma)
-                g_out[at] = p_grad = _plus(code, p_grad * inverse_sigma, has_p, lambda: p_in[at])
-                return p_grad
-            if mode == "message":
-                x = _plus(code, x, has_p, lambda: p_weight.scalar(frame) * p_in[at])
-                p_out[at] = x = _plus(code, x, has_g, lambda: g_weight.scalar(frame) * g_in[at])
-            noise = noise_at(q, x)
-            g = noise.sign * noise.mean
-            if mode == "message":
-                g_out[at] = g
-                total.set(total.get() + noise.slope * abs(noise.sign))
-            return g
-
-        _clear(code, result, users * row)
+    with tasks.loop() as task:
+        frame, share = task // parts, tasks.shared + task * share_floats
+        h = channels + index.scalar(frame) * antennas * unknown
+        gain = (1 / math.sqrt(size)) / units.scalar(frame)
+        likelihood.begin(frame, gain)
+        _clear(code, share, unknown)
         with _blocks(code, task % parts, antennas) as first:
             block = Block(code, size, h, first, antennas, users)
-            ahead = Lookahead(block, tens_of_users, 2 * len(fft.radices(size) or ()))
-            with code.builder.if_else(has_s.node) as (given, absent):
+            ahead = Lookahead(block, variant.tens_of_users, 2 * len(fft.radices(size) or ()))
+            with code.builder.if_else(s.given.node) as (given, absent):
                 with given:
-                    block.product(s + frame * users * row, buffer)
+                    block.product(s.at + frame * unknown, buffer)
                     fft.transform(code, buffer, twiddles, size, True, ahead.in_transform)
                 with absent:
                     _clear(code, buffer, size * lanes)
@@ -160,11 +175,23 @@ def sweep(code: Code, variant: Variant) -> None:
             with code.loop(0, size * lanes, lanes) as at:
                 ahead.in_likelihood()
                 q = codes[start + at].cast("sitofp", FLOAT)
-                buffer[at] = likelihood(buffer[at] * gain, q, start + at) * gain
+                buffer[at] = getattr(likelihood, variant.mode)(buffer[at], q, start + at)
             fft.transform(code, buffer, twiddles, size, False, ahead.in_transform)
-            block.adjoint(buffer, result)
-        if mode in ("message", "backward"):
-            totals[task] = code.reduce(total.get())
+            block.adjoint(buffer, share)
+        share[unknown] = likelihood.total.get()
+
+        def added(at: Value) -> Value:
+            total = code.accumulator()
+            with code.loop(frame * parts, (frame + 1) * parts) as part:
+                total.set(total.get() + tasks.shared[part * share_floats + at])
+            return total.get()
+
+        with code.when((tasks.counters + frame).increment().equals(parts - 1)):
+            with code.loop(0, unknown, lanes) as tile:
+                at = code.minimum(tile, unknown - lanes)
+                out[frame * unknown + at] = added(at) * gain
+            with code.when(totals.given):
+                totals.at[frame] = code.reduce(added(unknown))
 
 
 @kernel
