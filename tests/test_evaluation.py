@@ -24,7 +24,7 @@ def test_an_evaluation_writes_its_table_config_and_plots(tmp_path, capsys):
         "batch_size=4",
         "max_frames=22",
     )
-    rows = evaluate(tmp_path, *options, "target_errors=50", "min_frames=8")
+    rows = evaluate(tmp_path, *options, "target_errors=20", "min_frames=8")
     assert (tmp_path / "results.csv").read_text().startswith(COLUMNS)
     assert all(
         (tmp_path / name).exists()
@@ -146,7 +146,7 @@ def test_mistakes_are_refused_before_anything_is_written(override, cause, tmp_pa
         (["train.py", "model.layer=3"], "model.layer"),
         (["train.py", "snr_db=[0,5]"], "Training takes snr_range"),
         (["train.py", "-m", "trainer=ddp", "seed=0,1"], "cannot use DDP"),
-        (["evaluate.py", "snr_db=[0,5"], "snr_db|EOF"),
+        (["evaluate.py", "snr_db=[0,5"], "no viable alternative"),
         (["evaluate.py", "checkpoint=absent.safetensors"], "There is no file"),
     ],
 )

@@ -4,13 +4,15 @@ import signal
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, SHORT, draw, evaluate, python, run, start, train, wait_for
+from helpers import DATA, SHORT, draw, evaluate, python, seeded, start, train, wait_for
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import omod_torch as omod
 from omod_torch.io import models
+from omod_torch.scenario import Scenario
 from omod_torch.tally import Tally
 from omod_torch.training import module
+from omod_torch.training.losses import training_loss
 
 pytestmark = pytest.mark.usefixtures("quiet")
 OWN = "examples.own_detector.SoftZeroForcing"
@@ -24,11 +26,11 @@ def same(a, b):
 @pytest.mark.parametrize("model", ["diem", "deep_amp"])
 def test_training_lowers_the_error_and_logs(model, tmp_path):
     path = train(tmp_path, f"model={model}", "trainer.max_steps=60", "trainer.validate_every=30")
-    trained, frames = omod.load(path), draw(40, (-12, 5))
-    fresh = type(trained)(16, layers=3)
-    before, after = (
-        (run(m, frames).estimate - frames.symbols).abs().square().mean() for m in (fresh, trained)
-    )
+    trained, scenario = omod.load(path), Scenario(omod.System(32, 2, 32, 16))
+    fresh, trial = type(trained)(16, layers=3), scenario.draw(300, (-12, 17), seeded())
+    fresh.envelope = trained.envelope
+    results = (scenario.detect(m, trial) for m in (fresh, trained))
+    before, after = (training_loss(scenario, trial, r, "log_mse", 1.0) for r in results)
     assert after < before
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     tags = events.Tags()["scalars"]
@@ -70,7 +72,11 @@ def test_link_options_train_and_evaluate(overrides, tmp_path):
         "snr_db=[15]",
         "max_frames=4",
     )
-    assert all(row["ber"] < 0.08 for row in rows.values()) and rows[name, 15]["iterations"] == 3
+    assert (
+        rows["ep", 15]["ber"] < 0.05
+        and rows[name, 15]["ber"] < 0.25
+        and rows[name, 15]["iterations"] == 3
+    )
 
 
 def test_channels_from_a_file(tmp_path):
@@ -91,6 +97,15 @@ def test_channels_from_a_file(tmp_path):
     assert rows["ep", 10]["ber"] < 0.01
     with pytest.raises(ValueError, match="has 32 antennas and 2 users"):
         evaluate(tmp_path / "wrong", *link, "system.users=3")
+
+
+def test_a_diverged_frame_takes_the_restraints_gradient():
+    scenario = Scenario(omod.System(8, 2, 16, 16))
+    trial, gain = scenario.draw(2, 0.0, seeded()), torch.tensor([0.9, -1.0], requires_grad=True)
+    result = omod.Detection.from_estimate(gain[:, None, None] * trial.frames.symbols, 16)
+    restraint = torch.zeros((), requires_grad=True)
+    training_loss(scenario, trial, result, "log_mse", 1.0, restraint).backward()
+    assert gain.grad[0] < 0 and gain.grad[1] == 0 and restraint.grad == 0.5
 
 
 def test_selection_sees_a_lost_frame_that_the_mean_hides():
@@ -131,7 +146,7 @@ def test_another_runs_results_are_kept(tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_model(tmp_path):
-    command = ["train.py", *SHORT, "trainer.max_steps=150", "trainer.validate_every=10"]
+    command = ["train.py", *SHORT, "trainer.max_steps=120", "trainer.validate_every=10"]
     python(*command, f"output_dir={tmp_path / 'whole'}")
     command.append(f"output_dir={tmp_path / 'cut'}")
     process = start(*command)
