@@ -168,6 +168,21 @@ def test_every_study_builds_its_detectors(study):
         assert paper["snr_db"] == settings["snr_db"] and set(paper["values"]) <= set(detectors)
 
 
+def test_an_experiment_saved_with_a_byte_order_mark_is_explained(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/x.yaml").write_text("# @package _global_\nseed: 1", "utf-8-sig")
+    with pytest.raises(ValueError, match="byte-order mark"):
+        evaluate(tmp_path, f"hydra.searchpath=[file://{tmp_path}]", "+experiment=x")
+
+
+@pytest.mark.parametrize(("old", "new"), [(",", ";"), ("zf,0.0", "zf,nan"), ("gmi", "GMI")])
+def test_an_edited_results_file_is_refused(old, new, tmp_path):
+    text = (DATA / "v1/evaluation/results.csv").read_text()
+    (tmp_path / "results.csv").write_text(text.replace(old, new))
+    with pytest.raises(ValueError, match="not as evaluate.py wrote it"):
+        results.read_csv(tmp_path / "results.csv")
+
+
 def test_a_study_shows_the_papers_figures_beside_ours(tmp_path):
     rows = evaluate(tmp_path, "+study=noise_loading", "snr_db=[-10]", "max_frames=2")
     assert rows["loading_5", -10]["paper_iterations"] == 19.9

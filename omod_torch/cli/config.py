@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from omod_torch._checks import choice, keywords
-from omod_torch.cli.errors import short_errors
+from omod_torch.cli.errors import FULL_ERROR, short_errors
 from omod_torch.io.files import resource_folder
 from omod_torch.link import System, centre_tones
 from omod_torch.scenario import Csi, Scenario
@@ -26,6 +26,9 @@ Config = dict[str, Any]
 
 def launch(name: str, job: Callable[[DictConfig], None]) -> None:
     """Run `job` on `configs/<name>.yaml` and the command line's overrides."""
+    # Hydra prints a traceback for a config file that it cannot read. Have it raise instead.
+    os.environ.setdefault(FULL_ERROR, os.environ.get("HYDRA_FULL_ERROR", "0"))
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     with short_errors():
         hydra.main(str(resource_folder("configs")), name, version_base="1.3")(job)()
 
@@ -60,6 +63,11 @@ def resolve(cfg: DictConfig, command: str) -> tuple[Config, Path]:
     own, other = _keys(command), "evaluate" if command == "train" else "train"
     foreign = [key for key in _keys(other) if key not in own]
     for key in config:
+        if key in ("experiment", "study", "sweep"):
+            raise ValueError(
+                f"The {key}'s file must begin with the line `# @package _global_`, and be saved "
+                "as UTF-8 without a byte-order mark"
+            )
         choice("config key", key, own + foreign)
     for key in ("overwrite", "progress", "stop_each"):
         if not isinstance(config.get(key, False), bool):

@@ -11,6 +11,7 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+FULL_ERROR = "OMOD_FULL_ERROR"
 _MISTAKES = (
     ValueError,
     TypeError,
@@ -30,7 +31,7 @@ def _short_warning(message: Any, *_: Any, **__: Any) -> str:
 
 @contextmanager
 def short_errors() -> Iterator[None]:
-    """Exit with 1 on a mistake, and 130 on Ctrl-C. HYDRA_FULL_ERROR=1 shows the traceback."""
+    """Exit with 1 on a mistake, and 130 on Ctrl-C. OMOD_FULL_ERROR=1 shows the traceback."""
     usual, warnings.formatwarning = warnings.formatwarning, _short_warning
     try:
         yield
@@ -38,9 +39,10 @@ def short_errors() -> Iterator[None]:
         print("Interrupted.", file=sys.stderr)
         raise SystemExit(130) from None
     except _MISTAKES as error:
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        if os.environ.get(FULL_ERROR) == "1":
             raise
-        print(f"error: {error}", file=sys.stderr)
+        hint = ". Save config files as UTF-8." if isinstance(error, UnicodeDecodeError) else ""
+        print(f"error: {error}{hint}", file=sys.stderr)
         raise SystemExit(1) from None
     finally:
         warnings.formatwarning = usual

@@ -94,7 +94,7 @@ class DeepAMP(Unfolded):
                 score, slope, samples = op.message(
                     s, c, Offset(samples, None, -onsager * v_p / previous)
                 )
-            state = (s, before, r, score, inverse @ score, c, slope, v_p)
+            state = (s, before, r, score, inverse.times(score), c, slope, v_p)
             before, (s, r, noise, power) = (
                 s,
                 op.map(_layer, *state, *channel, *weights, width=width),

@@ -105,7 +105,7 @@ class DIEM(Unfolded):
             zip(*(p.to(s).unbind() for p in self.table().values()), strict=True)
         ):
             score = self._score(problem, s if k else None, sigma)
-            curved = op.gram @ change if k else change
+            curved = op.gram.times(change) if k else change
             s, change, x = op.map(
                 _layer, s, change, curved, score, sigma, *layer, *units, width=width
             )

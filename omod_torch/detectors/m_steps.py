@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 
 from omod_torch.detectors.priors import GaussianPrior, Prior
-from omod_torch.detectors.stopping import Running
 from omod_torch.ops.operator import Matrices, Operator, per_frame
 
 MAX_INNER_ITERATIONS = 1000
@@ -126,61 +125,39 @@ class InexactStep(MStep):
     ) -> tuple[Tensor, Tensor]:
         gram, sigma, eta, prior = op.gram, self.sigma, self.eta, self.prior
         x = previous = start
-        gradient, size = op.map(_begin, gram @ (x - anchor), score, x, sigma, eta, self.weight)
+        curved = gram.times(x - anchor)
+        gradient, size = op.map(_begin, score, curved, x, sigma, eta, self.weight)
         # No accuracy can be had below the rounding of x itself.
         rounding = per_frame(size) * (2 * torch.finfo(x.dtype).eps) ** 2
-        enough = torch.maximum((self.accuracy(k) * sigma.square()).square(), rounding)
-        old_gradient, run = gradient, Running(x, MAX_INNER_ITERATIONS)
-        for j, alpha in enumerate(itertools.chain([0.0], extrapolation(prior.convex)), start=1):
-            inputs = (x, previous, gradient, old_gradient, anchor, sigma, eta, alpha)
+        enough = torch.maximum(self.accuracy(k) ** 2 * sigma**4, rounding)
+        old_gradient, busy, iterations = gradient, torch.ones_like(sigma), torch.zeros_like(sigma)
+        alphas = itertools.chain([0.0], extrapolation(prior.convex))
+        for alpha in itertools.islice(alphas, MAX_INNER_ITERATIONS):
+            inputs = (x, previous, gradient, old_gradient, anchor, sigma, eta, alpha, busy)
             previous, (x, move, subgradient) = x, op.map(_descend, *inputs, prior=prior)
-            state = (gram @ move, score, x, subgradient, sigma, self.weight)
+            state = (score, gram.times(move), x, subgradient, sigma, self.weight)
             old_gradient, (gradient, residual) = gradient, op.map(_assess, *state, prior=prior)
-            if run.finish(per_frame(residual) <= enough, j, x):
-                if not run:
-                    break
-                gram, x, previous, gradient, old_gradient = run.keep(
-                    gram, x, previous, gradient, old_gradient
-                )
-                anchor, score, sigma, eta, enough = run.keep(anchor, score, sigma, eta, enough)
-        iterations, x = run.results()
-        return x, iterations
+            # Frames end within a step or two of each other, so holding one beats removing it.
+            iterations, busy = iterations + busy, busy * (per_frame(residual) > enough)
+            if not busy.any():
+                break
+        return x, iterations.flatten().long()
 
 
-def _begin(xp: Any, curved: Any, score: Any, x: Any, sigma: Any, eta: Any, weight: Any) -> Any:
+def _begin(xp: Any, score: Any, curved: Any, x: Any, sigma: Any, eta: Any, weight: Any) -> Any:
     return weight * curved - sigma * score, xp.total((x / eta) * (x / eta))
 
 
-def _descend(
-    xp: Any,
-    x: Any,
-    previous: Any,
-    gradient: Any,
-    old_gradient: Any,
-    anchor: Any,
-    sigma: Any,
-    eta: Any,
-    alpha: Any,
-    *,
-    prior: Prior,
-) -> Any:
+def _descend(xp: Any, *values: Any, prior: Prior) -> Any:
+    x, previous, gradient, old_gradient, anchor, sigma, eta, alpha, busy = values
     # The gradient is affine, so it extrapolates along with x: one product per iteration.
     target = x + alpha * (x - previous) - eta * (gradient + alpha * (gradient - old_gradient))
-    x = prior.prox(xp, target, eta * sigma * sigma)
+    x = xp.where(busy > 0, prior.prox(xp, target, eta * sigma * sigma), x)
     return x, x - anchor, (target - x) / eta
 
 
-def _assess(
-    xp: Any,
-    curved: Any,
-    score: Any,
-    x: Any,
-    subgradient: Any,
-    sigma: Any,
-    weight: Any,
-    *,
-    prior: Prior,
-) -> Any:
+def _assess(xp: Any, *values: Any, prior: Prior) -> Any:
+    score, curved, x, subgradient, sigma, weight = values
     gradient = weight * curved - sigma * score
     residual = prior.residual(xp, x, gradient, subgradient)
     return gradient, xp.total(residual * residual)

@@ -78,6 +78,8 @@ def _parse(key: str, text: str) -> Any:
         return text
     if text.lower() in ("", "true", "false"):
         return {"": None, "true": True, "false": False}[text.lower()]
+    if not math.isfinite(float(text)):
+        raise ValueError(f"{key} is {text}")
     return int(text) if text.isdigit() else float(text)
 
 
@@ -86,14 +88,13 @@ def read_csv(path: Path) -> list[Row]:
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
             lines = [line for line in csv.DictReader(file) if any(line.values())]
-        rows = [
-            {key.strip(): _parse(key.strip(), text.strip()) for key, text in line.items()}
-            for line in lines
-        ]
-        if not rows or any(
-            row[key] is None for row in rows for key in ("snr_db", "ber", "ber_high")
-        ):
+        rows = [{k: _parse(k, text.strip()) for k, text in line.items() if k} for line in lines]
+        columns = _row(Tally(frames=1, bits=1, symbols=1))
+        needed = ["detector", "snr_db", *(k for k, value in columns.items() if value is not None)]
+        if not rows or any(row[key] is None for row in rows for key in needed):
             raise ValueError("values are missing")
+        if missing := columns.keys() - rows[0].keys():
+            raise KeyError(*missing)
     except (ValueError, KeyError, AttributeError, csv.Error) as error:
         raise ValueError(
             f"{path} is not as evaluate.py wrote it ({error}). Run the same evaluation command "

@@ -30,7 +30,7 @@ class SubcarrierMatrices(Matrices):
 
     @abstractmethod
     def divided(self, divisor: Tensor) -> Self:
-        """These matrices over `divisor [C, W or 1]`."""
+        """These matrices over `divisor [C, W or 1]`. It may work in place."""
 
     @abstractmethod
     def _invert(self, shift: Tensor, repeats: int) -> Self:
@@ -54,11 +54,12 @@ class SubcarrierMatrices(Matrices):
     def norm_bound(self) -> Tensor:
         """trace(G^k)^(1/k), by squaring: far cheaper than an eigenvalue solve."""
         power, bound = self, torch.ones((), device=self.data.device)
-        for squarings in range(_SQUARINGS + 1):
-            trace = power.channel_diagonal().sum(1).clamp_min(1e-12)
+        for squarings in range(1, _SQUARINGS + 1):
+            power = self.gram_of(power.data, self.repeats)
+            trace = power.channel_diagonal().sum(1).clamp_min(1e-24)
             bound = bound * trace ** (0.5**squarings)
             if squarings < _SQUARINGS:
-                power = self.gram_of(power.divided(trace).data, self.repeats)
+                power = power.divided(trace)
         return self.for_frames(bound[:, None, :, None])
 
 

@@ -70,6 +70,10 @@ class Matrices(ABC):
     def __matmul__(self, x: Tensor) -> Tensor:
         """The product with `x [B, N, W, 2]`."""
 
+    def times(self, x: Tensor) -> "Product":
+        """`self @ x` as a value for `Operator.map`, which may then do both in one loop."""
+        return Product(self, x)
+
     @abstractmethod
     def __getitem__(self, keep: Tensor) -> Self: ...
 
@@ -87,6 +91,15 @@ class Matrices(ABC):
     @abstractmethod
     def norm_bound(self) -> Tensor:
         """An upper bound on each largest eigenvalue, broadcastable to an unknown."""
+
+
+class Product(NamedTuple):
+    matrices: Matrices
+    x: Tensor
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.x.requires_grad
 
 
 class Operator(ABC):
@@ -110,12 +123,15 @@ class Operator(ABC):
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
         """The negative log-likelihood `[B]`."""
 
-    def map(self, step: Callable[..., Any], *values: Tensor | float, **constants: Any) -> Any:
+    def map(
+        self, step: Callable[..., Any], *values: Tensor | Product | float, **constants: Any
+    ) -> Any:
         """`step(xp, *values, **constants)`: elementwise arithmetic, which a back end may fuse.
 
-        The first value has the shape of an unknown. `step` returns one result or a tuple.
+        The first value is a tensor shaped as an unknown. `step` returns one result or a tuple.
         """
-        return step(TorchMath, *values, **constants)
+        plain = [v.matrices @ v.x if isinstance(v, Product) else v for v in values]
+        return step(TorchMath, *plain, **constants)
 
 
 def per_frame(x: Tensor) -> Tensor:

@@ -160,11 +160,15 @@ class Code:
     # Arguments, in the order of the launch.
 
     def integer(self) -> Value:
+        """The next argument. It is read on entry, wherever it is first asked for."""
         self._taken += 1
-        return self._arguments.scalar(self._taken - 1)
+        with self.builder.goto_block(self.entry):
+            return self._arguments.scalar(self._taken - 1)
 
     def pointer(self, element: ir.Type = FLOAT) -> Pointer:
-        return Pointer(self, self.builder.inttoptr(self.integer().node, ir.PointerType()), element)
+        address = self.integer().node
+        with self.builder.goto_block(self.entry):
+            return Pointer(self, self.builder.inttoptr(address, ir.PointerType()), element)
 
     def number(self) -> Value:
         return self.integer().cast("bitcast", ir.DoubleType()).cast("fptrunc", FLOAT)
@@ -190,6 +194,13 @@ class Code:
         with self.until(counter.get, stop) as index:
             yield index
             counter.set(index + step)
+
+    @contextmanager
+    def widened(self, factor: int) -> Iterator[None]:
+        """Use longer vectors. LLVM splits them, and so interleaves chains of dependent steps."""
+        self.lanes *= factor
+        yield
+        self.lanes //= factor
 
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.node)
@@ -252,6 +263,9 @@ class Code:
         while count > 1:
             count //= 2
             x = self.shuffle(x, x, range(count)) + self.shuffle(x, x, range(count, 2 * count))
+        return self.first(x)
+
+    def first(self, x: Value) -> Value:
         return self.wrap(self.builder.extract_element(x.node, INT32(0)))
 
     # Complex numbers, stored as neighbouring lanes.

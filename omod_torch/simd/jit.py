@@ -60,7 +60,7 @@ def _machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(llvm.get_host_cpu_name(), _FEATURES, opt=2, jit=True)
+    return target.create_target_machine(llvm.get_host_cpu_name(), _FEATURES, opt=3, jit=True)
 
 
 def _compile(source: str) -> bytes:
@@ -77,7 +77,7 @@ def _compile(source: str) -> bytes:
 def _machine_code(source: str) -> bytes:
     """The object file for `source`, keyed by all that shapes it, and checked when read."""
     key = f"{source}{llvm.llvm_version_info}{llvm.get_host_cpu_name()}{_FEATURES}{sys.platform}"
-    path = _cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.v1.bin"
+    path = _cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
@@ -135,6 +135,16 @@ def _word(value: float) -> int:
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """A buffer that a kernel can write, whatever torch's default type and device are."""
     return torch.empty(shape, dtype=dtype, device="cpu")
+
+
+def operand(x: Tensor, *shape: int) -> Tensor:
+    """`x` as a kernel may read it: contiguous float32 in host memory, of exactly `shape`."""
+    if x.shape != shape or x.dtype is not torch.float32 or not x.is_cpu:
+        raise ValueError(
+            f"The fused path expected float32 {list(shape)} on the CPU, got {x.dtype} "
+            f"{list(x.shape)} on {x.device}"
+        )
+    return x.contiguous()
 
 
 def kernel(write: Callable[..., None]) -> Callable[..., Kernel]:

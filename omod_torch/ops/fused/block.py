@@ -9,15 +9,30 @@ from omod_torch.simd.code import Code, Pointer, Value, Variable
 _PRODUCT_PATCH, _ADJOINT_PATCH = (4, 2), (4, 2)
 
 
+class Tiles:
+    """An unknown as `[tiles, N, lanes]`: what one patch needs lies together, in few cache sets."""
+
+    def __init__(self, code: Code, size: int, users: Value) -> None:
+        self.code, self.row, self.users = code, 2 * size, users
+        self.floats = users * (-(-self.row // code.lanes) * code.lanes)
+
+    def each(self) -> Iterator[tuple[Value, Value]]:
+        """Loop over every vector's place in `[N, W, 2]`, and here."""
+        code = self.code
+        with code.loop(0, self.users) as n, code.loop(0, self.row, code.lanes) as at:
+            yield (
+                n * self.row + code.minimum(at, self.row - code.lanes),
+                at * self.users + n * code.lanes,
+            )
+
+
 class _Patch(NamedTuple):
     rows: list[Pointer]
-    """Each antenna's channel."""
+    """Each antenna's channel, from the patch's first subcarrier on."""
     cells: list[list[Pointer]]
     """The places in the buffer, by tile and antenna."""
-    offset: Value | int
-    """The first float of the patch within a user's row."""
-    overlap: int = 0
-    """Leading lanes that belong to the patch before."""
+    tiles: list[Value]
+    """The places in an unknown."""
 
 
 class Block:
@@ -32,44 +47,42 @@ class Block:
 
     def product(self, s: Pointer, buffer: Pointer) -> None:
         """buffer[w, antenna] = Σ_n h[antenna, n, w] s[n, w]."""
-        code = self.code
-        for rows, cells, offset, _ in self._patches(buffer, *_PRODUCT_PATCH):
-            sums = [[(code.accumulator(), code.accumulator()) for _ in tile] for tile in cells]
-            with code.loop(offset, self.users * self.row, self.row) as at:
-                for k, tile in enumerate(sums):
-                    value = (s + at)[k * code.lanes]
-                    for row, (real, imag) in zip(rows, tile, strict=True):
-                        entry = (row + at)[k * code.lanes]
+        code, lanes = self.code, self.code.lanes
+        for rows, cells, tiles in self._patches(buffer, *_PRODUCT_PATCH):
+            sums = [[(code.accumulator(), code.accumulator()) for _ in rows] for _ in tiles]
+            with code.loop(0, self.users) as n:
+                for k, (tile, totals) in enumerate(zip(tiles, sums, strict=True)):
+                    value = (s + tile)[n * lanes]
+                    for row, (real, imag) in zip(rows, totals, strict=True):
+                        entry = (row + n * self.row)[k * lanes]
                         real.set(real.get() + entry * code.duplicate(value, 0))
                         imag.set(imag.get() + entry * code.duplicate(value, 1))
-            for targets, tile in zip(cells, sums, strict=True):
-                for target, (real, imag) in zip(targets, tile, strict=True):
-                    target[0] = real.get() + code.swap(imag.get()) * code.constant((-1, 1))
+            for targets, totals in zip(cells, sums, strict=True):
+                for target, (real, imag) in zip(targets, totals, strict=True):
+                    target[0] = code.multiply_add(
+                        code.swap(imag.get()), code.constant((-1, 1)), real.get()
+                    )
         with code.loop(0, self.tiles) as index:
             self._transpose(*self._places(buffer, index))
 
     def adjoint(self, buffer: Pointer, out: Pointer) -> None:
         """out[n, w] += Σ_antenna conj(h[antenna, n, w]) buffer[w, antenna]."""
-        code = self.code
+        code, lanes = self.code, self.code.lanes
         with code.loop(0, self.tiles) as index:
             self._transpose(*reversed(self._places(buffer, self.tiles - 1 - index)))
-        for rows, cells, offset, overlap in self._patches(buffer, *_ADJOINT_PATCH):
+        for rows, cells, tiles in self._patches(buffer, *_ADJOINT_PATCH):
             g = [[cell[0] for cell in tile] for tile in cells]
-            if overlap:
-                g = [[code.where(code.lane_index() >= overlap, x, 0.0) for x in g[0]]]
             real = [[code.duplicate(x, 0) * code.constant((1, -1)) for x in tile] for tile in g]
             imag = [[code.duplicate(x, 1) for x in tile] for tile in g]
-            with code.loop(offset, self.users * self.row, self.row) as at:
-                target, results = out + at, []
-                for k in range(len(cells)):
-                    entries = [(row + at)[k * code.lanes] for row in rows]
+            with code.loop(0, self.users) as n:
+                targets, results = [out + tile + n * lanes for tile in tiles], []
+                for k, target in enumerate(targets):
+                    entries = [(row + n * self.row)[k * lanes] for row in rows]
                     cross, *rest = (e * x for e, x in zip(entries, imag[k], strict=True))
                     direct = (e * x for e, x in zip(entries, real[k], strict=True))
-                    results.append(
-                        sum(direct, target[k * code.lanes]) + code.swap(sum(rest, cross))
-                    )
-                for k, result in enumerate(results):
-                    target[k * code.lanes] = result
+                    results.append(sum(direct, target[0]) + code.swap(sum(rest, cross)))
+                for target, result in zip(targets, results, strict=True):
+                    target[0] = result
 
     def _patches(self, buffer: Pointer, antennas: int, tiles: int) -> Iterator[_Patch]:
         code, lanes, full = self.code, self.code.lanes, self.row // self.code.lanes
@@ -79,20 +92,24 @@ class Block:
             ]
             rows = [self.h + m * self.users * self.row for m in index]
 
-            def cells(tile: Value | int, count: int) -> list[list[Pointer]]:
-                corner = buffer + (group + tile * self.width) * lanes
-                return [
-                    [corner + (k * self.width + a) * lanes for a in range(antennas)]
-                    for k in range(count)
-                ]
+            def patch(first: Value | int, count: int, offset: Value | int) -> _Patch:
+                corner = buffer + (group + first * self.width) * lanes
+                return _Patch(
+                    [row + offset for row in rows],
+                    [
+                        [corner + (k * self.width + a) * lanes for a in range(antennas)]
+                        for k in range(count)
+                    ],
+                    [self.users * (first + k) * lanes for k in range(count)],
+                )
 
             whole = full // tiles * tiles
             with code.loop(0, whole, tiles) as tile:
-                yield _Patch(rows, cells(tile, tiles), tile * lanes)
+                yield patch(tile, tiles, tile * lanes)
             if whole < full:
-                yield _Patch(rows, cells(whole, full - whole), whole * lanes)
+                yield patch(whole, full - whole, whole * lanes)
             if self.row % lanes:
-                yield _Patch(rows, cells(full, 1), self.row - lanes, -self.row % lanes)
+                yield patch(full, 1, self.row - lanes)
 
     def _places(self, buffer: Pointer, tile: Value) -> tuple[Pointer, Pointer]:
         """Where a tile lies by antenna, and where by subcarrier: the same but for an overhang."""
@@ -110,7 +127,7 @@ class Lookahead:
     """Fetches the next block's channel in small pieces, behind arithmetic that needs no memory."""
 
     def __init__(self, block: Block, tens_of_users: int, stages: int) -> None:
-        code, self.block = block.code, block
+        code = block.code
         self.start = block.h + (block.first + block.width) * block.users * block.row
         lines = -(-10 * tens_of_users * code.lanes // 16)  # per subcarrier
         self.per_stage = min(tens_of_users, lines // (stages + 1))

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
+from omod_torch.ops.operator import Product
 from omod_torch.simd.code import FLOAT, Code, Value
-from omod_torch.simd.jit import LANES, Kernel, empty
+from omod_torch.simd.jit import LANES, Kernel, empty, operand
 
+_MOST_TOTALS = 4
 _FLOATS_PER_THREAD = 2048  # below this, waking another thread costs more than it saves
 
 
@@ -36,45 +37,64 @@ class _StepCode(Code):
         return self.shuffle(parts[0], parts[0], order)
 
 
+def _product(code: Code, line: Value, users: Value, row: Value) -> Callable[[Value], Value]:
+    """Take a product's arguments; return its value for a row's entries from some place on."""
+    matrices, repeats, x = code.pointer(), code.integer(), code.pointer()
+    frame, unknown = line // users, users * row
+    a, x = matrices + (frame // repeats * users + line % users) * unknown, x + frame * unknown
+
+    def value(start: Value) -> Value:
+        real, imag = code.accumulator(), code.accumulator()
+        with code.loop(start, unknown, row) as at:
+            (a + unknown + at).prefetch()  # the next row's
+            real.set(real.get() + a[at] * code.duplicate(x[at], 0))
+            imag.set(imag.get() + a[at] * code.duplicate(x[at], 1))
+        return real.get() + code.swap(imag.get()) * code.constant((-1, 1))
+
+    return value
+
+
+def _argument(
+    code: Code, kind: str, line: Value, users: Value, row: Value
+) -> Callable[[Value], Value]:
+    if kind == "p":
+        return _product(code, line, users, row)
+    if kind == "t":
+        source = code.pointer() + line * row
+        return lambda start: source[start]
+    place = {"u": line, "f": line // users}.get(kind, 0)
+    value = code.splat(code.number() if kind == "n" else code.pointer().scalar(place))
+    return lambda start: value
+
+
 @functools.cache
 def _build(step: Callable[..., Any], kinds: str, constants: Any) -> tuple[Kernel, list[int]]:
     """The kernel, and each result's width in unknowns, or 0 for a total.
 
-    An argument is a full `t`ensor, one value per `u`ser or per `f`rame, a `s`calar tensor or a
-    Python `n`umber.
+    An argument is a full `t`ensor, a `p`roduct, one value per `u`ser or per `f`rame, a `s`calar
+    tensor or a Python `n`umber.
     """
     code = _StepCode(LANES)
     users, row = code.integer(), code.integer()
-    sources: list[Any] = [code.number() if kind == "n" else code.pointer() for kind in kinds]
-    targets = [code.pointer() for _ in range(8)]
     with code.loop(code.begin, code.end) as line:
-        place = {"u": line, "f": line // users, "s": 0}
-        values: list[Any] = [
-            source
-            if kind == "t"
-            else code.splat(source if kind == "n" else source.scalar(place[kind]))
-            for kind, source in zip(kinds, sources, strict=True)
-        ]
-        sums = [code.accumulator() for _ in targets]
+        arguments = [_argument(code, kind, line, users, row) for kind in kinds]
+        sums = [code.accumulator() for _ in range(_MOST_TOTALS)]
         with code.loop(0, row, LANES) as tile:
             start = code.minimum(tile, row - LANES)
-            at, fresh = (
-                line * row + start,
-                code.lane_index() >= (tile - start).cast("sitofp", FLOAT),
-            )
-            loaded = [v[at] if kind == "t" else v for kind, v in zip(kinds, values, strict=True)]
-            results = step(code, *loaded, **dict(constants))
-            widths = []
-            for i, result in enumerate(results if type(results) is tuple else (results,)):
+            fresh = code.lane_index() >= (tile - start).cast("sitofp", FLOAT)
+            results = step(code, *(load(start) for load in arguments), **dict(constants))
+            widths, totals = [], []
+            for result in results if type(results) is tuple else (results,):
                 if isinstance(result, _Total):
-                    sums[i].set(sums[i].get() + code.where(fresh, result.value, 0.0))
+                    total = sums.pop()
+                    total.set(total.get() + code.where(fresh, result.value, 0.0))
+                    totals.append((code.pointer(), total))
                     widths.append(0)
                 else:
                     widths.append(result.node.type.count // LANES)
-                    targets[i][at * widths[-1]] = result
-        for i, width in enumerate(widths):
-            if not width:
-                targets[i][line] = code.reduce(sums[i].get())
+                    code.pointer()[(line * row + start) * widths[-1]] = result
+        for target, total in totals:
+            target[line] = code.reduce(total.get())
     return Kernel(code), widths
 
 
@@ -82,25 +102,23 @@ def run(step: Callable[..., Any], values: tuple[Any, ...], constants: dict[str, 
     """`step(xp, *values, **constants)` in one loop, without gradients."""
     shape = values[0].shape
     frames, users, size, _ = shape
-    kinds, arguments = "", []
+    known = {shape: "t", (): "s", (frames, users, 1, 1): "u", (frames, 1, 1, 1): "f"}
+    kinds, arguments = "", list[Any]()
     for value in values:
-        if not isinstance(value, Tensor):
-            kind, value = "n", float(value)
-        elif value.dtype is not torch.float32 or not value.is_cpu:
-            kind, value = "t", value.to("cpu", torch.float32).expand(shape).contiguous()
-        elif (held := value.shape) == shape:
-            kind, value = "t", value.contiguous()
-        elif not held:
-            kind = "s"
-        elif held in ((frames, 1, 1, 1), (frames, users, 1, 1)):
-            kind, value = "f" if held[1] == 1 else "u", value.contiguous()
+        if type(value) in (float, int):
+            kinds, value = kinds + "n", float(value)
+        elif type(value) is Product:
+            matrices: Any = value.matrices
+            count = frames // matrices.repeats
+            arguments += (operand(matrices.data, count, users, *shape[1:]), matrices.repeats)
+            kinds, value = kinds + "p", operand(value.x, count * matrices.repeats, *shape[1:])
+        elif (kind := known.get(value.shape)) and value.dtype is torch.float32 and value.is_cpu:
+            kinds, value = kinds + kind, value.contiguous()
         else:
-            kind, value = "t", value.expand(shape).contiguous()
-        kinds += kind
+            kinds, value = kinds + "t", value.to("cpu", torch.float32).expand(shape).contiguous()
         arguments.append(value)
     compiled, widths = _build(step, kinds, tuple(constants.items()))
     out = [empty(frames, users, size, 2 * w) if w else empty(frames, users, 1, 1) for w in widths]
-    unused = (None,) * (8 - len(out))
     grain = -(-_FLOATS_PER_THREAD // (2 * size))
-    compiled(frames * users, users, 2 * size, *arguments, *out, *unused, grain=grain)
+    compiled(frames * users, users, 2 * size, *arguments, *out, grain=grain)
     return out[0] if len(out) == 1 else tuple(out)

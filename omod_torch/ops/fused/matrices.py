@@ -5,9 +5,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from omod_torch.ops.fused import elementwise
 from omod_torch.ops.ofdm import SubcarrierMatrices
 from omod_torch.simd.code import Code, Pointer, Value, Variable
-from omod_torch.simd.jit import LANES, Tasks, empty, kernel
+from omod_torch.simd.jit import LANES, Tasks, empty, kernel, operand
 
 _SPAN = 128  # subcarriers per task of the Gram kernel
 _CHUNK = 16  # antennas that it unpacks at a time
@@ -117,32 +118,6 @@ def _inverse(code: Code) -> None:
 
 
 @kernel
-def _product(code: Code) -> None:
-    lanes = code.lanes
-    users, size, repeats = code.integer(), code.integer(), code.integer()
-    matrices, vectors, out = code.pointer(), code.pointer(), code.pointer()
-    row = 2 * size
-    with code.loop(code.begin, code.end) as task:
-        frame = task // users
-        a, x = (
-            matrices + (frame // repeats * users + task % users) * users * row,
-            vectors + frame * users * row,
-        )
-        with code.loop(0, row, 4 * lanes) as tile:
-            starts = [code.minimum(tile + i * lanes, row - lanes) for i in range(4)]
-            sums = [(code.accumulator(), code.accumulator()) for _ in starts]
-            with code.loop(0, users * row, row) as at:
-                for start, (real, imag) in zip(starts, sums, strict=True):
-                    entry, value = a[at + start], x[at + start]
-                    real.set(real.get() + entry * code.duplicate(value, 0))
-                    imag.set(imag.get() + entry * code.duplicate(value, 1))
-            for start, (real, imag) in zip(starts, sums, strict=True):
-                out[task * row + start] = real.get() + code.swap(imag.get()) * code.constant(
-                    (-1, 1)
-                )
-
-
-@kernel
 def _diagonal(code: Code) -> None:
     users, row, repeats = code.integer(), code.integer(), code.integer()
     matrices, out = code.pointer(), code.pointer()
@@ -163,14 +138,8 @@ class _HermitianProduct(torch.autograd.Function):
         return None, ctx.matrices @ grad
 
 
-def operand(x: Tensor, *shape: int) -> Tensor:
-    """`x` as a kernel may read it: contiguous float32 in host memory, of exactly `shape`."""
-    if x.shape != shape or x.dtype is not torch.float32 or not x.is_cpu:
-        raise ValueError(
-            f"The fused path expected float32 {list(shape)} on the CPU, got {x.dtype} "
-            f"{list(x.shape)} on {x.device}"
-        )
-    return x.contiguous()
+def _itself(xp: Any, x: Any, product: Any) -> Any:
+    return product
 
 
 class FusedMatrices(SubcarrierMatrices):
@@ -187,11 +156,7 @@ class FusedMatrices(SubcarrierMatrices):
     def __matmul__(self, x: Tensor) -> Tensor:
         if x.requires_grad and torch.is_grad_enabled():
             return _HermitianProduct.apply(self, x)
-        count, users, _, size, _ = self.data.shape
-        shape = (count * self.repeats, users, size, 2)
-        out = empty(*shape)
-        _product()(shape[0] * users, users, size, self.repeats, self.data, operand(x, *shape), out)
-        return out
+        return elementwise.run(_itself, (x, self.times(x)), {})
 
     def channel_diagonal(self) -> Tensor:
         return self._diagonal(1)[..., 0]
@@ -209,7 +174,8 @@ class FusedMatrices(SubcarrierMatrices):
         factor = divisor.reciprocal()[:, None, None, :, None]
         if divisor.shape[1] > 1:  # torch is slow to broadcast along a short last axis
             factor = torch.cat((factor, factor), dim=-1)
-        return type(self)(self.data * factor, self.repeats)
+        self.data.mul_(factor)
+        return self
 
     def _invert(self, shift: Tensor, repeats: int) -> Self:
         channels, users, _, size, _ = self.data.shape

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from omod_torch.ops.fused import elementwise, fft
-from omod_torch.ops.fused.matrices import FusedMatrices, operand
+from omod_torch.ops.fused.matrices import FusedMatrices
 from omod_torch.ops.fused.sweep import ANTENNAS_PER_TASK, SHARE_PADDING, Variant, pack, sweep
 from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Message, Offset, Samples, per_frame
+from omod_torch.ops.operator import Message, Offset, Product, Samples, per_frame
 from omod_torch.ops.portable import PortableOperator
-from omod_torch.simd.jit import LANES, empty
+from omod_torch.simd.jit import LANES, empty, operand
 
 
 def supports(subcarriers: int) -> bool:
@@ -61,7 +61,9 @@ class FusedOperator(OfdmOperator):
     def codes_are_valid(self) -> bool:
         return not self.invalid.any()
 
-    def map(self, step: Callable[..., Any], *values: Tensor | float, **constants: Any) -> Any:
+    def map(
+        self, step: Callable[..., Any], *values: Tensor | Product | float, **constants: Any
+    ) -> Any:
         if _needs_grad(*values):
             return super().map(step, *values, **constants)
         return elementwise.run(step, values, constants)
@@ -119,13 +121,14 @@ class FusedOperator(OfdmOperator):
         tasks, out = frames * -(-self.antennas // ANTENNAS_PER_TASK), empty(frames, users, size, 2)
         s = s if s is None else operand(s, frames, users, size, 2)
         step, sigma = operand(self.step, frames, 1, 1, 1), operand(sigma, frames, 1, 1, 1)
+        tiled = users * -(-2 * size // LANES) * LANES
         channel = (self.antennas, users, self.twiddles, self.h, self.channel, self.codes, self.unit)
         sweep(Variant(size, mode, -(-users // 10), self.top > 1, self.floor)).run_tasks(
             tasks,
             *channel,
             *(s, out, total, float(self.top), step, sigma, *samples),
-            own=(size + LANES) * LANES,
-            shared=tasks * (2 * users * size + SHARE_PADDING),
+            own=(size + LANES) * LANES + tiled,
+            shared=tasks * (tiled + SHARE_PADDING),
         )
         return out
 

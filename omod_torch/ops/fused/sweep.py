@@ -16,12 +16,13 @@ from typing import NamedTuple
 
 from omod_torch.ops import gaussian
 from omod_torch.ops.fused import fft
-from omod_torch.ops.fused.block import Block, Lookahead
+from omod_torch.ops.fused.block import Block, Lookahead, Tiles
 from omod_torch.simd.code import BYTE, FLOAT, INT, Code, Pointer, Value, Variable
 from omod_torch.simd.jit import Tasks, kernel
 
 ANTENNAS_PER_TASK = 64
 """Fixed, so that sums are taken in the same order on any number of threads."""
+_INTERLEAVED = 2  # vectors of samples in the likelihood at a time
 SHARE_PADDING = 16
 """Floats after each task's share of the score, for its share of the total."""
 
@@ -150,35 +151,46 @@ def sweep(code: Code, variant: Variant) -> None:
     antennas, users, twiddles = code.integer(), code.integer(), code.pointer()
     channels, index, codes = code.pointer(), code.pointer(INT), code.pointer(BYTE)
     units, s, out, totals = code.pointer(), _Optional(code), code.pointer(), _Optional(code)
-    likelihood, buffer, row = _Likelihood(code, variant), tasks.own, 2 * size
+    wide = math.gcd(size, _INTERLEAVED)
+    with code.widened(wide):
+        likelihood = _Likelihood(code, variant)
+    buffer, row = tasks.own, 2 * size
     parts = (antennas + (ANTENNAS_PER_TASK - 1)) // ANTENNAS_PER_TASK
     padded = (antennas + (lanes // 2 - 1)) // (lanes // 2) * (lanes // 2)
     unknown = users * row
-    share_floats = unknown + SHARE_PADDING
+    tiles = Tiles(code, size, users)
+    tiled, own_s = tiles.floats, buffer + (size + lanes) * lanes
+    share_floats = tiled + SHARE_PADDING
 
     with tasks.loop() as task:
         frame, share = task // parts, tasks.shared + task * share_floats
         h = channels + index.scalar(frame) * antennas * unknown
         gain = (1 / math.sqrt(size)) / units.scalar(frame)
-        likelihood.begin(frame, gain)
-        _clear(code, share, unknown)
+        with code.widened(wide):
+            likelihood.begin(frame, gain)
+        _clear(code, share, tiled)
+        with code.when(s.given):
+            for plain, packed in tiles.each():
+                own_s[packed] = s.at[frame * unknown + plain]
         with _blocks(code, task % parts, antennas) as first:
             block = Block(code, size, h, first, antennas, users)
             ahead = Lookahead(block, variant.tens_of_users, 2 * len(fft.radices(size) or ()))
             with code.builder.if_else(s.given.node) as (given, absent):
                 with given:
-                    block.product(s.at + frame * unknown, buffer)
+                    block.product(own_s, buffer)
                     fft.transform(code, buffer, twiddles, size, True, ahead.in_transform)
                 with absent:
                     _clear(code, buffer, size * lanes)
             start = (frame * padded + first) * row
-            with code.loop(0, size * lanes, lanes) as at:
-                ahead.in_likelihood()
+            with code.widened(wide), code.loop(0, size * lanes, wide * lanes) as at:
+                for _ in range(wide):
+                    ahead.in_likelihood()
                 q = codes[start + at].cast("sitofp", FLOAT)
                 buffer[at] = getattr(likelihood, variant.mode)(buffer[at], q, start + at)
             fft.transform(code, buffer, twiddles, size, False, ahead.in_transform)
             block.adjoint(buffer, share)
-        share[unknown] = likelihood.total.get()
+        with code.widened(wide):
+            share[tiled] = code.reduce(likelihood.total.get())
 
         def added(at: Value) -> Value:
             total = code.accumulator()
@@ -187,11 +199,10 @@ def sweep(code: Code, variant: Variant) -> None:
             return total.get()
 
         with code.when((tasks.counters + frame).increment().equals(parts - 1)):
-            with code.loop(0, unknown, lanes) as tile:
-                at = code.minimum(tile, unknown - lanes)
-                out[frame * unknown + at] = added(at) * gain
+            for plain, packed in tiles.each():
+                out[frame * unknown + plain] = added(packed) * gain
             with code.when(totals.given):
-                totals.at[frame] = code.reduce(added(unknown))
+                totals.at[frame] = code.first(added(tiled))
 
 
 @kernel

@@ -1,0 +1,16 @@
+format_version: 1
+name: 1box_128x8
+snr_range: [-7, 17]
+symbols_per_channel: 1
+seed: 0
+overwrite: false
+progress: false
+system: {antennas: 128, users: 8, subcarriers: 128, qam: 16, adc_bits: 1, data_tones: 100,
+  user_powers_db: null}
+channel: {_target_: omod_torch.Rayleigh, taps: 15, profile_db: null, gain: 1.0}
+csi: {method: perfect}
+code: {}
+model: {_target_: omod_torch.detectors.deep_amp.DeepAMP, layers: 5, hold_snr_db: null}
+trainer: {max_steps: 1200, batch_size: 4, subcarriers: 64, loss: log_mse, llr_weight: 1.0,
+  optimizer: adam, learning_rate: 0.015, schedule: cosine, gradient_clip: 1.0, validate_every: 200,
+  validation_frames: 64, accelerator: cpu, devices: 1, num_nodes: 1, workers: 0}
