@@ -183,6 +183,12 @@ def test_an_edited_results_file_is_refused(old, new, tmp_path):
         results.read_csv(tmp_path / "results.csv")
 
 
+def test_the_snr_at_a_ber_is_interpolated_between_close_points_only():
+    points = [("a", 5, 1e-3), ("a", 6, 1e-5), ("b", 0, 1e-3), ("b", 5, 1e-5)]
+    rows = [{"detector": name, "snr_db": snr, "ber": ber} for name, snr, ber in points]
+    assert results.snr_at(rows, 1e-4) == {"a": pytest.approx(5.5)}
+
+
 def test_a_study_shows_the_papers_figures_beside_ours(tmp_path):
     rows = evaluate(tmp_path, "+study=noise_loading", "snr_db=[-10]", "max_frames=2")
     assert rows["loading_5", -10]["paper_iterations"] == 19.9

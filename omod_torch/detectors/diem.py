@@ -102,7 +102,7 @@ class DIEM(Unfolded):
         s = x = change = op.zeros()
         recorder = Recorder(s) if problem.trace else None
         for k, layer in enumerate(
-            zip(*(p.to(s).unbind() for p in self.table().values()), strict=True)
+            zip(*(op.scalars(p.to(s)) for p in self.table().values()), strict=True)
         ):
             score = self._score(problem, s if k else None, sigma)
             curved = op.gram.times(change) if k else change

@@ -116,7 +116,7 @@ class InexactStep(MStep):
         tau: float = 0.0,
     ) -> None:
         super().__init__(sigma, prior)
-        self.accuracy, self.weight = accuracy, 1 + tau
+        self.accuracy, self.weight = accuracy, 1.0 + float(tau)
         eta = 1 / (self.weight * op.gram.norm_bound())
         self.eta = eta if eta.shape[2] == 1 else eta + op.zeros()
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from omod_torch._checks import integer, interval, number
 from omod_torch.detectors.base import Detector, Problem
 
+MOST_LAYERS = 10_000
 FAR_DB = 6.0
 """An SNR this far outside the trained range is warned about."""
 FAR_LOAD = 1.4
@@ -63,6 +64,8 @@ class Unfolded(Detector):
     ) -> None:
         super().__init__(qam, **common)
         self.layers = integer("layers", layers)
+        if layers > MOST_LAYERS:
+            raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
         self.hold_snr_db = None if hold_snr_db is None else number("hold_snr_db", hold_snr_db)
         self.envelope: Envelope | None = None
         self._warned = False

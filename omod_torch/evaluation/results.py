@@ -163,10 +163,11 @@ def format_table(rows: Sequence[Row], extra: Sequence[str] = ()) -> str:
 
 
 def snr_at(rows: Sequence[Row], ber: float) -> Mapping[str, float]:
-    """Where each detector's curve first falls through `ber`, interpolating its logarithm."""
+    """Where each detector's curve first falls through `ber`, between points at most 2 dB apart."""
     found: dict[str, float] = {}
     for a, b in zip(rows, rows[1:], strict=False):
-        if a["detector"] == b["detector"] and a["ber"] >= ber > b["ber"] > 0:
+        close = a["detector"] == b["detector"] and b["snr_db"] - a["snr_db"] <= 2
+        if close and a["ber"] >= ber > b["ber"] > 0:
             share = math.log(a["ber"] / ber) / math.log(a["ber"] / b["ber"])
             found.setdefault(a["detector"], a["snr_db"] + share * (b["snr_db"] - a["snr_db"]))
     return found

@@ -187,8 +187,6 @@ def _rebuild(stored: Stored, cls: type[nn.Module] | None, options: dict[str, Any
             )
         model: Any = cls(**arguments)
     else:
-        if arguments["layers"] > sum(value.numel() for value in weights.values()):
-            raise RuntimeError("more layers than weights")
         model = build(LEARNED[kind], **arguments)
         model.envelope = description["envelope"] and Envelope(**description["envelope"])
     model.load_state_dict(weights)

@@ -6,7 +6,7 @@ Indexing an operator, or its matrices, with a tensor of frame numbers keeps thos
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -132,6 +132,10 @@ class Operator(ABC):
         """
         plain = [v.matrices @ v.x if isinstance(v, Product) else v for v in values]
         return step(TorchMath, *plain, **constants)
+
+    def scalars(self, values: Tensor) -> Sequence[Tensor | float]:
+        """The entries of a vector of parameters, each as a value for `map`."""
+        return values.unbind()
 
 
 def per_frame(x: Tensor) -> Tensor:

@@ -24,7 +24,9 @@ _FEATURES = llvm.get_host_cpu_features().flatten()
 LANES = 16 if "+avx512f" in _FEATURES else 8
 """Floats per vector."""
 
+_NUMBERS = (int, float)
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
+_CPU = torch.device("cpu")
 _compiling = threading.RLock()
 _local = threading.local()
 if hasattr(os, "register_at_fork"):  # a forked worker must not inherit a held lock
@@ -96,6 +98,7 @@ class Kernel:
 
     def __init__(self, code: Code) -> None:
         code.builder.ret_void()
+        self._layout: struct.Struct | None = None
         with _compiling:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             self._engine.add_object_file(
@@ -106,11 +109,13 @@ class Kernel:
 
     def __call__(self, count: int, *arguments: Tensor | int | float | None, grain: int = 1) -> None:
         """Run items 0 ... `count` - 1, giving each thread at least `grain` of them."""
-        words = [
-            a.data_ptr() if isinstance(a, Tensor) else _word(a) if type(a) is float else a or 0
-            for a in arguments
-        ]
-        packed = struct.pack(f"{len(words)}q", *words)
+        self.launch(count, [a if type(a) in _NUMBERS else _address(a) for a in arguments], grain)
+
+    def launch(self, count: int, words: list[Any], grain: int = 1) -> None:
+        """The same, with tensors as their addresses. The caller keeps them alive."""
+        if self._layout is None:  # a kernel's arguments never change type
+            self._layout = struct.Struct("".join("d" if type(w) is float else "q" for w in words))
+        packed = self._layout.pack(*words)
         if _parallel_for is None:
             _Entry(self._address)(0, count, packed)
         elif _parallel_for(0, count, grain, self._address, packed):
@@ -128,13 +133,13 @@ class Kernel:
         self(workers, tasks, workers, scratch, own, counters.buffer_info()[0], *arguments)
 
 
-def _word(value: float) -> int:
-    return int(struct.unpack("q", struct.pack("d", value))[0])
+def _address(tensor: Any) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
 
 
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """A buffer that a kernel can write, whatever torch's default type and device are."""
-    return torch.empty(shape, dtype=dtype, device="cpu")
+    return torch.empty(*shape, dtype=dtype, device=_CPU)
 
 
 def operand(x: Tensor, *shape: int) -> Tensor:

@@ -10,6 +10,7 @@ from omod_torch.ops.operator import Product
 from omod_torch.simd.code import FLOAT, Code, Value
 from omod_torch.simd.jit import LANES, Kernel, empty, operand
 
+_FLOAT = torch.float32
 _MOST_TOTALS = 4
 _FLOATS_PER_THREAD = 2048  # below this, waking another thread costs more than it saves
 
@@ -100,25 +101,34 @@ def _build(step: Callable[..., Any], kinds: str, constants: Any) -> tuple[Kernel
 
 def run(step: Callable[..., Any], values: tuple[Any, ...], constants: dict[str, Any]) -> Any:
     """`step(xp, *values, **constants)` in one loop, without gradients."""
-    shape = values[0].shape
-    frames, users, size, _ = shape
+    first = values[0].contiguous()
+    frames, users, size, _ = shape = operand(first, *first.shape[:3], 2).shape
     known = {shape: "t", (): "s", (frames, users, 1, 1): "u", (frames, 1, 1, 1): "f"}
-    kinds, arguments = "", list[Any]()
-    for value in values:
-        if type(value) in (float, int):
-            kinds, value = kinds + "n", float(value)
-        elif type(value) is Product:
+    kinds, words, alive = "t", [users, 2 * size, first.data_ptr()], []
+    for value in values[1:]:
+        if type(value) is float:
+            kinds += "n"
+            words.append(value)
+            continue
+        if type(value) is Product:
             matrices: Any = value.matrices
-            count = frames // matrices.repeats
-            arguments += (operand(matrices.data, count, users, *shape[1:]), matrices.repeats)
-            kinds, value = kinds + "p", operand(value.x, count * matrices.repeats, *shape[1:])
-        elif (kind := known.get(value.shape)) and value.dtype is torch.float32 and value.is_cpu:
-            kinds, value = kinds + kind, value.contiguous()
+            data = operand(matrices.data, frames // matrices.repeats, users, users, size, 2)
+            words += (data.data_ptr(), matrices.repeats)
+            kind, value = "p", operand(value.x, data.shape[0] * matrices.repeats, users, size, 2)
+        elif (kind := known.get(value.shape, "")) and value.dtype is _FLOAT and value.is_cpu:
+            value = value.contiguous()
         else:
-            kinds, value = kinds + "t", value.to("cpu", torch.float32).expand(shape).contiguous()
-        arguments.append(value)
+            kind, value = "t", value.to("cpu", _FLOAT).expand(shape).contiguous()
+        kinds += kind
+        alive.append(value)
+        words.append(value.data_ptr())
     compiled, widths = _build(step, kinds, tuple(constants.items()))
-    out = [empty(frames, users, size, 2 * w) if w else empty(frames, users, 1, 1) for w in widths]
-    grain = -(-_FLOATS_PER_THREAD // (2 * size))
-    compiled(frames * users, users, 2 * size, *arguments, *out, grain=grain)
+    out = [
+        torch.empty_like(first)
+        if w == 1
+        else empty(frames, users, *((size, 2 * w) if w else (1, 1)))
+        for w in widths
+    ]
+    words += [result.data_ptr() for result in out]
+    compiled.launch(frames * users, words, -(-_FLOATS_PER_THREAD // (2 * size)))
     return out[0] if len(out) == 1 else tuple(out)

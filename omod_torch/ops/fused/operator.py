@@ -1,6 +1,6 @@
 """The MIMO-OFDM operator on the fused kernels: float32 on the CPU, constant in h."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -22,7 +22,7 @@ def supports(subcarriers: int) -> bool:
 
 
 def _needs_grad(*values: Any) -> bool:
-    return torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in values)
+    return torch.is_grad_enabled() and True in [getattr(v, "requires_grad", None) for v in values]
 
 
 class FusedOperator(OfdmOperator):
@@ -67,6 +67,9 @@ class FusedOperator(OfdmOperator):
         if _needs_grad(*values):
             return super().map(step, *values, **constants)
         return elementwise.run(step, values, constants)
+
+    def scalars(self, values: Tensor) -> Sequence[Tensor | float]:
+        return values.unbind() if _needs_grad(values) else values.tolist()
 
     def matched(self) -> Tensor:
         return self._sweep("matched", None, self.unit)
