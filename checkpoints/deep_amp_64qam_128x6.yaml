@@ -11,6 +11,6 @@ channel: {_target_: omod_torch.Multipath, taps: 16, paths: 4, spacing: 0.5}
 csi: {method: perfect}
 code: {}
 model: {_target_: omod_torch.detectors.deep_amp.DeepAMP, layers: 6, hold_snr_db: null}
-trainer: {max_steps: 1200, batch_size: 4, subcarriers: 64, loss: log_mse, llr_weight: 1.0,
-  optimizer: adam, learning_rate: 0.015, schedule: cosine, gradient_clip: 1.0, validate_every: 200,
+trainer: {max_steps: 1200, batch_size: 4, subcarriers: 256, loss: log_mse, llr_weight: 1.0,
+  optimizer: adam, learning_rate: 0.015, schedule: cosine, gradient_clip: 1.0, validate_every: 600,
   validation_frames: 64, accelerator: cpu, devices: 1, num_nodes: 1, workers: 0}
