@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -39,9 +40,10 @@ def curves(
     an open triangle at its upper bound.
     """
     figure = Figure(figsize=(7.6, 4.6), layout="constrained")
-    axes, bounded = figure.subplots(), False
+    axes = figure.subplots()
     names = dict.fromkeys(row[by] for row in rows if row[y] is not None)
     colours: Any = colormaps["tab10" if len(names) <= 10 else "tab20"]
+    stacked: Counter[tuple[float, float]] = Counter()  # equal bounds are drawn around each other
     for name, colour, marker in zip(
         names, itertools.cycle(colours.colors), itertools.cycle("osD^PX*ph")
     ):
@@ -69,9 +71,10 @@ def curves(
                     alpha=0.6,
                 )
             else:
-                bounded = True
-                axes.plot(p[x], p[f"{y}_high"], color=colour, marker="v", ms=8, mfc="none")
-    if bounded:
+                place = (p[x], p[f"{y}_high"])
+                axes.plot(*place, color=colour, marker="v", ms=6 + 4 * stacked[place], mfc="none")
+                stacked[place] += 1
+    if stacked:
         axes.plot([], [], "v", color="grey", ms=8, mfc="none", label="no errors: upper bound")
     axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS[y], yscale="linear" if y == "gmi" else "log")
     if y in ("ber", "bler"):  # an interval from a few frames must not set the scale
