@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 
 import torch
 
@@ -54,6 +55,7 @@ def extra_megabytes(count: int, size: tuple[int, int, int]) -> float:
 
 def main() -> None:
     torch.set_num_threads(2)
+    warnings.simplefilter("ignore", omod.OutsideTrainingWarning)  # only the time matters here
     model, jobs, counts = omod.load("diem_16qam_128x10"), {}, {}
     for size in (USUAL, *AWKWARD, *LARGE):
         counts[size] = max(2, 8 * math.prod(USUAL) // math.prod(size))

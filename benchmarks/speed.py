@@ -84,7 +84,7 @@ def measure(device: str, rounds: int, yardstick: Callable[..., Any] = plain_diem
 
     on_cpu = device == "cpu"
     sizes: dict[str, tuple[int, ...]] = dict.fromkeys(
-        detectors, (4, 8, 16) if on_cpu else (16, POOL)
+        detectors, (6, 8, 12) if on_cpu else (16, POOL)
     )
     sizes |= dict.fromkeys(("plain", "portable"), (1, 2, 4, 8) if on_cpu else (1, 16, POOL))
     jobs = {(name, size): detection(name, size) for name in detectors for size in sizes[name]}

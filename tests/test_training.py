@@ -126,7 +126,7 @@ def test_the_best_model_is_exported_not_the_last(tmp_path, monkeypatch):
     monkeypatch.setattr(module, "selection_score", lambda tallies: next(scores))
     path, best = train(tmp_path), torch.load(tmp_path / "last.ckpt")["omod_torch"]["best"]
     assert best["step"] == 3 and torch.equal(omod.load(path).alpha, best["weights"]["alpha"])
-    assert not same(path, tmp_path / "last.ckpt")
+    assert not torch.equal(omod.load(path).alpha, omod.load(tmp_path / "last.ckpt").alpha)
 
 
 def test_a_non_finite_loss_reaches_no_model(tmp_path):

@@ -103,6 +103,8 @@ class DeepAMP(Unfolded):
             if recorder is not None:
                 recorder.add(s, op.loss(s, sigma))
         result = decide_softly(op, self.constellation, s, self.layers, r, noise)
+        assert result.llr is not None
+        result.llr = self.calibrated(problem, result.llr)
         result.trace = recorder.trace() if recorder else None
         return result
 

@@ -113,7 +113,7 @@ class DIEM(Unfolded):
                 recorder.add(s, op.loss(s, sigma))
         result = symbols.decide(op, self.constellation, s, self.layers, self.rescale)
         if self.soft_output:
-            result.llr = self._llr(problem, x.detach(), sigma)
+            result.llr = self.calibrated(problem, self._llr(problem, x.detach(), sigma))
         result.trace = recorder.trace() if recorder else None
         return result
 
@@ -171,6 +171,7 @@ class PublishedDIEM(DIEM):
         if self.adc_bits != 1:
             raise ValueError("The published weights are for one-bit ADCs only")
         self.hold_snr_db = None
+        del self.llr_scale
         del self.alpha, self.log_beta, self.log_gamma, self.log_eta, self.calibration
         self.weights = nn.Parameter(torch.zeros(4, layers, dtype=torch.float64))
 

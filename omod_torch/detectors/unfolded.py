@@ -5,11 +5,13 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from omod_torch._checks import integer, interval, number
 from omod_torch.detectors.base import Detector, Problem
 
+_KNOTS = 12
 MOST_LAYERS = 10_000
 FAR_DB = 6.0
 """An SNR this far outside the trained range is warned about."""
@@ -58,6 +60,8 @@ class Unfolded(Detector):
     """
 
     soft_output = True
+    llr_scale: Tensor
+    """A factor on the LLRs, at evenly spaced SNRs across the trained range."""
 
     def __init__(
         self, qam: int, *, layers: int, hold_snr_db: float | None = None, **common: Any
@@ -69,6 +73,7 @@ class Unfolded(Detector):
         self.hold_snr_db = None if hold_snr_db is None else number("hold_snr_db", hold_snr_db)
         self.envelope: Envelope | None = None
         self._warned = False
+        self.register_buffer("llr_scale", torch.ones(_KNOTS))
 
     def structure(self) -> dict[str, Any]:
         """The arguments that a model file needs in order to rebuild this network."""
@@ -98,6 +103,16 @@ class Unfolded(Detector):
         if not self.training and not self._warned and self.checks(problem.sigma):
             self._warn(problem)
         return problem.sigma.clamp_min(self.noise_floor() * problem.spread)
+
+    def calibrated(self, problem: Problem, llr: Tensor) -> Tensor:
+        """`llr` times `llr_scale`, interpolated at each frame's SNR."""
+        if self.envelope is None or self.training:
+            return llr
+        low, high = self.envelope.snr_range
+        place = (self.envelope.snr_db(problem) - low) * ((_KNOTS - 1) / max(high - low, 1e-6))
+        distance = place.clamp(0, _KNOTS - 1)[:, None] - torch.arange(_KNOTS, device=llr.device)
+        scale = ((1 - distance.abs()).clamp_min(0) * self.llr_scale.to(llr)).sum(1)
+        return llr * scale[:, None, None, None]
 
     def _warn(self, problem: Problem) -> None:
         if (trained := self.envelope) is None:

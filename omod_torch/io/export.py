@@ -79,6 +79,7 @@ def _table(model: Unfolded | Bundle) -> dict[str, Any]:
     table |= {"noise_floor": model.noise_floor()}
     table |= dataclasses.asdict(model.envelope) if model.envelope else {}
     table |= {name: value.tolist() for name, value in model.exported().items()}
+    table |= {"llr_scale": model.llr_scale.tolist()} if model.soft_output else {}
     return {name: value for name, value in table.items() if value is not None}
 
 

@@ -1,5 +1,6 @@
 """One training run, from a model and a scenario to a model file."""
 
+import dataclasses
 import logging
 import math
 import os
@@ -20,6 +21,7 @@ from omod_torch.detectors.unfolded import Envelope, OutsideTrainingWarning, Unfo
 from omod_torch.io import models
 from omod_torch.io.files import atomic
 from omod_torch.scenario import Scenario
+from omod_torch.training.calibration import calibrate
 from omod_torch.training.frames import narrowed
 from omod_torch.training.module import DetectorTraining
 from omod_torch.training.settings import Settings
@@ -101,7 +103,11 @@ def fit(
     if not trainer.is_global_zero:
         return None
     assert module.best is not None
-    models.save(models.Stored(module.description, module.best["weights"]), folder / MODEL)
+    model.load_state_dict(module.best["weights"])
+    if isinstance(model, Unfolded):
+        uncoded = dataclasses.replace(scenario, code=None)
+        calibrate(model, uncoded, 4 * settings.validation_frames, seed)
+    models.save(models.Stored(module.description, model.state_dict()), folder / MODEL)
     return module.best
 
 

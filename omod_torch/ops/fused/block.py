@@ -9,6 +9,9 @@ from omod_torch.simd.code import Code, Pointer, Value, Variable
 _PRODUCT_PATCH, _ADJOINT_PATCH = (4, 2), (4, 2)
 
 
+_NEAR = 32  # floats ahead in each row at which a large block is fetched
+
+
 class Tiles:
     """An unknown as `[tiles, N, lanes]`: what one patch needs lies together, in few cache sets."""
 
@@ -39,8 +42,16 @@ class Block:
     """Writes the products for the antennas from `first` on. The buffer is `[W, lanes]`."""
 
     def __init__(
-        self, code: Code, size: int, h: Pointer, first: Value, antennas: Value, users: Value
+        self,
+        code: Code,
+        size: int,
+        h: Pointer,
+        first: Value,
+        antennas: Value,
+        users: Value,
+        large: bool,
     ) -> None:
+        self.large = large
         self.code, self.h, self.users = code, h, users
         self.first, self.antennas, self.width = first, antennas, code.lanes // 2
         self.row, self.tiles = 2 * size, -(-2 * size // code.lanes)
@@ -54,7 +65,7 @@ class Block:
                 for k, (tile, totals) in enumerate(zip(tiles, sums, strict=True)):
                     value = (s + tile)[n * lanes]
                     for row, (real, imag) in zip(rows, totals, strict=True):
-                        entry = (row + n * self.row)[k * lanes]
+                        entry = self._entry(row, n, k)
                         real.set(real.get() + entry * code.duplicate(value, 0))
                         imag.set(imag.get() + entry * code.duplicate(value, 1))
             for targets, totals in zip(cells, sums, strict=True):
@@ -77,12 +88,18 @@ class Block:
             with code.loop(0, self.users) as n:
                 targets, results = [out + tile + n * lanes for tile in tiles], []
                 for k, target in enumerate(targets):
-                    entries = [(row + n * self.row)[k * lanes] for row in rows]
+                    entries = [self._entry(row, n, k) for row in rows]
                     cross, *rest = (e * x for e, x in zip(entries, imag[k], strict=True))
                     direct = (e * x for e, x in zip(entries, real[k], strict=True))
                     results.append(sum(direct, target[0]) + code.swap(sum(rest, cross)))
                 for target, result in zip(targets, results, strict=True):
                     target[0] = result
+
+    def _entry(self, row: Pointer, user: Value, tile: int) -> Value:
+        at = row + user * self.row + tile * self.code.lanes
+        if self.large:
+            (at + _NEAR).prefetch()
+        return at[0]
 
     def _patches(self, buffer: Pointer, antennas: int, tiles: int) -> Iterator[_Patch]:
         code, lanes, full = self.code, self.code.lanes, self.row // self.code.lanes
@@ -127,7 +144,7 @@ class Lookahead:
     """Fetches the next block's channel in small pieces, behind arithmetic that needs no memory."""
 
     def __init__(self, block: Block, tens_of_users: int, stages: int) -> None:
-        code = block.code
+        code, self.idle = block.code, block.large  # a large block would be pushed out of cache
         self.start = block.h + (block.first + block.width) * block.users * block.row
         lines = -(-10 * tens_of_users * code.lanes // 16)  # per subcarrier
         self.per_stage = min(tens_of_users, lines // (stages + 1))
@@ -136,7 +153,7 @@ class Lookahead:
         self.done = Variable(code, block.users * 0)
 
     def _fetch(self, count: int) -> None:
-        for _ in range(count):
+        for _ in range(0 if self.idle else count):
             (self.start + self.done.get()).prefetch()
             self.done.set(self.done.get() + self.stride)
 

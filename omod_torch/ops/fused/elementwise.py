@@ -12,7 +12,7 @@ from omod_torch.simd.jit import LANES, Kernel, empty, operand
 
 _FLOAT = torch.float32
 _MOST_TOTALS = 4
-_FLOATS_PER_THREAD = 2048  # below this, waking another thread costs more than it saves
+_FLOATS_PER_THREAD = 4096  # below this, waking another thread costs more than it saves
 
 
 class _Total(NamedTuple):

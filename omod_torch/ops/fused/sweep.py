@@ -37,6 +37,11 @@ class Variant(NamedTuple):
     few_bit: bool = False
     floor: float = 0.0
 
+    @property
+    def large(self) -> bool:
+        """Whether two blocks of the channel would crowd a typical L2 cache."""
+        return self.tens_of_users * self.subcarriers > 400
+
 
 @contextmanager
 def _blocks(code: Code, part: Value, antennas: Value) -> Iterator[Value]:
@@ -173,7 +178,7 @@ def sweep(code: Code, variant: Variant) -> None:
             for plain, packed in tiles.each():
                 own_s[packed] = s.at[frame * unknown + plain]
         with _blocks(code, task % parts, antennas) as first:
-            block = Block(code, size, h, first, antennas, users)
+            block = Block(code, size, h, first, antennas, users, variant.large)
             ahead = Lookahead(block, variant.tens_of_users, 2 * len(fft.radices(size) or ()))
             with code.builder.if_else(s.given.node) as (given, absent):
                 with given:

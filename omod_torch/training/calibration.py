@@ -1,0 +1,54 @@
+"""Scale a trained model's LLRs so that they are as confident as they are right.
+
+The training loss takes a logarithm per frame, which rewards overconfidence wherever most frames
+have no errors. Here each SNR gets the scale of least cross-entropy over many frames instead.
+"""
+
+import numpy as np
+import torch
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+
+from omod_torch.detectors.unfolded import Unfolded
+from omod_torch.link.random import stream
+from omod_torch.scenario import Scenario
+from omod_torch.tally import cross_entropy
+
+_MOST_BITS, _ENOUGH_ERRORS, _FEWEST_ERRORS = 3_000_000, 1000, 20
+
+
+def _best_log_scale(margins: Tensor) -> float:
+    """`margins` are the LLRs, positive where their sign is right."""
+    margins = margins[margins < 200].double()  # the rest cost nothing at any scale
+
+    def cost(log_scale: float) -> float:
+        return float(cross_entropy(margins * float(np.exp(log_scale)), torch.ones(())).sum())
+
+    return float(minimize_scalar(cost, bounds=(-2.5, 1.0), method="bounded").x)
+
+
+@torch.no_grad()
+def calibrate(model: Unfolded, scenario: Scenario, most_frames: int, seed: int) -> None:
+    """Set `model.llr_scale`. An SNR with too few errors to tell takes its neighbour's value."""
+    assert model.envelope is not None
+    model.cpu().eval().llr_scale.fill_(1)
+    knots = np.linspace(*model.envelope.snr_range, len(model.llr_scale))
+    size, found = max(1, min(most_frames, 2**26 // scenario.frame_bytes())), []
+    for snr in knots.tolist():
+        parts, errors = [], 0
+        for index in range(-(-most_frames // size)):
+            trial = scenario.draw(size, snr, stream("validation", seed, index, f"llr {snr}"))
+            margins = scenario.detect(model, trial).llr * (2 * trial.frames.bits - 1)
+            parts.append(scenario.on_data_tones(margins).flatten())
+            errors += int((parts[-1] < 0).sum())
+            if errors >= _ENOUGH_ERRORS or len(parts) * len(parts[0]) >= _MOST_BITS:
+                break
+        if errors < _FEWEST_ERRORS:
+            break
+        # An estimated channel adds noise, so the model sees a lower SNR than was drawn.
+        loss_db = 10 * float((trial.noise_var / trial.frames.noise_var).mean().log10())
+        found.append((snr - loss_db, _best_log_scale(torch.cat(parts))))
+    if found:
+        model.llr_scale.copy_(
+            torch.from_numpy(np.exp(np.interp(knots, *zip(*sorted(found), strict=True))))
+        )
