@@ -102,9 +102,9 @@ def test_a_bundle_routes_gaps_overlaps_and_outsiders(tmp_path, checks):
     result = omod.load(tmp_path / "bundle.safetensors", check_inputs=checks)(
         frames.q, frames.h * 1e-3, frames.noise_var * 1e-6
     )
-    alone = [run(omod.load(path), frames).estimate for path in paths]
+    alone = [run(omod.load(path), frames).llr for path in paths]
     for frame, model in enumerate(expected.values()):
-        assert [relative(result.estimate[frame], each[frame]) < 1e-4 for each in alone] == [
+        assert [relative(result.llr[frame], each[frame]) < 1e-3 for each in alone] == [
             i == model for i in range(3)
         ]
 

@@ -62,15 +62,16 @@ def _check_tensors(q: Any, h: Any) -> None:
 
 
 def _real_values(name: str, value: Any, like: Tensor) -> Tensor:
+    dtype = torch.float32 if like.dtype == torch.complex64 else torch.float64
     if isinstance(value, numbers.Real):
-        return torch.full((), float(value), dtype=like.dtype.to_real(), device=like.device)
+        return torch.full((), float(value), dtype=dtype, device=like.device)
     try:
         values = torch.as_tensor(value)
     except (TypeError, RuntimeError, ValueError) as error:
         raise TypeError(f"{name} must be a float or a real tensor, got {value!r}") from error
     if values.is_complex():
         raise TypeError(f"{name} must be real, got {values.dtype}")
-    return values.to(like.device, like.dtype.to_real())
+    return values.to(like.device, dtype)
 
 
 def _broadcast(shapes: list[tuple[int, ...]]) -> tuple[int, ...] | None:
