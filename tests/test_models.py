@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import warnings
 
 import pytest
@@ -210,6 +211,7 @@ class TestPortablePath:
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
 def test_the_default_compiler_gives_equal_results():
     frames, model = draw(2, size=(26, 2, 16)), omod.load(DATA / "v1" / "deep_amp.safetensors")
     torch.compiler.reset()

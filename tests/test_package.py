@@ -67,6 +67,8 @@ def test_links_in_the_manual_lead_somewhere():
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installed_outside_the_checkout(route, tmp_path):
     """The new environment borrows only third-party packages, so the test needs no network."""
+    if route == "git" and not shutil.which("git"):
+        pytest.skip("git is not installed")
 
     def call(*command, cwd=tmp_path):
         environment = {

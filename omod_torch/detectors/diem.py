@@ -92,7 +92,7 @@ class DIEM(Unfolded):
         op = problem.op
         x = op.zeros() + op.antennas ** (-_POWER_STEPS / 2)  # keeps the squares in range
         for _ in range(_POWER_STEPS):
-            before, x = x, op.gram @ x
+            before, x = x, op.gram.apply(x)
         small, large = (per_frame(total) for total in op.map(_powers, before, x))
         return problem.spread, ((small + 1e-20) / (large + 1e-20)).sqrt()
 

@@ -77,7 +77,7 @@ def concatenate(parts: Sequence[Detection]) -> Detection:
     if len(parts) == 1:
         return parts[0]
     joined: dict[str, Any] = {}
-    for name in (f.name for f in fields(Detection)):
+    for name in ("estimate", "symbols", "bits", "iterations", "llr", "trace"):
         values = [getattr(part, name) for part in parts]
         if all(value is not None for value in values):
             joined[name] = Trace.concatenate(values) if name == "trace" else torch.cat(values)

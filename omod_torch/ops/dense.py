@@ -19,7 +19,7 @@ class DenseMatrices(Matrices):
     def __init__(self, data: Tensor) -> None:
         self.data = data
 
-    def __matmul__(self, x: Tensor) -> Tensor:
+    def apply(self, x: Tensor) -> Tensor:
         return _times(self.data, x)
 
     def __getitem__(self, keep: Tensor) -> Self:

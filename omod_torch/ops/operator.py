@@ -67,8 +67,12 @@ class Matrices(ABC):
     """Hermitian N×N matrices, one per subcarrier and channel."""
 
     @abstractmethod
-    def __matmul__(self, x: Tensor) -> Tensor:
+    def apply(self, x: Tensor) -> Tensor:
         """The product with `x [B, N, W, 2]`."""
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        """`apply`. Code that `torch.compile` must trace calls that by name."""
+        return self.apply(x)
 
     def times(self, x: Tensor) -> "Product":
         """`self @ x` as a value for `Operator.map`, which may then do both in one loop."""
@@ -130,7 +134,7 @@ class Operator(ABC):
 
         The first value is a tensor shaped as an unknown. `step` returns one result or a tuple.
         """
-        plain = [v.matrices @ v.x if isinstance(v, Product) else v for v in values]
+        plain = [v.matrices.apply(v.x) if isinstance(v, Product) else v for v in values]
         return step(TorchMath, *plain, **constants)
 
     def scalars(self, values: Tensor) -> Sequence[Tensor | float]:

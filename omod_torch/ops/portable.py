@@ -41,7 +41,7 @@ class PortableMatrices(SubcarrierMatrices):
     def gram_of(cls, h: Tensor, repeats: int) -> Self:
         return cls(cls.multiply(h, h, adjoint=True), repeats)
 
-    def __matmul__(self, x: Tensor) -> Tensor:
+    def apply(self, x: Tensor) -> Tensor:
         return from_columns(self.multiply(self.data, to_columns(x, self.repeats)))
 
     def channel_diagonal(self) -> Tensor:

@@ -153,7 +153,7 @@ class FusedMatrices(SubcarrierMatrices):
         _gram().run_tasks(count * -(-size // _SPAN), antennas, users, size, h, out, own=scratch)
         return cls(out, repeats)
 
-    def __matmul__(self, x: Tensor) -> Tensor:
+    def apply(self, x: Tensor) -> Tensor:
         if x.requires_grad and torch.is_grad_enabled():
             return _HermitianProduct.apply(self, x)
         return elementwise.run(_itself, (x, self.times(x)), {})
