@@ -88,11 +88,10 @@ def is_multirun() -> bool:
     return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
 
 
-def launcher_rank() -> int:
-    """This process's rank under torchrun, or under Lightning's own launcher."""
-    return int(
-        os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("NODE_RANK") or 0
-    )
+def is_first_process() -> bool:
+    """Whether this is rank 0 under torchrun, Slurm or Lightning's own launcher."""
+    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    return all(os.environ.get(name, "0") == "0" for name in names)
 
 
 def construct(kind: Callable[..., Any], what: str, options: Mapping[str, Any], **given: Any) -> Any:

@@ -54,7 +54,7 @@ def train(cfg: DictConfig) -> Path:
     from omod_torch.training import run  # Lightning takes seconds to import: mistakes come first
 
     run.check_size(model, scenario, settings)
-    first = not parallel or configs.launcher_rank() == int(os.environ.get("SLURM_PROCID", 0)) == 0
+    first = not parallel or configs.is_first_process()
     recorded = {key: value for key, value in config.items() if key not in ("overwrite", "progress")}
     with claim(folder, config, (run.MODEL, run.CHECKPOINT, run.LOGS)) if first else nullcontext():
         if (folder / run.MODEL).exists() and not config["overwrite"]:
