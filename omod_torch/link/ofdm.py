@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from omod_torch.simd.code import Code
+from omod_torch.simd.code import Code, ComplexSum
 from omod_torch.simd.jit import LANES, empty, kernel
 
 _SHORT_RESPONSE = 48  # taps; beyond this an FFT beats the kernel's direct sums
@@ -71,13 +71,12 @@ def _synthesise(code: Code) -> None:
         frame, h = line // antennas, channels + line * users * row
         with code.loop(0, users) as n, code.loop(0, quarter, lanes) as tile:
             at, own = code.minimum(tile, quarter - lanes), taps + (line * users + n) * length * 2
-            sums = [(code.accumulator(), code.accumulator()) for _ in range(4)]
+            sums = [ComplexSum(code) for _ in range(4)]
             with code.loop(0, length, 4) as first:
-                for r, (real, imag) in enumerate(sums):
+                for r, total in enumerate(sums):
                     wave, tap = dft[(first + r) * quarter + at], own + 2 * (first + r)
-                    real.set(real.get() + wave * tap.scalar(0))
-                    imag.set(imag.get() + wave * tap.scalar(1))
-            a, b, c, d = (real.get() + code.swap(imag.get()) * times_i for real, imag in sums)
+                    total.add_parts(wave, tap.scalar(0), tap.scalar(1))
+            a, b, c, d = (total.get() for total in sums)
             turned = code.swap(b - d) * times_i
             for j, value in enumerate(
                 ((a + c) + (b + d), a - c - turned, (a + c) - (b + d), a - c + turned)
@@ -87,11 +86,7 @@ def _synthesise(code: Code) -> None:
             code.loop(frame * repeats, (frame + 1) * repeats) as t,
             code.loop(0, row, lanes) as tile,
         ):
-            real, imag, at = code.accumulator(), code.accumulator(), code.minimum(tile, row - lanes)
+            total, at = ComplexSum(code), code.minimum(tile, row - lanes)
             with code.loop(at, users * row, row) as place:
-                value = symbols[t * users * row + place]
-                real.set(real.get() + h[place] * code.duplicate(value, 0))
-                imag.set(imag.get() + h[place] * code.duplicate(value, 1))
-            tones[(t * antennas + line % antennas) * row + at] = (
-                real.get() + code.swap(imag.get()) * times_i
-            )
+                total.add(h[place], symbols[t * users * row + place])
+            tones[(t * antennas + line % antennas) * row + at] = total.get()

@@ -338,3 +338,24 @@ class Code:
     def tanh(self, x: Value) -> Value:
         power = self.minimum(self.maximum(x * (2 / math.log(2)), -40.0), 40.0)
         return self.where(x.equals(x), 1 - 2 / (self.exp2(power) + 1), x)
+
+
+class ComplexSum:
+    """A running sum of complex products, which needs one shuffle in all rather than one a term."""
+
+    def __init__(self, code: Code) -> None:
+        self.code, self.real, self.imag = code, code.accumulator(), code.accumulator()
+
+    def add_parts(self, a: Value, real: Value, imag: Value) -> None:
+        """Add a · (real + i imag)."""
+        self.real.set(self.real.get() + a * real)
+        self.imag.set(self.imag.get() + a * imag)
+
+    def add(self, a: Value, b: Value) -> None:
+        self.add_parts(a, self.code.duplicate(b, 0), self.code.duplicate(b, 1))
+
+    def get(self) -> Value:
+        code = self.code
+        return code.multiply_add(
+            code.swap(self.imag.get()), code.constant((-1, 1)), self.real.get()
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from omod_torch.simd.code import Code, Pointer, Value, Variable
+from omod_torch.simd.code import Code, ComplexSum, Pointer, Value, Variable
 
 # Antennas by vectors of subcarriers whose sums stay in registers.
 _PRODUCT_PATCH, _ADJOINT_PATCH = (4, 2), (4, 2)
@@ -60,19 +60,15 @@ class Block:
         """buffer[w, antenna] = Σ_n h[antenna, n, w] s[n, w]."""
         code, lanes = self.code, self.code.lanes
         for rows, cells, tiles in self._patches(buffer, *_PRODUCT_PATCH):
-            sums = [[(code.accumulator(), code.accumulator()) for _ in rows] for _ in tiles]
+            sums = [[ComplexSum(code) for _ in rows] for _ in tiles]
             with code.loop(0, self.users) as n:
                 for k, (tile, totals) in enumerate(zip(tiles, sums, strict=True)):
                     value = (s + tile)[n * lanes]
-                    for row, (real, imag) in zip(rows, totals, strict=True):
-                        entry = self._entry(row, n, k)
-                        real.set(real.get() + entry * code.duplicate(value, 0))
-                        imag.set(imag.get() + entry * code.duplicate(value, 1))
+                    for row, total in zip(rows, totals, strict=True):
+                        total.add(self._entry(row, n, k), value)
             for targets, totals in zip(cells, sums, strict=True):
-                for target, (real, imag) in zip(targets, totals, strict=True):
-                    target[0] = code.multiply_add(
-                        code.swap(imag.get()), code.constant((-1, 1)), real.get()
-                    )
+                for target, total in zip(targets, totals, strict=True):
+                    target[0] = total.get()
         with code.loop(0, self.tiles) as index:
             self._transpose(*self._places(buffer, index))
 

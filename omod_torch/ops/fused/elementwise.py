@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from omod_torch.ops.operator import Product
-from omod_torch.simd.code import FLOAT, Code, Value
+from omod_torch.simd.code import FLOAT, Code, ComplexSum, Value
 from omod_torch.simd.jit import LANES, Kernel, empty, operand
 
 _FLOAT = torch.float32
@@ -45,12 +45,11 @@ def _product(code: Code, line: Value, users: Value, row: Value) -> Callable[[Val
     a, x = matrices + (frame // repeats * users + line % users) * unknown, x + frame * unknown
 
     def value(start: Value) -> Value:
-        real, imag = code.accumulator(), code.accumulator()
+        total = ComplexSum(code)
         with code.loop(start, unknown, row) as at:
             (a + unknown + at).prefetch()  # the next row's
-            real.set(real.get() + a[at] * code.duplicate(x[at], 0))
-            imag.set(imag.get() + a[at] * code.duplicate(x[at], 1))
-        return real.get() + code.swap(imag.get()) * code.constant((-1, 1))
+            total.add(a[at], x[at])
+        return total.get()
 
     return value
 
