@@ -64,6 +64,10 @@ class Scenario:
         """Estimated memory to draw and detect one frame."""
         return 2 * self.system.frame_bytes(self.symbols_per_channel + 2 * self.csi.pilots)
 
+    def frames_per_draw(self, most: int) -> int:
+        """As many frames as fit in about 64 MiB: at least one, and no more than `most`."""
+        return max(1, min(most, 2**26 // self.frame_bytes()))
+
     def detector_options(self) -> dict[str, Any]:
         """What a detector must be told about this link. Defaults are left out."""
         system = self.system

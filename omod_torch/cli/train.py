@@ -35,14 +35,13 @@ def train(cfg: DictConfig) -> Path:
     """Train one model, or resume its training, and return the path of its file."""
     config, folder = configs.resolve(cfg, "train")
     settings = configs.construct(Settings, "trainer", config["trainer"])
-    parallel = settings.devices * settings.num_nodes > 1
-    if parallel and configs.is_multirun():
+    if settings.parallel and configs.is_multirun():
         raise ValueError(
             "A multirun cannot use DDP, because each rank would start the whole sweep again. Run "
             "the jobs side by side with trainer.devices=1 and hydra/launcher=joblib or "
             "submitit_slurm, or start one DDP command per job."
         )
-    if not parallel and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+    if not settings.parallel and int(os.environ.get("WORLD_SIZE", 1)) > 1:
         raise ValueError(
             "Under torchrun, set trainer.devices to the number of processes per machine"
         )
@@ -54,7 +53,7 @@ def train(cfg: DictConfig) -> Path:
     from omod_torch.training import run  # Lightning takes seconds to import: mistakes come first
 
     run.check_size(model, scenario, settings)
-    first = not parallel or configs.is_first_process()
+    first = not settings.parallel or configs.is_first_process()
     recorded = {key: value for key, value in config.items() if key not in ("overwrite", "progress")}
     with claim(folder, config, (run.MODEL, run.CHECKPOINT, run.LOGS)) if first else nullcontext():
         if (folder / run.MODEL).exists() and not config["overwrite"]:

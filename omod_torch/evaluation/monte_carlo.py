@@ -62,7 +62,7 @@ class Plan:
 
 def check_size(scenario: Scenario, plan: Plan) -> int:
     """The batch size, once it is known to fit in memory."""
-    size = min(plan.batch_size or max(1, min(64, 2**26 // scenario.frame_bytes())), plan.max_frames)
+    size = min(plan.batch_size or scenario.frames_per_draw(64), plan.max_frames)
     require_memory(
         size * scenario.frame_bytes(), "Evaluation", "Lower batch_size or the system's size."
     )

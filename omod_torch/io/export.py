@@ -15,6 +15,7 @@ from omod_torch.detectors.batch import Piece
 from omod_torch.detectors.bundle import Bundle
 from omod_torch.detectors.unfolded import Unfolded
 from omod_torch.io.files import atomic
+from omod_torch.io.models import check_finite
 from omod_torch.ops.real import RealOperator
 
 TABLE_VERSION = 1
@@ -59,8 +60,7 @@ def export(
         )
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists: choose another name, or ask to overwrite it")
-    if not all(value.isfinite().all() for value in model.parameters()):
-        raise ValueError("The model's weights hold NaN or Inf")
+    check_finite(model.state_dict(), "The model")
     with atomic(path) as temporary:
         if kind == ".json":
             temporary.write_text(json.dumps(_table(model), indent=1) + "\n", encoding="utf-8")

@@ -48,7 +48,7 @@ def describe(model: nn.Module, config: dict[str, Any]) -> dict[str, Any]:
 
 
 def save(stored: Stored, path: Path) -> None:
-    _check_finite(stored.weights, f"The model for {path}")
+    check_finite(stored.weights, f"The model for {path}")
     weights = {k: v.detach().cpu().contiguous().clone() for k, v in stored.weights.items()}
     with atomic(path) as temporary:
         temporary.write_bytes(
@@ -145,7 +145,7 @@ def load(
         model: nn.Module = _published(path, qam, options)
     else:
         stored = read(path)
-        _check_finite(stored.weights, str(path))
+        check_finite(stored.weights, str(path))
         try:
             model = _rebuild(stored, cls, options)
             members = stored.description.get("members", [stored.description])
@@ -161,7 +161,7 @@ def load(
     return model.to(device).eval().requires_grad_(False)
 
 
-def _check_finite(weights: dict[str, Tensor], what: str) -> None:
+def check_finite(weights: dict[str, Tensor], what: str) -> None:
     for name, value in weights.items():
         if not value.isfinite().all():
             raise ValueError(f"{what} has NaN or Inf in {name}")
@@ -212,7 +212,7 @@ def _published(path: Path, qam: int | None, options: dict[str, Any]) -> Publishe
     if not len(alpha) == len(beta) == len(tau) == len(eta):
         raise ValueError(f"In {path}, {', '.join(names)} must have one entry per layer")
     weights = {"weights": torch.from_numpy(np.stack((alpha, beta, 10 * tau, eta)))}
-    _check_finite(weights, str(path))
+    check_finite(weights, str(path))
     model: PublishedDIEM = build(PublishedDIEM, qam=qam, layers=len(alpha), **options)
     model.load_state_dict(weights)
     return model

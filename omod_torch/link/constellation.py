@@ -1,6 +1,5 @@
 """Square QAM on the odd-integer grid, with the Gray labels of 3GPP TS 38.211."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -70,7 +69,3 @@ class Constellation:
         """Complex points `[...]` for 0/1 labels `[..., log2(qam)]`."""
         signs = (1 - 2 * bits.to(dtype.to_real())).unflatten(-1, (self.width, 2))
         return torch.view_as_complex(amplitude(signs.unbind(-2)).contiguous())
-
-    def from_unit_energy(self, symbols: Tensor) -> Tensor:
-        """Points of the unit-energy constellation, moved exactly onto the odd-integer grid."""
-        return self.from_bits(self.to_bits(symbols * math.sqrt(self.energy)), symbols.dtype)

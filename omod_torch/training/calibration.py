@@ -33,7 +33,7 @@ def calibrate(model: Unfolded, scenario: Scenario, most_frames: int, seed: int) 
     assert model.envelope is not None
     model.cpu().eval().llr_scale.fill_(1)
     knots = np.linspace(*model.envelope.snr_range, len(model.llr_scale))
-    size, found = max(1, min(most_frames, 2**26 // scenario.frame_bytes())), []
+    size, found = scenario.frames_per_draw(most_frames), []
     for snr in knots.tolist():
         parts, errors = [], 0
         for index in range(-(-most_frames // size)):

@@ -54,7 +54,7 @@ class ValidationFrames(Dataset[tuple[int, Trial]]):
         self.snrs = sorted({round(low + (high - low) * i / 4, 2) for i in range(5)}) + [
             high + STRESS_DB
         ]
-        size = max(1, min(frames, 2**26 // scenario.frame_bytes()))
+        size = scenario.frames_per_draw(frames)
         sizes = [min(size, frames - start) for start in range(0, frames, size)]
         self.batches = [(point, size) for point in range(len(self.snrs)) for size in sizes]
         self.scenario, self.seed = scenario, seed

@@ -25,7 +25,7 @@ def selection_score(tallies: list[Tally]) -> tuple[int, float]:
 
     `tallies` run from the lowest SNR to the highest, and end with the point above the range. A
     mean BER would hide a rare lost frame, so those at the last two points are counted apart.
-    Where the BER is so high that most frames count as lost, they tell nothing and are left out.
+    Where the BER is so high that most frames count as lost, the count tells nothing and is capped.
     Ten errors are added to each count, so that a point with few does not decide by chance.
     """
     lost = sum(t.lost_frames for t in tallies[-2:])

@@ -112,8 +112,7 @@ def fit(
 
 
 def _trainer(settings: Settings, folder: Path, progress: bool) -> lightning.Trainer:
-    parallel = settings.devices * settings.num_nodes > 1
-    if parallel and "OMP_NUM_THREADS" not in os.environ:
+    if settings.parallel and "OMP_NUM_THREADS" not in os.environ:
         os.environ["OMP_NUM_THREADS"] = str(max(1, torch.get_num_threads() // settings.devices))
         torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
     saver = ModelCheckpoint(
@@ -123,7 +122,7 @@ def _trainer(settings: Settings, folder: Path, progress: bool) -> lightning.Trai
         accelerator=settings.accelerator,
         devices=settings.devices,
         num_nodes=settings.num_nodes,
-        strategy="ddp_find_unused_parameters_true" if parallel else "auto",
+        strategy="ddp_find_unused_parameters_true" if settings.parallel else "auto",
         max_steps=settings.max_steps,
         max_epochs=-1,
         gradient_clip_val=settings.gradient_clip,
@@ -135,7 +134,9 @@ def _trainer(settings: Settings, folder: Path, progress: bool) -> lightning.Trai
         enable_progress_bar=progress,
         enable_model_summary=False,
         # A lone process inside a cluster job must not take itself for one of the job's ranks.
-        plugins=[_SafeCheckpoints()] if parallel else [_SafeCheckpoints(), LightningEnvironment()],
+        plugins=[_SafeCheckpoints()]
+        if settings.parallel
+        else [_SafeCheckpoints(), LightningEnvironment()],
     )
 
 

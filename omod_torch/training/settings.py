@@ -44,3 +44,8 @@ class Settings:
             integer("trainer.subcarriers", self.subcarriers)
         if self.gradient_clip is not None:
             number("trainer.gradient_clip", self.gradient_clip, 0, above=True)
+
+    @property
+    def parallel(self) -> bool:
+        """Whether training runs under DDP."""
+        return self.devices * self.num_nodes > 1
