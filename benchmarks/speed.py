@@ -15,7 +15,7 @@ import torch
 import omod_torch as omod
 from benchmarks.plain import plain_diem, step_unit
 from benchmarks.timing import machine, median_seconds
-from omod_torch.scenario import Scenario
+from omod_torch.receivers.scenario import Scenario
 from omod_torch.training.losses import training_loss
 
 SYSTEM, SNR_DB, POOL = omod.System(128, 10, 256, 16), 5.0, 96

@@ -12,19 +12,19 @@ import pytest
 from helpers import ROOT, SHORT, python
 
 LAYERS = [
-    "_checks",
-    "_memory",
+    "_moved",
+    "guards",
     "simd",
     "link",
     "ops",
+    "unfolding",
     "detectors",
+    "receivers",
     "io",
-    "sionna",
-    "scenario",
-    "tally",
     "training",
     "evaluation",
     "cli",
+    "sionna",
 ]
 
 

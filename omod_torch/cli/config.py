@@ -14,12 +14,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from omod_torch._checks import choice, keywords
 from omod_torch.cli.errors import FULL_ERROR, short_errors
+from omod_torch.guards.arguments import choice, keywords
 from omod_torch.io.files import resource_folder
 from omod_torch.link import System, centre_tones
-from omod_torch.scenario import Csi, Scenario
-from omod_torch.sionna import Ldpc
+from omod_torch.link.ldpc import Ldpc
+from omod_torch.receivers.scenario import Csi, Scenario
 
 Config = dict[str, Any]
 

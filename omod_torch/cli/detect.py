@@ -12,16 +12,16 @@ import torch
 import yaml
 from tqdm import tqdm
 
-from omod_torch._memory import require_memory
 from omod_torch.cli.arguments import device_from, pairs
 from omod_torch.cli.errors import short_errors
 from omod_torch.detectors import registry
-from omod_torch.detectors.fit import misfit
+from omod_torch.guards.memory import require_memory
 from omod_torch.io import models
 from omod_torch.io.arrays import open_arrays
 from omod_torch.io.detections import writing
 from omod_torch.io.frames import Q_FORMATS, ROLES, Conventions, FrameFile
 from omod_torch.io.layout import LETTERS
+from omod_torch.unfolding.fit import misfit
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -14,15 +14,15 @@ from omegaconf import DictConfig
 from torch import nn
 from tqdm import tqdm
 
-from omod_torch._checks import choice
 from omod_torch.cli import config as configs
 from omod_torch.cli.arguments import device_from
 from omod_torch.cli.errors import short_errors
-from omod_torch.cli.folder import claim
 from omod_torch.cli.lineup import lineup
 from omod_torch.evaluation import results
 from omod_torch.evaluation.monte_carlo import Counts, Plan, check_size, simulate
-from omod_torch.scenario import Scenario
+from omod_torch.guards.arguments import choice
+from omod_torch.io.folder import claim
+from omod_torch.receivers.scenario import Scenario
 
 RESULTS, COUNTS = "results.csv", "counts.json"
 _PLOTS = ("ber.png", "iterations.png", "runtime.png", "gmi.png", "bler.png")

@@ -13,10 +13,10 @@ import torch
 from omod_torch.cli import config as configs
 from omod_torch.cli import evaluate
 from omod_torch.cli.errors import short_errors
-from omod_torch.cli.folder import CONFIG, differences, flatten, read_config
 from omod_torch.evaluation import plots, results
 from omod_torch.io import models
 from omod_torch.io.files import resource_folder
+from omod_torch.io.folder import CONFIG, differences, flatten, read_config
 
 _LINK = ("name", "system", "channel", "csi", "code", "symbols_per_channel")
 Jobs = dict[Path, configs.Config]

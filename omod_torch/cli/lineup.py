@@ -6,12 +6,12 @@ from typing import Any
 
 from torch import nn
 
-from omod_torch._checks import choice
 from omod_torch.cli.config import Config, target, without_target
 from omod_torch.detectors.registry import CLASSICAL, LEARNED, build
 from omod_torch.evaluation.yardsticks import YARDSTICKS
+from omod_torch.guards.arguments import choice
 from omod_torch.io import models
-from omod_torch.scenario import Scenario
+from omod_torch.receivers.scenario import Scenario
 
 _WITHOUT_WEIGHTS = CLASSICAL | YARDSTICKS
 

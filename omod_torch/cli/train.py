@@ -9,13 +9,13 @@ import torch
 from omegaconf import DictConfig
 from torch import nn
 
-from omod_torch._checks import integer, interval
 from omod_torch.cli import config as configs
 from omod_torch.cli.arguments import device_from
 from omod_torch.cli.errors import short_errors
-from omod_torch.cli.folder import claim
 from omod_torch.detectors.registry import LEARNED, build
-from omod_torch.scenario import Scenario
+from omod_torch.guards.arguments import integer, interval
+from omod_torch.io.folder import claim
+from omod_torch.receivers.scenario import Scenario
 from omod_torch.training.settings import Settings
 
 

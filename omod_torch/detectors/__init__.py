@@ -1,1 +1,1 @@
-"""The E-step, M-steps and priors, and the detectors assembled from them."""
+"""One file per algorithm, each made of the kit in `omod_torch.unfolding`."""

@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch._checks import integer, number
-from omod_torch.detectors import em
-from omod_torch.detectors.base import Detector, Problem
-from omod_torch.detectors.m_steps import GradientStep, MStep
-from omod_torch.detectors.priors import BoxPrior, GaussianPrior, Prior
-from omod_torch.detectors.result import Detection
-from omod_torch.detectors.stopping import Recorder
-from omod_torch.detectors.symbols import decide
+from omod_torch.guards.arguments import integer, number
+from omod_torch.unfolding import em
+from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.unfolding.m_steps import GradientStep, MStep
+from omod_torch.unfolding.priors import BoxPrior, GaussianPrior, Prior
+from omod_torch.unfolding.result import Detection
+from omod_torch.unfolding.stopping import Recorder
+from omod_torch.unfolding.symbols import decide
 
 # The paper's σ₀ = 3, on its channel whose entries have a root mean square of 4.
 _RELATIVE_LOADING = 3 / 4

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omod_torch.detectors.base import Problem
-from omod_torch.detectors.result import Detection
-from omod_torch.detectors.stopping import Recorder
-from omod_torch.detectors.symbols import decide_softly, posterior
-from omod_torch.detectors.unfolded import Unfolded
 from omod_torch.ops.operator import Offset, per_frame
+from omod_torch.unfolding.detector import Problem
+from omod_torch.unfolding.network import Unfolded
+from omod_torch.unfolding.result import Detection
+from omod_torch.unfolding.stopping import Recorder
+from omod_torch.unfolding.symbols import decide_softly, posterior
 
 # Each parameter's starting value, and the map that keeps it in its range.
 _PARAMETERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {

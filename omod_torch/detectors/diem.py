@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from omod_torch.detectors import symbols
-from omod_torch.detectors.base import Problem
-from omod_torch.detectors.result import Detection
-from omod_torch.detectors.stopping import Recorder
-from omod_torch.detectors.unfolded import Unfolded
 from omod_torch.ops.operator import per_frame
+from omod_torch.unfolding import symbols
+from omod_torch.unfolding.detector import Problem
+from omod_torch.unfolding.network import Unfolded
+from omod_torch.unfolding.result import Detection
+from omod_torch.unfolding.stopping import Recorder
 
 _POWER_STEPS = 5
 _HOLD_SNR_DB = {4: 17.0, 16: 22.0, 64: 27.0, 256: 32.0}

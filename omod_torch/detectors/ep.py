@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
-from omod_torch._checks import integer, number
-from omod_torch.detectors import messages
-from omod_torch.detectors.base import Detector, Problem
-from omod_torch.detectors.result import Detection
-from omod_torch.detectors.stopping import Recorder, Running
-from omod_torch.detectors.symbols import decide_softly, posterior
+from omod_torch.guards.arguments import integer, number
 from omod_torch.ops.operator import per_frame
+from omod_torch.unfolding import messages
+from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.unfolding.result import Detection
+from omod_torch.unfolding.stopping import Recorder, Running
+from omod_torch.unfolding.symbols import decide_softly, posterior
 
 # With no noise at all, one wrong symbol would contradict signs with unbounded force. This much
 # noise, 40 dB below the signal, is always assumed.

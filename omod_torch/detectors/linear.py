@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.detectors import messages
-from omod_torch.detectors.base import Detector, Problem
-from omod_torch.detectors.m_steps import ridge
-from omod_torch.detectors.result import Detection
-from omod_torch.detectors.symbols import decide, decide_softly
 from omod_torch.link import Constellation
 from omod_torch.ops.ofdm import OfdmOperator
+from omod_torch.unfolding import messages
+from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.unfolding.m_steps import ridge
+from omod_torch.unfolding.result import Detection
+from omod_torch.unfolding.symbols import decide, decide_softly
 
 
 class ZeroForcing(Detector):

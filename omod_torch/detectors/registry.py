@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from omod_torch._checks import choice, keywords
 from omod_torch.detectors import convex
-from omod_torch.detectors.base import Detector
 from omod_torch.detectors.deep_amp import DeepAMP
 from omod_torch.detectors.diem import DIEM
 from omod_torch.detectors.ep import EP
 from omod_torch.detectors.linear import Bussgang, ZeroForcing
-from omod_torch.detectors.unfolded import Unfolded
+from omod_torch.guards.arguments import choice, keywords
+from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding.network import Unfolded
 
 _CLASSICAL: tuple[type[Detector], ...] = (
     ZeroForcing,

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from omod_torch._checks import choice, integer, number
-from omod_torch.detectors import em
-from omod_torch.detectors.priors import Prior
-from omod_torch.detectors.result import Trace
-from omod_torch.detectors.stopping import Recorder
+from omod_torch.guards.arguments import choice, integer, number
 from omod_torch.ops import DenseOperator
+from omod_torch.unfolding import em
+from omod_torch.unfolding.priors import Prior
+from omod_torch.unfolding.result import Trace
+from omod_torch.unfolding.stopping import Recorder
 
 
 @dataclass

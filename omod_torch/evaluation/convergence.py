@@ -8,12 +8,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from omod_torch._checks import integer, number
-from omod_torch.detectors.priors import GaussianPrior
 from omod_torch.detectors.regression import Regression, quantized_regression
 from omod_torch.evaluation import plots
 from omod_torch.evaluation.results import Row, write_csv
+from omod_torch.guards.arguments import integer, number
 from omod_torch.link.random import stream
+from omod_torch.unfolding.priors import GaussianPrior
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from omod_torch._checks import integer, number
-from omod_torch._memory import require_memory
 from omod_torch.evaluation.yardsticks import Yardstick
+from omod_torch.guards.arguments import integer, number
+from omod_torch.guards.memory import require_memory
 from omod_torch.link.random import stream
-from omod_torch.scenario import Scenario, Trial, move
-from omod_torch.tally import Tally, count
+from omod_torch.receivers.scenario import Scenario, Trial, move
+from omod_torch.receivers.tally import Tally, count
 
 Counts = dict[float, dict[str, Tally]]
 """By SNR, then by detector."""

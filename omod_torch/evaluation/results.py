@@ -11,7 +11,7 @@ from typing import Any
 
 from omod_torch.evaluation.monte_carlo import Counts, Plan
 from omod_torch.io.files import check_version, write_text
-from omod_torch.tally import Tally, confidence_interval
+from omod_torch.receivers.tally import Tally, confidence_interval
 
 FORMAT_VERSION = 1
 Row = dict[str, Any]

@@ -4,13 +4,13 @@ from typing import Any
 
 import torch
 
-from omod_torch.detectors.base import Detector, Problem
-from omod_torch.detectors.batch import Batch
 from omod_torch.detectors.linear import unbiased_lmmse
-from omod_torch.detectors.result import Detection
-from omod_torch.detectors.symbols import decide_softly
 from omod_torch.link import Frames
 from omod_torch.ops.portable import PortableOperator
+from omod_torch.unfolding.batch import Batch
+from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.unfolding.result import Detection
+from omod_torch.unfolding.symbols import decide_softly
 
 
 class Yardstick(Detector):

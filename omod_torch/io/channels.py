@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from omod_torch._checks import choice
+from omod_torch.guards.arguments import choice
 from omod_torch.io.arrays import open_arrays
 from omod_torch.io.layout import resolve
 from omod_torch.link import StoredChannels

@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from omod_torch._checks import choice
+from omod_torch.guards.arguments import choice
 from omod_torch.io.files import atomic
 
 FORMAT_VERSION = 1

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omod_torch._checks import choice, integer
-from omod_torch.detectors.batch import Piece
-from omod_torch.detectors.bundle import Bundle
-from omod_torch.detectors.unfolded import Unfolded
+from omod_torch.guards.arguments import choice, integer
 from omod_torch.io.files import atomic
 from omod_torch.io.models import check_finite
 from omod_torch.ops.real import RealOperator
+from omod_torch.unfolding.batch import Piece
+from omod_torch.unfolding.bundle import Bundle
+from omod_torch.unfolding.network import Unfolded
 
 TABLE_VERSION = 1
 _OUTPUTS = ("estimate", "symbols", "bits", "llr")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch._checks import choice
+from omod_torch.guards.arguments import choice
 from omod_torch.io.arrays import Array
 from omod_torch.io.layout import AXES, resolve
 from omod_torch.link import Constellation, adc, centre_tones

@@ -13,12 +13,12 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from omod_torch._checks import choice
-from omod_torch.detectors.bundle import Bundle
 from omod_torch.detectors.diem import PublishedDIEM
 from omod_torch.detectors.registry import LEARNED, build
-from omod_torch.detectors.unfolded import Envelope, Unfolded
+from omod_torch.guards.arguments import choice
 from omod_torch.io.files import atomic, check_version, resource_folder
+from omod_torch.unfolding.bundle import Bundle
+from omod_torch.unfolding.network import Envelope, Unfolded
 
 FORMAT_VERSION = 1
 KEY = "omod_torch"

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from omod_torch._checks import integer, number
+from omod_torch.guards.arguments import integer, number
 from omod_torch.link.random import complex_normal, uniform
 
 

@@ -5,7 +5,7 @@ import zlib
 import torch
 from torch import Tensor
 
-from omod_torch._checks import integer
+from omod_torch.guards.arguments import integer
 
 _STREAMS = ("training", "validation", "evaluation", "other")
 _SPAN = 2**30

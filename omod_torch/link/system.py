@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch._checks import integer, interval, number
-from omod_torch._memory import require_memory
+from omod_torch.guards.arguments import integer, interval, number
+from omod_torch.guards.memory import require_memory
 from omod_torch.link import adc
 from omod_torch.link.channels import Channel, Multipath
 from omod_torch.link.constellation import Constellation

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch._checks import integer
+from omod_torch.guards.arguments import integer
 
 
 def centre_tones(used: int, subcarriers: int) -> Tensor:

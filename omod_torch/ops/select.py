@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from omod_torch._checks import choice
+from omod_torch.guards.arguments import choice
 from omod_torch.ops.fused import operator as fused
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.portable import PortableOperator

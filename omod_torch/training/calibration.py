@@ -9,10 +9,10 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from omod_torch.detectors.unfolded import Unfolded
 from omod_torch.link.random import stream
-from omod_torch.scenario import Scenario
-from omod_torch.tally import cross_entropy
+from omod_torch.receivers.scenario import Scenario
+from omod_torch.receivers.tally import cross_entropy
+from omod_torch.unfolding.network import Unfolded
 
 _MOST_BITS, _ENOUGH_ERRORS, _FEWEST_ERRORS = 3_000_000, 1000, 20
 

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from omod_torch.link import Multipath, Rayleigh
 from omod_torch.link.random import stream, uniform
-from omod_torch.scenario import Scenario, Trial
+from omod_torch.receivers.scenario import Scenario, Trial
 
 STRESS_DB = 10.0
 """Validation also looks this far above the trained range, for lost frames."""

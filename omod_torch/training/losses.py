@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.scenario import Scenario, Trial
-from omod_torch.tally import cross_entropy
+from omod_torch.receivers.scenario import Scenario, Trial
+from omod_torch.receivers.tally import cross_entropy
 
 # Under the logarithm, errors far below these floors no longer count. Without them, frames that
 # are already free of errors would draw all the effort.

@@ -8,14 +8,14 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from omod_torch.detectors.unfolded import Unfolded
 from omod_torch.io import models
 from omod_torch.link.random import stream
-from omod_torch.scenario import Scenario, Trial, move
-from omod_torch.tally import Tally, count
+from omod_torch.receivers.scenario import Scenario, Trial, move
+from omod_torch.receivers.tally import Tally, count
 from omod_torch.training import frames
 from omod_torch.training.losses import training_loss
 from omod_torch.training.settings import Settings
+from omod_torch.unfolding.network import Unfolded
 
 _SAMPLING_NOISE = 0.03  # in the mean log BER
 

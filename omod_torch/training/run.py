@@ -16,15 +16,15 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import nn
 
-from omod_torch._memory import require_memory
-from omod_torch.detectors.unfolded import Envelope, OutsideTrainingWarning, Unfolded
+from omod_torch.guards.memory import require_memory
 from omod_torch.io import models
 from omod_torch.io.files import atomic
-from omod_torch.scenario import Scenario
+from omod_torch.receivers.scenario import Scenario
 from omod_torch.training.calibration import calibrate
 from omod_torch.training.frames import narrowed
 from omod_torch.training.module import DetectorTraining
 from omod_torch.training.settings import Settings
+from omod_torch.unfolding.network import Envelope, OutsideTrainingWarning, Unfolded
 
 MODEL, CHECKPOINT, LOGS = "model.safetensors", "last.ckpt", "tensorboard"
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from omod_torch._checks import choice, integer, number
+from omod_torch.guards.arguments import choice, integer, number
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from omod_torch.detectors.priors import GaussianPrior, Prior
 from omod_torch.ops.operator import Matrices, Operator, per_frame
+from omod_torch.unfolding.priors import GaussianPrior, Prior
 
 MAX_INNER_ITERATIONS = 1000
 

@@ -28,8 +28,8 @@ def test_adapters_match_sionnas_mapper_and_modulator(qam):
 @pytest.mark.parametrize("qam", [4, 16, 64, 256])
 def test_llrs_match_sionnas_demapper(qam):
     from omod_torch import Constellation
-    from omod_torch.detectors.symbols import llr
     from omod_torch.ops.fused import elementwise
+    from omod_torch.unfolding.symbols import llr
 
     constellation, r = Constellation(qam), 1.1 * draw(1, qam=qam).symbols + 0.4
     found = elementwise.run(llr, (torch.view_as_real(r), 0.7), {"width": constellation.width})

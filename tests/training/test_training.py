@@ -9,8 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import omod_torch as omod
 from omod_torch.io import models
-from omod_torch.scenario import Scenario
-from omod_torch.tally import Tally
+from omod_torch.receivers.scenario import Scenario
+from omod_torch.receivers.tally import Tally
 from omod_torch.training import module
 from omod_torch.training.losses import training_loss
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch._checks import number
-from omod_torch.detectors.symbols import nearest_level
+from omod_torch.guards.arguments import number
 from omod_torch.link import Constellation
 from omod_torch.ops.operator import TorchMath
+from omod_torch.unfolding.symbols import nearest_level
 
 
 class Prior(ABC):

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from omod_torch.detectors import messages
-from omod_torch.detectors.base import Detector
-from omod_torch.detectors.batch import Batch
-from omod_torch.detectors.m_steps import ridge
 from omod_torch.ops.operator import per_frame
 from omod_torch.ops.select import operator_class
+from omod_torch.unfolding import messages
+from omod_torch.unfolding.batch import Batch
+from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding.m_steps import ridge
 
 
 @torch.no_grad()

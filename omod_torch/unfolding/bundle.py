@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omod_torch.detectors.base import Detector, Problem
-from omod_torch.detectors.result import Detection, concatenate, map_detection
-from omod_torch.detectors.unfolded import Envelope, Unfolded
+from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.unfolding.network import Envelope, Unfolded
+from omod_torch.unfolding.result import Detection, concatenate, map_detection
 
 
 class Bundle(Detector):

@@ -5,16 +5,16 @@ from typing import Any
 
 from torch import Tensor
 
-from omod_torch.detectors.m_steps import (
+from omod_torch.ops.operator import Operator, per_frame
+from omod_torch.unfolding.m_steps import (
     GaussianStep,
     GradientStep,
     InexactStep,
     MStep,
     extrapolation,
 )
-from omod_torch.detectors.priors import GaussianPrior, Prior
-from omod_torch.detectors.stopping import Recorder, Running
-from omod_torch.ops.operator import Operator, per_frame
+from omod_torch.unfolding.priors import GaussianPrior, Prior
+from omod_torch.unfolding.stopping import Recorder, Running
 
 METHODS = ("pg", "apg", "em", "aem", "iem", "aiem", "nonconvex_iem")
 ACCELERATED = ("apg", "aem", "aiem")

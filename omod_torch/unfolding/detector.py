@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor, nn
 
-from omod_torch._checks import choice
-from omod_torch.detectors.batch import Batch, Piece
-from omod_torch.detectors.result import Detection, concatenate, map_detection
+from omod_torch.guards.arguments import choice
 from omod_torch.link import Constellation, adc
 from omod_torch.link.tones import tone_mask
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.portable import valid_codes
 from omod_torch.ops.select import BACKENDS, operator_class
+from omod_torch.unfolding.batch import Batch, Piece
+from omod_torch.unfolding.result import Detection, concatenate, map_detection
 
 SMALLEST_SIGMA = 1e-5
 """Relative to the signal, 100 dB down: q p / σ stays within the range of ψ."""

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.detectors.result import Trace
+from omod_torch.unfolding.result import Trace
 
 
 def take(state: Any, keep: Tensor) -> Any:

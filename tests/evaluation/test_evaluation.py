@@ -10,7 +10,7 @@ from helpers import DATA, ROOT, SMALL, compose, counts, evaluate, python, start,
 from omod_torch.cli import config
 from omod_torch.cli.lineup import lineup
 from omod_torch.evaluation import plots, results
-from omod_torch.tally import confidence_interval
+from omod_torch.receivers.tally import confidence_interval
 
 pytestmark = pytest.mark.usefixtures("quiet")
 COLUMNS = "detector,snr_db,frames,bits,bit_errors,ber,ber_low,ber_high,ser,iterations,ms_per_frame"

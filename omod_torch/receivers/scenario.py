@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
-from omod_torch._checks import choice, integer
-from omod_torch.detectors.estimation import estimate_channel
+from omod_torch.guards.arguments import choice, integer
 from omod_torch.link import Frames, System
 from omod_torch.link.random import random_bits
 from omod_torch.link.system import Snr
+from omod_torch.receivers.estimation import estimate_channel
 
 _ESTIMATORS = {"perfect": None, "least_squares": "least_squares", "estimated": "bayesian"}
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.detectors.m_steps import ridge
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Offset, Samples
+from omod_torch.unfolding.m_steps import ridge
 
 # A prior is never taken as more precise than this many times the observation, or rounding
 # would swallow what the observation adds.

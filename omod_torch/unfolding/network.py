@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch._checks import integer, interval, number
-from omod_torch.detectors.base import Detector, Problem
+from omod_torch.guards.arguments import integer, interval, number
+from omod_torch.unfolding.detector import Detector, Problem
 
 _KNOTS = 12
 MOST_LAYERS = 10_000

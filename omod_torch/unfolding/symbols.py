@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.detectors.result import Detection
 from omod_torch.link import Constellation
 from omod_torch.link.constellation import amplitude, label
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import per_frame
+from omod_torch.unfolding.result import Detection
 
 
 def _levels(width: int) -> range:

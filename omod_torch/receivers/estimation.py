@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch._checks import choice, integer, number
-from omod_torch.detectors import messages
+from omod_torch.guards.arguments import choice, integer, number
 from omod_torch.link import adc
 from omod_torch.link.ofdm import frequency_response
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.select import operator_class
+from omod_torch.unfolding import messages
 
 ESTIMATORS = ("least_squares", "bayesian")
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch._memory import require_memory
+from omod_torch.guards.memory import require_memory
 
 # Inputs per piece. On a CPU more gains nothing; an accelerator wants long kernels.
 _PIECE_BYTES = {"cpu": 2**26}

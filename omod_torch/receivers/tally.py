@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from omod_torch.scenario import Scenario, Trial
+from omod_torch.receivers.scenario import Scenario, Trial
 
 LOST_FRAME_BER = 0.05
 

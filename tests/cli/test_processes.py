@@ -129,7 +129,7 @@ def test_ddp_ranks_share_weights_and_never_frames(tmp_path):
         "trainer=ddp",
         "trainer.workers=1",
         f"output_dir={tmp_path / 'run'}",
-        PYTHONPATH=str(ROOT / "tests"),
+        PYTHONPATH=str(ROOT / "tests" / "cli"),
     )
     lines = [line.split() for line in log.read_text().splitlines()]
     assert len({frames for _, frames, _ in lines}) == len(lines) == 12

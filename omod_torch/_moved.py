@@ -1,0 +1,47 @@
+"""Import paths of earlier releases. Each stays, as a re-export of the modules that took its place."""
+
+import importlib
+import importlib.abc
+import importlib.util
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "_checks": ["guards.arguments"],
+    "_memory": ["guards.memory"],
+    "cli.folder": ["io.folder"],
+    "detectors.base": ["unfolding.detector"],
+    "detectors.batch": ["unfolding.batch"],
+    "detectors.bundle": ["unfolding.bundle"],
+    "detectors.em": ["unfolding.em"],
+    "detectors.estimation": ["receivers.estimation"],
+    "detectors.fit": ["unfolding.fit"],
+    "detectors.m_steps": ["unfolding.m_steps"],
+    "detectors.messages": ["unfolding.messages"],
+    "detectors.priors": ["unfolding.priors"],
+    "detectors.result": ["unfolding.result"],
+    "detectors.stopping": ["unfolding.stopping"],
+    "detectors.symbols": ["unfolding.symbols"],
+    "detectors.unfolded": ["unfolding.network"],
+    "scenario": ["receivers.scenario"],
+    "tally": ["receivers.tally"],
+}
+_PACKAGE = "omod_torch."
+
+
+class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        if name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in MOVED:
+            return importlib.util.spec_from_loader(name, self)
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for place in MOVED[module.__name__.removeprefix(_PACKAGE)]:
+            names = vars(importlib.import_module(_PACKAGE + place))
+            vars(module).update({k: v for k, v in names.items() if not k.startswith("__")})
+
+
+def install() -> None:
+    sys.meta_path.append(_Finder())

@@ -1,0 +1,1 @@
+"""Checks on arguments and on memory, shared by every layer."""

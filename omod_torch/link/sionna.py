@@ -1,0 +1,75 @@
+"""Sionna 2: its conventions, and its import on first use.
+
+Sionna centres its subcarriers and gives its constellations unit energy. The conversions below
+keep the time-domain signal, and so `q` and `noise_var`, exactly as they are.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from omod_torch.link.constellation import Constellation
+
+
+def symbols_to_sionna(symbols: Tensor, qam: int) -> Tensor:
+    """Our `[..., W]` as unit-energy symbols on centred subcarriers."""
+    return torch.fft.fftshift(symbols, dim=-1) / math.sqrt(Constellation(qam).energy)
+
+
+def symbols_from_sionna(symbols: Tensor, qam: int) -> Tensor:
+    """Undo `symbols_to_sionna`."""
+    return torch.fft.ifftshift(symbols, dim=-1) * math.sqrt(Constellation(qam).energy)
+
+
+def channel_to_sionna(h: Tensor, qam: int) -> Tensor:
+    """Our `h [..., W]` as the channel that unit-energy symbols see, on centred subcarriers."""
+    return torch.fft.fftshift(h, dim=-1) * math.sqrt(Constellation(qam).energy)
+
+
+def channel_from_sionna(h: Tensor, qam: int) -> Tensor:
+    """Undo `channel_to_sionna`. Index away Sionna's other axes to leave `[..., M, N, W]`."""
+    return torch.fft.ifftshift(h, dim=-1) / math.sqrt(Constellation(qam).energy)
+
+
+def bits_to_sionna(bits: Tensor) -> Tensor:
+    """Bits or LLRs `[..., W, k]` as the float stream `[..., W · k]` of Sionna's mapper."""
+    stream = torch.fft.fftshift(bits, dim=-2).flatten(-2)
+    return stream if stream.is_floating_point() else stream.float()
+
+
+def bits_from_sionna(bits: Tensor, qam: int) -> Tensor:
+    """Undo `bits_to_sionna`."""
+    return torch.fft.ifftshift(bits.unflatten(-1, (-1, Constellation(qam).bits_per_symbol)), dim=-2)
+
+
+@cache
+def load_phy() -> Any:
+    try:
+        with torch.random.fork_rng(devices=[]):  # importing Sionna reseeds torch
+            import sionna.phy
+    except ImportError as error:
+        raise ImportError(
+            "3GPP channels and LDPC codes need Sionna 2: pip install sionna-no-rt"
+        ) from error
+    return sionna.phy
+
+
+@contextmanager
+def seeded(generator: torch.Generator) -> Iterator[Any]:
+    """Run Sionna on randomness from `generator`, and leave its global generator as it was."""
+    phy = load_phy()
+    seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))
+    shared = phy.config.torch_rng("cpu")
+    state = shared.get_state()
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed + 2**31)
+        shared.manual_seed(seed)
+        try:
+            yield phy
+        finally:
+            shared.set_state(state)

@@ -1,0 +1,1 @@
+"""What stands around a detector: channel estimation, the scenario, and its error counts."""

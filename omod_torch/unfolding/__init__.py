@@ -1,0 +1,1 @@
+"""The frame around an algorithm, and its parts."""
