@@ -2,6 +2,7 @@ defaults:
   - common
   - system: default
   - channel: multipath
+  - impairments: none
   - csi: perfect
   - code: none
   - detector: default

@@ -1,33 +1,57 @@
 """Detectors for one-bit massive MIMO-OFDM. The names in `__all__` are the public interface."""
 
-from omod_torch import _moved
+from omod_torch import _moved, unfolding
+from omod_torch.detectors.deep_amp import DeepAMP
+from omod_torch.detectors.diem import DIEM
 from omod_torch.detectors.registry import detector
 from omod_torch.detectors.regression import Regression, quantized_regression
 from omod_torch.io.channels import load_channels
 from omod_torch.io.export import export
 from omod_torch.io.models import load, save_bundle, shipped_models
-from omod_torch.link import Constellation, Frames, Multipath, Rayleigh, System, centre_tones
+from omod_torch.io.models import save_model as save
+from omod_torch.link import (
+    Clustered,
+    Constellation,
+    Frames,
+    Impairments,
+    Mixed,
+    Multipath,
+    Psk,
+    Rayleigh,
+    System,
+    centre_tones,
+)
 from omod_torch.link.adc import signs
 from omod_torch.ops import psi, psi_derivative, score
 from omod_torch.receivers.estimation import ChannelEstimate, estimate_channel
-from omod_torch.unfolding.network import OutsideTrainingWarning
+from omod_torch.training.run import train
+from omod_torch.unfolding.envelope import OutsideTrainingWarning
+from omod_torch.unfolding.fit import MismatchWarning
 from omod_torch.unfolding.priors import BoxPrior, ConstellationPrior, GaussianPrior, ProximalPrior
-from omod_torch.unfolding.result import Detection, Trace
+from omod_torch.unfolding.result import Calibration, Detection, Trace
 
 __version__ = "0.2.0"
 _moved.install()
 
 __all__ = [
     "BoxPrior",
+    "Calibration",
     "ChannelEstimate",
+    "Clustered",
     "Constellation",
     "ConstellationPrior",
+    "DIEM",
+    "DeepAMP",
     "Detection",
     "Frames",
     "GaussianPrior",
+    "Impairments",
+    "MismatchWarning",
+    "Mixed",
     "Multipath",
     "OutsideTrainingWarning",
     "ProximalPrior",
+    "Psk",
     "Rayleigh",
     "Regression",
     "System",
@@ -41,8 +65,11 @@ __all__ = [
     "psi",
     "psi_derivative",
     "quantized_regression",
+    "save",
     "save_bundle",
     "score",
     "shipped_models",
     "signs",
+    "train",
+    "unfolding",
 ]

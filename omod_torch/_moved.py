@@ -1,4 +1,4 @@
-"""Import paths of earlier releases. Each stays, as a re-export of the modules that took its place."""
+"""Import paths of earlier releases. Each re-exports the modules that took its place."""
 
 import importlib
 import importlib.abc

@@ -2,6 +2,7 @@ antennas: 128
 users: 10
 subcarriers: 256
 qam: 16
+modulation: null # in place of qam: bpsk, 8psk or 16psk
 adc_bits: 1
 data_tones: null # all; or how many around DC; or one 0 or 1 per tone, DC first
 user_powers_db: null # equal; or one value per user; or the spread from first to last user

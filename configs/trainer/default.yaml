@@ -1,20 +1,27 @@
 max_steps: 1200
 batch_size: 4 # frames per step and process, spread evenly over snr_range
 # Train on this many subcarriers: the models do not depend on W, and a step is cheaper. It applies
-# to the multipath and Rayleigh channels with perfect CSI and all tones in use. null is the full W.
+# to channels that hold at any W, with perfect CSI and all tones in use. null is the full W.
 subcarriers: 64
 
-loss: log_mse # or mse
+loss: log_mse # or mse; or the import path of a function (result, frames), or a _target_ node
 llr_weight: 1.0 # of the logarithm of the LLRs' cross-entropy
-optimizer: adam # or sgd
+optimizer: adam # or sgd; or an import path such as torch.optim.AdamW, or a _target_ node
 learning_rate: 0.015
 schedule: cosine # or constant
 gradient_clip: 1.0
+freeze: [] # names of parameters, per-layer scalars or submodules; * is a wildcard
+grow: null # start with one layer, and add one after every this many steps
 
 validate_every: 200 # steps; a checkpoint is written each time
 validation_frames: 64 # at each of six SNRs, at the full W
+check_frames: null # for lost frames of the final model; null is 16 times validation_frames
 
-accelerator: cpu # or gpu
+callbacks: [] # _target_ nodes of Lightning callbacks
+logger: null # TensorBoard in output_dir; or false, or a _target_ node of a Lightning logger
+pictures: true # draw figures for TensorBoard at each validation
+
+accelerator: cpu # or gpu, or auto
 devices: 1 # processes per machine; more than one means DDP
 num_nodes: 1
 workers: 0 # DataLoader processes that draw frames

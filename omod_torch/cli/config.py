@@ -1,5 +1,6 @@
 """From a Hydra config to the library's objects."""
 
+import functools
 import os
 import pkgutil
 import re
@@ -15,16 +16,16 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from omod_torch.cli.errors import FULL_ERROR, short_errors
-from omod_torch.guards.arguments import choice, keywords
+from omod_torch.guards.arguments import choice, construct, number
 from omod_torch.io.files import resource_folder
-from omod_torch.link import System, centre_tones
+from omod_torch.link import Impairments, System, centre_tones
 from omod_torch.link.ldpc import Ldpc
 from omod_torch.receivers.scenario import Csi, Scenario
 
 Config = dict[str, Any]
 
 
-def launch(name: str, job: Callable[[DictConfig], None]) -> None:
+def launch(name: str, job: Callable[[DictConfig], object]) -> None:
     """Run `job` on `configs/<name>.yaml` and the command line's overrides."""
     # Hydra prints a traceback for a config file that it cannot read. Have it raise instead.
     os.environ.setdefault(FULL_ERROR, os.environ.get("HYDRA_FULL_ERROR", "0"))
@@ -88,19 +89,6 @@ def is_multirun() -> bool:
     return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
 
 
-def is_first_process() -> bool:
-    """Whether this is rank 0 under torchrun, Slurm or Lightning's own launcher."""
-    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-    return all(os.environ.get(name, "0") == "0" for name in names)
-
-
-def construct(kind: Callable[..., Any], what: str, options: Mapping[str, Any], **given: Any) -> Any:
-    """`kind(**options, **given)`, with a misspelt option refused by name."""
-    for key in options:
-        choice(f"{what} key", key, [k for k in keywords(kind) if k not in given])
-    return kind(**options, **given)
-
-
 def target(path: str) -> Any:
     """The class or function that a `_target_` names. The working folder is searched too."""
     if os.getcwd() not in sys.path:
@@ -113,14 +101,23 @@ def target(path: str) -> Any:
         ) from error
 
 
+def instantiated(value: Any) -> Any:
+    """`value`, with every node that has a `_target_` made into its object."""
+    if isinstance(value, list):
+        return [instantiated(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "_target_" not in value:
+        return without_target(value)
+    kind, options = target(value["_target_"]), without_target(value)
+    values, partial = options.pop("_args_", ()), options.pop("_partial_", False)
+    options = {k: v for k, v in options.items() if k not in ("_convert_", "_recursive_")}
+    return functools.partial(kind, *values, **options) if partial else kind(*values, **options)
+
+
 def without_target(node: Mapping[str, Any]) -> Config:
     """A node's arguments, with any nested `_target_` instantiated."""
-    nested = {
-        k: hydra.utils.instantiate(v)
-        for k, v in node.items()
-        if isinstance(v, dict) and "_target_" in v
-    }
-    return {k: v for k, v in node.items() if k != "_target_"} | nested
+    return {key: instantiated(value) for key, value in node.items() if key != "_target_"}
 
 
 def scenario_from(config: Config) -> Scenario:
@@ -134,8 +131,16 @@ def scenario_from(config: Config) -> Scenario:
     elif isinstance(tones, list) and set(tones) <= {0, 1}:
         options["data_tones"] = torch.tensor(tones, dtype=torch.bool)
     if isinstance(powers, int | float):
-        options["user_powers_db"] = torch.linspace(0, -powers, options["users"]).tolist()
-    system, code = construct(System, "system", options, channel=channel), None
+        spread = number("system.user_powers_db", powers)
+        options["user_powers_db"] = torch.linspace(0, -spread, options["users"]).tolist()
+    if options.get("modulation") is not None:  # in place of the experiment's qam
+        options["qam"] = None
+    faults = {k: v for k, v in (config.get("impairments") or {}).items() if v is not None}
+    impairments = construct(Impairments, "impairments", faults) or None
+    system, code = (
+        construct(System, "system", options, channel=channel, impairments=impairments),
+        None,
+    )
     if config["code"]:
         bits = system.constellation.bits_per_symbol
         code = construct(

@@ -15,12 +15,12 @@ from torch import nn
 from tqdm import tqdm
 
 from omod_torch.cli import config as configs
-from omod_torch.cli.arguments import device_from
 from omod_torch.cli.errors import short_errors
 from omod_torch.cli.lineup import lineup
 from omod_torch.evaluation import results
 from omod_torch.evaluation.monte_carlo import Counts, Plan, check_size, simulate
 from omod_torch.guards.arguments import choice
+from omod_torch.guards.processes import device_from
 from omod_torch.io.folder import claim
 from omod_torch.receivers.scenario import Scenario
 

@@ -1,103 +1,80 @@
 """`train.py` and `omod-train`."""
 
-import os
-import sys
-from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import torch
 from omegaconf import DictConfig
 from torch import nn
 
 from omod_torch.cli import config as configs
-from omod_torch.cli.arguments import device_from
 from omod_torch.cli.errors import short_errors
 from omod_torch.detectors.registry import LEARNED, build
-from omod_torch.guards.arguments import integer, interval
-from omod_torch.io.folder import claim
+from omod_torch.guards.arguments import construct, integer
+from omod_torch.io import identity, models
+from omod_torch.receivers import protocol
 from omod_torch.receivers.scenario import Scenario
-from omod_torch.training.settings import Settings
+from omod_torch.training import run
+from omod_torch.training.settings import MODEL, Settings
 
 
 def _model(config: configs.Config, scenario: Scenario) -> nn.Module:
+    torch.manual_seed(integer("seed", config["seed"], 0))
     kind = configs.target(config["model"]["_target_"])
     options = configs.without_target(config["model"]) | scenario.detector_options()
-    torch.manual_seed(integer("seed", config["seed"], 0))
-    model = build(kind, **options) if kind in LEARNED.values() else kind(**options)
-    if not isinstance(model, nn.Module) or not any(p.requires_grad for p in model.parameters()):
-        raise TypeError(
-            f"{config['model']['_target_']} must be a torch.nn.Module with parameters to train"
-        )
+    model = build(kind, **options) if kind in LEARNED.values() else protocol.build(kind, options)
+    arguments = {key: value for key, value in config["model"].items() if key != "_target_"}
+    models.provenance(model)["structure"] = arguments | {"qam": options["qam"]}
     return model
 
 
-def train(cfg: DictConfig) -> Path:
-    """Train one model, or resume its training, and return the path of its file."""
+def _trainer(config: configs.Config) -> dict[str, Any]:
+    """The trainer's settings. A loss or an optimizer may be named by its import path."""
+    settings = dict(config["trainer"])
+    for key in ("loss", "optimizer"):
+        if isinstance(settings[key], str) and "." in settings[key]:
+            settings[key] = configs.target(settings[key])
+        elif isinstance(settings[key], dict) and "_target_" in settings[key]:
+            is_class = isinstance(configs.target(settings[key]["_target_"]), type)
+            settings[key] = {"_partial_": key == "optimizer" or not is_class} | settings[key]
+    if isinstance(callbacks := settings["callbacks"], dict) and "_target_" not in callbacks:
+        settings["callbacks"] = list(callbacks.values())
+    return configs.without_target(settings)
+
+
+def _run(cfg: DictConfig) -> tuple[nn.Module, Path]:
     config, folder = configs.resolve(cfg, "train")
-    settings = configs.construct(Settings, "trainer", config["trainer"])
-    if settings.parallel and configs.is_multirun():
+    trainer = _trainer(config)
+    if construct(Settings, "trainer", trainer).parallel and configs.is_multirun():
         raise ValueError(
             "A multirun cannot use DDP, because each rank would start the whole sweep again. Run "
             "the jobs side by side with trainer.devices=1 and hydra/launcher=joblib or "
             "submitit_slurm, or start one DDP command per job."
         )
-    if not settings.parallel and int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        raise ValueError(
-            "Under torchrun, set trainer.devices to the number of processes per machine"
-        )
-    if settings.accelerator in ("gpu", "cuda"):
-        device_from("cuda")
-    scenario, snr_range = configs.scenario_from(config), interval("snr_range", config["snr_range"])
-    model = _model(config, scenario)
-
-    from omod_torch.training import run  # Lightning takes seconds to import: mistakes come first
-
-    run.check_size(model, scenario, settings)
-    first = not settings.parallel or configs.is_first_process()
+    scenario = configs.scenario_from(config)
+    arguments = {
+        key: config[key] for key in ("snr_range", "seed", "init_from", "overwrite", "progress")
+    }
     recorded = {key: value for key, value in config.items() if key not in ("overwrite", "progress")}
-    with claim(folder, config, (run.MODEL, run.CHECKPOINT, run.LOGS)) if first else nullcontext():
-        if (folder / run.MODEL).exists() and not config["overwrite"]:
-            print(
-                f"{folder / run.MODEL} is already trained with this config; overwrite=true "
-                "trains it again."
-            )
-            return folder / run.MODEL
-        resume = not config["overwrite"] and (folder / run.CHECKPOINT).exists()
-        if resume and first:
-            print(f"Resuming from {folder / run.CHECKPOINT}")
-        try:
-            best = run.fit(
-                model,
-                scenario,
-                snr_range,
-                settings,
-                seed=config["seed"],
-                folder=folder,
-                config=recorded,
-                resume=resume,
-                progress=config["progress"],
-            )
-        except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C into an exit
-            print(
-                f"Stopped. Run the same command with output_dir={folder} to resume.",
-                file=sys.stderr,
-            )
-            raise KeyboardInterrupt from None
-    if best is not None:
-        print(f"Wrote {folder / run.MODEL}: the best model, from step {best['step']}.")
-        if best["score"][0]:
-            print(
-                "warning: in validation this model had frames with a BER above 0.05 at the top of "
-                "snr_range or 10 dB above it. If the link should be reliable there, train longer, "
-                "or lower model.hold_snr_db.",
-                file=sys.stderr,
-            )
-    return folder / run.MODEL
+    if config["init_from"] is not None:
+        recorded["weights"] = identity.digest(
+            models.read(models.locate(config["init_from"])).weights
+        )
+    model = _model(config, scenario)
+    return run.train(
+        model, **vars(scenario), **arguments, output_dir=folder, config=recorded, **trainer
+    ), folder
 
 
-def _job(cfg: DictConfig) -> None:
+def train(cfg: DictConfig) -> Path:
+    """Train one model, or resume its training, and return the path of its file."""
+    return _run(cfg)[1] / MODEL
+
+
+def _job(cfg: DictConfig) -> float | None:
+    """Returns the validation score, which a sweeper minimises."""
     with short_errors():
-        train(cfg)
+        return models.provenance(_run(cfg)[0]).get("score")
 
 
 def main() -> None:

@@ -7,19 +7,20 @@ from torch import Tensor
 
 from omod_torch.guards.arguments import integer, number
 from omod_torch.unfolding import em
-from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.unfolding.decisions import decide
+from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.m_steps import GradientStep, MStep
-from omod_torch.unfolding.priors import BoxPrior, GaussianPrior, Prior
+from omod_torch.unfolding.priors import BoxPrior, GaussianPrior, HullPrior, Prior
+from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.result import Detection
 from omod_torch.unfolding.stopping import Recorder
-from omod_torch.unfolding.symbols import decide
 
 # The paper's σ₀ = 3, on its channel whose entries have a root mean square of 4.
 _RELATIVE_LOADING = 3 / 4
 
 
 class Relaxation(Detector):
-    """Minimises -log p(q | s) + h(s), for a Gaussian prior (`gmap`) or the box (`box`).
+    """Minimises -log p(q | s) + h(s), for a Gaussian prior (`gmap`) or the convex hull (`box`).
 
     Args:
         noise_loading: σ₀, added to σ. By default 0.75 times the root mean square of h: the
@@ -31,7 +32,7 @@ class Relaxation(Detector):
 
     def __init__(
         self,
-        qam: int,
+        qam: int | str | None = None,
         *,
         noise_loading: float | None = None,
         tol: float = 5e-4,
@@ -49,7 +50,11 @@ class Relaxation(Detector):
         )
         self.rescale = rescale
         family, _, self.method = self.name.partition("_")
-        self.prior: Prior = BoxPrior(self.constellation.bound)
+        self.prior: Prior = (
+            HullPrior(self.constellation)
+            if self.constellation.qam is None
+            else BoxPrior(self.constellation.bound)
+        )
         if family == "gmap":
             self.prior = GaussianPrior(2 / self.constellation.energy)
 
@@ -71,7 +76,7 @@ class Relaxation(Detector):
             max_iterations=self.max_iterations,
             recorder=recorder,
         )
-        result = decide(problem.op, self.constellation, estimate, iterations, self.rescale)
+        result = decide(problem, estimate, iterations, self.rescale)
         result.trace = recorder.trace() if recorder else None
         return result
 
@@ -111,7 +116,7 @@ class OneBox(Relaxation):
 
     def __init__(
         self,
-        qam: int,
+        qam: int | str | None = None,
         *,
         step: float = 1.6,
         hold_snr_db: float = 8.9,

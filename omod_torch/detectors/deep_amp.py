@@ -1,124 +1,240 @@
 """An unfolded message-passing detector."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from omod_torch.ops.operator import Offset, per_frame
-from omod_torch.unfolding.detector import Problem
-from omod_torch.unfolding.network import Unfolded
-from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.stopping import Recorder
-from omod_torch.unfolding.symbols import decide_softly, posterior
+from omod_torch.detectors import deep_amp_1
+from omod_torch.link.constellation import Alphabet
+from omod_torch.ops.steps import Math, Real, V
+from omod_torch.unfolding import faults, messages, symbols
+from omod_torch.unfolding.faults import Faults
+from omod_torch.unfolding.messages import Coupling, Denoised, Feedback, Linear, Observation
+from omod_torch.unfolding.network import Network, Readout, Weights
+from omod_torch.unfolding.prepared import Prepared, Unconditioned
+from omod_torch.unfolding.problem import Problem
+from omod_torch.unfolding.symbols import BitPriors, Gaussian
 
 # Each parameter's starting value, and the map that keeps it in its range.
 _PARAMETERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
+    "own": (-1.0, torch.sigmoid),
+    "least": (-5.0, torch.sigmoid),
+    "damping": (-2.5, torch.sigmoid),
     "spread": (0.0, torch.exp),
-    "onsager": (0.0, torch.exp),
     "step": (0.0, torch.exp),
-    "momentum": (0.0, torch.clone),
-    "memory": (0.0, torch.clone),
+    "learning": (0.0, torch.exp),
+    "precision": (0.0, torch.exp),
     "noise": (0.0, torch.exp),
-    "mix": (1.4, torch.sigmoid),
-    "interference": (-3.0, torch.exp),
+    "interference": (-2.5, torch.exp),
+    "unrest": (-2.5, torch.exp),
 }
-_RIDGE = 0.01
-"""Added to G before it is inverted, as a fraction of each user's mean diagonal."""
+# What the parameters start from, relative to that, where two users nearly coincide.
+_COUPLED_START = {"own": 2.0, "least": 1.5, "damping": 1.0, "step": -0.15}
 
 
-class DeepAMP(Unfolded):
-    """Approximate message passing with a preconditioner, and eight learned scalars a layer.
+class State(NamedTuple):
+    s: Tensor
+    found: Denoised[Tensor] | None
+    """The symbols' posterior."""
+    prior: Gaussian[Tensor]
+    """Of the linear estimate."""
+    seen: Observation | None
+    factor: Tensor | None
+    faults: Faults[Tensor]
+    coupling: Coupling
+    heard: Tensor
+    dimensions: Tensor
 
-    With v the symbols' posterior variance, per real dimension:
 
-        v_p = spread · mean(variance that v gives to A s);  c = √(v_p + σ²)
-        p   = A s - onsager · v_p g_before;  g = q ψ(q p / c) / c;  τ = mean(-ψ') / c²
-        d   = ((1 - mix) / diag(G) + mix · G⁻¹) Aᴴ g / τ
-        r   = s + step · d + momentum · (s - s_before) + memory · (r_before - s)
-        s, v = the QAM posterior given r, with the variance
-               ((1 - mix) / diag(G) + mix · diag(G⁻¹)) (noise / τ + interference · v_p)
+class _Doubt(NamedTuple, Generic[V]):
+    """A symbol is seen with the variance noise · its own + excess · interference + unrest."""
 
-    G is inverted once per channel. Before its map to a valid range, each scalar is an affine
-    function of the noise's share of the received amplitude, so one model spans a wide SNR range.
+    noise: V
+    excess: V
+    interference: V
+    unrest: V
+
+
+def _denoise(
+    xp: Math,
+    linear: Linear[Real],
+    mean: Real,
+    doubt: _Doubt[Real],
+    before: Real,
+    heard: Real,
+    priors: BitPriors[Real],
+    *,
+    alphabet: Alphabet,
+) -> Denoised[Real]:
+    r, variance = messages.unbias(xp, linear, mean)
+    seen = Gaussian(r, doubt.noise * variance + doubt.excess * doubt.interference + doubt.unrest)
+    return messages.denoised(
+        xp, seen, symbols.posterior(xp, seen, priors, alphabet=alphabet), before, heard
+    )
+
+
+class DeepAMP(Network[State | deep_amp_1.State]):
+    """A few rounds of message passing, with ten learned scalars a layer.
+
+    A layer is one iteration of `ep`, on antenna weights that are fixed at the start:
+
+    1. The symbols' posterior becomes the linear estimate's prior (`own`, `least`, `damping`).
+    2. That estimate gives the ADC's input, with its variance times `spread`.
+    3. The likelihood answers (`step`), and the hardware's faults are learned (`learning`).
+    4. A linear estimate, with the likelihood's precision times `precision`, shows each symbol.
+    5. Its posterior takes that for an observation, whose variance is raised by `noise`, by
+       `interference` where users overlap, and by `unrest` where the estimate still moves.
+
+    Before its map to a valid range, each scalar is an affine function of two features of the
+    frame: the noise's share of the received amplitude, and how far its closest users overlap.
+    So one model spans a wide range of SNRs and of channels.
+
+    Args:
+        revision: 1 is the network of format-1 files; see `deep_amp_1.py`.
+
+    >>> DeepAMP(qam=16, layers=5)
+    DeepAMP(qam=16, adc_bits=1, layers=5)
     """
 
     name = "deep_amp"
+    own_error = 0.6
 
     def __init__(
-        self, qam: int, *, layers: int = 5, hold_snr_db: float | None = None, **common: Any
+        self,
+        qam: int | str | None = None,
+        *,
+        layers: int = 5,
+        hold_snr_db: float | None = None,
+        revision: int = 2,
+        **common: Any,
     ) -> None:
         super().__init__(qam, layers=layers, hold_snr_db=hold_snr_db, **common)
-        start = torch.tensor([value for value, _ in _PARAMETERS.values()])[:, None].repeat(
-            1, layers
-        )
-        start[list(_PARAMETERS).index("mix"), -1] = -1.1
-        self.base, self.slope = nn.Parameter(start), nn.Parameter(torch.zeros_like(start))
+        self.revise(revision)
 
-    def table(self, share: Tensor | float = 0.0) -> dict[str, Tensor]:
-        """The parameters `[..., layers]` where the noise has this `share [..., 1, 1]`."""
+    def revise(self, revision: int) -> None:
+        if revision not in (1, 2):
+            raise ValueError(f"This release has the revisions 1 and 2 of deep_amp, not {revision}")
+        self.revision = revision
+        self.forget("overlap")
+
+        def rows(values: list[float]) -> nn.Parameter:
+            column = torch.tensor(values, dtype=torch.float32, device=self.llr_scale.device)
+            return nn.Parameter(column[:, None].repeat(1, self.layers))
+
+        self.base = rows([value for value, _ in self._limits().values()])
+        self.slope = rows([0.0] * len(self.base))
+        if revision == 2:
+            self.overlap = rows([_COUPLED_START.get(name, 0.0) for name in _PARAMETERS])
+
+    def _limits(self) -> dict[str, tuple[float, Callable[[Tensor], Tensor]]]:
+        return _PARAMETERS if self.revision == 2 else deep_amp_1.PARAMETERS
+
+    def structure(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("qam", "layers", "hold_snr_db", "revision")}
+
+    def table(
+        self, share: Tensor | float = 0.0, overlap: Tensor | float = 0.0
+    ) -> dict[str, Tensor]:
+        """The parameters `[..., layers]` at features that are numbers or `[..., 1, 1]`."""
         raw = self.base + self.slope * share
-        if isinstance(share, Tensor):
-            raw = raw.to(share.dtype)
+        raw = raw + self.overlap * overlap if self.revision == 2 else raw
+        raw = raw.to(share.dtype) if isinstance(share, Tensor) else raw
+        limits = self._limits().items()
         return {
-            name: limit(row)
-            for (name, (_, limit)), row in zip(_PARAMETERS.items(), raw.unbind(-2), strict=True)
+            name: limit(row) for (name, (_, limit)), row in zip(limits, raw.unbind(-2), strict=True)
         }
 
+    def rows_of(self, name: str) -> list[tuple[nn.Parameter, int]]:
+        names = list(self._limits())
+        return [(table, names.index(name)) for table in self.parameters() if name in names]
+
+    def weights_for(self, problem: Prepared, state: State | deep_amp_1.State) -> dict[str, Tensor]:
+        sigma = problem.sigma[..., None]
+        share = sigma * (sigma.square() + problem.spread**2).rsqrt()
+        overlap = state.coupling.strongest.square() if isinstance(state, State) else 0.0
+        table = self.table(share, overlap)
+        return {name: x.permute(2, 0, 1)[..., None, None].contiguous() for name, x in table.items()}
+
     def exported(self) -> dict[str, Tensor]:
-        both = torch.stack((self.base, self.slope), dim=1)
-        return dict(zip(_PARAMETERS, both.unbind(), strict=True))
+        rows = torch.stack(list(self.parameters()), dim=1)
+        return dict(zip(self._limits(), rows.unbind(), strict=True))
 
-    def detect(self, problem: Problem) -> Detection:
-        op, sigma, width = problem.op, self.held_sigma(problem), self.constellation.width
-        table = self.table(sigma * (sigma.square() + problem.spread**2).rsqrt())
-        layers = zip(
-            *(p.permute(2, 0, 1)[..., None, None].contiguous().unbind() for p in table.values()),
-            strict=True,
+    def prepare(self, problem: Problem) -> Prepared:
+        if self.revision == 1:
+            return Unconditioned(problem, self.noise_floor())
+        return Prepared(
+            problem._replace(sigma=problem.sigma.clamp_min(self.noise_floor() * problem.spread))
         )
-        diagonal = op.gram.diagonal()
-        ridge = _RIDGE * diagonal.sum((2, 3), keepdim=True) / (2 * op.used) + 1e-9
-        inverse = op.gram.inverse(ridge, shared=True)
-        channel = (diagonal, inverse.diagonal(), ridge)
 
-        s = r = before = op.zeros()
-        uncertainty, previous = torch.full_like(sigma, problem.spread**2), None
-        recorder = Recorder(s) if problem.trace else None
-        for spread, onsager, *weights in layers:
-            v_p = spread * uncertainty
-            c = torch.addcmul(v_p, sigma, sigma).sqrt()
-            if previous is None:
-                score, slope, samples = op.message(None, c)
-            else:
-                score, slope, samples = op.message(
-                    s, c, Offset(samples, None, -onsager * v_p / previous)
-                )
-            state = (s, before, r, score, inverse.times(score), c, slope, v_p)
-            before, (s, r, noise, power) = (
-                s,
-                op.map(_layer, *state, *channel, *weights, width=width),
+    def start(self, problem: Prepared) -> State | deep_amp_1.State:
+        if self.revision == 1:
+            return deep_amp_1.start(problem)
+        op, s = problem.op, problem.op.zeros()
+        prior, coupling = (
+            Gaussian(s, s + problem.alphabet.energy / 2),
+            messages.coupling(op, problem.metric),
+        )
+        return State(
+            s,
+            None,
+            prior,
+            None,
+            None,
+            problem.survey.faults,
+            coupling,
+            *messages.heard(problem.metric),
+        )
+
+    def layer(
+        self, problem: Prepared, state: State | deep_amp_1.State, weights: Weights
+    ) -> State | deep_amp_1.State:
+        if not isinstance(state, State):
+            return deep_amp_1.layer(problem, state, weights)
+        op, held, survey, prior, known = (
+            problem.op,
+            problem.metric,
+            problem.survey,
+            state.prior,
+            state.faults,
+        )
+        if state.found is None or state.seen is None or state.factor is None:
+            belief, unrest = (
+                messages.first_belief(problem.power, survey.curvature),
+                weights.unrest * 0,
             )
-            uncertainty, previous = per_frame(power) / (2 * op.antennas * op.subcarriers), c
-            if recorder is not None:
-                recorder.add(s, op.loss(s, sigma))
-        result = decide_softly(op, self.constellation, s, self.layers, r, noise)
-        assert result.llr is not None
-        result.llr = self.calibrated(problem, result.llr)
-        result.trace = recorder.trace() if recorder else None
-        return result
+        else:
+            how = Feedback(weights.own, weights.least, weights.damping)
+            prior = op.map(messages.next_prior, state.found, prior, state.dimensions, how)
+            linear = messages.lmmse(op, state.seen, held, state.factor, prior)
+            belief = messages.believe(op, state.seen, held, linear)
+            belief = belief._replace(variance=belief.variance * weights.spread)
+            unrest = weights.unrest * (
+                state.found.change / state.dimensions if weights.index > 1 else 0
+            )
 
+        seen = messages.observe(op, belief, known, problem.power, weights.step)
+        if weights.index:
+            groups = faults.by_antenna(op)
+            known = faults.learn(
+                op, seen.evidence, belief.variance, known, survey, groups, weights.learning
+            )
+        factor = weights.precision * messages.factor(op, seen.precision, held, problem.power)
+        found = op.map(
+            _denoise,
+            messages.lmmse(op, seen, held, factor, prior),
+            prior.mean,
+            _Doubt(weights.noise, state.coupling.excess, weights.interference / factor, unrest),
+            state.s,
+            state.heard,
+            problem.frames.priors,
+            alphabet=problem.alphabet,
+        )
+        return State(found.mean, found, prior, seen, factor, known, *state[6:])
 
-def _layer(xp: Any, *values: Any, width: int) -> Any:
-    s, before, r, score, solved, c, slope, v_p, diagonal, inverse_diagonal, ridge = values[:11]
-    step, momentum, memory, noise, mix, interference = values[11:]
-    gain, direct = c / xp.clamp_min(slope, 1e-4), (1 - mix) / (diagonal + ridge)
-    r = (
-        s
-        + (step * gain) * (direct * score + mix * solved)
-        + momentum * (s - before)
-        + memory * (r - s)
-    )
-    noise = (direct + mix * inverse_diagonal) * (noise * c * gain + interference * v_p)
-    s, variance = posterior(xp, r, noise, width)
-    return s, r, noise, xp.total(diagonal * variance)
+    def readout(self, problem: Prepared, state: State | deep_amp_1.State) -> Readout:
+        if not isinstance(state, State):
+            return Readout(state.s, state.seen)
+        assert state.found is not None
+        return Readout(state.s, Gaussian(state.found.seen, state.found.noise), faults=state.faults)

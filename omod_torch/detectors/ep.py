@@ -1,41 +1,40 @@
-"""Expectation propagation for the generalized linear model (GEC-SR)."""
+"""Expectation propagation that learns the hardware's faults from the frame."""
 
-import itertools
 from typing import Any
 
-import torch
-
 from omod_torch.guards.arguments import integer, number
-from omod_torch.ops.operator import per_frame
-from omod_torch.unfolding import messages
-from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.unfolding import faults, messages, pairs, propagation
+from omod_torch.unfolding.decisions import decide_softly, report
+from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding.prepared import Prepared
+from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.stopping import Recorder, Running
-from omod_torch.unfolding.symbols import decide_softly, posterior
-
-# With no noise at all, one wrong symbol would contradict signs with unbounded force. This much
-# noise, 40 dB below the signal, is always assumed.
-_LEAST_NOISE = 0.01
+from omod_torch.unfolding.stopping import Recorder
+from omod_torch.unfolding.symbols import Discrete
 
 
 class EP(Detector):
-    """The likelihood, an LMMSE per subcarrier and the QAM posterior exchange extrinsic messages.
+    """The likelihood, an LMMSE per subcarrier and the symbols' prior exchange extrinsic messages.
 
-    There is one variance per frame in time, and one prior variance per user. It needs no
-    training and no noise loading.
+    Each antenna has its own variances. Its share of wrong signs, its comparators' offsets and the
+    noise level are learned along the way, and returned as `result.calibration`. It needs no
+    training. Only frames that need it pay for damping, for a new Gram matrix, or for deciding
+    two users together.
 
     Args:
-        damping: the weight, from 0 to below 1, of the old message from the QAM posterior.
+        damping: the least weight, from 0 to below 1, of the old message from the symbols.
         tol: a frame stops once its posterior means change by less than this fraction.
         max_iterations: or after this many iterations.
     """
 
     name = "ep"
     soft_output = True
+    own_error = 0.6
+    revision = 2
 
     def __init__(
         self,
-        qam: int,
+        qam: int | str | None = None,
         *,
         damping: float = 0.1,
         tol: float = 5e-3,
@@ -49,76 +48,24 @@ class EP(Detector):
             raise ValueError(f"damping must be below 1, got {damping}")
 
     def detect(self, problem: Problem) -> Detection:
-        op, sigma = problem.op, problem.sigma.clamp_min(_LEAST_NOISE * problem.spread)
-        width, energy = self.constellation.width, self.constellation.energy / 2
-        least, most = messages.shift_limits(op)
-        heard = op.gram.diagonal().sign()  # 0 on unused tones, and for a user with no channel
-        count = heard.sum((2, 3), keepdim=True).clamp_min(1)
-        s = mean = gram_mean = op.zeros()
-        variance = torch.full_like(least, energy)
-        belief = messages.no_belief(op, torch.full_like(sigma, problem.spread**2))
-        run, recorder = Running(s, self.max_iterations), Recorder(s) if problem.trace else None
-
-        for k in itertools.count(1):
-            seen = messages.observe(op, belief, sigma)
-            linear = messages.lmmse(
-                op, seen.matched - gram_mean, (seen.variance / variance).clamp(least, most)
-            )
-            r, noise, s, *sums = op.map(
-                _denoise, *linear, mean, seen.variance, s, heard, width=width
-            )
-            spread, slope, change = (total / count for total in sums)
-            if recorder is not None:
-                recorder.add(s, op.loss(s, sigma), index=run.index)
-            if run.finish(per_frame(change) <= self.tol**2 * energy * op.users, k, s, r, noise):
-                if not run:
-                    break
-                op, sigma, least, most, heard, count = run.keep(
-                    op, sigma, least, most, heard, count
-                )
-                seen, s, r, spread, slope, mean, variance = run.keep(
-                    seen, s, r, spread, slope, mean, variance
-                )
-
-            slope = slope.clamp_max(0.95)
-            mean = op.map(_extrinsic_mean, s, r, mean, slope, self.damping)
-            variance = torch.lerp(spread / (1 - slope), variance, self.damping).clamp_min(1e-12)
-            gram_mean = op.gram @ mean
-            linear = messages.lmmse(
-                op, seen.matched - gram_mean, (seen.variance / variance).clamp(least, most)
-            )
-            estimate, residual, share = op.map(_posterior_of_input, *linear, mean)
-            share = per_frame(share) / (2 * op.antennas * op.subcarriers)
-            belief = messages.extrinsic_belief(seen, estimate, residual, share)
-
-        iterations, s, r, noise = run.results()
-        result = decide_softly(problem.op, self.constellation, s, iterations, r, noise)
+        op, ready = problem.op, Prepared(problem)
+        coupling = messages.coupling(op, ready.metric).strongest
+        energy = problem.alphabet.energy / 2
+        recorder = Recorder(op.zeros()) if problem.trace else None
+        found = propagation.propagate(
+            op,
+            propagation.Start(
+                ready.power, ready.survey, ready.metric, coupling, energy, problem.priors
+            ),
+            Discrete(problem.alphabet),
+            faults.by_antenna,
+            damping=self.damping,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            recorder=recorder,
+        )
+        result = decide_softly(problem, found.mean, found.iterations, found.seen)
+        pairs.refine(problem, found, coupling > pairs.CLOSE, result)
+        result.calibration = report(problem, found.faults)
         result.trace = recorder.trace() if recorder else None
         return result
-
-
-def _denoise(
-    xp: Any,
-    move: Any,
-    shift: Any,
-    inverse_diagonal: Any,
-    mean: Any,
-    noise: Any,
-    previous: Any,
-    heard: Any,
-    *,
-    width: int,
-) -> Any:
-    r, noise = messages.unbias(xp, move, shift, inverse_diagonal, mean, noise)
-    s, variance = posterior(xp, r, noise, width)
-    variance, change = variance * heard, s - previous
-    return r, noise, s, xp.total(variance), xp.total(variance / noise), xp.total(change * change)
-
-
-def _extrinsic_mean(xp: Any, s: Any, r: Any, old: Any, slope: Any, damping: Any) -> Any:
-    new = (s - slope * r) / (1 - slope)
-    return new + damping * (old - new)
-
-
-def _posterior_of_input(xp: Any, move: Any, shift: Any, inverse_diagonal: Any, mean: Any) -> Any:
-    return mean + move, shift * move, xp.total(1 - shift * inverse_diagonal)

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from omod_torch.link import Constellation
-from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.unfolding import messages
-from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.unfolding.decisions import decide, decide_softly
+from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.m_steps import ridge
+from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.symbols import decide, decide_softly
 
 
 class ZeroForcing(Detector):
@@ -22,7 +20,9 @@ class ZeroForcing(Detector):
 
     name = "zf"
 
-    def __init__(self, qam: int, *, rescale: bool = True, **common: Any) -> None:
+    def __init__(
+        self, qam: int | str | None = None, *, rescale: bool = True, **common: Any
+    ) -> None:
         super().__init__(qam, **common)
         self.rescale = rescale
 
@@ -34,30 +34,29 @@ class ZeroForcing(Detector):
                 "is [..., M, N, W], or use 'ep'."
             )
         estimate = op.gram.inverse(ridge(op.gram), shared=True) @ op.matched() / op.unit
-        return decide(op, self.constellation, estimate, 1, self.rescale)
+        return decide(problem, estimate, 1, self.rescale)
 
 
-def unbiased_lmmse(
-    op: OfdmOperator, constellation: Constellation, matched: Tensor, noise: Tensor
-) -> Detection:
+def unbiased_lmmse(problem: Problem, matched: Tensor, noise: Tensor) -> Detection:
     """Detect from `matched` = Aᴴ (A s + white noise of variance `noise`)."""
-    shift = (noise / (constellation.energy / 2)).clamp(*messages.shift_limits(op))
-    r, variance = op.map(messages.unbias, *messages.lmmse(op, matched, shift), 0.0, noise)
-    return decide_softly(op, constellation, r, 1, r, variance)
+    op = problem.op
+    limits = messages.shift_limits(op.gram, op.gram.diagonal().mean((2, 3), keepdim=True))
+    shift = (noise / (problem.alphabet.energy / 2)).clamp(*limits)
+    linear = messages.Linear(op.zeros(), *op.gram.solve(shift, matched), shift, 1 / noise)
+    seen = op.map(messages.unbias, linear, 0.0)
+    return decide_softly(problem, seen.mean, 1, seen)
 
 
 class Bussgang(Detector):
     """The LMMSE receiver that takes the ADC for a gain and white distortion.
 
-    All antennas are given the same input power. This is also the first half-step of `ep`.
+    All antennas are given the same input power.
     """
 
     name = "bussgang"
     soft_output = True
 
     def detect(self, problem: Problem) -> Detection:
-        op, sigma = problem.op, problem.sigma
-        seen = messages.observe(
-            op, messages.no_belief(op, torch.full_like(sigma, problem.spread**2)), sigma
+        return unbiased_lmmse(
+            problem, *messages.bussgang(problem.op, problem.sigma, problem.spread**2)
         )
-        return unbiased_lmmse(op, self.constellation, seen.matched, seen.variance)

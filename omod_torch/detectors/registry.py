@@ -9,7 +9,7 @@ from omod_torch.detectors.ep import EP
 from omod_torch.detectors.linear import Bussgang, ZeroForcing
 from omod_torch.guards.arguments import choice, keywords
 from omod_torch.unfolding.detector import Detector
-from omod_torch.unfolding.network import Unfolded
+from omod_torch.unfolding.network import Network
 
 _CLASSICAL: tuple[type[Detector], ...] = (
     ZeroForcing,
@@ -23,7 +23,7 @@ _CLASSICAL: tuple[type[Detector], ...] = (
     EP,
 )
 CLASSICAL = {kind.name: kind for kind in _CLASSICAL}
-LEARNED: dict[str, type[Unfolded]] = {DIEM.name: DIEM, DeepAMP.name: DeepAMP}
+LEARNED: dict[str, type[Network]] = {DIEM.name: DIEM, DeepAMP.name: DeepAMP}
 
 
 def build(kind: type[Detector], **options: Any) -> Any:
@@ -34,7 +34,7 @@ def build(kind: type[Detector], **options: Any) -> Any:
     return kind(**options)
 
 
-def detector(name: str, qam: int, **options: Any) -> Detector:
+def detector(name: str, qam: int | str | None = None, **options: Any) -> Detector:
     """A detector that needs no weights. `docs/detectors.md` lists the names and options.
 
     >>> detector("box_aiem", qam=16, tol=1e-3)

@@ -3,25 +3,38 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from omod_torch.detectors.linear import unbiased_lmmse
-from omod_torch.link import Frames
+from omod_torch.link import Frames, adc
 from omod_torch.ops.portable import PortableOperator
 from omod_torch.unfolding.batch import Batch
-from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.unfolding.decisions import decide_softly
+from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.symbols import decide_softly
+from omod_torch.unfolding.symbols import Gaussian
 
 
 class Yardstick(Detector):
-    """Sees the true channel, and the field of `Frames` that `knows` names."""
+    """Sees the true channel, through sound hardware, and the field of `Frames` named in `knows`."""
 
     soft_output = True
     knows = ""
 
+    def solve(self, problem: Problem) -> tuple[Detection, Tensor]:
+        """A yardstick's answer rests on more than q, and so is not judged by it."""
+        result = self.on_data_tones(self.detect(problem))
+        return result, torch.zeros_like(result.iterations)
+
     def measure(self, frames: Frames) -> Detection:
-        known = getattr(frames, self.knows)
-        return self._run(Batch(frames.q, frames.h, frames.noise_var, frames.adc_step, known), False)
+        q, noise_var, known = frames.q, frames.noise_var, getattr(frames, self.knows)
+        if frames.true_noise_var is not None:
+            q, noise_var = (
+                adc.quantize(frames.received, self.adc_bits, frames.adc_step),
+                frames.true_noise_var,
+            )
+        return self._run(Batch(q, frames.h, noise_var, frames.adc_step, known), False)
 
 
 class Genie(Yardstick):
@@ -37,10 +50,10 @@ class Genie(Yardstick):
     def detect(self, problem: Problem) -> Detection:
         op, sigma, sent = problem.op, problem.sigma, problem.known
         assert sent is not None
-        score, slope, _ = op.message(sent, sigma)
+        score, slope = op.message(sent, sigma)
         curvature = (slope * op.gram.diagonal()).clamp_min(1e-12)
         r = sent + sigma * score / curvature
-        return decide_softly(op, self.constellation, r, 1, r, sigma.square() / curvature)
+        return decide_softly(problem, r, 1, Gaussian(r, sigma.square() / curvature))
 
 
 class Unquantized(Yardstick):
@@ -48,7 +61,7 @@ class Unquantized(Yardstick):
 
     name, knows = "unquantized", "received"
 
-    def __init__(self, qam: int, **common: Any) -> None:
+    def __init__(self, qam: int | str | None = None, **common: Any) -> None:
         super().__init__(qam, **common)
         self.backend = "portable"  # the fused path holds samples as bytes
 
@@ -56,7 +69,7 @@ class Unquantized(Yardstick):
         op = problem.op
         assert isinstance(op, PortableOperator) and problem.known is not None
         matched = op.adjoint(problem.known) / op.unit
-        return unbiased_lmmse(op, self.constellation, matched, torch.square(problem.sigma))
+        return unbiased_lmmse(problem, matched, torch.square(problem.sigma))
 
 
 YARDSTICKS: dict[str, type[Yardstick]] = {kind.name: kind for kind in (Genie, Unquantized)}

@@ -4,8 +4,11 @@ import difflib
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
+
+import numpy as np
+import torch
 
 
 def integer(name: str, value: object, minimum: int = 1) -> int:
@@ -50,3 +53,23 @@ def keywords(function: Callable[..., Any]) -> list[str]:
     """The named parameters of `function`."""
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+
+
+def tensor(name: str, value: object) -> torch.Tensor:
+    """`value` as a tensor. A NumPy array is converted; anything else is refused."""
+    if isinstance(value, torch.Tensor):
+        return value
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
+        return torch.from_numpy(np.array(value, value.dtype.newbyteorder("="), order="C"))
+    raise TypeError(
+        f"{name} must be a torch.Tensor or a numeric NumPy array, got {type(value).__name__}: "
+        "use torch.as_tensor"
+    )
+
+
+def construct(kind: Callable[..., Any], what: str, options: Mapping[str, Any], **given: Any) -> Any:
+    """`kind(**options, **given)`, with a misspelt option refused by name."""
+    parameters = inspect.signature(kind).parameters.values()
+    for key in () if any(p.kind is p.VAR_KEYWORD for p in parameters) else options:
+        choice(f"{what} key", key, [k for k in keywords(kind) if k not in given])
+    return kind(**options, **given)

@@ -16,7 +16,7 @@ from omod_torch.io.models import check_finite
 from omod_torch.ops.real import RealOperator
 from omod_torch.unfolding.batch import Piece
 from omod_torch.unfolding.bundle import Bundle
-from omod_torch.unfolding.network import Unfolded
+from omod_torch.unfolding.network import Network
 
 TABLE_VERSION = 1
 _OUTPUTS = ("estimate", "symbols", "bits", "llr")
@@ -25,13 +25,13 @@ _OUTPUTS = ("estimate", "symbols", "bits", "llr")
 class _Graph(nn.Module):
     """A detector with plain tensors in and out; with `real`, on (real, imaginary) pairs."""
 
-    def __init__(self, model: Unfolded | Bundle, real: bool) -> None:
+    def __init__(self, model: Network | Bundle, real: bool) -> None:
         super().__init__()
         self.model, self.real = model, real
 
     def forward(self, q: Tensor, h: Tensor, noise_var: Tensor) -> dict[str, Tensor]:
         if self.real:
-            result = self.model.solve(
+            result, _ = self.model.solve(
                 self.model.pose(Piece(q[:, None], h, noise_var), RealOperator)
             )
         else:
@@ -40,7 +40,7 @@ class _Graph(nn.Module):
 
 
 def export(
-    model: Unfolded | Bundle,
+    model: Network | Bundle,
     path: str | os.PathLike[str],
     *,
     size: tuple[int, int, int] | None = None,
@@ -54,7 +54,7 @@ def export(
     """
     path = Path(path)
     kind = choice("export format", path.suffix, (".pt2", ".onnx", ".json", ".mat"))
-    if not isinstance(model, Unfolded | Bundle):
+    if not isinstance(model, Network | Bundle):
         raise TypeError(
             "Only diem and deep_amp models can be exported: pass what omod.load returns"
         )
@@ -72,7 +72,7 @@ def export(
             _write_graph(model, temporary, size, real=kind == ".onnx")
 
 
-def _table(model: Unfolded | Bundle) -> dict[str, Any]:
+def _table(model: Network | Bundle) -> dict[str, Any]:
     if isinstance(model, Bundle):
         raise ValueError("A bundle has one table per model: export each of `bundle.models`")
     table = {"format_version": TABLE_VERSION, "detector": model.name, **model.structure()}
@@ -83,7 +83,7 @@ def _table(model: Unfolded | Bundle) -> dict[str, Any]:
     return {name: value for name, value in table.items() if value is not None}
 
 
-def _write_graph(model: Unfolded | Bundle, path: Path, size: Any, real: bool) -> None:
+def _write_graph(model: Network | Bundle, path: Path, size: Any, real: bool) -> None:
     if size is None or len(size) != 3:
         raise ValueError("A graph has a fixed size: give the antennas, users and subcarriers")
     antennas, users, subcarriers = (integer("size", value) for value in size)

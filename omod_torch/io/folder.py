@@ -13,7 +13,15 @@ from omod_torch.io.files import check_version, write_text
 
 CONFIG = "config.yaml"
 FORMAT_VERSION = 1
-_WITHOUT_EFFECT = ("overwrite", "progress", "trainer.workers", "format_version")
+_WITHOUT_EFFECT = (
+    "overwrite",
+    "progress",
+    "format_version",
+    "trainer.workers",
+    "trainer.logger",
+    "trainer.pictures",
+    "plots",
+)
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -30,8 +38,14 @@ def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def differences(*configs: dict[str, Any]) -> list[str]:
     """The keys in which `configs` differ, apart from those that cannot change a result."""
-    flat = [flatten(config) for config in configs]
-    keys = dict.fromkeys(key for config in flat for key in config if key not in _WITHOUT_EFFECT)
+    # An empty value is as good as none. So a key that a later release added changes nothing.
+    flat = [{k: v for k, v in flatten(config).items() if v != []} for config in configs]
+    keys = dict.fromkeys(
+        key
+        for config in flat
+        for key in config
+        if not f"{key}.".startswith(tuple(f"{k}." for k in _WITHOUT_EFFECT))
+    )
     return [key for key in keys if any(config.get(key) != flat[0].get(key) for config in flat)]
 
 
@@ -46,8 +60,14 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def claim(folder: Path, config: dict[str, Any], outputs: Sequence[str]) -> Iterator[None]:
-    """Hold `folder` for this run, whose files are `outputs`, and record its config there."""
+def claim(
+    folder: Path, config: dict[str, Any], outputs: Sequence[str], judged: Sequence[str] = ()
+) -> Iterator[dict[str, Any]]:
+    """Hold `folder` for this run, whose files are `outputs`, and record its config there.
+
+    Yields the config that the folder held. It may differ in the keys `judged`: the run itself
+    looks into those.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / ".lock")
     try:
@@ -57,13 +77,14 @@ def claim(folder: Path, config: dict[str, Any], outputs: Sequence[str]) -> Itera
             f"Another run is using {folder}: wait for it, or choose another output_dir"
         ) from None
     try:
-        _prepare(folder, config, outputs)
-        yield
+        yield _prepare(folder, config, outputs, judged)
     finally:
         lock.release()
 
 
-def _prepare(folder: Path, config: dict[str, Any], outputs: Sequence[str]) -> None:
+def _prepare(
+    folder: Path, config: dict[str, Any], outputs: Sequence[str], judged: Sequence[str]
+) -> dict[str, Any]:
     held = read_config(folder) if (folder / CONFIG).exists() else None
     present = [folder / name for name in outputs if (folder / name).exists()]
     if held is not None and ("trainer" in held) != ("trainer" in config):
@@ -74,7 +95,11 @@ def _prepare(folder: Path, config: dict[str, Any], outputs: Sequence[str]) -> No
     if config["overwrite"]:
         for path in present:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
-    elif present and (changed := ["its config"] if held is None else differences(held, config)):
+    elif present and (
+        changed := ["its config"]
+        if held is None
+        else [key for key in differences(held, config) if key not in judged]
+    ):
         raise FileExistsError(
             f"{folder} holds another run's results (it differs in {', '.join(changed[:6])}). "
             "Choose another output_dir, or pass overwrite=true."
@@ -83,3 +108,4 @@ def _prepare(folder: Path, config: dict[str, Any], outputs: Sequence[str]) -> No
         leftover.unlink()
     stored = {"format_version": FORMAT_VERSION, **config, "overwrite": False}
     write_text(folder / CONFIG, yaml.safe_dump(stored, sort_keys=False, default_flow_style=None))
+    return held or {}

@@ -1,132 +1,172 @@
-"""Model files: ours in safetensors, Lightning checkpoints, and the authors' MATLAB weights."""
+"""Save and load detectors. A file describes a model, and never names code to import."""
 
 import dataclasses
 import json
-import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import safetensors
-import safetensors.torch
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from omod_torch.detectors.diem import PublishedDIEM
 from omod_torch.detectors.registry import LEARNED, build
-from omod_torch.guards.arguments import choice
-from omod_torch.io.files import atomic, check_version, resource_folder
+from omod_torch.guards.arguments import choice, keywords
+from omod_torch.io import model_files
+from omod_torch.io.model_files import (
+    FORMAT_VERSION,
+    KEY,
+    Source,
+    Stored,
+    check_finite,
+    locate,
+    read,
+    read_checkpoint,
+    save,
+    shipped_models,
+)
+from omod_torch.io.published import load_published
+from omod_torch.link.constellation import alphabet
 from omod_torch.unfolding.bundle import Bundle
-from omod_torch.unfolding.network import Envelope, Unfolded
+from omod_torch.unfolding.envelope import Envelope
+from omod_torch.unfolding.network import EXTRA_STATE, Network
 
-FORMAT_VERSION = 1
-KEY = "omod_torch"
-"""Names the description in a safetensors header, and our entry in a Lightning checkpoint."""
+__all__ = [
+    "FORMAT_VERSION",
+    "KEY",
+    "Stored",
+    "check_finite",
+    "load",
+    "locate",
+    "read",
+    "read_checkpoint",
+    "save",
+    "save_bundle",
+    "save_model",
+    "shipped_models",
+]
 
-Source = str | os.PathLike[str]
-
-
-class Stored(NamedTuple):
-    """A model as files hold it. `docs/formats.md` gives the description's fields."""
-
-    description: dict[str, Any]
-    weights: dict[str, Tensor]
-
-
-def describe(model: nn.Module, config: dict[str, Any]) -> dict[str, Any]:
-    """All that rebuilding `model` needs, and the `config` of its training."""
-    description: dict[str, Any] = {"format_version": FORMAT_VERSION, "config": config}
-    if isinstance(model, Unfolded) and type(model) in LEARNED.values():
-        envelope = model.envelope and dataclasses.asdict(model.envelope)
-        description |= {"kind": model.name, "structure": model.structure(), "envelope": envelope}
-    else:
-        structure = {k: v for k, v in config.get("model", {}).items() if k != "_target_"}
-        structure["qam"] = config.get("system", {}).get("qam")
-        description |= {"kind": "custom", "class": type(model).__name__, "structure": structure}
-    return json.loads(json.dumps(description))
+_OBJECT = "_target_"  # marks an argument that only code can build
+_LINK_OPTIONS = ("data_tones", "adc_bits", "backend", "check_inputs")
 
 
-def save(stored: Stored, path: Path) -> None:
-    check_finite(stored.weights, f"The model for {path}")
-    weights = {k: v.detach().cpu().contiguous().clone() for k, v in stored.weights.items()}
-    with atomic(path) as temporary:
-        temporary.write_bytes(
-            safetensors.torch.save(weights, {KEY: json.dumps(stored.description)})
-        )
+def provenance(model: nn.Module) -> dict[str, Any]:
+    """What is known of where `model` came from: its training's `config`, for one."""
+    return model.__dict__.setdefault("provenance", {})
 
 
-def save_bundle(models: Sequence[Source], path: Source, *, overwrite: bool = False) -> None:
-    """Write one file that routes each frame to one of `models`, by its SNR."""
-    if Path(path).suffix != ".safetensors":
-        raise ValueError(f"A bundle's file name must end in .safetensors, got {path}")
-    if Path(path).exists() and not overwrite:
-        raise FileExistsError(f"{path} exists: choose another name, or ask to overwrite it")
-    save(bundled(models), Path(path))
+def _plain(value: Any) -> Any:
+    """A constructor's argument as JSON holds it."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    return value.item() if getattr(value, "ndim", None) == 0 else {_OBJECT: type(value).__name__}
 
 
-def bundled(models: Sequence[Source]) -> Stored:
-    members = [read(locate(model)) for model in models]
-    description = {"format_version": FORMAT_VERSION, "kind": "bundle"}
+def _needs_code(value: Any) -> bool:
+    if isinstance(value, dict):
+        return _OBJECT in value or any(map(_needs_code, value.values()))
+    return isinstance(value, list) and any(map(_needs_code, value))
+
+
+def _structure(model: nn.Module) -> dict[str, Any]:
+    """The arguments that rebuild `model`. A plain module shows those that it keeps as attributes."""
+    known = provenance(model).get("structure", {})
+    if isinstance(model, Network):
+        return model.structure()
+    names = [name for name in keywords(type(model)) if name not in _LINK_OPTIONS]
+    held = {name: vars(model)[name] for name in names if name in vars(model)}
+    return {k: v for k, v in held.items() if not _needs_code(_plain(v))} | known
+
+
+def stored(model: nn.Module, arguments: Mapping[str, Any] | None = None) -> Stored:
+    """All that rebuilding `model` needs, and the config of its training."""
+    if isinstance(model, Bundle):
+        return _joined([stored(member) for member in model.models])
+    description = {"format_version": FORMAT_VERSION, "config": provenance(model).get("config", {})}
+    own, weights = type(model) not in LEARNED.values(), dict(model.state_dict())
+    description |= (
+        {"kind": "custom", "class": type(model).__name__} if own else {"kind": model.name}
+    )
+    description["structure"] = _plain(_structure(model) | dict(arguments or {}))
+    if isinstance(model, Network):
+        description["envelope"] = model.envelope and dataclasses.asdict(model.envelope)
+        del weights[EXTRA_STATE]  # the description says the same, readably
+    return Stored(json.loads(json.dumps(description)), weights)
+
+
+def _target(path: Source, overwrite: bool) -> Path:
+    target = Path(path).expanduser()
+    if target.suffix != ".safetensors":
+        raise ValueError(f"A model file's name must end in .safetensors, got {path}")
+    if target.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists: choose another name, or pass overwrite=True")
+    return target
+
+
+def save_model(
+    model: nn.Module,
+    path: Source,
+    *,
+    arguments: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write `model` to a `.safetensors` file, which `omod.load` opens.
+
+    Args:
+        model: a network, a bundle, or any `torch.nn.Module`.
+        arguments: for a plain module, the arguments of its constructor that it does not keep as
+            attributes of the same name. A network of the kit records them all by itself.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"omod.save takes the model and then the path, got {model!r} first")
+    if not isinstance(model, Network | Bundle) and not model.state_dict():
+        raise ValueError(f"{type(model).__name__} has no weights, so there is nothing to save")
+    if getattr(model, "name", None) == "published_diem":
+        raise ValueError("The published weights stay in their .mat file, which omod.load opens")
+    save(stored(model, arguments), _target(path, overwrite))
+
+
+def save_bundle(
+    models: Sequence[Source | nn.Module],
+    path: Source,
+    *,
+    overwrite: bool = False,
+    cls: type[nn.Module] | None = None,
+) -> None:
+    """Write one file that routes each frame to one of `models`, by its SNR.
+
+    Args:
+        models: trained networks of one kind, or their files.
+        cls: the class of files that hold a network of your own.
+    """
+    target = _target(path, overwrite)
+    save(bundled(models, cls), target)
+
+
+def bundled(models: Sequence[Source | nn.Module], cls: type[nn.Module] | None = None) -> Stored:
+    members: list[Any] = [m if isinstance(m, nn.Module) else load(m, cls=cls) for m in models]
+    return stored(Bundle(members))  # which refuses models that do not belong together
+
+
+def _joined(members: Sequence[Stored]) -> Stored:
     weights = {f"{i}.{k}": v for i, member in enumerate(members) for k, v in member.weights.items()}
-    stored = Stored(description | {"members": [m.description for m in members]}, weights)
-    _rebuild(stored, None, {})  # refuses models that do not belong together
-    return stored
+    description = {"format_version": FORMAT_VERSION, "kind": "bundle"}
+    return Stored(description | {"members": [m.description for m in members]}, weights)
 
 
-def shipped_models() -> list[str]:
-    """The names that `load` takes in place of a path."""
-    return sorted(path.stem for path in resource_folder("checkpoints").glob("*.safetensors"))
-
-
-def locate(source: Source) -> Path:
-    """The file for a shipped model's name, a path, or a training run's folder."""
-    if isinstance(source, str) and source in shipped_models():
-        return resource_folder("checkpoints") / f"{source}.safetensors"
-    path = Path(source).expanduser()
-    path = path / "model.safetensors" if path.is_dir() else path
-    if not path.is_file():
-        hint = "" if path.suffix else f", and no such shipped model: {', '.join(shipped_models())}"
-        raise FileNotFoundError(f"There is no file {path}{hint}")
-    return path
-
-
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    """A training checkpoint, opened without running any pickled code."""
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except OSError as error:
-        raise ValueError(f"{path} cannot be read; it may be truncated ({error})") from error
-    except Exception as error:
-        raise ValueError(f"{path} is truncated, or is not a checkpoint from train.py") from error
-    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(KEY), dict):
-        raise ValueError(f"{path} is not a checkpoint from train.py")
-    check_version(checkpoint[KEY].get("format_version"), FORMAT_VERSION, path)
-    return checkpoint
-
-
-def read(path: Path) -> Stored:
-    if path.suffix == ".ckpt":
-        checkpoint = read_checkpoint(path)
-        weights = {k.removeprefix("model."): v for k, v in checkpoint["state_dict"].items()}
-        return Stored(checkpoint[KEY]["description"], weights)
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            names, text = file.keys(), (file.metadata() or {}).get(KEY, "{}")
-            stored = Stored(dict(json.loads(text)), {k: file.get_tensor(k).clone() for k in names})
-    except (safetensors.SafetensorError, ValueError, TypeError) as error:
-        raise ValueError(
-            f"{path} is truncated, or is not a model file ({error}). Models are .safetensors or "
-            ".ckpt files from train.py, or the published .mat weights."
-        ) from error
-    check_version(stored.description.get("format_version"), FORMAT_VERSION, path)
-    return stored
+def first_member(description: dict[str, Any]) -> dict[str, Any]:
+    """The description of a model, or of the first one in a bundle."""
+    return description.get("members", [description])[0]
 
 
 def load(
     source: Source,
     *,
-    qam: int | None = None,
+    qam: int | str | None = None,
+    modulation: str | None = None,
     device: torch.device | str = "cpu",
     cls: type[nn.Module] | None = None,
     **options: Any,
@@ -137,82 +177,116 @@ def load(
         source: a shipped model's name; a model file, bundle or `.ckpt` from training; or a
             `.mat` file of the weights that the paper's authors published.
         qam: the constellation you expect; a model for another is refused. `.mat` files need it.
+        modulation: the same by name, such as `8psk`.
         cls: the class of a detector of your own. A file never names code to import.
         options: the detector's options, such as `data_tones`, `adc_bits` or `check_inputs`.
+
+    >>> load("diem_16qam_128x10")
+    DIEM(qam=16, adc_bits=1, layers=20)
     """
     path = locate(source)
+    expected = None if qam is None and modulation is None else alphabet(qam, modulation)
     if path.suffix == ".mat":
-        model: nn.Module = _published(path, qam, options)
+        model: nn.Module = load_published(
+            path, expected and (expected.qam or expected.name), options
+        )
     else:
-        stored = read(path)
-        check_finite(stored.weights, str(path))
+        held = read(path)
         try:
-            model = _rebuild(stored, cls, options)
-            members = stored.description.get("members", [stored.description])
-            trained = members[0]["structure"]["qam"]
-        except (KeyError, RuntimeError, AttributeError) as error:
+            first = first_member(held.description)
+            trained, own = first["structure"].get("qam"), first["kind"] == "custom"
+        except (KeyError, IndexError, TypeError, AttributeError) as error:
+            raise ValueError(f"{path} is damaged: its description lacks {error}") from error
+        check_finite(held.weights, str(path), infinite_masks=own)
+        if expected is not None and trained is not None and expected != alphabet(trained):
             raise ValueError(
-                f"{path} is damaged: its weights and description disagree ({error})"
-            ) from error
-        if qam is not None and qam != trained:
-            raise ValueError(
-                f"{source} was trained for {trained}-QAM, not {qam}-QAM: use or train another model"
+                f"{source} was trained for {alphabet(trained)}, not {expected}: use or train another model"
             )
+        if trained is None and expected is not None and cls is not None and "qam" in keywords(cls):
+            options["qam"] = expected.qam or expected.name
+        model = _rebuild(held, cls, options, path)
+    provenance(model).update(
+        shipped=path.parent == model_files.resource_folder("checkpoints"), loaded=True
+    )
+    provenance(model)["as_built"] = _modes(model)
     return model.to(device).eval().requires_grad_(False)
 
 
-def check_finite(weights: dict[str, Tensor], what: str) -> None:
-    for name, value in weights.items():
-        if not value.isfinite().all():
-            raise ValueError(f"{what} has NaN or Inf in {name}")
+def _modes(model: nn.Module) -> tuple[set[str], set[str]]:
+    """The names of the frozen parameters, and of the parts in evaluation mode."""
+    frozen = {name for name, p in model.named_parameters() if not p.requires_grad}
+    return frozen, {name for name, part in model.named_modules() if not part.training}
 
 
-def _rebuild(stored: Stored, cls: type[nn.Module] | None, options: dict[str, Any]) -> Any:
-    description, weights = stored
-    kind = choice("kind of model", description["kind"], [*LEARNED, "bundle", "custom"])
-    if kind == "bundle":
-        members = []
-        for number, member in enumerate(description["members"]):
-            own = {k.partition(".")[2]: v for k, v in weights.items() if k.startswith(f"{number}.")}
-            members.append(_rebuild(Stored(member, own), None, options))
-        return Bundle(
-            members, **{k: v for k, v in options.items() if k not in ("hold_snr_db", "rescale")}
-        )
-    arguments = description["structure"] | options
-    if kind == "custom":
-        if cls is None:
-            name = description["class"]
-            raise ValueError(
-                f"This file holds a detector of your own: pass its class, as in cls={name}"
+def thaw(model: nn.Module) -> None:
+    """Make a loaded or trained `model` fit to train. What its own code or user froze stays so."""
+    frozen, evaluating = provenance(model).pop("as_built", (set(), set()))
+    if not any(p.requires_grad for p in model.parameters()):
+        for name, parameter in model.named_parameters():
+            parameter.requires_grad_(
+                name not in frozen and (parameter.is_floating_point() or parameter.is_complex())
             )
-        model: Any = cls(**arguments)
-    else:
-        model = build(LEARNED[kind], **arguments)
-        model.envelope = description["envelope"] and Envelope(**description["envelope"])
-    model.load_state_dict(weights)
-    return model
+    if not model.training:
+        for name, part in model.named_modules():
+            part.training = not name or name not in evaluating
+    provenance(model)["as_built"] = _modes(model)
 
 
-def _published(path: Path, qam: int | None, options: dict[str, Any]) -> PublishedDIEM:
-    from omod_torch.io.arrays import open_arrays
-
-    if qam is None:
-        raise ValueError(f"{path} does not record its constellation: pass qam=16 or qam=64")
-    if any(f"_{other}QAM" in path.name for other in (4, 16, 64, 256) if other != qam):
+def _rebuild(held: Stored, cls: type[nn.Module] | None, options: dict[str, Any], path: Path) -> Any:
+    description, weights = held
+    try:
+        kind = choice("kind of model", description["kind"], [*LEARNED, "bundle", "custom"])
+        if kind == "bundle":
+            members = []
+            for number, member in enumerate(description["members"]):
+                own = {
+                    k.partition(".")[2]: v for k, v in weights.items() if k.startswith(f"{number}.")
+                }
+                members.append(_rebuild(Stored(member, own), cls, options, path))
+            return Bundle(members, **{k: v for k, v in options.items() if k in _LINK_OPTIONS})
+        structure, name = dict(description["structure"]), description.get("class", kind)
+        envelope = description.get("envelope") and Envelope(**description["envelope"])
+        config, first_format = (
+            dict(description.get("config", {})),
+            description["format_version"] == 1,
+        )
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: its description lacks {error}") from error
+    if kind == "custom" and cls is None:
         raise ValueError(
-            f"The name of {path} says that it is for another constellation than {qam}-QAM"
+            f"This file holds a detector of your own: pass its class, as in cls={name}, or on the "
+            f"command line --class your_module.{name}"
         )
-    names = ("alpha0", "epsi0", "tau0", "eta0")
-    with open_arrays(path) as arrays:
-        if missing := [name for name in names if name not in arrays]:
-            raise ValueError(
-                f"{path} is not a file of published DIEM weights: it lacks {', '.join(missing)}"
-            )
-        alpha, beta, tau, eta = (arrays[name].read().ravel().astype(np.float64) for name in names)
-    if not len(alpha) == len(beta) == len(tau) == len(eta):
-        raise ValueError(f"In {path}, {', '.join(names)} must have one entry per layer")
-    weights = {"weights": torch.from_numpy(np.stack((alpha, beta, 10 * tau, eta)))}
-    check_finite(weights, str(path))
-    model: PublishedDIEM = build(PublishedDIEM, qam=qam, layers=len(alpha), **options)
-    model.load_state_dict(weights)
+    if missing := [
+        key for key, value in structure.items() if _needs_code(value) and key not in options
+    ]:
+        raise ValueError(
+            f"{name} was built with an object as `{missing[0]}`, and a file never names code to "
+            f"import. Pass it again: omod.load(..., {missing[0]}=...), or in a config "
+            f"+detector.LABEL.{missing[0]}._target_=..."
+        )
+    arguments = structure | options
+    model: Any = cls(**arguments) if kind == "custom" and cls else build(LEARNED[kind], **arguments)
+    weights = dict(weights)
+    if isinstance(model, Network):
+        model.envelope = envelope
+        weights.pop(EXTRA_STATE, None)
+        if not first_format:
+            weights[EXTRA_STATE] = model.get_extra_state()
+    try:
+        model.load_state_dict(weights)
+    except RuntimeError as error:
+        changed = [
+            f"{k}={structure[k]!r}"
+            for k, v in options.items()
+            if k in structure and structure[k] != v
+        ]
+        if changed and not missing:
+            cause = f"was saved with {', '.join(changed)}, and its weights fit nothing else: drop that option"
+        elif kind == "custom":
+            cause = f"holds weights that do not fit {type(model).__name__}: pass the class, and the arguments, that it was saved with"
+        else:
+            cause = "is damaged: its weights and description disagree"
+        raise ValueError(f"{path} {cause} ({' '.join(str(error).split())[:300]})") from error
+    provenance(model).update(config=config, structure=structure)
     return model

@@ -7,6 +7,8 @@ outermost intervals are unbounded. One bit is the sign, whatever the step.
 import torch
 from torch import Tensor
 
+from omod_torch.guards.arguments import tensor
+
 # Step of least mean squared error for a unit-variance Gaussian input (Max, 1960).
 UNIT_STEP = {1: 1.596, 2: 0.9957, 3: 0.5860, 4: 0.3352}
 
@@ -33,6 +35,7 @@ def quantize(received: Tensor, bits: int, step: Tensor) -> Tensor:
 
 def signs(samples: Tensor) -> Tensor:
     """±1±1j from complex samples of any shape. A part that is exactly 0 counts as positive."""
+    samples = tensor("samples", samples)
     if not samples.is_complex() or not samples.isfinite().all():
         raise ValueError("samples must be complex, with no NaN or Inf")
     return quantize(samples.resolve_conj(), 1, torch.ones(()))

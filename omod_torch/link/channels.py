@@ -8,12 +8,16 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, number
-from omod_torch.link.random import complex_normal, uniform
+from omod_torch.guards.arguments import integer, interval, number
+from omod_torch.link.random import complex_normal, spread_gains, uniform
 
 
 class Channel(Protocol):
-    """What `System` asks of a channel model."""
+    """What `System` asks of a channel model.
+
+    All randomness must come from the generator. A model whose taps do not depend on the number
+    of subcarriers may say so with `any_subcarriers = True`: training then uses shorter frames.
+    """
 
     @property
     def taps(self) -> int:
@@ -40,6 +44,7 @@ class Multipath:
     taps: int = 16
     paths: int = 4
     spacing: float = 0.5
+    any_subcarriers = True
 
     def __post_init__(self) -> None:
         integer("taps", self.taps)
@@ -78,6 +83,7 @@ class Rayleigh:
     taps: int = 16
     profile_db: Sequence[float] | None = None
     gain: float = 1.0
+    any_subcarriers = True
 
     def __post_init__(self) -> None:
         integer("taps", self.taps)
@@ -91,40 +97,154 @@ class Rayleigh:
         self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator
     ) -> Tensor:
         levels = [0.0] * self.taps if self.profile_db is None else list(self.profile_db)
-        power = 10 ** (torch.tensor(levels, device=generator.device) / 10)
+        power = 10 ** (torch.tensor(levels, dtype=torch.float32, device=generator.device) / 10)
         size = (self.gain * power / power.sum()).sqrt()
         return size * complex_normal((frames, antennas, users, self.taps), generator)
 
 
-class StoredChannels:
-    """Draws, with replacement, from a fixed set of impulse responses `[count, M, N, taps]`.
+@dataclass(frozen=True)
+class Clustered:
+    """A few paths per user on a half-wavelength linear array, the first one the strongest.
 
-    Responses that come from a frequency response hold only at its number of `subcarriers`.
+    Users lie in a narrow sector, as along a street, so some have nearly the same channel. Every
+    user's response is scaled to the power `gain`.
+
+    Args:
+        paths: each is `decay_db` weaker than the one before, and lies on a tap of its own choice.
+        sector: in degrees, over which the users' bearings are spread.
+        scatter: in degrees, the standard deviation of the later paths about that bearing.
     """
 
-    def __init__(self, responses: Tensor, subcarriers: int | None = None) -> None:
-        if responses.ndim != 4 or not responses.numel():
-            raise ValueError(f"A channel set is [count, M, N, taps], got {list(responses.shape)}")
-        if not responses.isfinite().all():
-            raise ValueError("The channel set holds NaN or Inf")
-        self.responses = responses.to(torch.complex64)
-        self.taps, self.subcarriers = responses.shape[-1], subcarriers
-        self.gain = self.taps * float(self.responses.abs().square().mean())
-        if self.gain == 0:
-            raise ValueError("The channel set is zero everywhere")
+    taps: int = 16
+    paths: int = 4
+    decay_db: float = 8.0
+    sector: float = 30.0
+    scatter: float = 5.0
+    gain: float = 1.0
+    any_subcarriers = True
+
+    def __post_init__(self) -> None:
+        integer("taps", self.taps)
+        integer("paths", self.paths)
+        number("gain", self.gain, 0, above=True)
+        for name in ("decay_db", "sector", "scatter"):
+            number(name, getattr(self, name), 0)
 
     def __call__(
         self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator
     ) -> Tensor:
-        count, held_antennas, held_users, _ = self.responses.shape
-        if (held_antennas, held_users) != (antennas, users):
+        shape, device = (frames, users, self.paths), generator.device
+        order = torch.arange(self.paths, device=device, dtype=torch.float32)
+        bearing = self.sector * (uniform((frames, users, 1), generator) - 0.5)
+        degrees = bearing + self.scatter * math.sqrt(2) * complex_normal(shape, generator).real * (
+            order > 0
+        )
+        phase = (
+            uniform(shape, generator)[:, None] * 2
+            - torch.arange(antennas, device=device)[:, None, None]
+            * degrees.deg2rad().sin()[:, None]
+        )
+        waves = torch.polar((10 ** (-self.decay_db * order / 20)).expand_as(phase), math.pi * phase)
+        delay = (uniform(shape, generator) * self.taps).long() * (order > 0)
+        taps = waves.new_zeros(frames, antennas, users, self.taps)
+        return with_gain(taps.scatter_add(3, delay[:, None].expand_as(waves), waves), self.gain)
+
+
+def with_gain(taps: Tensor, gain: float) -> Tensor:
+    """`taps [..., M, N, L]`, with each user's mean power over the antennas scaled to `gain`."""
+    power = taps.abs().square().sum(-1, keepdim=True).mean(-3, keepdim=True)
+    return taps * (gain / power).sqrt()
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """Each frame comes from one of several `channels`, all scaled to one mean `gain`.
+
+    Args:
+        weights: how often each is drawn; by default equally.
+        user_spread_db: in the share `unequal` of the frames, the users' powers lie evenly over a
+            number of dB that is drawn from this range.
+    """
+
+    channels: Sequence[Channel]
+    weights: Sequence[float] | None = None
+    gain: float = 16.0
+    user_spread_db: Sequence[float] = (0.0, 0.0)
+    unequal: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not self.channels:
+            raise ValueError("A mixed channel needs one or more channels")
+        for channel in self.channels:
+            check_channel(channel)
+        weights = [number("weights", w, 0) for w in self.weights or [1] * len(self.channels)]
+        if len(weights) != len(self.channels) or not any(weights):
             raise ValueError(
-                f"The channel set has {held_antennas} antennas and {held_users} users, and the "
-                f"system has {antennas} and {users}. Set the system's size to the set's."
+                f"weights needs {len(self.channels)} entries that are not all 0, got {weights}"
             )
-        if self.subcarriers not in (None, subcarriers):
-            raise ValueError(
-                f"The channel set has {self.subcarriers} subcarriers, and the system {subcarriers}"
-            )
-        index = torch.randint(count, (frames,), generator=generator, device=generator.device)
-        return self.responses[index.to(self.responses.device)].to(generator.device)
+        object.__setattr__(self, "weights", weights)
+        number("gain", self.gain, 0, above=True)
+        number("unequal", self.unequal, 0)
+        number("user_spread_db", interval("user_spread_db", self.user_spread_db)[0], 0)
+
+    @property
+    def taps(self) -> int:
+        return max(channel.taps for channel in self.channels)
+
+    @property
+    def any_subcarriers(self) -> bool:
+        return all(getattr(channel, "any_subcarriers", False) for channel in self.channels)
+
+    def __call__(
+        self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator
+    ) -> Tensor:
+        edges = torch.tensor(self.weights, dtype=torch.float32, device=generator.device).cumsum(0)
+        chosen = torch.bucketize(uniform((frames,), generator) * edges[-1], edges[:-1], right=True)
+        parts = {}
+        for index in chosen.unique().tolist():
+            channel, count = self.channels[index], int((chosen == index).sum())
+            drawn = draw_taps(channel, count, antennas, users, subcarriers, generator)
+            parts[index] = drawn * math.sqrt(self.gain / channel.gain)
+        length = max([self.taps, *(part.shape[-1] for part in parts.values())])
+        taps = torch.zeros(
+            frames, antennas, users, length, dtype=torch.complex64, device=generator.device
+        )
+        for index, part in parts.items():
+            taps[chosen == index, :, :, : part.shape[-1]] = part.to(taps.dtype)
+        (low, high), (place, luck) = self.user_spread_db, uniform((2, frames, 1), generator)
+        spread = (low + place * (high - low)) * (luck < self.unequal)
+        return taps * spread_gains(spread, users, generator)[:, None, :, None]
+
+
+_PROTOCOL = (
+    "A channel has `taps`, the length of its responses, and `gain`, their mean power. Called as "
+    "channel(frames, antennas, users, subcarriers, generator) it returns a complex tensor "
+    "[frames, antennas, users, taps]."
+)
+
+
+def check_channel(channel: object) -> None:
+    if isinstance(channel, type) or not (
+        callable(channel) and hasattr(channel, "taps") and hasattr(channel, "gain")
+    ):
+        raise TypeError(
+            f"channel must be a model such as omod.Rayleigh(), got {channel!r}. {_PROTOCOL}"
+        )
+
+
+def draw_taps(
+    channel: Channel,
+    frames: int,
+    antennas: int,
+    users: int,
+    subcarriers: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """Call `channel`, and hold it to the protocol."""
+    taps, name = channel(frames, antennas, users, subcarriers, generator), type(channel).__name__
+    if not isinstance(taps, Tensor) or taps.shape[:-1] != (frames, antennas, users):
+        found = list(taps.shape) if isinstance(taps, Tensor) else type(taps).__name__
+        raise ValueError(f"{name} gave {found} for {[frames, antennas, users]}. {_PROTOCOL}")
+    if not taps.sum().isfinite():
+        raise ValueError(f"{name} gave taps that hold NaN or Inf")
+    return taps

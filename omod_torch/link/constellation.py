@@ -1,11 +1,14 @@
-"""Square QAM on the odd-integer grid, with the Gray labels of 3GPP TS 38.211."""
+"""Square QAM on the odd-integer grid with the Gray labels of 3GPP TS 38.211, and PSK."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from omod_torch.guards.arguments import choice, tensor
 
 ORDERS = (4, 16, 64, 256)
 
@@ -40,6 +43,14 @@ class Constellation:
     def __post_init__(self) -> None:
         if self.qam not in ORDERS or isinstance(self.qam, float):
             raise ValueError(f"qam must be one of {ORDERS}, got {self.qam!r}")
+        object.__setattr__(self, "qam", int(self.qam))
+
+    @property
+    def name(self) -> str:
+        return f"{self.qam}qam"
+
+    def __str__(self) -> str:
+        return f"{self.qam}-QAM"
 
     @property
     def width(self) -> int:
@@ -62,10 +73,94 @@ class Constellation:
 
     def to_bits(self, symbols: Tensor) -> Tensor:
         """Labels `[..., log2(qam)]`, int8, of the points nearest to complex `symbols [...]`."""
-        bits = label(torch.view_as_real(symbols.resolve_conj()), self.width)
+        bits = label(torch.view_as_real(_complex(symbols).resolve_conj()), self.width)
         return torch.cat(bits, dim=-1).to(torch.int8)
 
     def from_bits(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Complex points `[...]` for 0/1 labels `[..., log2(qam)]`."""
-        signs = (1 - 2 * bits.to(dtype.to_real())).unflatten(-1, (self.width, 2))
+        signs = (1 - 2 * _labels(bits, self.bits_per_symbol).to(dtype.to_real())).unflatten(
+            -1, (self.width, 2)
+        )
         return torch.view_as_complex(amplitude(signs.unbind(-2)).contiguous())
+
+
+@dataclass(frozen=True)
+class Psk:
+    """`order` points exp(2πi k / order) on the unit circle. Point k has the Gray code of k.
+
+    >>> Psk(8).to_bits(torch.tensor([1j])).tolist()
+    [[0, 1, 1]]
+    """
+
+    order: int
+    qam = None
+    energy = bound = 1.0
+
+    def __post_init__(self) -> None:
+        if self.order not in (2, 8, 16):
+            raise ValueError(f"A PSK has 2, 8 or 16 points, not {self.order!r}. QPSK is qam=4.")
+
+    @property
+    def name(self) -> str:
+        return "bpsk" if self.order == 2 else f"{self.order}psk"
+
+    def __str__(self) -> str:
+        return "BPSK" if self.order == 2 else f"{self.order}-PSK"
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return self.order.bit_length() - 1
+
+    def point(self, k: int) -> tuple[float, float]:
+        angle = 2 * math.pi * k / self.order
+        return round(math.cos(angle), 15), round(math.sin(angle), 15)
+
+    def label(self, k: int) -> list[int]:
+        return [(k ^ k >> 1) >> shift & 1 for shift in reversed(range(self.bits_per_symbol))]
+
+    def to_bits(self, symbols: Tensor) -> Tensor:
+        """Labels `[..., log2(order)]`, int8, of the points nearest to complex `symbols [...]`."""
+        turns = _complex(symbols).angle().nan_to_num() * (self.order / (2 * math.pi))
+        labels = torch.tensor([self.label(k) for k in range(self.order)], device=turns.device)
+        return labels.to(torch.int8)[turns.round().long() % self.order]
+
+    def from_bits(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """Complex points `[...]` for 0/1 labels `[..., log2(order)]`."""
+        binary = _labels(bits, self.bits_per_symbol).long().cumsum(-1) % 2
+        k = (binary * 2 ** torch.arange(self.bits_per_symbol, device=binary.device).flip(0)).sum(-1)
+        points = [complex(*self.point(k)) for k in range(self.order)]
+        return torch.tensor(points, dtype=dtype, device=k.device)[k]
+
+
+Alphabet = Constellation | Psk
+MODULATIONS: dict[str, Alphabet] = {
+    each.name: each for each in (Psk(2), Psk(8), Psk(16), *map(Constellation, ORDERS))
+} | {"qpsk": Constellation(4)}
+
+
+def alphabet(qam: int | str | None, modulation: str | None = None) -> Alphabet:
+    """The constellation for a QAM order, or for a name such as `8psk` in either argument."""
+    if qam is None and modulation is None:
+        raise ValueError("Name the constellation, as in qam=16 or modulation='8psk'")
+
+    def named(value: Any) -> Alphabet:
+        if not isinstance(value, str):
+            return Constellation(value)
+        return MODULATIONS[choice("modulation", value.lower().replace("-", ""), MODULATIONS)]
+
+    first, *other = (named(value) for value in (qam, modulation) if value is not None)
+    if other and other[0] != first:
+        raise ValueError(f"qam={qam} and modulation={modulation!r} disagree: set one to None")
+    return first
+
+
+def _complex(symbols: object) -> Tensor:
+    values = tensor("symbols", symbols)
+    return values if values.is_complex() else values.to(torch.complex64)
+
+
+def _labels(bits: object, count: int) -> Tensor:
+    values = tensor("bits", bits)
+    if values.shape[-1:] != (count,):
+        raise ValueError(f"bits must be a tensor [..., {count}], got {list(values.shape)}")
+    return values

@@ -34,3 +34,13 @@ def complex_normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor
 def random_bits(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """Fair int8 bits, on the generator's device."""
     return (uniform(shape, generator) < 0.5).to(torch.int8)
+
+
+def spread_gains(spread_db: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Amplitudes `[B, count]` that lie evenly over `spread_db [B, 1]`, in a random order.
+
+    Their mean power is 1.
+    """
+    place = uniform((len(spread_db), count), generator).argsort(1).float() / max(count - 1, 1)
+    power = 10 ** (-spread_db * place / 10)
+    return (power / power.mean(1, keepdim=True)).sqrt()

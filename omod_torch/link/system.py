@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, interval, number
+from omod_torch.guards.arguments import integer, interval, number, tensor
 from omod_torch.guards.memory import require_memory
 from omod_torch.link import adc
-from omod_torch.link.channels import Channel, Multipath
-from omod_torch.link.constellation import Constellation
+from omod_torch.link.channels import Channel, Multipath, check_channel, draw_taps
+from omod_torch.link.constellation import Alphabet, Constellation, alphabet
+from omod_torch.link.impairments import Impairments
 from omod_torch.link.ofdm import propagate
 from omod_torch.link.random import random_bits, uniform
 from omod_torch.link.tones import tone_mask
@@ -33,13 +34,13 @@ class Frames:
     h: Tensor
     """`[B, M, N, W]` complex frequency response, DC first."""
     noise_var: Tensor
-    """`[B]` variance of the complex noise."""
+    """`[B]` variance of the complex noise, as the receiver is told it."""
     symbols: Tensor
     """`[B, N, W]` complex sent symbols; 0 on unused tones."""
     bits: Tensor
     """`[B, N, W, log2(qam)]` int8 sent bits; 0 on unused tones."""
     received: Tensor
-    """`[B, M, W]` complex ADC input."""
+    """`[B, M, W]` complex ADC input, before any offset."""
     snr_db: Tensor
     """`[B]`."""
     adc_step: Tensor
@@ -48,6 +49,12 @@ class Frames:
     """`[B, P, N, W]` complex pilot symbols, if any were asked for."""
     pilot_q: Tensor | None = None
     """`[B, P, M, W]` complex ADC codes of the pilots."""
+    flip_rate: Tensor | None = None
+    """`[B, M]`, with impairments: each antenna's true share of wrong signs."""
+    offset: Tensor | None = None
+    """`[B, M]` complex, with impairments: the comparators' true offsets."""
+    true_noise_var: Tensor | None = None
+    """`[B]`, with impairments."""
 
     def to(self, device: torch.device | str) -> "Frames":
         held = {f.name: getattr(self, f.name) for f in fields(self)}
@@ -61,11 +68,15 @@ class System:
     q = ADC(ifft(Σ_n h[m, n] s[n], norm="ortho") + noise)
 
     Args:
+        qam: 4, 16, 64 or 256.
+        modulation: in place of `qam`: `bpsk`, `8psk` or `16psk`.
         channel: the channel model; by default the paper's.
         data_tones: bool mask `[W]` of the tones in use; by default all.
         adc_bits: 1 to 4. The step follows each frame's expected input power.
         user_powers_db: one relative power per user. They are scaled to a mean of 1, so the SNR
             keeps its meaning, and are part of `h`.
+        impairments: faults of the hardware. With the same seed, the channels, bits and noise
+            are those of the sound link.
 
     >>> system = System(antennas=16, users=2, subcarriers=32, qam=16)
     >>> system.sample(4, snr_db=10.0, generator=torch.Generator().manual_seed(0)).q.shape
@@ -75,22 +86,29 @@ class System:
     antennas: int
     users: int
     subcarriers: int
-    qam: int
+    qam: int | None = None
     _: KW_ONLY
+    modulation: str | None = None
     channel: Channel = field(default_factory=Multipath)
     data_tones: Tensor | None = None
     adc_bits: int = 1
     user_powers_db: Sequence[float] | None = None
+    impairments: Impairments | None = None
 
     def __post_init__(self) -> None:
         for name in ("antennas", "users", "subcarriers"):
-            integer(name, getattr(self, name))
-        Constellation(self.qam)
+            object.__setattr__(self, name, integer(name, getattr(self, name)))
+        constellation = alphabet(self.qam, self.modulation)
+        object.__setattr__(self, "qam", constellation.qam)
+        object.__setattr__(self, "modulation", None if constellation.qam else constellation.name)
         adc.check_bits(self.adc_bits)
-        if not callable(self.channel):
-            raise TypeError(
-                f"channel must be a model such as omod.Rayleigh(), got {self.channel!r}"
-            )
+        check_channel(self.channel)
+        if self.impairments is not None:
+            if not isinstance(self.impairments, Impairments):
+                raise TypeError(
+                    f"impairments must be an omod.Impairments, got {self.impairments!r}"
+                )
+            self.impairments.check(self.antennas)
         if self.data_tones is not None:
             object.__setattr__(self, "data_tones", tone_mask(self.data_tones, self.subcarriers))
         if self.user_powers_db is not None:
@@ -99,8 +117,8 @@ class System:
                 raise ValueError(f"user_powers_db has {entries} entries for {self.users} users")
 
     @property
-    def constellation(self) -> Constellation:
-        return Constellation(self.qam)
+    def constellation(self) -> Alphabet:
+        return alphabet(self.qam, self.modulation)
 
     @property
     def used_tones(self) -> int:
@@ -162,18 +180,34 @@ class System:
                 (sent, self._mask(size * Constellation(4).from_bits(labels, dtype))), 1
             )
 
-        h, received = propagate(taps, sent)
+        shape = (frames, repeats + pilots, self.antennas, self.subcarriers, 2)
         noise = torch.randn(
-            *received.shape, 2, generator=generator, device=generator.device, dtype=torch.float32
+            shape, generator=generator, device=generator.device, dtype=torch.float32
         )
+        faults = (
+            self.impairments.draw(frames, self.antennas, generator) if self.impairments else None
+        )
+        if faults is not None:
+            taps = taps * faults.gains[:, :, None, None]
+        h, received = propagate(taps, sent)
         torch.view_as_real(received).addcmul_(noise, (noise_var / 2).sqrt().view(-1, 1, 1, 1, 1))
-        step = adc.step_for(
-            self._channel_gain(taps, h) * self.transmit_power + noise_var, self.adc_bits
-        )
-        q = adc.quantize(received, self.adc_bits, step[:, None])
+        power = self._channel_gain(taps, h) * self.transmit_power + noise_var
+        step = adc.step_for(power, self.adc_bits)
+        per_channel = {"h": h, "noise_var": noise_var, "snr_db": snr, "adc_step": step}
+        if faults is None:
+            q = adc.quantize(received, self.adc_bits, step[:, None])
+        else:
+            offset = faults.offset * power.sqrt()[:, None]
+            q = adc.quantize(received + offset[:, None, :, None], self.adc_bits, step[:, None])
+            q = faults.spoil(q, 2**self.adc_bits - 1, generator)
+            per_channel |= {
+                "flip_rate": faults.flip_rate,
+                "offset": offset,
+                "true_noise_var": noise_var,
+            }
+            per_channel["noise_var"] = noise_var * faults.noise_factor
 
         per_symbol = {"q": q, "symbols": sent, "bits": bits, "received": received}
-        per_channel = {"h": h, "noise_var": noise_var, "snr_db": snr, "adc_step": step}
         drawn: dict[str, Any] = {
             k: v[:, :repeats] if shared else v[:, 0] for k, v in per_symbol.items()
         }
@@ -183,10 +217,14 @@ class System:
         return Frames(**drawn)
 
     def _taps(self, frames: int, generator: torch.Generator) -> Tensor:
-        taps = self.channel(frames, self.antennas, self.users, self.subcarriers, generator)
+        taps = draw_taps(
+            self.channel, frames, self.antennas, self.users, self.subcarriers, generator
+        )
         if self.user_powers_db is None:
             return taps
-        power = 10 ** (torch.tensor(list(self.user_powers_db), device=taps.device) / 10)
+        power = 10 ** (
+            torch.tensor(list(self.user_powers_db), dtype=torch.float32, device=taps.device) / 10
+        )
         return taps * (power / power.mean()).sqrt()[:, None]
 
     def _channel_gain(self, taps: Tensor, h: Tensor) -> Tensor:
@@ -204,7 +242,7 @@ class System:
         shape = (*lead, self.users, self.subcarriers, self.constellation.bits_per_symbol)
         if bits is None:
             bits = random_bits(shape, generator)
-        elif bits.shape != shape or not ((bits == 0) | (bits == 1)).all():
+        elif (bits := tensor("bits", bits)).shape != shape or not ((bits == 0) | (bits == 1)).all():
             raise ValueError(
                 f"bits must be 0 or 1 with shape {list(shape)}, got {list(bits.shape)}"
             )

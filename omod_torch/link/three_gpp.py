@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import choice, integer, number
+from omod_torch.link.channels import with_gain
 from omod_torch.link.sionna import seeded
 
 _PRECURSOR = 4  # taps kept before the first path, for the leakage of fractional delays
@@ -53,8 +54,7 @@ class ThreeGpp:
                 )
                 pulses = torch.sinc(torch.arange(self.taps) - _PRECURSOR - delays[..., None] * rate)
                 frame.copy_(torch.einsum("mnp,npl->mnl", gains, pulses.to(gains.dtype)))
-        power = taps.abs().square().sum(-1, keepdim=True).mean(1, keepdim=True)
-        return (taps * (self.gain / power).sqrt()).to(generator.device)
+        return with_gain(taps, self.gain).to(generator.device)
 
     def _arrays(self, phy: Any, antennas: int) -> dict[str, Any]:
         def array(size: int, pattern: str) -> Any:

@@ -5,8 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from omod_torch.ops.gaussian import psi
-from omod_torch.ops.operator import Matrices, Operator
+from omod_torch.ops.operator import EagerOperator, Matrices
 
 
 def _times(matrix: Tensor, x: Tensor) -> Tensor:
@@ -25,6 +24,9 @@ class DenseMatrices(Matrices):
     def __getitem__(self, keep: Tensor) -> Self:
         return type(self)(self.data[keep])
 
+    def replaced(self, frames: Tensor, others: Self) -> Self:
+        return type(self)(self.data.index_copy(0, frames, others.data))
+
     def diagonal(self) -> Tensor:
         return self.data.diagonal(dim1=1, dim2=2)[..., None, None]
 
@@ -37,25 +39,38 @@ class DenseMatrices(Matrices):
         return torch.linalg.eigvalsh(self.data)[:, -1:, None, None].clamp_min(1e-30)
 
 
-class DenseOperator(Operator):
-    """Signs `y [B, m]` and matrices `a [B, m, n]`. An unknown is `[B, n, 1, 1]`."""
+class DenseOperator(EagerOperator):
+    """Signs `y [B, m]` and matrices `a [B, m, n]`. An unknown is `[B, n, 1, 1]`.
+
+    Each row counts as an antenna with one comparator and one sample.
+    """
+
+    parts = subcarriers = used = 1
 
     def __init__(self, y: Tensor, a: Tensor, gram: Matrices | None = None) -> None:
-        self.y, self.a = y, a
-        self.gram = DenseMatrices(a.mT @ a) if gram is None else gram
+        self.q, self.a, self.step = y[..., None, None], a, a.new_ones(len(a), 1, 1, 1)
+        self.antennas, self.users = a.shape[1:]
+        self._gram = DenseMatrices(a.mT @ a) if gram is None else gram
+
+    @property
+    def gram(self) -> Matrices:
+        return self._gram
+
+    @property
+    def gains(self) -> Tensor:
+        return self.a.square().mT[..., None]
+
+    def weighted_gram(self, weights: Tensor) -> Matrices:
+        return DenseMatrices(self.a.mT @ (weights[:, 0] * self.a))
 
     def __getitem__(self, keep: Tensor) -> Self:
-        return type(self)(self.y[keep], self.a[keep], self.gram[keep])
+        return type(self)(self.q[keep, :, 0, 0], self.a[keep], self.gram[keep])
 
     def zeros(self) -> Tensor:
-        return self.a.new_zeros(self.a.shape[0], self.a.shape[2], 1, 1)
+        return self.a.new_zeros(self.a.shape[0], self.users, 1, 1)
 
-    def score(self, s: Tensor | None, sigma: Tensor) -> Tensor:
-        margin = self._margin(self.zeros() if s is None else s, sigma)
-        return _times(self.a.mT, self.y[..., None, None] * psi(margin))
+    def apply(self, s: Tensor) -> Tensor:
+        return _times(self.a, s)
 
-    def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
-        return -torch.special.log_ndtr(self._margin(s, sigma)).sum((1, 2, 3))
-
-    def _margin(self, s: Tensor, sigma: Tensor) -> Tensor:
-        return self.y[..., None, None] * _times(self.a, s) / sigma
+    def adjoint(self, x: Tensor) -> Tensor:
+        return _times(self.a.mT, x)

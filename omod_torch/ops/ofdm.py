@@ -2,15 +2,30 @@
 
 import copy
 from abc import abstractmethod
-from typing import ClassVar, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from omod_torch.ops.operator import Matrices, Message, Offset, Operator
+from omod_torch.ops.likelihood import Adc
+from omod_torch.ops.operator import Matrices, Operator
 
 # Squarings in the eigenvalue bound. It exceeds the eigenvalue by a factor N^(1/16) at worst.
 _SQUARINGS = 4
+
+
+def shared_by(keep: Tensor, repeats: int) -> int:
+    """`repeats` if the frames `keep` are whole channels, which can then stay shared; or 1."""
+    if repeats == 1 or len(keep) % repeats:
+        return 1
+    rows = keep.view(-1, repeats)
+    whole = rows[:, :1] // repeats * repeats + torch.arange(repeats, device=keep.device)
+    return repeats if torch.equal(rows, whole) else 1
+
+
+def for_frames(x: Tensor, repeats: int) -> Tensor:
+    """`x [C, ...]` as `[B, ...]`."""
+    return x if repeats == 1 else x.repeat_interleave(repeats, dim=0)
 
 
 class SubcarrierMatrices(Matrices):
@@ -19,48 +34,47 @@ class SubcarrierMatrices(Matrices):
     def __init__(self, data: Tensor, repeats: int) -> None:
         self.data, self.repeats = data, repeats
 
-    @classmethod
-    @abstractmethod
-    def gram_of(cls, h: Tensor, repeats: int) -> Self:
-        """Hᴴ H for channels in the back end's layout."""
-
     @abstractmethod
     def channel_diagonal(self) -> Tensor:
         """The real diagonals `[C, N, W]`."""
 
     @abstractmethod
-    def divided(self, divisor: Tensor) -> Self:
-        """These matrices over `divisor [C, W or 1]`. It may work in place."""
+    def entries(self) -> Tensor:
+        """The matrices of every frame, `[B, N, N, W, 2]`."""
+
+    @abstractmethod
+    def squared(self, scale: Tensor) -> Self:
+        """The squares of these matrices, times `scale [C, W]`."""
 
     @abstractmethod
     def _invert(self, shift: Tensor, repeats: int) -> Self:
-        """The inverses for `shift [B / repeats, N]`."""
+        """The inverses, for one row of `shift` for every `repeats` frames."""
 
     def __getitem__(self, keep: Tensor) -> Self:
-        return type(self)(self.data[keep // self.repeats], 1)
+        repeats = shared_by(keep, self.repeats)
+        return type(self)(self.data.index_select(0, keep[::repeats] // self.repeats), repeats)
 
-    def for_frames(self, x: Tensor) -> Tensor:
-        """`x [C, ...]` as `[B, ...]`."""
-        return x if self.repeats == 1 else x.repeat_interleave(self.repeats, dim=0)
+    def replaced(self, frames: Tensor, others: Self) -> Self:
+        channels = frames[:: self.repeats] // self.repeats
+        return type(self)(self.data.index_copy(0, channels, others.data), self.repeats)
 
     def diagonal(self) -> Tensor:
         diagonal = self.channel_diagonal()
-        return self.for_frames(torch.stack((diagonal, diagonal), dim=-1))
+        return for_frames(torch.stack((diagonal, diagonal), dim=-1), self.repeats)
 
     def inverse(self, shift: Tensor, *, shared: bool = False) -> Self:
         repeats = self.repeats if shared else 1
-        return self._invert(shift[::repeats, :, 0, 0].expand(-1, self.data.shape[2]), repeats)
+        return self._invert(shift[::repeats], repeats)
 
     def norm_bound(self) -> Tensor:
         """trace(G^k)^(1/k), by squaring: far cheaper than an eigenvalue solve."""
-        power, bound = self, torch.ones((), device=self.data.device)
+        power, bound = self, torch.ones_like(self.channel_diagonal()[:, 0])
+        trace = bound
         for squarings in range(1, _SQUARINGS + 1):
-            power = self.gram_of(power.data, self.repeats)
-            trace = power.channel_diagonal().sum(1).clamp_min(1e-24)
+            power = power.squared(1 / trace.square())
+            trace = power.channel_diagonal().sum(1).clamp_min(1e-18)
             bound = bound * trace ** (0.5**squarings)
-            if squarings < _SQUARINGS:
-                power = power.divided(trace)
-        return self.for_frames(bound[:, None, :, None])
+        return for_frames(bound[:, None, :, None], self.repeats)
 
 
 class OfdmOperator(Operator):
@@ -68,65 +82,75 @@ class OfdmOperator(Operator):
 
     A is h over `unit`, its root mean square on the `used` tones, so that no algorithm depends
     on the scale of h. Noise levels and `step` are in that unit too. Unused tones must be zero
-    in h. `floor` is added to Φ inside a one-bit ψ.
+    in h. `floor` is added to the likelihood of every code.
     """
-
-    matrices: ClassVar[type[SubcarrierMatrices]]
-    gram: SubcarrierMatrices
 
     def __init__(
         self, q: Tensor, h: Tensor, used: int, adc_bits: int = 1, floor: float = 0.0
     ) -> None:
         self.repeats = q.shape[1]
         self.antennas, self.users, self.subcarriers = h.shape[1:4]
-        self.used, self.top, self.floor = used, 2**adc_bits - 1, floor
-        self.h = self._hold(q, h)
-        gram = self.matrices.gram_of(self.h, self.repeats)
-        power = gram.channel_diagonal().sum((1, 2)) / (self.antennas * self.users * used)
+        self.used, self.adc = used, Adc(2**adc_bits - 1, floor)
+        self._gram: SubcarrierMatrices | None = None
+        squares = self._hold(q, h)
+        power = squares.sum((1, 2), keepdim=True) / (self.antennas * self.users * used)
         safe_power = torch.where(power == 0, 1.0, power)
-        self.gram = gram.divided(safe_power[:, None])
-        self.power = gram.for_frames(power[:, None, None, None])
+        self._gains = self.for_frames((squares / (safe_power * self.subcarriers))[..., None])
+        self.power = self.for_frames(power[..., None])
         """The mean of |h|² on the used tones, per frame; not finite if h is not."""
-        self.unit = gram.for_frames(safe_power.sqrt()[:, None, None, None])
+        self.unit = self.for_frames(safe_power.sqrt()[..., None])
         self.step = torch.ones_like(self.unit)
         """The ADC's step, to be set by the caller where there is more than one bit."""
 
     @abstractmethod
     def _hold(self, q: Tensor, h: Tensor) -> Tensor:
-        """Store the inputs, and return the channels in the layout of `matrices`."""
+        """Store the inputs, and return the sums of |h|² over the subcarriers, `[C, N, M]`."""
 
     @abstractmethod
-    def _keep(self, keep: Tensor) -> None:
-        """Drop the stored inputs of all frames but `keep`."""
+    def _keep(self, keep: Tensor, repeats: int) -> None:
+        """Drop the stored inputs of all frames but `keep`, of which `repeats` share a channel."""
+
+    @abstractmethod
+    def _gram_of(self, scales: Tensor) -> SubcarrierMatrices:
+        """The Gram matrices of h, with each antenna's row times `scales [C, M]`."""
+
+    @abstractmethod
+    def _channels(self) -> Tensor:
+        """h, with one channel along the first axis for every `repeats` frames."""
 
     @abstractmethod
     def codes_are_valid(self) -> bool:
         """Whether every entry of q is an output of the ADC."""
 
-    @abstractmethod
-    def matched(self) -> Tensor:
-        """Aᴴ q."""
+    def for_frames(self, x: Tensor) -> Tensor:
+        """`x [C, ...]` as `[B, ...]`."""
+        return for_frames(x, self.repeats)
 
-    @abstractmethod
-    def message(
-        self, s: Tensor | None, sigma: Tensor, offset: Offset | None = None, with_p: bool = False
-    ) -> Message:
-        """`score` at p = A s + offset, with the mean slope and the samples behind it.
+    @property
+    def gram(self) -> SubcarrierMatrices:
+        if self._gram is None:
+            self._gram = self.weighted_gram(torch.ones_like(self.gains[:, :1]))
+        return self._gram
 
-        Ask `with_p` if a later offset is to have a `p_weight`.
-        """
+    @property
+    def gains(self) -> Tensor:
+        return self._gains
+
+    def weighted_gram(self, weights: Tensor) -> SubcarrierMatrices:
+        return self._gram_of((weights.sqrt() / self.unit)[:: self.repeats, 0, :, 0])
 
     def __getitem__(self, keep: Tensor) -> Self:
-        kept = copy.copy(self)
-        kept._keep(keep)
-        kept.gram, kept.repeats = self.gram[keep], 1
-        kept.power, kept.unit, kept.step = self.power[keep], self.unit[keep], self.step[keep]
+        kept, repeats = copy.copy(self), shared_by(keep, self.repeats)
+        kept._keep(keep, repeats)
+        kept._gram, kept.repeats = None if self._gram is None else self._gram[keep], repeats
+        for name in ("power", "unit", "step", "_gains"):
+            setattr(kept, name, getattr(self, name).index_select(0, keep))
         return kept
 
     def underflows(self) -> bool:
         """Whether a channel that is not zero is too faint for its squares to be held."""
         faint = self.power.flatten()[:: self.repeats] < 1e4 * torch.finfo(self.power.dtype).tiny
-        return bool(faint.any() and self.h[faint].any())
+        return bool(faint.any() and self._channels()[faint].any())
 
     def zeros(self) -> Tensor:
         return self.unit.new_zeros(self.unit.shape[0], self.users, self.subcarriers, 2)

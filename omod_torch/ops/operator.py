@@ -1,66 +1,53 @@
 """The interface that every algorithm is written against.
 
-An operator holds B observations y = ADC(A s + noise) and their matrices A. It shows the
-algorithms real tensors only: an unknown is `[B, N, W, 2]`, a per-frame scalar `[B, 1, 1, 1]`.
+An operator holds B observations q = ADC(A s + noise) and their matrices A. It shows the
+algorithms real tensors only:
+
+| value | shape |
+| --- | --- |
+| an unknown | `[B, N, W, 2]` |
+| one per user | `[B, N, 1, 1]` |
+| one per comparator: the real and the imaginary part of each antenna | `[B, 1, M, 2]` |
+| one per frame | `[B, 1, 1, 1]` |
+
 Indexing an operator, or its matrices, with a tensor of frame numbers keeps those frames.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-
-class TorchMath:
-    """The `xp` of elementwise steps when they run as ordinary tensor operations."""
-
-    where = staticmethod(torch.where)
-    maximum = staticmethod(torch.maximum)
-    minimum = staticmethod(torch.minimum)
-    clamp_min = staticmethod(torch.clamp_min)
-    clamp_max = staticmethod(torch.clamp_max)
-    exp2 = staticmethod(torch.exp2)
-    log2 = staticmethod(torch.log2)
-    tanh = staticmethod(torch.tanh)
-
-    @staticmethod
-    def total(x: Tensor) -> Tensor:
-        """Each user's sum, `[B, N, 1, 1]`."""
-        return x.sum((-2, -1), keepdim=True)
-
-    @staticmethod
-    def join(parts: list[Tensor]) -> Tensor:
-        """Concatenation along the last axis."""
-        return torch.cat(parts, dim=-1)
+from omod_torch.ops import likelihood
+from omod_torch.ops.steps import ON_TENSORS, TorchMath, Total, V, each_leaf
 
 
-class Samples(NamedTuple):
-    """What a pass leaves in the time domain, in a layout private to the operator."""
+class Samples:
+    """One value per time sample, as a sweep left them, in a layout private to the operator."""
 
-    p: Tensor | None
-    """The estimate of the ADC's noiseless input."""
-    g: Tensor
-    """E[noise | q, p] / σ; for one bit, q ψ(q p / σ)."""
+    def __init__(self, data: Tensor) -> None:
+        self.data = data
 
-
-class Offset(NamedTuple):
-    """The term `p_weight · samples.p + g_weight · samples.g`, added to A s."""
-
-    samples: Samples
-    p_weight: Tensor | None
-    g_weight: Tensor
+    def __getitem__(self, keep: Tensor) -> "Samples":
+        return Samples(self.data.index_select(0, keep))
 
 
 class Message(NamedTuple):
-    """The likelihood's answer to an estimate p of the ADC's input."""
+    """The likelihood's answer to an estimate of the ADC's input."""
 
     score: Tensor
     """Aᴴ g."""
     slope: Tensor
-    """The mean of -σ ∂g/∂p; for one bit, of -ψ'."""
-    samples: Samples
+    """Each frame's mean of -σ ∂g/∂p; for one bit, of -ψ'."""
+
+
+class Solution(NamedTuple, Generic[V]):
+    """With C = (G + diag(shift))⁻¹: C x, and the diagonal of C in the shape of an unknown."""
+
+    product: V
+    diagonal: V
 
 
 class Matrices(ABC):
@@ -82,35 +69,63 @@ class Matrices(ABC):
     def __getitem__(self, keep: Tensor) -> Self: ...
 
     @abstractmethod
+    def replaced(self, frames: Tensor, others: Self) -> Self:
+        """These matrices, with `others` for the `frames`, which must be whole channels."""
+
+    @abstractmethod
     def diagonal(self) -> Tensor:
         """The diagonals, in the shape of an unknown."""
 
     @abstractmethod
     def inverse(self, shift: Tensor, *, shared: bool = False) -> Self:
-        """(self + diag(shift))⁻¹ for a positive `shift [B, N or 1, 1, 1]`.
+        """(self + diag(shift))⁻¹ for a positive `shift`: per frame, per user, or an unknown.
 
         `shared` promises that frames on one channel have the same shift, so one inverse serves.
         """
+
+    def solve(self, shift: Tensor, x: Tensor) -> Solution[Tensor]:
+        """What an LMMSE needs of `inverse(shift)`, which a back end need not form."""
+        inverse = self.inverse(shift)
+        return Solution(inverse.apply(x), inverse.diagonal())
 
     @abstractmethod
     def norm_bound(self) -> Tensor:
         """An upper bound on each largest eigenvalue, broadcastable to an unknown."""
 
 
-class Product(NamedTuple):
-    matrices: Matrices
-    x: Tensor
-
-    @property
-    def requires_grad(self) -> bool:
-        return self.x.requires_grad
+class Product:
+    def __init__(self, matrices: Matrices, x: Tensor) -> None:
+        self.matrices, self.x = matrices, x
 
 
 class Operator(ABC):
     """B quantized observations of linear models."""
 
-    gram: Matrices
-    """Aᴴ A."""
+    math: ClassVar[Any] = ON_TENSORS
+    antennas: int
+    users: int
+    subcarriers: int
+    parts = 2
+    """Comparators per antenna."""
+    repeats = 1
+    """Consecutive frames that share a channel."""
+    adc = likelihood.Adc()
+    step: Tensor
+    """The ADC's step, per frame."""
+
+    @property
+    @abstractmethod
+    def gram(self) -> Matrices:
+        """Aᴴ A."""
+
+    @property
+    @abstractmethod
+    def gains(self) -> Tensor:
+        """`[B, N, M, 1]` the mean of |A|² over all subcarriers, for each user and antenna."""
+
+    @abstractmethod
+    def weighted_gram(self, weights: Tensor) -> Matrices:
+        """Aᴴ diag(weights) A, for `weights [B, 1, M, 1]` that agree within a channel."""
 
     @abstractmethod
     def __getitem__(self, keep: Tensor) -> Self: ...
@@ -120,26 +135,107 @@ class Operator(ABC):
         """The zero unknown."""
 
     @abstractmethod
-    def score(self, s: Tensor | None, sigma: Tensor) -> Tensor:
-        """Aᴴ g at p = A s: -σ times the gradient of `loss`. None stands for s = 0."""
+    def sweep(
+        self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
+    ) -> Any:
+        """One pass over the channel: `g, *rest = step(xp, A s, q, *values, **constants)`.
+
+        It returns `Aᴴ g, *rest`. None for `s` stands for 0, and None for `g` spares that half.
+        A value is a float, a tensor per frame or per comparator, `Samples`, or a record of these.
+        Each of `rest` comes back as `Samples`, or from `xp.total` as a sum per comparator.
+        """
 
     @abstractmethod
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
         """The negative log-likelihood `[B]`."""
 
-    def map(
-        self, step: Callable[..., Any], *values: Tensor | Product | float, **constants: Any
-    ) -> Any:
+    def score(self, s: Tensor | None, sigma: Tensor) -> Tensor:
+        """Aᴴ g at p = A s: -σ times the gradient of `loss`. None stands for s = 0."""
+        return self.sweep(likelihood.score, s, sigma, self.step, adc=self.adc)[0]
+
+    def message(self, s: Tensor | None, sigma: Tensor) -> Message:
+        """`score`, with the mean slope."""
+        score, slopes = self.sweep(likelihood.message, s, sigma, self.step, adc=self.adc)
+        return Message(score, per_frame(slopes) / self.samples)
+
+    def matched(self) -> Tensor:
+        """Aᴴ q."""
+        return self.sweep(likelihood.codes, None)[0]
+
+    @property
+    def samples(self) -> int:
+        """Real samples in a frame."""
+        return self.parts * self.antennas * self.subcarriers
+
+    def pooled(self, x: Tensor) -> Tensor:
+        """Each frame's `x`, summed with those of the other frames on its channel."""
+        if self.repeats == 1:
+            return x
+        return x.unflatten(0, (-1, self.repeats)).sum(1).repeat_interleave(self.repeats, dim=0)
+
+    def map(self, step: Callable[..., Any], *values: Any, **constants: Any) -> Any:
         """`step(xp, *values, **constants)`: elementwise arithmetic, which a back end may fuse.
 
-        The first value is a tensor shaped as an unknown. `step` returns one result or a tuple.
+        A value is a float, a tensor, a `Product`, or a record of these. The first is a tensor
+        of the full shape: an unknown, or one value per comparator.
         """
-        plain = [v.matrices.apply(v.x) if isinstance(v, Product) else v for v in values]
-        return step(TorchMath, *plain, **constants)
+        return step(self.math, *each_leaf(_evaluated, values), **constants)
 
     def scalars(self, values: Tensor) -> Sequence[Tensor | float]:
         """The entries of a vector of parameters, each as a value for `map`."""
         return values.unbind()
+
+
+def _evaluated(value: Any) -> Any:
+    return value.matrices.apply(value.x) if isinstance(value, Product) else value
+
+
+class SweepMath(TorchMath):
+    total = staticmethod(Total)  # type: ignore[assignment]
+
+
+class EagerOperator(Operator):
+    """An operator whose sweep is plain torch, on samples `[B, M, W, parts]`."""
+
+    sweep_math: ClassVar[Any] = SweepMath
+    q: Tensor
+
+    @abstractmethod
+    def apply(self, s: Tensor) -> Tensor:
+        """A s."""
+
+    @abstractmethod
+    def adjoint(self, x: Tensor) -> Tensor:
+        """Aᴴ x."""
+
+    def sweep(
+        self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
+    ) -> Any:
+        z = self.q.new_zeros(()) if s is None else self.apply(s)
+        g, *rest = step(self.sweep_math, z, self.q, *each_leaf(_in_time, values), **constants)
+        return None if g is None else self.adjoint(g), *each_leaf(self._held, rest)
+
+    def _held(self, result: Any) -> Any:
+        if isinstance(result, Total):
+            return result.value.expand_as(self.q).sum(2)[:, None]
+        return None if result is None else Samples(result.expand_as(self.q))
+
+    def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
+        sigma = _in_time(sigma)
+        ends: Any = likelihood.interval(
+            ON_TENSORS, self.q, self.apply(s) / sigma, self.step / (2 * sigma), self.adc.top
+        )
+        log_mass = torch.special.log_ndtr(-ends.near)
+        if self.adc.top > 1:
+            beyond = (torch.special.log_ndtr(-ends.far) - log_mass).exp()
+            log_mass = log_mass + torch.log1p(-beyond * ends.bounded)
+        return -log_mass.sum((1, 2, 3))
+
+
+def _in_time(value: Any) -> Any:
+    if isinstance(value, Samples):
+        return value.data
+    return value.transpose(1, 2) if isinstance(value, Tensor) and value.ndim == 4 else value
 
 
 def per_frame(x: Tensor) -> Tensor:

@@ -5,9 +5,8 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from omod_torch.ops import gaussian
-from omod_torch.ops.ofdm import OfdmOperator, SubcarrierMatrices
-from omod_torch.ops.operator import Message, Offset, Samples, TorchMath
+from omod_torch.ops.ofdm import OfdmOperator, SubcarrierMatrices, for_frames
+from omod_torch.ops.operator import EagerOperator
 
 
 def to_columns(x: Tensor, repeats: int) -> Tensor:
@@ -37,27 +36,28 @@ class PortableMatrices(SubcarrierMatrices):
         inverse = torch.linalg.inv_ex(torch.view_as_complex(a)).inverse
         return torch.view_as_real(inverse.contiguous())
 
-    @classmethod
-    def gram_of(cls, h: Tensor, repeats: int) -> Self:
-        return cls(cls.multiply(h, h, adjoint=True), repeats)
-
     def apply(self, x: Tensor) -> Tensor:
         return from_columns(self.multiply(self.data, to_columns(x, self.repeats)))
 
     def channel_diagonal(self) -> Tensor:
         return self.data[..., 0].diagonal(dim1=2, dim2=3).transpose(1, 2)
 
-    def divided(self, divisor: Tensor) -> Self:
-        return type(self)(self.data / divisor[:, :, None, None, None], self.repeats)
+    def entries(self) -> Tensor:
+        return for_frames(self.data.permute(0, 2, 3, 1, 4), self.repeats)
+
+    def squared(self, scale: Tensor) -> Self:
+        square = self.multiply(self.data, self.data)
+        return type(self)(square * scale[:, :, None, None, None], self.repeats)
 
     def _invert(self, shift: Tensor, repeats: int) -> Self:
-        data = self.data if repeats == self.repeats else self.for_frames(self.data)
-        diagonal = torch.diag_embed(shift)
+        data = for_frames(self.data, self.repeats // repeats)
+        users = data.shape[2]
+        diagonal = torch.diag_embed(shift[..., 0].expand(-1, users, -1).mT)
         loading = torch.stack((diagonal, torch.zeros_like(diagonal)), dim=-1)
-        return type(self)(self.invert(data + loading[:, None]), repeats)
+        return type(self)(self.invert(data + loading), repeats)
 
 
-class PortableOperator(OfdmOperator):
+class PortableOperator(OfdmOperator, EagerOperator):
     """Differentiable in every input, in single and double precision."""
 
     matrices: ClassVar[type[PortableMatrices]] = PortableMatrices
@@ -68,21 +68,22 @@ class PortableOperator(OfdmOperator):
         transform = torch.fft.ifft if inverse else torch.fft.fft
         return torch.view_as_real(transform(torch.view_as_complex(x.contiguous()), norm="ortho"))
 
-    def tail(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return gaussian.exact_tail(z)
-
-    def psi(self, z: Tensor) -> Tensor:
-        return gaussian.psi(z, self.floor)
-
     def _hold(self, q: Tensor, h: Tensor) -> Tensor:
-        self.q = q.flatten(0, 1)
-        return h.permute(0, 3, 1, 2, 4).contiguous()
+        self.q, self.h = q.flatten(0, 1), h.permute(0, 3, 1, 2, 4).contiguous()
+        return h.flatten(3).square().sum(3).mT
 
-    def _keep(self, keep: Tensor) -> None:
-        self.q, self.h = self.q[keep], self.h[keep // self.repeats]
+    def _keep(self, keep: Tensor, repeats: int) -> None:
+        self.q, self.h = self.q[keep], self.h[keep[::repeats] // self.repeats]
+
+    def _gram_of(self, scales: Tensor) -> PortableMatrices:
+        rows = self.h * scales[:, None, :, None, None]
+        return self.matrices(self.matrices.multiply(rows, rows, adjoint=True), self.repeats)
+
+    def _channels(self) -> Tensor:
+        return self.h
 
     def codes_are_valid(self) -> bool:
-        return bool(valid_codes(self.q, self.top).all())
+        return bool(valid_codes(self.q, self.adc.top).all())
 
     def apply(self, s: Tensor) -> Tensor:
         """A s, `[B, M, W, 2]`."""
@@ -93,42 +94,6 @@ class PortableOperator(OfdmOperator):
         """Aᴴ x for `x [B, M, W, 2]`."""
         tones = to_columns(self.transform(x, inverse=False), self.repeats)
         return from_columns(self.matrices.multiply(self.h, tones, adjoint=True)) / self.unit
-
-    def matched(self) -> Tensor:
-        return self.adjoint(self.q)
-
-    def score(self, s: Tensor | None, sigma: Tensor) -> Tensor:
-        if self.top > 1:
-            return self.message(s, sigma).score
-        z = torch.zeros_like(sigma) if s is None else self.q * self.apply(s / sigma)
-        return self.adjoint(self.q * self.psi(z))
-
-    def message(
-        self, s: Tensor | None, sigma: Tensor, offset: Offset | None = None, with_p: bool = False
-    ) -> Message:
-        p = torch.zeros_like(self.q) if s is None else self.apply(s)
-        if offset is not None:
-            p = torch.addcmul(p, offset.g_weight, offset.samples.g)
-            if offset.p_weight is not None:
-                assert offset.samples.p is not None
-                p = torch.addcmul(p, offset.p_weight, offset.samples.p)
-        noise = self._noise(p, sigma)
-        g = noise.sign * noise.mean
-        return Message(self.adjoint(g), noise.slope.mean((1, 2, 3), keepdim=True), Samples(p, g))
-
-    def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
-        noise = self._noise(self.apply(s), sigma)
-        log_mass = torch.special.log_ndtr(-noise.near)
-        if noise.far is not None:
-            beyond = (torch.special.log_ndtr(-noise.far) - log_mass).exp()
-            log_mass = log_mass + torch.log1p(-beyond * (self.q.abs() < self.top))
-        return -log_mass.sum((1, 2, 3))
-
-    def _noise(self, p: Tensor, sigma: Tensor) -> gaussian.Truncated:
-        if self.top == 1:
-            return gaussian.half_line(self.tail, self.q, self.q * p / sigma)
-        half_step = self.step / (2 * sigma)
-        return gaussian.adc_interval(TorchMath, self.tail, self.q, p / sigma, half_step, self.top)
 
 
 def valid_codes(q: Tensor, top: int) -> Tensor:

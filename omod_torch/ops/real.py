@@ -1,13 +1,14 @@
 """The portable operator without complex numbers or special functions, for export to ONNX."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from omod_torch.ops import gaussian
-from omod_torch.ops.operator import TorchMath
 from omod_torch.ops.portable import PortableMatrices, PortableOperator
+from omod_torch.ops.steps import ON_TENSORS, TorchMath, Total
 
 
 class RealMatrices(PortableMatrices):
@@ -32,10 +33,24 @@ class RealMatrices(PortableMatrices):
         return both[..., size:, :]
 
 
+class _RationalMath(TorchMath):
+    @staticmethod
+    def tail(z: Any) -> Any:
+        return gaussian.rational_tail(ON_TENSORS, z)
+
+    @staticmethod
+    def normal(z: Any) -> Any:
+        return gaussian.rational_normal(ON_TENSORS, z)
+
+
+class _RationalSweepMath(_RationalMath):
+    total = staticmethod(Total)  # type: ignore[assignment]
+
+
 class RealOperator(PortableOperator):
     """Its DFT is a matrix product, which every ONNX runtime has."""
 
-    matrices = RealMatrices
+    matrices, math, sweep_math = RealMatrices, _RationalMath, _RationalSweepMath
 
     @staticmethod
     def transform(x: Tensor, inverse: bool) -> Tensor:
@@ -44,9 +59,3 @@ class RealOperator(PortableOperator):
         angle = (index[:, None] * index % size).to(x.dtype) * (2 * math.pi / size)
         dft = torch.stack((angle.cos(), angle.sin() if inverse else -angle.sin()), dim=-1)
         return RealMatrices.multiply(x, dft / math.sqrt(size))
-
-    def tail(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return gaussian.rational_tail(TorchMath, z, self.floor)
-
-    def psi(self, z: Tensor) -> Tensor:
-        return self.tail(z)[0]

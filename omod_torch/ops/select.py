@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import choice
+from omod_torch.guards.arguments import choice, tensor
 from omod_torch.ops.fused import operator as fused
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.portable import PortableOperator
@@ -17,6 +17,8 @@ def _obstacle(subcarriers: int, inputs: tuple[Tensor, ...]) -> str | None:
     """Why the fused kernels cannot take `inputs`, or None."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return "the call is being traced"
+    if torch.autograd.forward_ad._current_level >= 0:
+        return "it has no forward mode of differentiation"
     if torch._C._are_functorch_transforms_active():
         return "the call is inside a torch.func transform"
     if any(type(x) not in (Tensor, torch.nn.Parameter) or not x.is_cpu for x in inputs):
@@ -53,6 +55,9 @@ def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str =
         Complex `[..., N, W]`. Leading axes broadcast.
     """
     choice("backend", backend, BACKENDS)
+    s, q, h = tensor("s", s), tensor("q", q), tensor("h", h)
+    if not h.is_complex():
+        raise TypeError(f"h must be a complex tensor, got {h.dtype}")
     if h.ndim < 3 or s.shape[-2:] != h.shape[-2:] or q.shape[-2:] != (h.shape[-3], h.shape[-1]):
         raise ValueError(
             "Expected s [..., N, W], q [..., M, W] and h [..., M, N, W], got "

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import choice, integer, number
+from omod_torch.guards.arguments import choice, integer, number, tensor
 from omod_torch.link import adc
 from omod_torch.link.ofdm import frequency_response
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.select import operator_class
-from omod_torch.unfolding import messages
+from omod_torch.unfolding import faults, messages
 
 ESTIMATORS = ("least_squares", "bayesian")
 
@@ -53,7 +53,8 @@ def estimate_channel(
         taps: the length of the impulse responses.
         gain: the mean of |h|². Signs cannot reveal it at high SNR, so it must be known.
         method: `bayesian` runs `iterations` of expectation propagation under a Gaussian prior on
-            the taps. `least_squares` takes the ADC for a gain and white distortion.
+            the taps, and learns each antenna's gain, offsets and wrong signs. A stuck antenna gets
+            the channel 0. `least_squares` takes the ADC for a gain and white distortion.
         learn_profile: learn each user's power in each tap from the antennas; otherwise the
             prior gives all taps and users equal power.
         adc_step: a float or `[B]`; by default the step for the mean input power.
@@ -61,6 +62,7 @@ def estimate_channel(
     choice("estimator", method, ESTIMATORS)
     integer("iterations", iterations)
     number("gain", gain, 0, above=True)
+    pilot_q, pilots = tensor("pilot_q", pilot_q), tensor("pilots", pilots)
     _check(pilot_q, pilots, integer("taps", taps))
     frames, symbols, antennas, size = pilot_q.shape
     users, real = pilots.shape[2], pilots.dtype.to_real()
@@ -80,16 +82,15 @@ def estimate_channel(
     # Units in which both the pilots and the channel have unit power.
     unit = op.unit * math.sqrt(gain)
     op.step = (
-        op.gram.for_frames(torch.as_tensor(adc_step).to(unit).expand(frames)[:, None, None, None])
-        / unit
+        op.for_frames(torch.as_tensor(adc_step).to(unit).expand(frames)[:, None, None, None]) / unit
     )
-    sigma = op.gram.for_frames((noise_var / 2).sqrt()[:, None, None, None]) / unit
+    sigma = op.for_frames((noise_var / 2).sqrt()[:, None, None, None]) / unit
     model = _TapModel(pilots / op.unit[::antennas], taps, antennas)
     if method == "least_squares":
-        mean, covariance = _least_squares(op, model, sigma)
+        mean, error = _least_squares(op, model, sigma)
     else:
-        mean, covariance = _propagate(op, model, sigma, iterations, learn_profile)
-    error_var = (gain * 2 * _trace(covariance, model.gram) / (users * symbols * size)).to(real)
+        mean, error = _propagate(op, model, sigma, iterations, learn_profile)
+    error_var = (gain * 2 * error / (users * symbols * size)).to(real)
     h = model.response(mean).unflatten(0, (frames, antennas)) * math.sqrt(gain)
     return ChannelEstimate(h, error_var, noise_var + power * error_var)
 
@@ -114,6 +115,7 @@ class _TapModel:
     def __init__(self, pilots: Tensor, taps: int, antennas: int) -> None:
         self.users, self.size = pilots.shape[2:]
         self.taps, self.antennas, self.dtype = taps, antennas, pilots.dtype
+        self.used = float(pilots.any(2).float().mean())
         wide = pilots.to(torch.complex128)
         lags = torch.fft.ifft(torch.einsum("bpiw,bpjw->bijw", wide.conj(), wide), norm="forward")
         delay = torch.arange(taps, device=pilots.device)
@@ -131,44 +133,144 @@ class _TapModel:
         return taps.mT.reshape(-1, self.users, self.taps).to(self.dtype) @ self.rows
 
 
-def _trace(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b.mT).sum((1, 2)).real
-
-
-def _first_belief(op: OfdmOperator, sigma: Tensor) -> messages.Belief:
-    return messages.no_belief(op, torch.full_like(sigma, op.users / 2))
-
-
-def _frame_noise(seen: messages.Observation, antennas: int) -> Tensor:
-    return seen.variance.view(-1, antennas).mean(1).double()[:, None, None]
+def _per_antenna(x: Tensor, antennas: int) -> Tensor:
+    """A value per frame of the operator, as `[B, 1, M]` in double precision."""
+    return x.reshape(-1, 1, antennas).double()
 
 
 def _least_squares(op: OfdmOperator, model: _TapModel, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """The taps, and the sum over the pilots' samples of the error that they leave."""
     if op.antennas * op.subcarriers < model.users * model.taps:
         raise ValueError("Least squares needs at least N · taps pilot samples: send more pilots")
-    seen = messages.observe(op, _first_belief(op, sigma), sigma)
+    matched, noise = messages.bussgang(op, sigma, op.users / 2)
     inverse = torch.linalg.pinv(model.gram, rtol=1e-6, hermitian=True)
-    return inverse @ model.project(seen.matched), inverse * _frame_noise(seen, model.antennas)
+    rank = (inverse * model.gram.mT).sum((1, 2)).real
+    return inverse @ model.project(matched), rank * _per_antenna(noise, model.antennas).mean((1, 2))
+
+
+def _by_real_antenna(op: OfdmOperator, antennas: int) -> faults.Grouping:
+    """A frame of the operator is a real antenna, and its antennas are the pilot symbols."""
+
+    def spread(x: Tensor) -> Tensor:
+        return (
+            x.expand(-1, 1, antennas, -1)
+            .reshape(-1, 1, 1, x.shape[-1])
+            .expand(-1, 1, op.antennas, 2)
+        )
+
+    return faults.Grouping(lambda x: x.sum(2).view(-1, 1, antennas, 2), spread)
+
+
+class _Basis(NamedTuple):
+    """With taps = `vectors` · z, the prior of z is white and its Gram matrix is diag(`values`)."""
+
+    vectors: Tensor
+    values: Tensor
+
+    @staticmethod
+    def of(gram: Tensor, profile: Tensor) -> "_Basis":
+        root = profile.sqrt()
+        values, vectors = torch.linalg.eigh(root * gram * root.mT)
+        return _Basis(root * vectors, values.clamp_min(0)[..., None])
 
 
 def _propagate(
     op: OfdmOperator, model: _TapModel, sigma: Tensor, iterations: int, learn_profile: bool
 ) -> tuple[Tensor, Tensor]:
-    belief = _first_belief(op, sigma)
-    profile = torch.full_like(model.gram[..., 0].real, 0.5 / model.taps)
+    """Each antenna has its own precision. One basis makes all their posteriors diagonal.
+
+    Signs show an antenna's gain only through its SNR. So with one bit the loop holds every gain at
+    1 and learns each antenna's noise level instead; with more bits it learns the gains themselves.
+    """
+    antennas, groups = model.antennas, _by_real_antenna(op, model.antennas)
+
+    def for_op(x: Tensor) -> Tensor:
+        return x.to(sigma.dtype).reshape(-1, 1, 1, 1).expand(-1, 1, op.antennas, 2).contiguous()
+
+    power = for_op(torch.full_like(sigma, op.users / 2))
+    survey = faults.survey(op, power, sigma.square(), groups, model.used)
+    known, belief = survey.faults, messages.first_belief(power, survey.curvature)
+    sound = known.trust.amax(3).double()
+    total = noise = stated = (
+        _per_antenna(sigma.square(), antennas) + faults.LEAST_NOISE * op.users / 2
+    )
+    profile = torch.full_like(model.gram[..., :1].real, 0.5 / model.taps)
+    basis, gains, mean = _Basis.of(model.gram, profile), sound, None
     for k in range(1, iterations + 1):
-        seen = messages.observe(op, belief, sigma)
-        noise = _frame_noise(seen, model.antennas)
-        factor = torch.linalg.cholesky(model.gram / noise + torch.diag_embed(1 / profile))
-        covariance = torch.cholesky_inverse(factor)
-        mean = covariance @ model.project(seen.matched) / noise
+        at = groups.handed_back(known)._replace(noise=for_op(noise))
+        seen = messages.observe(op, belief, at, power)
+        if k > 1:
+            known = faults.learn(op, seen.evidence, belief.variance, known, survey, groups, 0.0)
+        # The gradient was scaled for the old precision, so a far lower one would overshoot.
+        precision = torch.maximum(seen.precision, 0.8 * belief.site.precision).mean((2, 3))
+        precision = _per_antenna(precision, antennas)
+        pull = model.project(seen.gradient)
+        pull = basis.vectors.mH @ (pull if mean is None else pull + precision * (model.gram @ mean))
+        if op.adc.top > 1:
+            gains = _gains(pull, basis.values * precision, gains, sound)
+        elif k > 1:
+            excess, information = (
+                _per_antenna(x.sum((2, 3)), antennas) for x in seen.evidence[2:4]
+            )
+            doubt = _per_antenna(belief.variance[:, 0, 0, 0], antennas)
+            total = _disturbance(noise, doubt, excess, information, sound)
+            noise = torch.maximum(total - doubt, stated / 2)
+        variance = gains / (1 + gains * precision * basis.values)
+        mean, error = (
+            basis.vectors @ (variance * pull),
+            (variance * basis.values).sum(1, keepdim=True),
+        )
         if k == iterations:
             break
-        if learn_profile:  # an EM step, with the total power kept at what is known
-            profile = mean.abs().square().mean(2) / 2 + covariance.diagonal(dim1=1, dim2=2).real
-            profile = profile * (model.users / 2 / profile.sum(1, keepdim=True))
-        share = _trace(covariance, model.gram) / noise.flatten() / (op.antennas * op.subcarriers)
-        s = torch.view_as_real(model.response(mean))
-        share = op.gram.for_frames(share.to(s.dtype)[:, None, None, None])
-        belief = messages.extrinsic_belief(seen, s, seen.matched - op.gram @ s, share)
-    return mean, covariance
+        if learn_profile:
+            basis = _Basis.of(model.gram, _profile(mean, basis, variance) * (model.users / 2))
+        leverage, power = error / (op.antennas * op.subcarriers), for_op(gains * (op.users / 2))
+        extrinsic = leverage / (1 - (leverage * precision).clamp_max(0.98))
+        site = seen.site._replace(precision=for_op(precision))
+        belief = messages.Belief(torch.view_as_real(model.response(mean)), for_op(extrinsic), site)
+    gains = sound / total / _mean(1 / total, sound)
+    return mean * gains.sqrt(), _mean(error * gains, sound).flatten()
+
+
+def _mean(x: Tensor, weights: Tensor) -> Tensor:
+    """Over the antennas."""
+    return (x * weights).sum(2, keepdim=True) / (weights.sum(2, keepdim=True) + 1e-30) + 1e-300
+
+
+def _shrunk(raw: Tensor, variance: Tensor, sound: Tensor) -> Tensor:
+    """Estimates `[B, 1, M]`, moved toward their mean by as much as the antennas are alike."""
+    weights = sound / (variance + 0.1)
+    centre = _mean(raw, weights)
+    unevenness = _mean((raw - centre).square() - variance, weights * weights).clamp_min(0)
+    return centre + (raw - centre) * unevenness / (unevenness + variance)
+
+
+def _disturbance(
+    noise: Tensor, error: Tensor, excess: Tensor, information: Tensor, sound: Tensor
+) -> Tensor:
+    """A step of Fisher scoring for the sum of the noise and of the `error` in p.
+
+    The two cannot be told apart, and the error is known only roughly.
+    """
+    total, information = noise + error, information + 1e-30
+    raw = (total + excess / information).clamp(total / 2, 8 * total)
+    variance = (1 / information + (0.3 * error).square()) / torch.maximum(raw, total).square()
+    return _shrunk(raw.log(), variance, sound).exp()
+
+
+def _gains(pull: Tensor, information: Tensor, gains: Tensor, sound: Tensor) -> Tensor:
+    """A step of Fisher scoring, from what the pilots show along each vector of the basis."""
+    weight = 1 / (1 + gains * information).square()
+    fisher = (information.square() * weight).sum(1, keepdim=True) + 1e-12
+    squares = (pull.real.square() + pull.imag.square()) / 2
+    raw = ((squares - information) * weight).sum(1, keepdim=True) / fisher
+    raw = raw.clamp(gains / 4 + 1e-4, 2 * gains + 1e-4)
+    gains = _shrunk(raw.log(), 1 / (fisher * raw.square()), sound).exp()
+    return sound * gains / _mean(gains, sound)
+
+
+def _profile(mean: Tensor, basis: _Basis, variance: Tensor) -> Tensor:
+    """A step of EM for the share of the power in each user's taps. Strong antennas count more."""
+    spread = basis.vectors.abs().square() @ variance.sum(2, keepdim=True)
+    profile = mean.abs().square().sum(2, keepdim=True) / 2 + spread + 1e-30
+    return profile / profile.sum(1, keepdim=True)

@@ -1,15 +1,17 @@
 """A system with its channel knowledge and its code: what training and evaluation draw."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from omod_torch.guards.arguments import choice, integer
+from omod_torch.guards.arguments import choice, construct, integer
 from omod_torch.link import Frames, System
 from omod_torch.link.random import random_bits
 from omod_torch.link.system import Snr
+from omod_torch.receivers import protocol
 from omod_torch.receivers.estimation import estimate_channel
 
 _ESTIMATORS = {"perfect": None, "least_squares": "least_squares", "estimated": "bayesian"}
@@ -34,6 +36,11 @@ class Csi:
     taps: int | None = None
     iterations: int = 6
     learn_profile: bool = True
+
+    @property
+    def revision(self) -> int:
+        """Raised whenever the same pilots come to give another estimate."""
+        return 2 if self.method == "estimated" else 1
 
     def __post_init__(self) -> None:
         if choice("csi method", self.method, _ESTIMATORS) != "perfect":
@@ -60,6 +67,22 @@ class Scenario:
     def __post_init__(self) -> None:
         integer("symbols_per_channel", self.symbols_per_channel)
 
+    @staticmethod
+    def of(
+        system: System,
+        csi: "Csi | Mapping[str, Any] | str | None" = None,
+        code: Code | None = None,
+        symbols_per_channel: int = 1,
+    ) -> "Scenario":
+        """From the arguments of `omod.train` and `omod.evaluate`."""
+        if not isinstance(system, System):
+            raise TypeError(f"system must be an omod.System, got {system!r}")
+        if not isinstance(csi, Csi):
+            options = {"method": csi or "perfect"} if isinstance(csi, str | None) else dict(csi)
+            pilots = 0 if options.get("method", "perfect") == "perfect" else 16
+            csi = construct(Csi, "csi", {"pilots": pilots} | options)
+        return Scenario(system, csi, code, symbols_per_channel)
+
     def frame_bytes(self) -> int:
         """Estimated memory to draw and detect one frame."""
         return 2 * self.system.frame_bytes(self.symbols_per_channel + 2 * self.csi.pilots)
@@ -71,7 +94,7 @@ class Scenario:
     def detector_options(self) -> dict[str, Any]:
         """What a detector must be told about this link. Defaults are left out."""
         system = self.system
-        options: dict[str, Any] = {"qam": system.qam}
+        options: dict[str, Any] = {"qam": system.qam or system.modulation}
         if system.data_tones is not None:
             options["data_tones"] = system.data_tones
         return options if system.adc_bits == 1 else {**options, "adc_bits": system.adc_bits}
@@ -120,9 +143,10 @@ class Scenario:
         )
         return Trial(frames, h.view_as(frames.h), noise_var.view_as(frames.noise_var), message)
 
-    def detect(self, detector: nn.Module, trial: Trial) -> Any:
+    def detect(self, detector: nn.Module, trial: Trial, **options: Any) -> Any:
         step = {} if self.system.adc_bits == 1 else {"adc_step": trial.frames.adc_step}
-        return detector(trial.frames.q, trial.h, trial.noise_var, **step)
+        inputs = (trial.frames.q, trial.h, trial.noise_var)
+        return protocol.call(detector, inputs, step | options, trial.frames)
 
 
 def move(trial: Trial, device: torch.device | str) -> Trial:

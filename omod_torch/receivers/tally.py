@@ -33,6 +33,9 @@ class Tally:
     blocks: int = 0
     block_errors: int = 0
     squared_block_errors: int = 0
+    judged_frames: int = 0
+    """Those that the detector tested for a misfit."""
+    suspect_frames: int = 0
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -47,16 +50,17 @@ def cross_entropy(llr: Tensor, bits: Tensor) -> Tensor:
     return softplus(llr * (1 - 2 * bits)) / math.log(2)
 
 
+def lost_in(scenario: Scenario, trial: Trial, result: Any) -> Tensor:
+    """Which frames `[B]` have a BER above `LOST_FRAME_BER`."""
+    wrong = scenario.on_data_tones(result.bits != trial.frames.bits).flatten(1)
+    return wrong.sum(1) > LOST_FRAME_BER * wrong.shape[1]
+
+
 def count(scenario: Scenario, trial: Trial, result: Any, seconds: float = 0.0) -> Tally:
     """Compare a detector's `result` with what was sent, on the data tones."""
-    if result.bits.shape != trial.frames.bits.shape:
-        raise ValueError(
-            f"The detector's bits have shape {list(result.bits.shape)}, not "
-            f"{list(trial.frames.bits.shape)}"
-        )
     llr = getattr(result, "llr", None)
     for name, values in (("estimate", result.estimate), ("llr", llr)):
-        if values is not None and not values.sum().isfinite():
+        if values is not None and not values.detach().sum().isfinite():
             raise FloatingPointError(f"The detector's {name} holds NaN or Inf")
     sent = scenario.on_data_tones(trial.frames.bits)
     wrong = scenario.on_data_tones(result.bits) != sent
@@ -73,6 +77,11 @@ def count(scenario: Scenario, trial: Trial, result: Any, seconds: float = 0.0) -
         "iterations": float(torch.as_tensor(result.iterations).double().mean()) * frames,
         "seconds": seconds,
     }
+    if (suspect := getattr(result, "suspect", None)) is not None:
+        counts |= {
+            "judged_frames": frames,
+            "suspect_frames": int(suspect.reshape(frames, -1).any(1).sum()),
+        }
     if llr is not None:
         llr = scenario.on_data_tones(llr)
         counts["soft_bits"] = sent.numel()
@@ -114,3 +123,10 @@ def confidence_interval(errors: int, squared: int, trials: int, frames: int) -> 
     low = stats.beta.ppf(0.025, hits, size - hits + 1) if errors else 0.0
     high = stats.beta.ppf(0.975, hits + 1, size - hits) if errors < trials else 1.0
     return float(low), float(high)
+
+
+def rate_bound(events: int, frames: int) -> float:
+    """The upper end of the 95% interval for a rate of independent events, such as lost frames."""
+    from scipy import stats
+
+    return float(stats.beta.ppf(0.975, events + 1, frames - events)) if events < frames else 1.0

@@ -107,10 +107,8 @@ class Pointer:
     def scalar(self, offset: Value | int) -> Value:
         return self._load(offset, self.element)
 
-    def pair(self, offset: int) -> Value:
-        """Two neighbouring elements, repeated across a vector."""
-        both = self._load(offset, ir.VectorType(self.element, 2))
-        return self.code.shuffle(both, both, [0, 1] * (self.code.lanes // 2))
+    def address(self) -> Value:
+        return self.code.wrap(self.code.builder.ptrtoint(self.node, INT))
 
     def increment(self) -> Value:
         """Atomically add 1 to this integer, and return what it was."""
@@ -118,18 +116,21 @@ class Pointer:
 
     def prefetch(self) -> None:
         """Ask for this cache line in L2. Any address is safe."""
-        arguments = [self.node, INT32(0), INT32(2), INT32(1)]
+        arguments = [self.node, INT32(0), INT32(3), INT32(1)]
         self.code.call("llvm.prefetch.p0", ir.VoidType(), arguments)
 
 
 class Variable:
     """A value that a kernel's loop updates."""
 
-    def __init__(self, code: "Code", initial: Value) -> None:
+    def __init__(self, code: "Code", initial: Value, on_entry: bool = False) -> None:
         self.code = code
         with code.builder.goto_block(code.entry):
             self.slot = code.builder.alloca(initial.node.type)
-        self.set(initial)
+            if on_entry:
+                self.set(initial)
+        if not on_entry:
+            self.set(initial)
 
     def get(self) -> Value:
         return self.code.wrap(self.code.builder.load(self.slot))
@@ -139,10 +140,7 @@ class Variable:
 
 
 class Code:
-    """The function `void kernel(int64 begin, int64 end, int64 *arguments)` being written.
-
-    It is also the `xp` of elementwise steps.
-    """
+    """The function `void kernel(int64 begin, int64 end, int64 *arguments)` being written."""
 
     def __init__(self, lanes: int) -> None:
         self.lanes, self.module = lanes, ir.Module()
@@ -173,7 +171,22 @@ class Code:
     def number(self) -> Value:
         return self.integer().cast("bitcast", ir.DoubleType()).cast("fptrunc", FLOAT)
 
+    def local(self, count: int, element: ir.Type = FLOAT) -> Pointer:
+        """`count` elements on the stack."""
+        with self.builder.goto_block(self.entry):
+            slot = self.builder.alloca(element, count)
+            slot.type = ir.PointerType()
+            return Pointer(self, slot, element)
+
     # Control flow.
+
+    def run(self, address: Value, *arguments: Value | Pointer) -> None:
+        """Call the kernel at `address` on one item, with integers and pointers."""
+        words = self.local(len(arguments), INT)
+        for place, argument in enumerate(arguments):
+            words[place] = argument.address() if isinstance(argument, Pointer) else argument
+        target = self.builder.inttoptr(address.node, self.function.ftype.as_pointer())
+        self.builder.call(target, [INT(0), INT(1), words.node])
 
     @contextmanager
     def until(self, next_index: Callable[[], Value], stop: Value | int) -> Iterator[Value]:
@@ -207,6 +220,10 @@ class Code:
 
     def accumulator(self) -> Variable:
         return Variable(self, self.constant(0.0))
+
+    def running_sum(self) -> Variable:
+        """A sum that is 0 on entry, and so can be made inside the loop that adds to it."""
+        return Variable(self, self.constant(0.0), on_entry=True)
 
     # Building blocks.
 
@@ -287,20 +304,31 @@ class Code:
         order = [i // 2 + i % 2 * self.lanes for i in range(2 * self.lanes)]
         target[0] = self.shuffle(real, imag, order)
 
+    # Square tiles: as many vectors as there are lanes.
+
+    def _exchange(self, a: Value, b: Value, bit: int) -> tuple[Value, Value]:
+        """Swap the lanes of `a` whose index has `bit` with those of `b` whose index lacks it."""
+        lanes = self.lanes
+        low = [lanes + i - bit if i & bit else i for i in range(lanes)]
+        high = [lanes + i if i & bit else i + bit for i in range(lanes)]
+        return self.shuffle(a, b, low), self.shuffle(a, b, high)
+
     def transpose(self, rows: list[Value]) -> list[Value]:
-        """Transpose a square tile of complex numbers, one bit of the indices at a time."""
-        rows, lanes, bit = list(rows), self.lanes, 1
+        rows, bit = list(rows), 1
         while bit < len(rows):
-            low = [lanes + i - 2 * bit if i & 2 * bit else i for i in range(lanes)]
-            high = [lanes + i if i & 2 * bit else i + 2 * bit for i in range(lanes)]
-            for i in range(len(rows)):
-                if not i & bit:
-                    a, b = rows[i], rows[i + bit]
-                    rows[i], rows[i + bit] = self.shuffle(a, b, low), self.shuffle(a, b, high)
+            for i in (i for i in range(len(rows)) if not i & bit):
+                rows[i], rows[i + bit] = self._exchange(rows[i], rows[i + bit], bit)
             bit *= 2
         return rows
 
-    # Elementwise functions, named as in `TorchMath`. A NaN in the first argument comes through.
+    def sums(self, rows: list[Value]) -> Value:
+        """The vector whose lane i is the sum of the lanes of `rows[i]`."""
+        while (half := len(rows) // 2) > 0:
+            pairs = (self._exchange(rows[i], rows[i + half], half) for i in range(half))
+            rows = [a + b for a, b in pairs]
+        return rows[0]
+
+    # Elementwise functions, as steps use them. A NaN in the first argument comes through.
 
     def where(self, condition: Value, a: Any, b: Any) -> Value:
         nodes = self.align(a, b)
@@ -317,6 +345,9 @@ class Code:
         return self.where(a > b, b, a)
 
     clamp_min, clamp_max = maximum, minimum
+
+    def sqrt(self, x: Value) -> Value:
+        return self.intrinsic("sqrt", x)
 
     def exp2(self, x: Value) -> Value:
         """2^x for |x| < 126."""

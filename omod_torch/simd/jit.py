@@ -5,11 +5,14 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import math
+import mmap
 import os
 import struct
 import sys
 import tempfile
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -21,9 +24,19 @@ from torch import Tensor
 from omod_torch.simd.code import INT, Code, Value
 
 _FEATURES = llvm.get_host_cpu_features().flatten()
-LANES = 16 if "+avx512f" in _FEATURES else 8
+
+
+def _lanes() -> int:
+    chosen = os.environ.get("OMOD_LANES") or ("16" if "+avx512f" in _FEATURES else "8")
+    if chosen not in ("8", "16"):
+        raise ValueError(f"OMOD_LANES, the floats per vector, must be 8 or 16, not {chosen!r}")
+    return int(chosen)
+
+
+LANES = _lanes()
 """Floats per vector."""
 
+_HUGE_PAGE = 2**21
 _NUMBERS = (int, float)
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
 _CPU = torch.device("cpu")
@@ -105,7 +118,7 @@ class Kernel:
                 llvm.ObjectFileRef.from_data(_machine_code(str(code.module)))
             )
             self._engine.finalize_object()
-            self._address = self._engine.get_function_address("kernel")
+            self.address = self._engine.get_function_address("kernel")
 
     def __call__(self, count: int, *arguments: Tensor | int | float | None, grain: int = 1) -> None:
         """Run items 0 ... `count` - 1, giving each thread at least `grain` of them."""
@@ -117,8 +130,8 @@ class Kernel:
             self._layout = struct.Struct("".join("d" if type(w) is float else "q" for w in words))
         packed = self._layout.pack(*words)
         if _parallel_for is None:
-            _Entry(self._address)(0, count, packed)
-        elif _parallel_for(0, count, grain, self._address, packed):
+            _Entry(self.address)(0, count, packed)
+        elif _parallel_for(0, count, grain, self.address, packed):
             raise RuntimeError("torch could not run a fused kernel: pass backend='portable'")
 
     def run_tasks(
@@ -140,6 +153,31 @@ def _address(tensor: Any) -> int:
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """A buffer that a kernel can write, whatever torch's default type and device are."""
     return torch.empty(*shape, dtype=dtype, device=_CPU)
+
+
+def _in_huge_pages(count: int) -> Tensor:
+    """Floats that take few entries of the TLB, where the system offers that."""
+    if 4 * count < _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return empty(count)
+    memory = mmap.mmap(-1, 4 * count + 2 * _HUGE_PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    with contextlib.suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    floats = torch.frombuffer(memory, dtype=torch.float32)
+    return floats[-floats.data_ptr() % _HUGE_PAGE // 4 :][:count]
+
+
+def recycled(*shape: int) -> Tensor:
+    """`empty`, in the memory of this thread's previous such buffer if that is no longer in use.
+
+    A fresh buffer of many megabytes costs a page fault every 4 KiB. Keep the tensor itself for as
+    long as it is needed, and not only a view of it.
+    """
+    count, (memory, user) = math.prod(shape), getattr(_local, "recycled", (None, None))
+    if memory is None or user() is not None or not count <= len(memory) <= 64 * count:
+        memory = _in_huge_pages(count)
+    buffer = memory[:count].view(shape)
+    _local.recycled = memory, weakref.ref(buffer)
+    return buffer
 
 
 def operand(x: Tensor, *shape: int) -> Tensor:

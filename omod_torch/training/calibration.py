@@ -12,36 +12,37 @@ from torch import Tensor
 from omod_torch.link.random import stream
 from omod_torch.receivers.scenario import Scenario
 from omod_torch.receivers.tally import cross_entropy
-from omod_torch.unfolding.network import Unfolded
+from omod_torch.unfolding.network import Network
 
 _MOST_BITS, _ENOUGH_ERRORS, _FEWEST_ERRORS = 3_000_000, 1000, 20
 
 
 def _best_log_scale(margins: Tensor) -> float:
     """`margins` are the LLRs, positive where their sign is right."""
-    margins = margins[margins < 200].double()  # the rest cost nothing at any scale
+    margins = margins[margins < 1000].double()  # the rest cost nothing at any scale
 
     def cost(log_scale: float) -> float:
         return float(cross_entropy(margins * float(np.exp(log_scale)), torch.ones(())).sum())
 
-    return float(minimize_scalar(cost, bounds=(-2.5, 1.0), method="bounded").x)
+    return float(minimize_scalar(cost, bounds=(-4.0, 1.5), method="bounded").x)
 
 
 @torch.no_grad()
-def calibrate(model: Unfolded, scenario: Scenario, most_frames: int, seed: int) -> None:
+def calibrate(model: Network, scenario: Scenario, most_frames: int, seed: int) -> None:
     """Set `model.llr_scale`. An SNR with too few errors to tell takes its neighbour's value."""
     assert model.envelope is not None
-    model.cpu().eval().llr_scale.fill_(1)
+    model.llr_scale.fill_(1)
     knots = np.linspace(*model.envelope.snr_range, len(model.llr_scale))
     size, found = scenario.frames_per_draw(most_frames), []
     for snr in knots.tolist():
         parts, errors = [], 0
         for index in range(-(-most_frames // size)):
             trial = scenario.draw(size, snr, stream("validation", seed, index, f"llr {snr}"))
-            margins = scenario.detect(model, trial).llr * (2 * trial.frames.bits - 1)
+            result = scenario.detect(model, trial)
+            margins = (result.llr * (2 * trial.frames.bits - 1))[~result.suspect]
             parts.append(scenario.on_data_tones(margins).flatten())
             errors += int((parts[-1] < 0).sum())
-            if errors >= _ENOUGH_ERRORS or len(parts) * len(parts[0]) >= _MOST_BITS:
+            if errors >= _ENOUGH_ERRORS or sum(map(len, parts)) >= _MOST_BITS:
                 break
         if errors < _FEWEST_ERRORS:
             break

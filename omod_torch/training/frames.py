@@ -1,12 +1,12 @@
 """The frames of training and validation. Each batch depends only on the seed and its number."""
 
 import dataclasses
+import multiprocessing
 from collections.abc import Sequence
 
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from omod_torch.link import Multipath, Rayleigh
 from omod_torch.link.random import stream, uniform
 from omod_torch.receivers.scenario import Scenario, Trial
 
@@ -19,7 +19,7 @@ def narrowed(scenario: Scenario, subcarriers: int | None) -> Scenario:
     system = scenario.system
     if (
         subcarriers is None
-        or not isinstance(system.channel, Multipath | Rayleigh)
+        or not getattr(system.channel, "any_subcarriers", False)
         or not 2 * system.channel.taps <= subcarriers < system.subcarriers
         or system.data_tones is not None
         or scenario.csi.method != "perfect"
@@ -71,6 +71,11 @@ def _unchanged(batch: object) -> object:
 
 
 def loader(frames: Dataset[object], indices: Sequence[int], workers: int) -> DataLoader[object]:
+    # Inside joblib's workers the default way to start a process is one that a loader cannot use.
+    foreign = (
+        workers
+        and multiprocessing.get_start_method() not in multiprocessing.get_all_start_methods()
+    )
     # A generator of its own keeps the loader from drawing on the global one.
     return DataLoader(
         frames,
@@ -78,5 +83,6 @@ def loader(frames: Dataset[object], indices: Sequence[int], workers: int) -> Dat
         sampler=indices,
         num_workers=workers,
         collate_fn=_unchanged,
+        multiprocessing_context=multiprocessing.get_all_start_methods()[0] if foreign else None,
         generator=torch.Generator(),
     )

@@ -1,44 +1,47 @@
 """The Lightning module: one epoch is the steps between two validations."""
 
+import functools
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
+from omod_torch.detectors.ep import EP
 from omod_torch.io import models
 from omod_torch.link.random import stream
+from omod_torch.receivers.protocol import PROTOCOL
 from omod_torch.receivers.scenario import Scenario, Trial, move
 from omod_torch.receivers.tally import Tally, count
-from omod_torch.training import frames
+from omod_torch.training import frames, pictures
 from omod_torch.training.losses import training_loss
+from omod_torch.training.selection import is_better, selection_score
 from omod_torch.training.settings import Settings
-from omod_torch.unfolding.network import Unfolded
-
-_SAMPLING_NOISE = 0.03  # in the mean log BER
-
-
-def selection_score(tallies: list[Tally]) -> tuple[int, float]:
-    """Lower is better: first the lost frames, then the mean log BER within the trained range.
-
-    `tallies` run from the lowest SNR to the highest, and end with the point above the range. A
-    mean BER would hide a rare lost frame, so those at the last two points are counted apart.
-    Where the BER is so high that most frames count as lost, the count tells nothing and is capped.
-    Ten errors are added to each count, so that a point with few does not decide by chance.
-    """
-    lost = sum(t.lost_frames for t in tallies[-2:])
-    log_ber = sum(math.log((t.bit_errors + 10) / t.bits) for t in tallies[:-1]) / (len(tallies) - 1)
-    return min(lost, tallies[-1].frames // 2 + 1), log_ber
+from omod_torch.training.starting import FrozenRow
+from omod_torch.unfolding.network import Network
 
 
-def is_better(score: Sequence[float], best: Sequence[float]) -> bool:
-    """Whether a later model replaces the best so far. Within sampling noise, it does."""
-    return (score[0], score[1] - _SAMPLING_NOISE) <= tuple(best)
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode, after which each part returns to the mode that it was in."""
+    modes = [(part, part.training) for part in model.modules()]
+    model.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part, training in modes:
+            part.training = training
 
 
 class DetectorTraining(lightning.LightningModule):
+    """Callbacks find the detector as `model`, and can monitor `validation/log_ber`."""
+
     def __init__(
         self,
         model: nn.Module,
@@ -46,21 +49,24 @@ class DetectorTraining(lightning.LightningModule):
         snr_range: tuple[float, float],
         settings: Settings,
         seed: int,
-        description: dict[str, Any],
+        first_depth: int,
+        frozen_rows: list[FrozenRow],
     ) -> None:
         super().__init__()
         self.model, self.scenario, self.settings, self.seed = model, scenario, settings, seed
-        self.description = description
+        self.first_depth, self.frozen_rows = first_depth, frozen_rows
         narrow = frames.narrowed(scenario, settings.subcarriers)
         self.training_frames = frames.TrainingFrames(narrow, snr_range, settings.batch_size, seed)
         self.validation_frames = frames.ValidationFrames(
             scenario, snr_range, settings.validation_frames, seed
         )
         self.best: dict[str, Any] | None = None
+        self._classical: list[Tally] | None = None
+        self._described = False
 
     def train_dataloader(self) -> Any:
-        first = self.trainer.global_step
-        steps = range(first, min(first + self.settings.validate_every, self.settings.max_steps))
+        first, every = self.trainer.global_step, self.settings.validate_every
+        steps = range(first, min((first // every + 1) * every, self.settings.max_steps))
         indices = [step * self.trainer.world_size + self.global_rank for step in steps]
         return frames.loader(self.training_frames, indices, self.settings.workers)
 
@@ -73,12 +79,33 @@ class DetectorTraining(lightning.LightningModule):
         # A model that draws random numbers of its own must resume on the same ones.
         index = self.global_step * self.trainer.world_size + self.global_rank
         torch.manual_seed(stream("other", self.seed, index).initial_seed())
-        scenario, settings = self.training_frames.scenario, self.settings
-        result = scenario.detect(self.model, trial)
-        restraint = None
-        if isinstance(self.model, Unfolded) and settings.loss == "log_mse":
-            restraint = self.model.restraint()
-        loss = training_loss(scenario, trial, result, settings.loss, settings.llr_weight, restraint)
+        model, scenario, settings = self.model, self.training_frames.scenario, self.settings
+        if settings.grow and isinstance(model, Network):
+            model.depth = min(self.first_depth + self.global_step // settings.grow, model.layers)
+        result = scenario.detect(model, trial)
+        if callable(settings.loss):
+            loss = settings.loss(result, trial.frames)
+            if not isinstance(loss, Tensor) or loss.numel() != 1 or loss.is_complex():
+                raise TypeError(
+                    "A loss is called as loss(result, frames), and returns one real number as a tensor"
+                )
+        else:
+            restraint = (
+                model.restraint()
+                if isinstance(model, Network) and settings.loss == "log_mse"
+                else None
+            )
+            loss = training_loss(
+                scenario, trial, result, settings.loss, settings.llr_weight, restraint
+            )
+        if not loss.requires_grad:
+            if not settings.grow:
+                raise TypeError(
+                    f"The loss does not depend on any parameter that is not frozen. {PROTOCOL}"
+                )
+            loss = loss + 0 * sum(
+                p.sum().real for p in self.parameters() if p.requires_grad
+            )  # only frozen layers run yet
         self._require_finite(loss, "loss")
         self.log("loss", loss, prog_bar=True, batch_size=settings.batch_size)
         return loss
@@ -86,6 +113,11 @@ class DetectorTraining(lightning.LightningModule):
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         self._require_finite(torch.nn.utils.get_total_norm(gradients), "gradient")
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        for parameter, row, value in self.frozen_rows:
+            parameter[row] = value
 
     def _require_finite(self, value: Tensor, what: str) -> None:
         if not value.isfinite():
@@ -96,8 +128,17 @@ class DetectorTraining(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         settings = self.settings
-        kind = torch.optim.Adam if settings.optimizer == "adam" else torch.optim.SGD
-        optimizer = kind(self.parameters(), lr=settings.learning_rate)
+        kind: Any = settings.optimizer
+        kind = kind if callable(kind) else {"adam": torch.optim.Adam, "sgd": torch.optim.SGD}[kind]
+        own_rate = isinstance(kind, functools.partial) and "lr" in kind.keywords
+        takes_rate = "lr" in inspect.signature(kind).parameters and not own_rate
+        optimizer = kind(
+            list(self.parameters()), **({"lr": settings.learning_rate} if takes_rate else {})
+        )
+        if not isinstance(optimizer, torch.optim.Optimizer):
+            raise TypeError(
+                "trainer.optimizer must make a torch optimizer from a list of parameters"
+            )
 
         def factor(step: int) -> float:
             if settings.schedule == "constant":
@@ -109,41 +150,92 @@ class DetectorTraining(lightning.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         """Validate here, so that each checkpoint holds the choice of the best model so far."""
-        tallies = self._validate()
+        model, tallies = self.model, self._validate(self.model)
         score = selection_score(tallies)
-        if self.best is None or is_better(score, self.best["score"]):
-            weights = {k: v.detach().cpu().clone() for k, v in self.model.state_dict().items()}
-            self.best = {"score": list(score), "step": self.global_step, "weights": weights}
-        metrics = {"validation/lost_frames": float(score[0]), "validation/log_ber": score[1]}
+        depth = model.depth if isinstance(model, Network) else 0
+        if (
+            self.best is None
+            or depth > self.best.get("depth", depth)
+            or is_better(score, self.best["score"])
+        ):
+            weights = {k: v.detach().cpu().clone() for k, v in model.state_dict().items()}
+            self.best = {
+                "score": list(score),
+                "step": self.global_step,
+                "depth": depth,
+                "weights": weights,
+            }
+        summary = {"validation/lost_frames": float(score[0]), "validation/log_ber": score[1]}
+        self.log_dict(summary, logger=False)
+        metrics = dict(summary)
         for snr, tally in zip(self.validation_frames.snrs, tallies, strict=True):
             metrics[f"validation_ber/{snr:g}dB"] = tally.ber
             metrics[f"validation_bit_errors/{snr:g}dB"] = tally.bit_errors
             if tally.blocks:
                 metrics[f"validation_bler/{snr:g}dB"] = tally.block_errors / tally.blocks
-        if isinstance(self.model, Unfolded):
-            for name, values in self.model.table().items():
-                metrics |= {f"{name}/layer_{k:02d}": v for k, v in enumerate(values.tolist(), 1)}
-        if self.logger is not None:
-            self.logger.log_metrics(metrics, self.global_step)
+        for name, values in model.table().items() if isinstance(model, Network) else ():
+            metrics |= {f"{name}/layer_{k:02d}": v for k, v in enumerate(values.tolist(), 1)}
+        for logger in self.loggers:
+            board, config = (
+                isinstance(logger, TensorBoardLogger),
+                models.provenance(model)["config"],
+            )
+            if not self._described and isinstance(logger, TensorBoardLogger):
+                logger.log_hyperparams(config, summary, self.global_step)  # which logs these too
+            elif not self._described:
+                logger.log_hyperparams(config)
+            repeated = summary if board and not self._described else ()
+            logger.log_metrics(
+                {k: v for k, v in metrics.items() if k not in repeated}, self.global_step
+            )
+        self._described = True
+        if self.settings.pictures:
+            self._draw(tallies)
 
-    @torch.no_grad()
-    def _validate(self) -> list[Tally]:
+    def _draw(self, tallies: list[Tally]) -> None:
+        held = self.validation_frames
+        if not (boards := [x for x in self.loggers if isinstance(x, TensorBoardLogger)]):
+            return
+        if self._classical is None:
+            self._classical = self._validate(EP(**self.scenario.detector_options()).to(self.device))
+        if not self.trainer.is_global_zero:
+            return
+        figures = {
+            "ber": pictures.error_rates(held.snrs, {"this model": tallies, "ep": self._classical})
+        }
+        firsts = {point: index for index, (point, _) in reversed(list(enumerate(held.batches)))}
+        points = sorted({0, (len(firsts) - 2) // 2, len(firsts) - 2})
+        trials = {held.snrs[point]: move(held[firsts[point]][1], self.device) for point in points}
+        with evaluating(self.model):
+            figures |= pictures.of_model(self.model, self.scenario, trials)
+        for name, figure in figures.items():
+            for board in boards:
+                board.experiment.add_image(
+                    name, pictures.pixels(figure), self.global_step, dataformats="HWC"
+                )
+
+    def _validate(self, model: nn.Module) -> list[Tally]:
         held, ranks = self.validation_frames, self.trainer.world_size
         tallies = [Tally() for _ in held.snrs]
-        self.model.eval()
-        for index in range(self.global_rank, len(held.batches), ranks):
-            point, trial = held[index]
-            trial = move(trial, self.device)
-            tallies[point] += count(self.scenario, trial, self.scenario.detect(self.model, trial))
-        self.model.train()
+        with evaluating(model):
+            for index in range(self.global_rank, len(held.batches), ranks):
+                point, trial = held[index]
+                trial = move(trial, self.device)
+                tallies[point] += count(self.scenario, trial, self.scenario.detect(model, trial))
         shares: list[Any] = [tallies] * ranks
         if ranks > 1:
             torch.distributed.all_gather_object(shares, tallies)
         return [sum(point, Tally()) for point in zip(*shares, strict=True)]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        entry = {"format_version": models.FORMAT_VERSION, "description": self.description}
-        checkpoint[models.KEY] = entry | {"best": self.best}
+        entry = {"format_version": models.FORMAT_VERSION, "best": self.best}
+        checkpoint[models.KEY] = entry | {"description": models.stored(self.model).description}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best = checkpoint[models.KEY]["best"]
+        # The checkpoint was written at the end of an epoch, and Lightning would go on inside it.
+        loop = checkpoint["loops"]["fit_loop"]
+        batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
+        batches["current"], batches["is_last_batch"] = dict.fromkeys(batches["current"], 0), False
+        for counters in epochs.values():
+            counters.update(dict.fromkeys(counters, counters["started"]))

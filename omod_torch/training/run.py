@@ -1,156 +1,268 @@
-"""One training run, from a model and a scenario to a model file."""
+"""`omod.train`: from a model and a system to the best model."""
 
 import dataclasses
-import logging
-import math
 import os
+import sys
 import warnings
+from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import lightning
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins import TorchCheckpointIO
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import nn
 
+from omod_torch.guards.arguments import construct, integer, interval, keywords
+from omod_torch.guards.environment import import_matplotlib
 from omod_torch.guards.memory import require_memory
-from omod_torch.io import models
-from omod_torch.io.files import atomic
-from omod_torch.receivers.scenario import Scenario
-from omod_torch.training.calibration import calibrate
+from omod_torch.guards.processes import device_from, is_first_process
+from omod_torch.io import identity, model_files, models
+from omod_torch.io.folder import claim
+from omod_torch.io.model_files import Source
+from omod_torch.link import System
+from omod_torch.receivers import protocol
+from omod_torch.receivers.scenario import Code, Csi, Scenario
+from omod_torch.training import selection, starting
 from omod_torch.training.frames import narrowed
-from omod_torch.training.module import DetectorTraining
-from omod_torch.training.settings import Settings
-from omod_torch.unfolding.network import Envelope, OutsideTrainingWarning, Unfolded
+from omod_torch.training.settings import CHECKPOINT, LOGS, MODEL, Settings
+from omod_torch.unfolding.bundle import Bundle
+from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
+from omod_torch.unfolding.fit import MismatchWarning
+from omod_torch.unfolding.network import Network
 
-MODEL, CHECKPOINT, LOGS = "model.safetensors", "last.ckpt", "tensorboard"
-
-
-class _SafeCheckpoints(TorchCheckpointIO):
-    """Written atomically, and read without running pickled code."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        with atomic(Path(path)) as temporary:
-            # The callbacks hold only absolute paths, which would tie the file to its folder.
-            torch.save({k: v for k, v in checkpoint.items() if k != "callbacks"}, temporary)
-
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return models.read_checkpoint(Path(path))
+Model = TypeVar("Model", bound=nn.Module)
+_CHECKED_PER_VALIDATED = 16  # 1,024 frames by default, which show 1 lost in 300 most of the time
 
 
-def check_size(model: nn.Module, scenario: Scenario, settings: Settings) -> None:
-    """Refuse a step, or a validation frame, that cannot fit in memory."""
+def train(
+    model: Model,
+    system: System,
+    *,
+    snr_range: tuple[float, float] = (-12, 17),
+    seed: int = 0,
+    csi: Csi | Mapping[str, Any] | str = "perfect",
+    code: Code | None = None,
+    symbols_per_channel: int = 1,
+    init_from: Source | nn.Module | None = None,
+    output_dir: Source | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    config: dict[str, Any] | None = None,
+    **trainer: Any,
+) -> Model:
+    """Train `model` in place, from the weights that it has, on frames drawn from `system`.
+
+    Returns the same module in evaluation mode, with the weights that validated best.
+    `model.provenance` then holds their `step`, their `score` (the mean logarithm of the validation
+    BER), and what the last check found as `lost_frames`.
+
+    Args:
+        model: `omod.DIEM`, `omod.DeepAMP`, a loaded model, or a module of your own.
+        snr_range: in dB; each frame draws its SNR from here.
+        csi: `perfect`, `least_squares`, `estimated`, or a dict with the keys of `configs/csi`.
+        code: a channel code, for the block error rate in validation.
+        init_from: a shipped model's name, a model file or a model, whose weights are taken first.
+            It may have another number of layers.
+        output_dir: for the model file, checkpoints and TensorBoard. The same call resumes from it.
+            Without it nothing is written.
+        overwrite: replace another run's results there.
+        config: what is recorded of this run, and tells it from others; by default its arguments.
+        trainer: the keys of `configs/trainer/default.yaml`, with its defaults, such as `max_steps`,
+            `freeze` or `grow`. `loss` may be a function `(result, frames)`, `optimizer` a function
+            of the parameters, and `callbacks` and `logger` are Lightning's.
+    """
+    settings = construct(Settings, "trainer", trainer)
+    scenario = Scenario.of(system, csi, code, symbols_per_channel)
+    snr_range, seed = interval("snr_range", snr_range), integer("seed", seed, 0)
+    _check(model, scenario, settings)
+    folder = None if output_dir is None else Path(output_dir).expanduser()
+    record = models.provenance(model)
+    if config is None:
+        config = _described(model, scenario, snr_range, seed, settings, init_from, folder)
+    # This finds a link that cannot be drawn, and imports what it needs before any worker is forked.
+    narrowed(scenario, settings.subcarriers).draw(1, 0.0, torch.Generator())
+
+    models.thaw(model)
+    taken = 0 if init_from is None else starting.take_weights(model, init_from)
+    frozen_rows = starting.freeze(model, settings.freeze)
+    if not any(p.requires_grad for p in model.parameters()):
+        raise TypeError(f"{type(model).__name__} has no parameters to train. {protocol.PROTOCOL}")
+    first_depth = _first_depth(model, settings, taken)
+    model_files.to_bytes(models.stored(model))  # what cannot be saved is refused before the work
+
+    first = not settings.parallel or is_first_process()
+    outputs, stored = (
+        (MODEL, CHECKPOINT, LOGS),
+        config | {"overwrite": overwrite, "progress": progress},
+    )
+    with claim(folder, stored, outputs) if folder and first else nullcontext():
+        record.update(config=config, shipped=False)
+        if "qam" in keywords(type(model)):
+            record.setdefault("structure", {}).setdefault("qam", scenario.detector_options()["qam"])
+        if isinstance(model, Network):
+            load = system.users / system.antennas
+            model.envelope = Envelope(snr_range, system.channel.gain, load, system.adc_bits)
+        if folder and (folder / MODEL).exists() and not overwrite:
+            return _finished(model, folder)
+        resume = bool(folder and not overwrite and (folder / CHECKPOINT).exists())
+        if folder and resume and first:
+            print(f"Resuming from {folder / CHECKPOINT}")
+
+        import_matplotlib()  # Lightning does, and takes seconds: so mistakes come first
+        from omod_torch.training import engine
+        from omod_torch.training.module import DetectorTraining
+
+        module = DetectorTraining(
+            model, scenario, snr_range, settings, seed, first_depth, frozen_rows
+        )
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+            for expected in (
+                OutsideTrainingWarning,
+                MismatchWarning,
+            ):  # validation goes there on purpose
+                warnings.simplefilter("ignore", expected)
+            try:
+                first = engine.fit(module, folder, resume, progress)
+            except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C into an exit
+                if folder:
+                    print(
+                        f"Stopped. Run the same again with output_dir={folder} to resume.",
+                        file=sys.stderr,
+                    )
+                raise KeyboardInterrupt from None
+            finally:
+                if isinstance(model, Network):
+                    model.depth = model.layers
+            assert module.best is not None
+            _finish(model, module.best, scenario, snr_range, settings, seed, check=first)
+        if folder and first:
+            models.save(models.stored(model), folder / MODEL)
+    if first:
+        _tell(record, folder, progress)
+    return model
+
+
+def _check(model: nn.Module, scenario: Scenario, settings: Settings) -> None:
+    protocol.check_link(model, scenario.system, type(model).__name__)
+    if isinstance(model, Bundle):
+        raise TypeError("A bundle cannot be trained as one: train each of bundle.models")
+    if not settings.parallel and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        raise ValueError(
+            "Under torchrun, set trainer.devices to the number of processes per machine"
+        )
+    if settings.accelerator in ("gpu", "cuda"):
+        device_from("cuda")
     narrow = narrowed(scenario, settings.subcarriers)
-    system = narrow.system
+    system, layers = narrow.system, model.layers if isinstance(model, Network) else 1
     saved = (
         8
         * system.subcarriers
         * narrow.symbols_per_channel
         * (3 * system.antennas + 40 * system.users)
     )
-    step = settings.batch_size * (narrow.frame_bytes() + getattr(model, "layers", 1) * saved)
+    step = settings.batch_size * (narrow.frame_bytes() + layers * saved)
     fix = "Lower trainer.batch_size, model.layers or the system's size."
     require_memory(max(step, scenario.frame_bytes()), "Training", fix)
 
 
-def fit(
+def _first_depth(model: nn.Module, settings: Settings, taken: int) -> int:
+    if not settings.grow:
+        return 0
+    if not isinstance(model, Network):
+        raise TypeError("trainer.grow needs a network made with omod_torch.unfolding")
+    depth = min(taken + 1, model.layers)
+    if (steps := settings.grow * (model.layers - depth)) >= settings.max_steps:
+        raise ValueError(
+            f"With trainer.grow={settings.grow} the last layer joins at step {steps}: raise "
+            "trainer.max_steps beyond that, or lower trainer.grow"
+        )
+    return depth
+
+
+def _described(
     model: nn.Module,
     scenario: Scenario,
     snr_range: tuple[float, float],
-    settings: Settings,
-    *,
     seed: int,
-    folder: Path,
-    config: dict[str, Any],
-    resume: bool = True,
-    progress: bool = True,
-) -> dict[str, Any] | None:
-    """Train, from the checkpoint in `folder` if there is one, and export the best model there.
+    settings: Settings,
+    init_from: Any,
+    folder: Path | None,
+) -> dict[str, Any]:
+    """The config of a run from Python.
 
-    Returns that model's step and validation score, on the first rank only.
+    Weights that were loaded or trained are part of it; a new model's may be random, and are not.
+    A model that this folder's own run has changed still counts as what it was at the start.
     """
-    system = scenario.system
-    if isinstance(model, Unfolded):
-        load = system.users / system.antennas
-        model.envelope = Envelope(snr_range, system.channel.gain, load, system.adc_bits)
-    module = DetectorTraining(
-        model, scenario, snr_range, settings, seed, models.describe(model, config)
+    record = models.provenance(model)
+    if folder is None or record.get("folder") != str(folder.resolve()):
+        record["start"] = identity.weights_digest(model) if "config" in record else None
+        record["folder"] = folder and str(folder.resolve())
+    source = (
+        init_from
+        if init_from is None or isinstance(init_from, nn.Module)
+        else models.read(models.locate(init_from))
     )
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    trainer = _trainer(settings, folder, progress)
-    assert trainer.logger is not None
-    if trainer.is_global_zero:
-        trainer.logger.log_hyperparams(
-            config, {"validation/log_ber": math.nan, "validation/lost_frames": math.nan}
-        )
-    checkpoint = folder / CHECKPOINT
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", OutsideTrainingWarning)  # validation goes there on purpose
-        for harmless in (
-            "many workers",
-            "exists and is not empty",
-            "logging interval",
-            "LeafSpec",
-            "callbacks used to create",
-        ):
-            warnings.filterwarnings("ignore", f".*{harmless}")
-        trainer.fit(module, ckpt_path=checkpoint if resume and checkpoint.exists() else None)
-    if not trainer.is_global_zero:
-        return None
-    assert module.best is not None
-    model.load_state_dict(module.best["weights"])
-    if isinstance(model, Unfolded):
-        uncoded = dataclasses.replace(scenario, code=None)
+    plain = dataclasses.replace(
+        settings, logger=None, callbacks=[type(x) for x in settings.callbacks]
+    )
+    arguments = {
+        k: v for k, v in models.stored(model).description["structure"].items() if k != "qam"
+    }
+    return identity.describe(
+        {
+            "model": {"class": type(model), **arguments, "weights": record["start"]},
+            "init_from": source and identity.digest(source),
+            **vars(scenario),
+            "snr_range": snr_range,
+            "seed": seed,
+            "trainer": vars(plain),
+        }
+    )
+
+
+def _finish(
+    model: nn.Module,
+    best: dict[str, Any],
+    scenario: Scenario,
+    snr_range: tuple[float, float],
+    settings: Settings,
+    seed: int,
+    check: bool,
+) -> None:
+    from omod_torch.training.calibration import calibrate
+
+    model.load_state_dict(best["weights"])
+    model.cpu().eval()
+    record, uncoded = models.provenance(model), dataclasses.replace(scenario, code=None)
+    record.update(step=best["step"], score=best["score"][1], lost_frames=None)
+    if isinstance(model, Network) and model.soft_output:
         calibrate(model, uncoded, 4 * settings.validation_frames, seed)
-    models.save(models.Stored(module.description, model.state_dict()), folder / MODEL)
-    return module.best
+    frames = settings.check_frames
+    frames = _CHECKED_PER_VALIDATED * settings.validation_frames if frames is None else frames
+    if frames and check:
+        record["lost_frames"] = selection.lost_frames(model, uncoded, snr_range[1], frames, seed)
 
 
-def _trainer(settings: Settings, folder: Path, progress: bool) -> lightning.Trainer:
-    if settings.parallel and "OMP_NUM_THREADS" not in os.environ:
-        os.environ["OMP_NUM_THREADS"] = str(max(1, torch.get_num_threads() // settings.devices))
-        torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
-    saver = ModelCheckpoint(
-        folder, Path(CHECKPOINT).stem, save_on_train_epoch_end=True, enable_version_counter=False
-    )
-    return lightning.Trainer(
-        accelerator=settings.accelerator,
-        devices=settings.devices,
-        num_nodes=settings.num_nodes,
-        strategy="ddp_find_unused_parameters_true" if settings.parallel else "auto",
-        max_steps=settings.max_steps,
-        max_epochs=-1,
-        gradient_clip_val=settings.gradient_clip,
-        reload_dataloaders_every_n_epochs=1,
-        use_distributed_sampler=False,
-        logger=TensorBoardLogger(folder, name="", version=LOGS, default_hp_metric=False),
-        log_every_n_steps=min(10, settings.max_steps),
-        callbacks=[saver, _StepBar()] if progress else [saver],
-        enable_progress_bar=progress,
-        enable_model_summary=False,
-        # A lone process inside a cluster job must not take itself for one of the job's ranks.
-        plugins=[_SafeCheckpoints()]
-        if settings.parallel
-        else [_SafeCheckpoints(), LightningEnvironment()],
-    )
+def _finished(model: Model, folder: Path) -> Model:
+    """`model` as the folder's run left it."""
+    print(f"{folder / MODEL} is already trained with this config; overwrite=true trains it again.")
+    starting.take_weights(model, folder / MODEL)
+    if (folder / CHECKPOINT).exists():
+        best = models.read_checkpoint(folder / CHECKPOINT)[models.KEY]["best"]
+        models.provenance(model).update(step=best["step"], score=best["score"][1])
+    return model.eval()
 
 
-class _StepBar(TQDMProgressBar):
-    """One bar for the whole run, in steps."""
-
-    def on_train_epoch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        self.train_progress_bar.total = trainer.max_steps
-        self.train_progress_bar.set_description("Training", refresh=False)
-
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        bar = self.train_progress_bar
-        bar.set_postfix(loss=float(trainer.progress_bar_metrics["loss"]), refresh=False)
-        bar.update(trainer.global_step - bar.n)
-
-    def on_train_epoch_end(self, *_: Any) -> None:
-        pass
+def _tell(record: dict[str, Any], folder: Path | None, progress: bool) -> None:
+    found = record["lost_frames"]
+    if folder:
+        print(f"Wrote {folder / MODEL}: the best model, from step {record['step']}.")
+    if found and (folder or progress):
+        print(found)
+    if found and found.lost > found.also_by_ep:
+        warnings.warn(
+            f"This model lost {found.lost - found.also_by_ep} of {found.frames} frames at "
+            f"{found.snr_db:g} dB that 'ep' detects. If the link must be reliable there, train "
+            "longer or with more layers, or lower model.hold_snr_db.",
+            stacklevel=3,
+        )

@@ -1,27 +1,38 @@
 """How a model is trained. `configs/trainer/default.yaml` explains each setting."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from omod_torch.guards.arguments import choice, integer, number
+
+MODEL, CHECKPOINT, LOGS = "model.safetensors", "last.ckpt", "tensorboard"
+"""What a run writes in its folder."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    max_steps: int
-    batch_size: int
-    subcarriers: int | None
-    loss: str
-    llr_weight: float
-    optimizer: str
-    learning_rate: float
-    schedule: str
-    gradient_clip: float | None
-    validate_every: int
-    validation_frames: int
-    accelerator: str
-    devices: int
-    num_nodes: int
-    workers: int
+    max_steps: int = 1200
+    batch_size: int = 4
+    subcarriers: int | None = 64
+    loss: str | Callable[..., Any] = "log_mse"
+    llr_weight: float = 1.0
+    optimizer: str | Callable[..., Any] = "adam"
+    learning_rate: float = 0.015
+    schedule: str = "cosine"
+    gradient_clip: float | None = 1.0
+    freeze: Sequence[str] = ()
+    grow: int | None = None
+    validate_every: int = 200
+    validation_frames: int = 64
+    check_frames: int | None = None
+    callbacks: Sequence[Any] = ()
+    logger: Any = None
+    pictures: bool = True
+    accelerator: str = "cpu"
+    devices: int = 1
+    num_nodes: int = 1
+    workers: int = 0
 
     def __post_init__(self) -> None:
         for name in (
@@ -32,18 +43,26 @@ class Settings:
             "devices",
             "num_nodes",
         ):
-            integer(f"trainer.{name}", getattr(self, name))
+            object.__setattr__(self, name, integer(f"trainer.{name}", getattr(self, name)))
+        for name, least in (("subcarriers", 1), ("grow", 1), ("check_frames", 0)):
+            if getattr(self, name) is not None:
+                object.__setattr__(
+                    self, name, integer(f"trainer.{name}", getattr(self, name), least)
+                )
         integer("trainer.workers", self.workers, 0)
         number("trainer.learning_rate", self.learning_rate, 0, above=True)
         number("trainer.llr_weight", self.llr_weight, 0)
-        choice("trainer.loss", self.loss, ("log_mse", "mse"))
-        choice("trainer.optimizer", self.optimizer, ("adam", "sgd"))
+        for name, known in (("loss", ("log_mse", "mse")), ("optimizer", ("adam", "sgd"))):
+            if not callable(getattr(self, name)):
+                choice(f"trainer.{name}", getattr(self, name), known)
         choice("trainer.schedule", self.schedule, ("cosine", "constant"))
         choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda"))
-        if self.subcarriers is not None:
-            integer("trainer.subcarriers", self.subcarriers)
         if self.gradient_clip is not None:
             number("trainer.gradient_clip", self.gradient_clip, 0, above=True)
+        for name in ("freeze", "callbacks"):  # one may stand for a list of one
+            given = getattr(self, name)
+            listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
+            object.__setattr__(self, name, list(listed))
 
     @property
     def parallel(self) -> bool:

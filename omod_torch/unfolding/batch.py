@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from omod_torch.guards.arguments import tensor
 from omod_torch.guards.memory import require_memory
 
 # Inputs per piece. On a CPU more gains nothing; an accelerator wants long kernels.
-_PIECE_BYTES = {"cpu": 2**26}
+_PIECE_BYTES = {"cpu": 5 * 2**23}
 _ACCELERATOR_PIECE_BYTES = 2**29
 
 
@@ -27,14 +28,12 @@ class Piece(NamedTuple):
     """`[C]`."""
     known: Tensor | None = None
     """`[C, T, K, W, 2]`: what a yardstick knows beyond q."""
+    prior_llr: Tensor | None = None
+    """`[C, T, N, W, bits]`."""
 
 
-def _check_tensors(q: Any, h: Any) -> None:
+def _check_tensors(q: Tensor, h: Tensor) -> None:
     for name, x, axes in (("q", q, "M, W"), ("h", h, "M, N, W")):
-        if not isinstance(x, Tensor):
-            raise TypeError(
-                f"{name} must be a torch.Tensor, got {type(x).__name__}: use torch.as_tensor"
-            )
         if x.dtype not in (torch.complex64, torch.complex128):
             raise TypeError(
                 f"{name} must be complex64 or complex128, got {x.dtype}. "
@@ -93,8 +92,15 @@ class Batch:
     """
 
     def __init__(
-        self, q: Tensor, h: Tensor, noise_var: Any, adc_step: Any, known: Tensor | None
+        self,
+        q: Tensor,
+        h: Tensor,
+        noise_var: Any,
+        adc_step: Any,
+        known: Tensor | None = None,
+        prior_llr: Any = None,
     ) -> None:
+        q, h = tensor("q", q), tensor("h", h)
         _check_tensors(q, h)
         self.q, self.h, self.known = q, h, known
         self.noise_var = _real_values("noise_var", noise_var, h)
@@ -110,6 +116,7 @@ class Batch:
                 "noise_var [B, 1]."
             )
         self.lead, self.own = lead, _broadcast([*shapes, (1,) * len(lead)]) or ()
+        self.prior_llr = None if prior_llr is None else _real_values("prior_llr", prior_llr, h)
         axes = range(len(lead))
         self.order = [a for a in axes if self.own[a] != 1] + [a for a in axes if self.own[a] == 1]
         self.channels = math.prod(self.own)
@@ -148,18 +155,21 @@ class Batch:
                 x.expand((*self.own, *x.shape[x.ndim - axes :])), len(self.own), first, last
             )
 
-        def per_frame(x: Tensor) -> Tensor:
+        def per_frame(x: Tensor, axes: int) -> Tensor:
             count = len(self.lead)
-            x = x.expand(*self.lead, *x.shape[-2:]).permute(*self.order, count, count + 1)
+            x = x.expand(*self.lead, *x.shape[-axes:]).permute(
+                *self.order, *range(count, count + axes)
+            )
             x = _rows(x, count, first * self.repeats + start, (last - 1) * self.repeats + stop)
-            return _as_real(x.to(self.h.dtype).unflatten(0, (-1, stop - start)))
+            return x.unflatten(0, (-1, stop - start))
 
         return Piece(
-            per_frame(self.q),
+            _as_real(per_frame(self.q, 2).to(self.h.dtype)),
             _as_real(per_channel(self.h, 3)),
             per_channel(self.noise_var, 0),
             None if self.adc_step is None else per_channel(self.adc_step, 0),
-            None if self.known is None else per_frame(self.known),
+            None if self.known is None else _as_real(per_frame(self.known, 2).to(self.h.dtype)),
+            None if self.prior_llr is None else per_frame(self.prior_llr, 3),
         )
 
     def restore(self, x: Tensor) -> Tensor:

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omod_torch.unfolding.detector import Detector, Problem
-from omod_torch.unfolding.network import Envelope, Unfolded
-from omod_torch.unfolding.result import Detection, concatenate, map_detection
+from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding.envelope import Envelope
+from omod_torch.unfolding.network import Network
+from omod_torch.unfolding.problem import Problem
+from omod_torch.unfolding.result import Detection
 
 
 class Bundle(Detector):
@@ -21,20 +23,24 @@ class Bundle(Detector):
 
     soft_output = True
 
-    def __init__(self, models: Sequence[Unfolded], **common: Any) -> None:
-        if not models or not all(isinstance(m, Unfolded) and m.envelope for m in models):
-            raise ValueError("A bundle needs one or more diem or deep_amp models from train.py")
+    def __init__(self, models: Sequence[Network], **common: Any) -> None:
+        if not models or not all(isinstance(m, Network) and m.envelope for m in models):
+            raise ValueError("A bundle needs one or more trained networks of the kit, such as diem")
         for what in ("name", "qam"):
             if len(found := {getattr(model, what) for model in models}) > 1:
                 raise ValueError(
-                    f"The models of a bundle must agree in {what}, got {sorted(found)}"
+                    f"The models of a bundle must agree in {what}, got {sorted(map(str, found))}"
                 )
         super().__init__(models[0].qam, **common)
         self.name, self.models = models[0].name, nn.ModuleList(models)
-        self.envelopes: list[Envelope] = [m.envelope for m in models if m.envelope]
+        self.own_error = max(model.own_error for model in models)
         ranges = [envelope.snr_range for envelope in self.envelopes]
         if len(set(ranges)) < len(ranges):
             raise ValueError(f"A bundle takes one model per SNR range, got {sorted(ranges)}")
+
+    @property
+    def envelopes(self) -> list[Envelope]:
+        return [model.envelope for model in self.models]  # type: ignore[misc]
 
     def route(self, problem: Problem) -> Tensor:
         """The number `[B]` of each frame's model."""
@@ -45,12 +51,10 @@ class Bundle(Detector):
         models: list[Any] = list(self.models)
         if not self.checks(chosen):  # routing on the device: every model sees every frame
             rows = chosen * chosen.shape[0] + torch.arange(chosen.shape[0], device=chosen.device)
-            return map_detection(
-                concatenate([m.detect(problem) for m in models]), lambda x: x[rows]
-            )
+            return Detection.concatenate([m.detect(problem) for m in models]).map(lambda x: x[rows])
         if len(numbers := chosen.unique().tolist()) == 1:
             return models[numbers[0]].detect(problem)
         groups = [(chosen == number).nonzero()[:, 0] for number in numbers]
         parts = [models[n].detect(problem.frames(g)) for n, g in zip(numbers, groups, strict=True)]
         order = torch.cat(groups).argsort()
-        return map_detection(concatenate(parts), lambda x: x[order])
+        return Detection.concatenate(parts).map(lambda x: x[order])

@@ -2,67 +2,67 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice
-from omod_torch.link import Constellation, adc
+from omod_torch.link import adc
+from omod_torch.link.constellation import alphabet
 from omod_torch.link.tones import tone_mask
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.portable import valid_codes
 from omod_torch.ops.select import BACKENDS, operator_class
+from omod_torch.unfolding import fit
 from omod_torch.unfolding.batch import Batch, Piece
-from omod_torch.unfolding.result import Detection, concatenate, map_detection
+from omod_torch.unfolding.problem import Problem
+from omod_torch.unfolding.result import Detection
+from omod_torch.unfolding.symbols import NO_PRIORS, BitPriors
 
+_SURE = 60.0  # a prior LLR beyond this is as good as infinite
 SMALLEST_SIGMA = 1e-5
 """Relative to the signal, 100 dB down: q p / σ stays within the range of ψ."""
 
 
-class Problem(NamedTuple):
-    """B frames as an algorithm sees them, with the channel at unit gain."""
-
-    op: OfdmOperator
-    sigma: Tensor
-    """`[B, 1, 1, 1]` the noise's standard deviation per real dimension."""
-    spread: float
-    """The signal's, at one antenna."""
-    trace: bool = False
-    known: Tensor | None = None
-
-    def frames(self, keep: Tensor) -> "Problem":
-        return self._replace(op=self.op[keep], sigma=self.sigma[keep])
-
-
 class Detector(nn.Module):
-    """The base of the built-in detectors.
+    """The base of every detector. A subclass writes `detect`.
 
     Args:
         qam: 4, 16, 64 or 256.
+        modulation: in place of `qam`: `bpsk`, `8psk` or `16psk`.
         data_tones: bool mask `[W]` of the tones in use. `h` is ignored on the others.
         adc_bits: 1 to 4. q holds the odd codes ±1, ±3, ..., ±(2^adc_bits - 1).
         backend: `auto` takes the fused CPU kernels where they apply; or `portable`, or `fused`.
-        check_inputs: check values as well as shapes. Switch it off to spare a GPU the wait.
+        check_inputs: check values as well as shapes, and warn of suspect frames. Switch it off
+            to spare a GPU the wait.
     """
 
     name = ""
     soft_output = False
     floor = 0.0
     """Added to Φ inside ψ."""
+    own_error = 1.5
+    """The share of the signal's power, per user per antenna, that an answer may miss on a sound
+    link before the frame is suspect."""
+    revision = 1
+    """Raised whenever the same inputs and weights come to give other results."""
     data_tones: Tensor | None
 
     def __init__(
         self,
-        qam: int,
+        qam: int | str | None = None,
         *,
+        modulation: str | None = None,
         data_tones: Any = None,
         adc_bits: int = 1,
         backend: str = "auto",
         check_inputs: bool = True,
     ) -> None:
         super().__init__()
-        self.qam, self.constellation = qam, Constellation(qam)
+        self.constellation = alphabet(qam, modulation)
+        self.qam = self.constellation.qam or self.constellation.name
         self.adc_bits, self.check_inputs = adc.check_bits(adc_bits), check_inputs
         self.backend = choice("backend", backend, BACKENDS)
         mask = None if data_tones is None else tone_mask(data_tones)
@@ -80,6 +80,7 @@ class Detector(nn.Module):
         noise_var: Tensor | float,
         *,
         adc_step: Tensor | float | None = None,
+        prior_llr: Tensor | None = None,
         trace: bool = False,
     ) -> Detection:
         """Detect frames. Leading axes broadcast, and there may be none.
@@ -90,72 +91,125 @@ class Detector(nn.Module):
             noise_var: variance of the complex noise, a float or `[...]`.
             adc_step: the step of an ADC of 2 bits or more, a float or `[...]`. By default the
                 one that `System` would set for this `h` and `noise_var`.
+            prior_llr: what is known of the bits beforehand, in the shape of `llr`. Then `llr` is
+                extrinsic, and `bits` uses both. Only for detectors with soft output.
             trace: also return the per-iteration records of an iterative detector.
         """
-        return self._run(Batch(q, h, noise_var, adc_step, None), trace)
+        return self._run(Batch(q, h, noise_var, adc_step, None, prior_llr), trace)
 
     def _run(self, batch: Batch, trace: bool) -> Detection:
         size = batch.h.shape[-1]
         if self.data_tones is not None and len(self.data_tones) != size:
             raise ValueError(f"data_tones has {len(self.data_tones)} entries, and h has W = {size}")
+        if batch.prior_llr is not None:
+            self._check_prior(batch)
         if batch.channels * batch.repeats == 0:
-            return map_detection(self._empty(batch.h), batch.restore)
+            return self._empty(batch.h).map(batch.restore)
         inputs = (batch.q, batch.noise_var) if batch.q.requires_grad else (batch.noise_var,)
         operator = operator_class(self.backend, size, batch.h, *inputs)
-        parts = []
-        for bounds in batch.pieces():
-            problem = self.pose(batch.piece(*bounds), operator, trace)
-            checking = self.checks(batch.h)
-            if checking and not self._is_valid(problem):
-                self._explain(batch)
-            parts.append(self.solve(problem))
-            if checking and not math.isfinite(parts[-1].estimate.detach().sum()):
-                raise FloatingPointError(
-                    f"{self.name} gave NaN or Inf on finite input. If it has weights, check that "
-                    "they are finite; otherwise try complex128."
-                )
-        result = concatenate(parts)
+        checking = self.checks(batch.h)
+        with _full_precision(batch.h):
+            found = [
+                self._piece(batch, bounds, operator, trace, checking) for bounds in batch.pieces()
+            ]
+        result = found[0][0] if len(found) == 1 else Detection.concatenate([x for x, _ in found])
         if trace and result.trace is None:
             raise ValueError(f"{self.name} does not iterate, so it has no trace")
-        result.estimate = torch.view_as_complex(result.estimate.contiguous())
-        result.symbols = torch.view_as_complex(result.symbols.contiguous())
-        return map_detection(result, batch.restore)
+        if checking and not self.training:
+            fit.warn(self.name, torch.cat([causes for _, causes in found]))
+        result.estimate, result.symbols = _as_complex(result.estimate), _as_complex(result.symbols)
+        if result.calibration is not None:
+            result.calibration.offset = _as_complex(result.calibration.offset)
+        if result.trace is not None and result.trace.iterates is not None:
+            result.trace.iterates = _as_complex(result.trace.iterates)
+        return result.map(batch.restore)
+
+    def _piece(
+        self,
+        batch: Batch,
+        bounds: tuple[int, ...],
+        operator: type[OfdmOperator],
+        trace: bool,
+        checking: bool,
+    ) -> tuple[Detection, Tensor]:
+        problem = self.pose(batch.piece(*bounds), operator, trace)
+        if checking and not self._is_valid(problem):
+            self._explain(batch)
+        result, causes = self.solve(problem)
+        if checking and not math.isfinite(result.estimate.detach().sum()):
+            raise FloatingPointError(
+                f"{self.name} gave NaN or Inf on finite input. If it has weights, check that "
+                "they are finite; otherwise try complex128."
+            )
+        return result, causes
 
     def checks(self, x: Tensor) -> bool:
         """Whether values are to be checked, and can be: traced and meta tensors have none."""
-        return self.check_inputs and not torch.compiler.is_compiling() and not x.is_meta
+        return (
+            self.check_inputs
+            and not torch.compiler.is_compiling()
+            and not x.is_meta
+            and not torch._C._are_functorch_transforms_active()
+        )
 
     def pose(
         self, piece: Piece, operator: Callable[..., OfdmOperator], trace: bool = False
     ) -> Problem:
         """Prepare the channels of `piece`, and put everything in their units."""
-        q, h, noise_var, step, known = piece
+        q, h, noise_var, step, known, prior_llr = piece
         users, size = h.shape[2:4]
         if self.data_tones is not None:
             h = torch.where(self.data_tones.to(h.device)[:, None].repeat(1, 2), h, 0.0)
         used = self.used_tones or size
         op = operator(q, h, used, self.adc_bits, self.floor)
         power = users * self.constellation.energy * used / size
-        noise_var = op.gram.for_frames(noise_var[:, None, None, None])
+        noise_var = op.for_frames(noise_var[:, None, None, None])
         if step is not None and self.adc_bits > 1:
-            op.step = op.gram.for_frames(step[:, None, None, None]) / op.unit
+            op.step = op.for_frames(step[:, None, None, None]) / op.unit
         elif self.adc_bits > 1:
             op.step = (
                 adc.step_for(op.power * power + noise_var, self.adc_bits).clamp_min(1e-30) / op.unit
             )
-        spread = math.sqrt(power / 2)
+        spread, priors = math.sqrt(power / 2), NO_PRIORS
         sigma = ((noise_var / 2).sqrt() / op.unit).clamp_min(SMALLEST_SIGMA * spread)
-        return Problem(op, sigma, spread, trace, None if known is None else known.flatten(0, 1))
+        if prior_llr is not None:
+            even = nn.functional.pad(prior_llr.clamp(-_SURE, _SURE), (0, prior_llr.shape[-1] % 2))
+            priors = BitPriors(*[pair.contiguous() for pair in even.flatten(0, 1).split(2, dim=-1)])
+        known = None if known is None else known.flatten(0, 1)
+        return Problem(op, sigma, spread, self.constellation, priors, trace, known)
 
-    def solve(self, problem: Problem) -> Detection:
-        """`detect`, with the unused tones cleared."""
+    def solve(self, problem: Problem) -> tuple[Detection, Tensor]:
+        """`detect`, judged and with the unused tones cleared; and why each frame is suspect."""
         result = self.detect(problem)
+        verdict = fit.assess(problem, result, self.own_error)
+        result.suspect = verdict.cause > 0
+        if result.llr is not None and not self.training:
+            most = verdict.most_llr[:, None, None, None].to(result.llr.dtype)
+            if not self.checks(most) or result.suspect.any():
+                result.llr = result.llr.minimum(most).maximum(-most)
+        return self.on_data_tones(result), verdict.cause
+
+    def on_data_tones(self, result: Detection) -> Detection:
         if self.data_tones is not None:
             mask = self.data_tones.to(result.bits.device)[:, None]
             result.estimate, result.symbols = result.estimate * mask, result.symbols * mask
             result.bits = result.bits * mask
             result.llr = None if result.llr is None else result.llr * mask
         return result
+
+    def _check_prior(self, batch: Batch) -> None:
+        if not self.soft_output:
+            raise ValueError(f"{self.name} has no soft output, so it takes no prior_llr: use 'ep'")
+        assert batch.prior_llr is not None
+        shape = (*batch.lead, *batch.h.shape[-2:], self.constellation.bits_per_symbol)
+        given = batch.prior_llr.shape
+        fits = all(a in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False))
+        if not fits or len(given) > len(shape) or tuple(given[-3:]) != shape[-3:]:
+            raise ValueError(
+                f"prior_llr must have the shape of llr, {list(shape)}, got {list(given)}"
+            )
+        if self.checks(batch.h) and batch.prior_llr.isnan().any():
+            raise ValueError("prior_llr holds NaN")
 
     def _is_valid(self, problem: Problem) -> bool:
         op = problem.op
@@ -197,7 +251,20 @@ class Detector(nn.Module):
         symbols = h.new_zeros(0, *h.shape[-2:])
         result = Detection.from_estimate(symbols, self.qam)
         result.llr = result.bits.to(h.dtype.to_real()) if self.soft_output else None
+        result.suspect = result.iterations.bool()
         return result
 
     def extra_repr(self) -> str:
         return f"qam={self.qam}, adc_bits={self.adc_bits}"
+
+
+def _as_complex(x: Tensor) -> Tensor:
+    return torch.view_as_complex(x.contiguous())
+
+
+def _full_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Switches autocast off: half precision cannot hold a Gram matrix."""
+    kind = x.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()

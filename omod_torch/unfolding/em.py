@@ -1,11 +1,11 @@
 """The paper's iteration, shared by every PG and EM method on every operator."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor
 
 from omod_torch.ops.operator import Operator, per_frame
+from omod_torch.ops.steps import Math, Real
 from omod_torch.unfolding.m_steps import (
     GaussianStep,
     GradientStep,
@@ -72,6 +72,8 @@ def minimise(
     return s, iterations
 
 
-def _extrapolate(xp: Any, s: Any, previous: Any, alpha: Any, tol_squared: Any) -> Any:
+def _extrapolate(
+    xp: Math, s: Real, previous: Real, alpha: Real, tol_squared: Real
+) -> tuple[Real, Real]:
     change = s - previous
     return s + alpha * change, xp.total(change * change - tol_squared * previous * previous)

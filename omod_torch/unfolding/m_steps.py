@@ -12,12 +12,13 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Generic, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from omod_torch.ops.operator import Matrices, Operator, per_frame
+from omod_torch.ops.steps import Math, Real, V
 from omod_torch.unfolding.priors import GaussianPrior, Prior
 
 MAX_INNER_ITERATIONS = 1000
@@ -75,8 +76,8 @@ class GradientStep(MStep):
 
 
 def _gradient_step(
-    xp: Any, anchor: Any, score: Any, sigma: Any, curvature: Any, *, prior: Prior
-) -> Any:
+    xp: Math, anchor: Real, score: Real, sigma: Real, curvature: Real, *, prior: Prior
+) -> Real:
     return prior.prox(xp, anchor + score * (sigma / curvature), sigma * sigma / curvature)
 
 
@@ -96,7 +97,7 @@ class GaussianStep(MStep):
         ), 0
 
 
-def _gaussian_pull(xp: Any, score: Any, anchor: Any, sigma: Any, shift: Any) -> Any:
+def _gaussian_pull(xp: Math, score: Real, anchor: Real, sigma: Real, shift: Real) -> Real:
     return sigma * score - shift * anchor
 
 
@@ -123,41 +124,70 @@ class InexactStep(MStep):
     def __call__(
         self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int
     ) -> tuple[Tensor, Tensor]:
-        gram, sigma, eta, prior = op.gram, self.sigma, self.eta, self.prior
-        x = previous = start
-        curved = gram.times(x - anchor)
-        gradient, size = op.map(_begin, score, curved, x, sigma, eta, self.weight)
+        gram, sigma, prior = op.gram, self.sigma, self.prior
+        bound = _Bound(score, anchor, sigma, self.eta, self.weight)
+        gradient, size = op.map(_begin, bound, start, gram.times(start - anchor))
         # No accuracy can be had below the rounding of x itself.
-        rounding = per_frame(size) * (2 * torch.finfo(x.dtype).eps) ** 2
+        rounding = per_frame(size) * (2 * torch.finfo(start.dtype).eps) ** 2
         enough = torch.maximum(self.accuracy(k) ** 2 * sigma**4, rounding)
-        old_gradient, busy, iterations = gradient, torch.ones_like(sigma), torch.zeros_like(sigma)
+        now = before = _Iterate(start, gradient)
+        busy, iterations = torch.ones_like(sigma), torch.zeros_like(sigma)
         alphas = itertools.chain([0.0], extrapolation(prior.convex))
         for alpha in itertools.islice(alphas, MAX_INNER_ITERATIONS):
-            inputs = (x, previous, gradient, old_gradient, anchor, sigma, eta, alpha, busy)
-            previous, (x, move, subgradient) = x, op.map(_descend, *inputs, prior=prior)
-            state = (score, gram.times(move), x, subgradient, sigma, self.weight)
-            old_gradient, (gradient, residual) = gradient, op.map(_assess, *state, prior=prior)
+            x, move, subgradient = op.map(_descend, bound, now, before, alpha, busy, prior=prior)
+            gradient, residual = op.map(
+                _assess, bound, x, gram.times(move), subgradient, prior=prior
+            )
+            before, now = now, _Iterate(x, gradient)
             # Frames end within a step or two of each other, so holding one beats removing it.
             iterations, busy = iterations + busy, busy * (per_frame(residual) > enough)
             if not busy.any():
                 break
-        return x, iterations.flatten().long()
+        return now.x, iterations.flatten().long()
 
 
-def _begin(xp: Any, score: Any, curved: Any, x: Any, sigma: Any, eta: Any, weight: Any) -> Any:
-    return weight * curved - sigma * score, xp.total((x / eta) * (x / eta))
+class _Bound(NamedTuple, Generic[V]):
+    score: V
+    anchor: V
+    sigma: V
+    eta: V
+    weight: V | float
+    """Of G in the curvature."""
+
+    def gradient(self: "_Bound[Real]", curved: Real) -> Real:
+        """At x, from G (x - anchor)."""
+        return self.weight * curved - self.sigma * self.score
 
 
-def _descend(xp: Any, *values: Any, prior: Prior) -> Any:
-    x, previous, gradient, old_gradient, anchor, sigma, eta, alpha, busy = values
+class _Iterate(NamedTuple, Generic[V]):
+    x: V
+    gradient: V
+
+
+def _begin(xp: Math, bound: _Bound[Real], x: Real, curved: Real) -> tuple[Real, Real]:
+    return bound.gradient(curved), xp.total((x / bound.eta) * (x / bound.eta))
+
+
+def _descend(
+    xp: Math,
+    bound: _Bound[Real],
+    now: _Iterate[Real],
+    before: _Iterate[Real],
+    alpha: Real,
+    busy: Real,
+    *,
+    prior: Prior,
+) -> tuple[Real, Real, Real]:
     # The gradient is affine, so it extrapolates along with x: one product per iteration.
-    target = x + alpha * (x - previous) - eta * (gradient + alpha * (gradient - old_gradient))
-    x = xp.where(busy > 0, prior.prox(xp, target, eta * sigma * sigma), x)
-    return x, x - anchor, (target - x) / eta
+    gradient = now.gradient + alpha * (now.gradient - before.gradient)
+    target = now.x + alpha * (now.x - before.x) - bound.eta * gradient
+    x = xp.where(busy > 0, prior.prox(xp, target, bound.eta * bound.sigma * bound.sigma), now.x)
+    return x, x - bound.anchor, (target - x) / bound.eta
 
 
-def _assess(xp: Any, *values: Any, prior: Prior) -> Any:
-    score, curved, x, subgradient, sigma, weight = values
-    gradient = weight * curved - sigma * score
+def _assess(
+    xp: Math, bound: _Bound[Real], x: Real, curved: Real, subgradient: Real, *, prior: Prior
+) -> tuple[Real, Real]:
+    gradient = bound.gradient(curved)
     residual = prior.residual(xp, x, gradient, subgradient)
     return gradient, xp.total(residual * residual)

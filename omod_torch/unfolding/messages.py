@@ -1,93 +1,310 @@
-"""The parts of expectation propagation. Variances are per real dimension."""
+"""The parts of expectation propagation. Variances are per real dimension.
 
-from typing import Any, NamedTuple
+Three parties exchange Gaussian messages: the likelihood of the codes, in time; one linear
+estimate per subcarrier; and the symbols' prior. The likelihood's message is held as a parabola
+around the latest estimate: its gradient there, and a precision for each antenna. The precisions
+are a factor times `weights`, so the Gram matrix changes only when the weights do.
+"""
+
+import math
+from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Offset, Samples
+from omod_torch.ops.operator import Matrices, Operator, Samples, Solution
+from omod_torch.ops.steps import Math, Real, V
+from omod_torch.unfolding import faults
+from omod_torch.unfolding.faults import Comparator, Evidence, Faults
 from omod_torch.unfolding.m_steps import ridge
+from omod_torch.unfolding.symbols import Gaussian
 
 # A prior is never taken as more precise than this many times the observation, or rounding
 # would swallow what the observation adds.
 _MOST_PRECISE = 1e3
+_MOST_LEVERAGE = 0.98
+
+
+def one_bit_slope(deviation: Tensor, spread: Tensor | float) -> Tensor:
+    """The mean of -ψ' where p has the standard deviation `spread`, and the noise `deviation`."""
+    return (2 / math.pi) * (1 + 0.78 * (spread / deviation).square()).rsqrt()
+
+
+def bussgang(op: Operator, sigma: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    """The ADC as a gain and white distortion, for a signal of this `power` at every antenna.
+
+    Returns Aᴴ r and the variance of the noise, for r = A s + noise.
+    """
+    total = sigma.square() + power
+    score, slope = op.message(None, total.sqrt())
+    slope = slope.clamp(1e-4, 1 - 1e-4)
+    return score * (total.sqrt() / slope), total / slope - power
+
+
+class Metric(NamedTuple):
+    """The antennas' relative precisions, and what follows from them."""
+
+    weights: Tensor
+    gram: Matrices
+    least: Tensor
+    most: Tensor
+    """Each user's range of shifts in which an LMMSE is accurate."""
+    reach: Tensor
+    """`[B, M, N]` how each user's uncertainty spreads over the antennas."""
+
+
+def shift_limits(gram: Matrices, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's range of shifts in which an LMMSE is accurate, from its mean `diagonal`."""
+    least = ridge(gram)
+    return least, torch.maximum(_MOST_PRECISE * diagonal, least)
+
+
+def metric(op: Operator, weights: Tensor) -> Metric:
+    """`weights` are one per comparator; both of an antenna get their mean."""
+    weights = weights.mean(3, keepdim=True)
+    gram, gains = op.weighted_gram(weights), op.gains[..., 0]
+    diagonal = (gains @ weights[:, 0]).clamp_min(1e-12)
+    least, most = shift_limits(gram, diagonal[..., None])
+    return Metric(
+        weights.expand(-1, -1, -1, op.parts).contiguous(), gram, least, most, (gains / diagonal).mT
+    )
+
+
+def renewed(op: Operator, old: Metric, weights: Tensor, wanted: Tensor) -> Metric:
+    """`old`, with the frames that are `wanted` on the new `weights`. Only those pay for it."""
+    frames = wanted.flatten().nonzero()[:, 0]
+    if not len(frames):
+        return old
+    if len(frames) == len(weights):
+        return metric(op, weights)
+    new = metric(op[frames], weights[frames])
+    return Metric._make(
+        a.index_copy(0, frames, b) if isinstance(a, Tensor) else a.replaced(frames, b)  # type: ignore[attr-defined]
+        for a, b in zip(old, new, strict=True)
+    )
+
+
+def loading(held: Metric) -> Tensor:
+    """A hundredth of each user's mean diagonal."""
+    return held.most * (0.01 / _MOST_PRECISE) + 1e-9
+
+
+def heard(held: Metric) -> tuple[Tensor, Tensor]:
+    """1 for each unknown, but 0 on unused tones and without a channel; and each user's sum."""
+    mask = held.gram.diagonal().detach().sign()
+    return mask, mask.sum((2, 3), keepdim=True).clamp_min(1)
+
+
+class Coupling(NamedTuple):
+    """How hard the users are to tell apart."""
+
+    inverse: Matrices
+    """Of G, with its `loading`."""
+    excess: Tensor
+    """For each symbol, what the other users add to the diagonal of the inverse."""
+    strongest: Tensor
+    """Per frame: the largest share of a user's signal that lies in the span of the others'."""
+
+
+def _overlap(xp: Math, diagonal: Real, inverse: Real, load: Real) -> tuple[Real, Real, Real]:
+    excess = xp.clamp_min(inverse - 1 / (diagonal + load), 0.0)
+    return excess, xp.total(diagonal * excess / inverse), xp.total(diagonal)
+
+
+def coupling(op: Operator, held: Metric) -> Coupling:
+    inverse = held.gram.inverse(loading(held), shared=True)
+    excess, shared, whole = op.map(
+        _overlap, held.gram.diagonal(), inverse.diagonal(), loading(held)
+    )
+    return Coupling(inverse, excess, (shared / (whole + 1e-12)).amax(1, keepdim=True))
+
+
+class Site(NamedTuple, Generic[V]):
+    """The likelihood's message: a parabola with the gradient `pull` at the samples `z`."""
+
+    z: V | Samples | None
+    pull: V | Samples | None
+    precision: V
 
 
 class Belief(NamedTuple):
-    """The ADC's input, as the linear model sees it: p = A s + offset, with `variance`."""
+    """The ADC's input as the linear model sees it: around A s, with an extrinsic `variance`."""
 
     s: Tensor | None
-    offset: Offset | None
-    matched: Tensor
-    """Aᴴ p."""
     variance: Tensor
+    site: Site[Tensor]
 
 
 class Observation(NamedTuple):
-    """What q adds to a belief, as an unquantized observation r = p + gain · g = A s + noise."""
+    """What the codes add to a belief."""
 
-    matched: Tensor
-    """Aᴴ r."""
-    variance: Tensor
-    samples: Samples
-    gain: Tensor
-
-
-def no_belief(op: OfdmOperator, variance: Tensor) -> Belief:
-    return Belief(None, None, op.zeros(), variance)
+    s: Tensor
+    gradient: Tensor
+    """Of the likelihood's message at `s`."""
+    precision: Tensor
+    """That each antenna's samples call for."""
+    site: Site[Tensor]
+    evidence: Evidence[Tensor]
 
 
-def observe(op: OfdmOperator, belief: Belief, sigma: Tensor) -> Observation:
-    """The likelihood step: the posterior of the ADC's input, with `belief` divided out."""
-    total = belief.variance + sigma.square()
-    deviation = total.sqrt()
-    score, slope, samples = op.message(belief.s, deviation, belief.offset, with_p=True)
-    slope = slope.clamp(1e-4, 1 - 1e-4)
-    gain = deviation / slope
-    matched = torch.addcmul(belief.matched, gain, score)
-    return Observation(matched, total / slope - belief.variance, samples, gain)
+def first_belief(power: Tensor, curvature: Tensor) -> Belief:
+    """Nothing is known but the signal's `power`. `curvature` is the survey's."""
+    precision = curvature / (1 - curvature * power).clamp_min(1e-4)
+    return Belief(None, power, Site(None, None, precision))
 
 
-def extrinsic_belief(seen: Observation, s: Tensor, residual: Tensor, share: Tensor) -> Belief:
-    """The linear estimate A s, with the observation that it came from divided out.
+def _observe(
+    xp: Math,
+    z: Real,
+    q: Real,
+    site: Site[Real],
+    at: Comparator[Real],
+    variance: Real,
+    step: Real,
+    *,
+    top: int,
+) -> tuple[Real, Real, Real, Evidence[Real]]:
+    old = z if site.pull is None else site.pull - site.precision * (z - site.z)  # type: ignore[operator]
+    seen = faults.weigh(xp, z - variance * old, q, at, top)
+    pull = old + (step * (1 + site.precision * variance)) * (seen.pull - old)
+    return pull, z, pull, Evidence(*[xp.total(x) for x in seen])
 
-    `residual` is Aᴴ (r - A s), and `share` the mean derivative of A s in r.
-    """
-    share = share.clamp(0, 0.98)
-    boost = 1 / (1 - share)
-    odds = share * boost
-    offset = Offset(seen.samples, -odds, -odds * seen.gain)
-    return Belief(
-        s * boost, offset, torch.addcmul(seen.matched, residual, -boost), odds * seen.variance
+
+def _precision(
+    xp: Math, curvature: Real, variance: Real, deviation: Real, trust: Real, samples: Real
+) -> Real:
+    least = 1e-4 * trust / (deviation * deviation)
+    curvature = xp.maximum(curvature / samples, least)
+    precision = curvature / xp.clamp_min(1 - curvature * variance, 1e-4)
+    return 0.5 * (precision + xp.swap(precision))
+
+
+def _deviation(xp: Math, variance: Real, power: Real, noise: Real) -> Real:
+    return xp.sqrt(variance + noise + faults.LEAST_NOISE * power)
+
+
+def observe(
+    op: Operator, belief: Belief, known: Faults[Tensor], power: Tensor, step: Tensor | float = 1.0
+) -> Observation:
+    """The likelihood step, in one pass. The message moves by the share `step` of the way."""
+    deviation = op.map(_deviation, belief.variance, power, known.noise)
+    at = Comparator(known.flip_rate, known.offset, known.trust, deviation, op.step)
+    gradient, z, pull, seen = op.sweep(
+        _observe, belief.s, belief.site, at, belief.variance, step, top=op.adc.top
     )
+    samples = float(op.subcarriers)
+    precision = op.map(_precision, seen.curvature, belief.variance, deviation, known.trust, samples)
+    s = op.zeros() if belief.s is None else belief.s
+    return Observation(s, gradient, precision, Site(z, pull, belief.site.precision), seen)
 
 
-class Lmmse(NamedTuple):
-    """The posterior mean is the prior's plus `move`."""
+def _fit(xp: Math, precision: Real, weights: Real, power: Real) -> tuple[Real, Real]:
+    return xp.total(precision * power), xp.total(weights * power)
 
-    move: Tensor
-    shift: Tensor
-    """The noise's variance over the prior's."""
-    inverse_diagonal: Tensor
+
+def factor(op: Operator, precision: Tensor, held: Metric, power: Tensor) -> Tensor:
+    """What turns the weights into the antennas' `precision`, on average."""
+    wanted, present = op.map(_fit, precision, held.weights, power)
+    return (wanted + 1e-12) / (present + 1e-12)
+
+
+class Linear(NamedTuple, Generic[V]):
+    """A linear estimate: the posterior mean is `start` + `move`."""
+
+    start: V
+    move: V
+    diagonal: V
     """Of (G + shift)⁻¹."""
+    shift: V
+    """The prior's precision over the `factor` of the observation's."""
+    factor: V
 
 
-def shift_limits(op: OfdmOperator) -> tuple[Tensor, Tensor]:
-    """Each user's range of shifts in which an LMMSE is accurate."""
-    least = ridge(op.gram)
-    return least, torch.maximum(
-        _MOST_PRECISE * op.gram.diagonal().mean((2, 3), keepdim=True), least
+def _pose(
+    xp: Math, prior: Gaussian[Real], s: Real, gradient: Real, factor: Real, least: Real, most: Real
+) -> tuple[Real, Real]:
+    shift = xp.minimum(xp.maximum(1 / (prior.variance * factor), least), most)
+    return shift, gradient * (1 / factor) + shift * (prior.mean - s)
+
+
+def lmmse(
+    op: Operator, seen: Observation, held: Metric, factor: Tensor, prior: Gaussian[Tensor]
+) -> Linear[Tensor]:
+    """One N×N estimate per subcarrier."""
+    shift, pull = op.map(_pose, prior, seen.s, seen.gradient, factor, held.least, held.most)
+    solved: Solution[Tensor] = held.gram.solve(shift, pull)
+    return Linear(seen.s, *solved, shift, factor)
+
+
+def unbias(xp: Math, linear: Linear[Real], mean: Real) -> Gaussian[Real]:
+    """A linear estimate with its prior, of that `mean`, divided out: symbol + Gaussian noise."""
+    scale = 1 / xp.clamp_min(1 - linear.shift * linear.diagonal, 1e-6)
+    r = mean + (linear.start - mean + linear.move) * scale
+    return Gaussian(r, linear.diagonal * scale * (1 / linear.factor))
+
+
+def _summary(xp: Math, linear: Linear[Real]) -> tuple[Real, Real]:
+    return linear.start + linear.move, xp.total(1 - linear.shift * linear.diagonal)
+
+
+def _extrinsic(xp: Math, weights: Real, leverage: Real, factor: Real) -> tuple[Real, Real]:
+    leverage = xp.clamp_min(leverage, 0.0)
+    share = xp.clamp_max(weights * leverage, _MOST_LEVERAGE)
+    return leverage / (factor * (1 - share)), weights * factor
+
+
+def believe(op: Operator, seen: Observation, held: Metric, linear: Linear[Tensor]) -> Belief:
+    """The `linear` estimate of the ADC's input, with the observation divided out."""
+    s, shares = op.map(_summary, linear)
+    leverage = held.reach @ (shares[..., 0] / (op.parts * op.subcarriers))
+    variance, precision = op.map(_extrinsic, held.weights, leverage[:, None], linear.factor)
+    return Belief(s, variance, seen.site._replace(precision=precision))
+
+
+class Denoised(NamedTuple, Generic[V]):
+    """The symbols' posterior, given what the linear estimate has `seen` of them."""
+
+    seen: V
+    noise: V
+    """The variance of that."""
+    mean: V
+    slope: V
+    """The derivative of the mean in `seen`; 0 where nothing was heard."""
+    slopes: V
+    """Each user's sum of it."""
+    change: V
+    """Each user's sum of squares of the mean's change."""
+
+
+def denoised(
+    xp: Math, seen: Gaussian[Real], found: Gaussian[Real], before: Real, heard: Real
+) -> Denoised[Real]:
+    slope, change = (
+        0.5 * (found.variance + xp.swap(found.variance)) * heard / seen.variance,
+        found.mean - before,
     )
+    return Denoised(*seen, found.mean, slope, xp.total(slope), xp.total(change * change * heard))
 
 
-def lmmse(op: OfdmOperator, residual: Tensor, shift: Tensor, shared: bool = False) -> Lmmse:
-    """One N×N estimate per subcarrier, from `residual` = Aᴴ (r - A · prior mean)."""
-    inverse = op.gram.inverse(shift, shared=shared)
-    return Lmmse(inverse @ residual, shift, inverse.diagonal())
+class Feedback(NamedTuple, Generic[V]):
+    """How the symbols' posterior becomes the next prior of the linear estimate."""
+
+    own: V
+    """The weight of each symbol's own variance, against its user's mean."""
+    least: V
+    """The least slope."""
+    damping: V
+    """The weight of the old prior."""
 
 
-def unbias(xp: Any, move: Any, shift: Any, inverse_diagonal: Any, mean: Any, noise: Any) -> Any:
-    """An LMMSE estimate with its prior divided out, r = symbol + noise, and its variance."""
-    scale = 1 / xp.clamp_min(1 - shift * inverse_diagonal, 1e-6)
-    return mean + move * scale, noise * inverse_diagonal * scale
+def next_prior(
+    xp: Math, found: Denoised[Real], old: Gaussian[Real], count: Real, how: Feedback[Real]
+) -> Gaussian[Real]:
+    """The posterior with what was seen divided out. Each user was heard in `count` dimensions."""
+    usual = found.slopes / count
+    slope = xp.clamp_max(xp.maximum(usual + how.own * (found.slope - usual), how.least), 0.95)
+    boost = 1 / (1 - slope)
+    mean, variance = (found.mean - slope * found.seen) * boost, found.noise * slope * boost
+    return Gaussian(
+        mean + how.damping * (old.mean - mean), variance + how.damping * (old.variance - variance)
+    )

@@ -1,58 +1,68 @@
-"""What the learned detectors share: their training envelope, and warnings outside it."""
+"""The base of unfolded networks: a subclass writes its layers, and nothing else."""
 
-import math
+import inspect
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from omod_torch.guards.arguments import integer, interval, number
-from omod_torch.unfolding.detector import Detector, Problem
+from omod_torch.guards.arguments import choice, integer, number
+from omod_torch.unfolding.decisions import decide, decide_softly, report
+from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
+from omod_torch.unfolding.faults import Faults
+from omod_torch.unfolding.prepared import Prepared, as_pairs
+from omod_torch.unfolding.problem import Problem
+from omod_torch.unfolding.result import Detection
+from omod_torch.unfolding.stopping import Recorder
+from omod_torch.unfolding.symbols import Gaussian
+
+State = TypeVar("State")
+Weights = SimpleNamespace
+"""One layer's parameters by name, and its number from 0 as `index`."""
 
 _KNOTS = 12
 MOST_LAYERS = 10_000
-FAR_DB = 6.0
-"""An SNR this far outside the trained range is warned about."""
-FAR_LOAD = 1.4
-"""So is a number of users per antenna that differs from the trained one by this factor."""
+# The prefix of the stored parameter's name, the map to its range, and that map's inverse.
+_CONSTRAINTS: dict[str, tuple[str, Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]] = {
+    "free": ("", torch.clone, torch.clone),
+    "positive": ("log_", torch.exp, torch.log),
+    "fraction": ("logit_", torch.sigmoid, torch.logit),
+}
+EXTRA_STATE = "_extra_state"
 
 
-class OutsideTrainingWarning(UserWarning):
-    """A model is used far from the conditions that it was trained for."""
+class Readout(NamedTuple):
+    """What a network makes of its last state. Tensors are complex, or real pairs."""
+
+    estimate: Tensor
+    seen: Gaussian[Tensor]
+    """The symbols as an observation in Gaussian noise, which gives the LLRs."""
+    rescale: bool | None = None
+    """None decides each bit by its LLR. Otherwise the estimate is sliced, with or without
+    rescaling it to the mean power Es."""
+    faults: Faults[Tensor] | None = None
 
 
-@dataclass(frozen=True)
-class Envelope:
-    """The conditions of a model's training."""
+class Network(Detector, Generic[State]):
+    """An unfolded network of `layers` layers.
 
-    snr_range: tuple[float, float]
-    gain: float
-    """The channel's mean |h|², which turns the SNR at the antenna into the SNR of `snr_range`."""
-    load: float
-    """Users per antenna."""
-    adc_bits: int = 1
+    Write `layer`, and declare its scalars with `per_layer`. The state that the layers hand on is
+    the complex estimate `[B, N, W]`, starting at 0. For more, write `start` too, and return a
+    named tuple whose first field is the estimate.
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "snr_range", interval("snr_range", self.snr_range))
-        number("gain", self.gain, 0, above=True)
-        number("load", self.load, 0, above=True)
-
-    def snr_db(self, problem: Problem) -> Tensor:
-        """Each frame's SNR `[B]`, were its channel scaled to the trained gain."""
-        return (
-            20 * (problem.spread / math.sqrt(self.gain) / problem.sigma.detach().flatten()).log10()
-        )
-
-    def margin_db(self, problem: Problem) -> Tensor:
-        """Each frame's distance `[B]` from the nearer end of the range; negative outside."""
-        snr = self.snr_db(problem)
-        return (snr - self.snr_range[0]).minimum(self.snr_range[1] - snr)
-
-
-class Unfolded(Detector):
-    """A network of `layers` layers with a few learned scalars each.
+    >>> class Descent(Network):
+    ...     def __init__(self, qam, layers=4, **options):
+    ...         super().__init__(qam, layers=layers, **options)
+    ...         self.per_layer("step", 0.5, "positive")
+    ...
+    ...     def layer(self, problem, s, weights):
+    ...         return problem.project(s + weights.step * problem.step_size * problem.score(s))
+    >>> Descent(16).table()["step"].shape
+    torch.Size([4])
 
     Args:
         hold_snr_db: above this SNR at the antenna, the channel's gain included, σ is held at its
@@ -61,81 +71,212 @@ class Unfolded(Detector):
 
     soft_output = True
     llr_scale: Tensor
-    """A factor on the LLRs, at evenly spaced SNRs across the trained range."""
+    """A factor on the LLRs, at evenly spaced SNRs across the trained range. Training fits it."""
+    arguments: dict[str, Any]
+    """What the outermost constructor was called with, so that a model file can repeat it."""
+
+    def __new__(cls, *values: Any, **named: Any) -> Any:
+        network = super().__new__(cls)
+        object.__setattr__(network, "arguments", call_arguments(cls, values, named))
+        return network
 
     def __init__(
-        self, qam: int, *, layers: int, hold_snr_db: float | None = None, **common: Any
+        self,
+        qam: int | str | None = None,
+        *,
+        layers: int,
+        hold_snr_db: float | None = None,
+        **common: Any,
     ) -> None:
         super().__init__(qam, **common)
-        self.layers = integer("layers", layers)
+        self.layers = self.depth = integer("layers", layers)
+        """`depth` is how many of them run: fewer while training grows the network."""
         if layers > MOST_LAYERS:
             raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
+        self.name = self.name or type(self).__name__
         self.hold_snr_db = None if hold_snr_db is None else number("hold_snr_db", hold_snr_db)
         self.envelope: Envelope | None = None
         self._warned = False
-        self.register_buffer("llr_scale", torch.ones(_KNOTS))
+        self._constraints: dict[str, str] = {}
+        self.register_buffer("llr_scale", torch.ones(_KNOTS, dtype=torch.float32))
 
-    def structure(self) -> dict[str, Any]:
-        """The arguments that a model file needs in order to rebuild this network."""
-        return {"qam": self.qam, "layers": self.layers, "hold_snr_db": self.hold_snr_db}
+    # What a subclass writes.
 
-    def table(self) -> dict[str, Tensor]:
-        """The parameters `[layers]`, by name, as the layers use them."""
-        raise NotImplementedError
+    def start(self, problem: Prepared) -> State:
+        """The state before the first layer."""
+        return problem.zeros()  # type: ignore[return-value]
 
-    def exported(self) -> dict[str, Tensor]:
-        """Every number that a port of this network needs; `docs/deployment.md` defines them."""
-        return self.table()
+    def layer(self, problem: Prepared, state: State, weights: Weights) -> State:
+        """The next state."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define layer(self, problem, state, weights)"
+        )
+
+    def readout(self, problem: Prepared, state: State) -> Readout:
+        """By default the LLRs take the estimate for the observation, and carry no gradient."""
+        estimate = _estimate(state)
+        return Readout(estimate, Gaussian(estimate.detach(), problem.variance))
 
     def restraint(self) -> Tensor | None:
         """A scalar of the weights that training lowers when a frame diverges, if there is one."""
         return None
+
+    # Parameters.
+
+    def per_layer(
+        self, name: str, start: float | Sequence[float] | Tensor, constraint: str = "free"
+    ) -> None:
+        """Declare a learned scalar for each layer, which `layer` finds as `weights.<name>`.
+
+        Args:
+            start: its first value: one for all layers, or one for each.
+            constraint: `free`, `positive`, or `fraction` for a value between 0 and 1. The module
+                holds the parameter as `<name>`, `log_<name>` or `logit_<name>`.
+        """
+        prefix, _, invert = _CONSTRAINTS[choice("constraint", constraint, _CONSTRAINTS)]
+        values = torch.as_tensor(start, dtype=torch.float32)
+        if values.shape not in ((), (self.layers,)) or name == "index":
+            raise ValueError(
+                f"{name} needs one value or {self.layers}, and a name other than 'index'"
+            )
+        raw = invert(values.expand(self.layers)).contiguous()
+        if not raw.is_meta and not raw.isfinite().all():
+            raise ValueError(f"{name} starts at {start}, which is no {constraint} value")
+        self._constraints[name] = constraint
+        setattr(self, prefix + name, nn.Parameter(raw))
+
+    def forget(self, *names: str) -> None:
+        """Drop the parameters or buffers of these names, where there are any."""
+        for name in names:
+            stored = _CONSTRAINTS[self._constraints.pop(name, "free")][0] + name
+            if stored in self._parameters or stored in self._buffers:
+                delattr(self, stored)
+
+    def table(self) -> dict[str, Tensor]:
+        """The parameters `[layers]`, by name, as the layers use them."""
+        return {
+            name: _CONSTRAINTS[kind][1](getattr(self, _CONSTRAINTS[kind][0] + name))
+            for name, kind in self._constraints.items()
+        }
+
+    def rows_of(self, name: str) -> list[tuple[nn.Parameter, int]]:
+        """Where the scalar `name` is held, if that is in rows of larger parameters."""
+        return []
+
+    def weights_for(self, problem: Prepared, state: State) -> dict[str, Tensor]:
+        """`table`, for these frames: with the layers along the first axis."""
+        return {name: values.to(problem.sigma) for name, values in self.table().items()}
+
+    def exported(self) -> dict[str, Tensor]:
+        """Every number that a port of this network needs."""
+        stored = {_CONSTRAINTS[kind][0] + name for name, kind in self._constraints.items()}
+        others = {k.replace(".", "_"): v for k, v in self.named_parameters() if k not in stored}
+        return self.table() | others
+
+    def structure(self) -> dict[str, Any]:
+        """The arguments that a model file needs in order to rebuild this network."""
+        link = ("modulation", "data_tones", "adc_bits", "backend", "check_inputs")
+        return {k: v for k, v in self.arguments.items() if k not in link} | {"qam": self.qam}
+
+    def get_extra_state(self) -> Tensor:
+        """Puts in `state_dict` all else that results depend on; 0 marks what is absent."""
+        hold, trained = self.hold_snr_db, self.envelope
+        values = [self.revision, hold is not None, hold or 0]
+        values += (
+            (*trained.snr_range, trained.gain, trained.load, trained.adc_bits)
+            if trained
+            else (0,) * 5
+        )
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        _, held, hold, low, high, gain, load, bits = state.tolist()
+        self.hold_snr_db = hold if held else None
+        self.envelope = Envelope((low, high), gain, load, round(bits)) if gain else None
+
+    def revise(self, revision: int) -> None:
+        """Become the network that weights of another `revision` belong to."""
+        raise ValueError(
+            f"These weights are for revision {revision} of {self.name}, and this is {self.revision}"
+        )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        extra = state.get(prefix + EXTRA_STATE)
+        whole = prefix + "llr_scale" in state  # with no extra state, it is of the first release
+        revision = round(float(extra[0])) if extra is not None else 1 if whole else self.revision
+        if revision != self.revision:
+            self.revise(revision)
+        state.setdefault(prefix + EXTRA_STATE, self.get_extra_state())
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    # The frame around the layers.
 
     def noise_floor(self) -> float:
         """The least σ, as a fraction of the signal's standard deviation at an antenna."""
         floor = 0.0 if self.hold_snr_db is None else 10 ** (-self.hold_snr_db / 20)
         if self.envelope is None:
             return floor
-        return max(floor, 10 ** (-self.envelope.snr_range[1] / 20) / math.sqrt(self.envelope.gain))
+        return max(floor, 10 ** (-self.envelope.snr_range[1] / 20) / self.envelope.gain**0.5)
 
-    def held_sigma(self, problem: Problem) -> Tensor:
-        """σ for the layers. Also warns, once, about use outside the envelope."""
+    def prepare(self, problem: Problem) -> Prepared:
+        return Prepared(problem, self.noise_floor())
+
+    def detect(self, problem: Problem) -> Detection:
         if not self.training and not self._warned and self.checks(problem.sigma):
             self._warn(problem)
-        return problem.sigma.clamp_min(self.noise_floor() * problem.spread)
+        op, ready = problem.op, self.prepare(problem)
+        state = self.start(ready)
+        table = {name: rows.unbind() for name, rows in self.weights_for(ready, state).items()}
+        recorder = Recorder(op.zeros(), keep_iterates=True) if problem.trace else None
+        for k in range(self.depth):
+            weights = SimpleNamespace(index=k, **{name: rows[k] for name, rows in table.items()})
+            state = self.layer(ready, state, weights)
+            s = self._checked(problem, state)
+            if recorder is not None:
+                recorder.add(s, op.loss(s, ready.sigma[..., None]))
+        result = self._decide(problem, self.readout(ready, state))
+        if recorder is not None:
+            result.trace = recorder.trace()
+            result.trace.iterates = torch.stack(recorder.iterates or [], dim=1)
+        return result
 
-    def calibrated(self, problem: Problem, llr: Tensor) -> Tensor:
-        """`llr` times `llr_scale`, interpolated at each frame's SNR."""
+    def _checked(self, problem: Problem, state: State) -> Tensor:
+        op, s = problem.op, as_pairs(_estimate(state))
+        if not isinstance(s, Tensor) or s.shape[1:] != (op.users, op.subcarriers, 2):
+            found = _estimate(state)
+            what = (
+                f"{found.dtype} {list(found.shape)}" if isinstance(found, Tensor) else repr(found)
+            )
+            raise TypeError(
+                f"{self.name}.layer must return the complex estimate [B, N, W], or a named tuple "
+                f"that starts with it; got {what}"
+            )
+        return s
+
+    def _decide(self, problem: Problem, out: Readout) -> Detection:
+        estimate, seen = as_pairs(out.estimate), Gaussian(*[as_pairs(x) for x in out.seen])
+        if not self.soft_output:
+            return decide(problem, estimate, self.depth, bool(out.rescale))
+        result = decide_softly(problem, estimate, self.depth, seen, self._llr_factor(problem))
+        if out.rescale is not None and problem.priors.first is None:
+            sliced = decide(problem, estimate, self.depth, out.rescale)
+            result.symbols, result.bits = sliced.symbols, sliced.bits
+        result.calibration = None if out.faults is None else report(problem, out.faults)
+        return result
+
+    def _llr_factor(self, problem: Problem) -> Tensor | float:
+        """`llr_scale`, interpolated at each frame's SNR."""
         if self.envelope is None or self.training:
-            return llr
+            return 1.0
         low, high = self.envelope.snr_range
         place = (self.envelope.snr_db(problem) - low) * ((_KNOTS - 1) / max(high - low, 1e-6))
-        distance = place.clamp(0, _KNOTS - 1)[:, None] - torch.arange(_KNOTS, device=llr.device)
-        scale = ((1 - distance.abs()).clamp_min(0) * self.llr_scale.to(llr)).sum(1)
-        return llr * scale[:, None, None, None]
+        distance = place.clamp(0, _KNOTS - 1)[:, None] - torch.arange(_KNOTS, device=place.device)
+        return ((1 - distance.abs()).clamp_min(0) * self.llr_scale.to(place)).sum(1)[
+            :, None, None, None
+        ]
 
     def _warn(self, problem: Problem) -> None:
-        if (trained := self.envelope) is None:
-            return
-        load, margin, causes = (
-            problem.op.users / problem.op.antennas,
-            trained.margin_db(problem),
-            [],
-        )
-        if margin.min() < -FAR_DB:
-            snr = trained.snr_db(problem)[margin.argmin()]
-            low, high = trained.snr_range
-            causes.append(
-                f"an SNR of {low:g} to {high:g} dB, and a frame here has the equivalent of "
-                f"{snr:.0f} dB"
-            )
-        if not 1 / FAR_LOAD <= load / trained.load <= FAR_LOAD:
-            causes.append(
-                f"a load of {trained.load:.3g} users per antenna, and here it is {load:.3g}"
-            )
-        if self.adc_bits != trained.adc_bits:
-            causes.append(f"adc_bits={trained.adc_bits}, and here it is {self.adc_bits}")
-        if causes:
+        if self.envelope is not None and (causes := self.envelope.departures(problem)):
             self._warned = True
             cause = "; for ".join(causes)
             message = f"This {self.name} model was trained for {cause}. Retrain it, or use 'ep'."
@@ -143,3 +284,18 @@ class Unfolded(Detector):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, layers={self.layers}"
+
+
+def _estimate(state: Any) -> Any:
+    return state[0] if isinstance(state, tuple) else state
+
+
+def call_arguments(kind: type, values: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments by name, with its defaults filled in."""
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
+    plain = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    defaults = {p.name: p.default for p in plain if p.default is not p.empty}
+    return defaults | dict(zip((p.name for p in plain), values, strict=False)) | named
+
+
+Unfolded = Network

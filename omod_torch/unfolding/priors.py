@@ -4,31 +4,50 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import number
 from omod_torch.link import Constellation
-from omod_torch.ops.operator import TorchMath
-from omod_torch.unfolding.symbols import nearest_level
+from omod_torch.link.constellation import Alphabet
+from omod_torch.ops.likelihood import moments
+from omod_torch.ops.steps import ON_TENSORS, Math, Real
+from omod_torch.unfolding.symbols import (
+    NO_PRIORS,
+    BitPriors,
+    Gaussian,
+    into_hull,
+    nearest_level,
+    posterior,
+)
 
 
 class Prior(ABC):
     convex = True
 
     @abstractmethod
-    def prox(self, xp: Any, x: Any, weight: Any) -> Any:
+    def prox(self, xp: Math, x: Real, weight: Real) -> Real:
         """argmin over z of ½ ‖z - x‖² + weight · h(z)."""
 
     @abstractmethod
     def penalty(self, x: Tensor) -> Tensor:
         """h of each unknown, `[B]`."""
 
-    def residual(self, xp: Any, x: Any, gradient: Any, subgradient: Any) -> Any:
+    def residual(self, xp: Math, x: Real, gradient: Real, subgradient: Real) -> Real:
         """An element of gradient + ∂h(x), given one `subgradient`: the smaller the better."""
         return gradient + subgradient
+
+    def variance(self) -> float:
+        """Of an unknown, with exp(-h) as its density: for expectation propagation."""
+        raise ValueError("method='ep' needs a GaussianPrior, BoxPrior or ConstellationPrior")
+
+    def posterior(
+        self, xp: Math, seen: Gaussian[Real], bits: BitPriors[Real] = NO_PRIORS
+    ) -> Gaussian[Real]:
+        """Under that density, of an unknown that was `seen` in Gaussian noise."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -40,11 +59,20 @@ class GaussianPrior(Prior):
     def __post_init__(self) -> None:
         number("precision", self.precision, 0)
 
-    def prox(self, xp: Any, x: Any, weight: Any) -> Any:
+    def prox(self, xp: Math, x: Real, weight: Real) -> Real:
         return x / (1 + weight * self.precision)
 
     def penalty(self, x: Tensor) -> Tensor:
         return self.precision / 2 * x.square().sum((1, 2, 3))
+
+    def variance(self) -> float:
+        return 1 / number("With method='ep', precision", self.precision, 0, above=True)
+
+    def posterior(
+        self, xp: Math, seen: Gaussian[Real], bits: BitPriors[Real] = NO_PRIORS
+    ) -> Gaussian[Real]:
+        share = 1 / (1 + seen.variance * self.precision)
+        return Gaussian(seen.mean * share, seen.variance * share)
 
 
 @dataclass(frozen=True)
@@ -56,15 +84,40 @@ class BoxPrior(Prior):
     def __post_init__(self) -> None:
         number("bound", self.bound, 0, above=True)
 
-    def prox(self, xp: Any, x: Any, weight: Any) -> Any:
+    def prox(self, xp: Math, x: Real, weight: Real) -> Real:
         return xp.clamp_max(xp.clamp_min(x, -self.bound), self.bound)
 
     def penalty(self, x: Tensor) -> Tensor:
         return x.new_zeros(len(x)).masked_fill(x.abs().flatten(1).amax(1) > self.bound, math.inf)
 
-    def residual(self, xp: Any, x: Any, gradient: Any, subgradient: Any) -> Any:
+    def residual(self, xp: Math, x: Real, gradient: Real, subgradient: Real) -> Real:
         """The paper's χ: a gradient that only pushes against the bound does not count."""
         return xp.where((gradient * x >= 0) | (abs(x) < self.bound), gradient, 0.0)
+
+    def variance(self) -> float:
+        return self.bound**2 / 3
+
+    def posterior(
+        self, xp: Math, seen: Gaussian[Real], bits: BitPriors[Real] = NO_PRIORS
+    ) -> Gaussian[Real]:
+        """The box is the interval of an ADC's code 0."""
+        deviation = xp.sqrt(seen.variance)
+        g, slope = moments(xp, seen.mean * 0, seen.mean / deviation, self.bound / deviation, top=3)
+        return Gaussian(seen.mean + deviation * g, seen.variance * xp.clamp_min(1 - slope, 1e-6))
+
+
+@dataclass(frozen=True)
+class HullPrior(Prior):
+    """The constraint that every symbol lie in the convex hull of a constellation."""
+
+    alphabet: Alphabet
+
+    def prox(self, xp: Math, x: Real, weight: Real) -> Real:
+        return into_hull(xp, x, self.alphabet)
+
+    def penalty(self, x: Tensor) -> Tensor:
+        outside = (x - cast(Tensor, into_hull(ON_TENSORS, x, self.alphabet))).abs() > 1e-4
+        return x.new_zeros(len(x)).masked_fill(outside.flatten(1).any(1), math.inf)
 
 
 @dataclass(frozen=True)
@@ -79,13 +132,22 @@ class ConstellationPrior(Prior):
         Constellation(self.qam)
         number("weight", self.weight, 0)
 
-    def prox(self, xp: Any, x: Any, weight: Any) -> Any:
+    def prox(self, xp: Math, x: Real, weight: Real) -> Real:
         pull = weight * self.weight
         return (x + pull * nearest_level(xp, x, Constellation(self.qam).width)) / (1 + pull)
 
     def penalty(self, x: Tensor) -> Tensor:
-        nearest = nearest_level(TorchMath, x, Constellation(self.qam).width)
-        return self.weight / 2 * (x - nearest).square().sum((1, 2, 3))
+        nearest = nearest_level(ON_TENSORS, x, Constellation(self.qam).width)
+        return self.weight / 2 * (x - cast(Tensor, nearest)).square().sum((1, 2, 3))
+
+    def variance(self) -> float:
+        return Constellation(self.qam).energy / 2
+
+    def posterior(
+        self, xp: Math, seen: Gaussian[Real], bits: BitPriors[Real] = NO_PRIORS
+    ) -> Gaussian[Real]:
+        """The levels themselves are taken as equally likely, whatever the weight."""
+        return posterior(xp, seen, alphabet=Constellation(self.qam))
 
 
 @dataclass(frozen=True)
@@ -102,7 +164,8 @@ class ProximalPrior(Prior):
     value: Callable[[Tensor], Tensor] | None = None
     convex: bool = True
 
-    def prox(self, xp: Any, x: Any, weight: Any) -> Any:
+    def prox(self, xp: Math, x: Real, weight: Real) -> Real:
+        assert isinstance(x, Tensor) and isinstance(weight, Tensor)
         result = self.operator(x[..., 0, 0], weight[..., 0, 0])
         if not isinstance(result, Tensor) or result.shape != x.shape[:2]:
             raise ValueError(

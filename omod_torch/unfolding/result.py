@@ -1,6 +1,7 @@
 """What a detector returns."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -8,11 +9,59 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from omod_torch.link import Constellation
+from omod_torch.guards.arguments import tensor
+from omod_torch.link.constellation import alphabet
+
+
+class _Result:
+    """Tensors with the frames along their leading axes. `nn.DataParallel` can join these."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """The same result, with `function` applied to every tensor."""
+        values = [getattr(self, name) for name in self.__dataclass_fields__]  # type: ignore[attr-defined]
+        return type(self)(
+            *[
+                x if x is None else x.map(function) if isinstance(x, _Result) else function(x)
+                for x in values
+            ]
+        )
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """Join results along their first axis."""
+
+        def joined(values: list[Any]) -> Any:
+            if any(value is None for value in values):
+                return None
+            return (
+                torch.cat(values)
+                if isinstance(values[0], Tensor)
+                else values[0].concatenate(values)
+            )
+
+        names = parts[0].__dataclass_fields__  # type: ignore[attr-defined]
+        return cls(*[joined([getattr(part, name) for part in parts]) for name in names])
+
+
+def _register(kind: Any) -> None:
+    """Let torch take `kind` apart, and rebuild it as `nn.DataParallel` does: from a `map`."""
+    plain = kind.__init__
+
+    @functools.wraps(plain)
+    def __init__(self: Any, *values: Any, **named: Any) -> None:
+        plain(
+            self, *(values[0] if len(values) == 1 and type(values[0]) is map else values), **named
+        )
+
+    kind.__init__ = __init__
+    torch.export.register_dataclass(kind, serialized_type_name=f"omod_torch.{kind.__name__}")
 
 
 @dataclass
-class Trace:
+class Trace(_Result):
     """Per-iteration records `[..., K]`. A stopped frame repeats its objective, with steps of 0."""
 
     objective: Tensor
@@ -21,16 +70,17 @@ class Trace:
     """‖s_k - s_(k-1)‖."""
     inner_iterations: Tensor
     """Iterations of the M-step's solver; 0 for a closed form."""
+    iterates: Tensor | None = None
+    """`[..., K, N, W]` complex: each layer's estimate, from a network."""
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Trace":
-        return Trace(*(function(getattr(self, f.name)) for f in fields(self)))
-
-    @staticmethod
-    def concatenate(parts: Sequence["Trace"]) -> "Trace":
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        if len({part.objective.shape[-1] for part in parts}) == 1:
+            return super().concatenate(parts)
         length = max(part.objective.shape[-1] for part in parts)
         last = [torch.arange(length).clamp_max(part.objective.shape[-1] - 1) for part in parts]
         extra = [(0, length - part.objective.shape[-1]) for part in parts]
-        return Trace(
+        return cls(
             torch.cat([p.objective[:, at] for p, at in zip(parts, last, strict=True)]),
             torch.cat([pad(p.step_size, e) for p, e in zip(parts, extra, strict=True)]),
             torch.cat([pad(p.inner_iterations, e) for p, e in zip(parts, extra, strict=True)]),
@@ -38,7 +88,19 @@ class Trace:
 
 
 @dataclass
-class Detection:
+class Calibration(_Result):
+    """What a detector learned of the hardware. Symbols that share a channel share it."""
+
+    flip_rate: Tensor
+    """`[..., M]` each antenna's share of wrong signs: 0.5 if it is stuck, 1 if inverted."""
+    offset: Tensor
+    """`[..., M]` complex: what the comparators add, in the units of `h s`."""
+    noise_var: Tensor
+    """`[...]` the variance of the complex noise, as the frame shows it."""
+
+
+@dataclass
+class Detection(_Result):
     """A detector's result. On unused tones, every entry is 0."""
 
     estimate: Tensor
@@ -53,32 +115,22 @@ class Detection:
     """ln P(1)/P(0) in the shape of `bits`, from detectors with soft output."""
     trace: Trace | None = None
     """Present when the call had `trace=True`."""
+    suspect: Tensor | None = None
+    """`[...]` bool: this answer fits the signs far worse than it should, or what was learned is
+    implausible. The LLRs of such a frame are shrunk."""
+    calibration: Calibration | None = None
+    """From the detectors that learn the hardware's faults."""
 
     @classmethod
-    def from_estimate(cls, estimate: Tensor, qam: int, iterations: int = 1) -> Self:
+    def from_estimate(cls, estimate: Tensor, qam: int | str, iterations: int = 1) -> Self:
         """Slice `estimate [..., N, W]` to the nearest points: for detectors of your own."""
-        constellation = Constellation(qam)
+        constellation, estimate = alphabet(qam), tensor("estimate", estimate)
         bits = constellation.to_bits(estimate.detach())
         count = torch.full(estimate.shape[:-2], iterations, device=estimate.device)
         return cls(estimate, constellation.from_bits(bits, estimate.dtype), bits, count)
 
 
-def map_detection(result: Detection, function: Callable[[Tensor], Tensor]) -> Detection:
-    """Apply `function` to every tensor of `result`."""
-    tensors = (result.estimate, result.symbols, result.bits, result.iterations)
-    estimate, symbols, bits, iterations = (function(x) for x in tensors)
-    llr = None if result.llr is None else function(result.llr)
-    trace = None if result.trace is None else result.trace.map(function)
-    return Detection(estimate, symbols, bits, iterations, llr, trace)
+for _kind in (Trace, Calibration, Detection):
+    _register(_kind)
 
-
-def concatenate(parts: Sequence[Detection]) -> Detection:
-    """Join results along their first axis."""
-    if len(parts) == 1:
-        return parts[0]
-    joined: dict[str, Any] = {}
-    for name in ("estimate", "symbols", "bits", "iterations", "llr", "trace"):
-        values = [getattr(part, name) for part in parts]
-        if all(value is not None for value in values):
-            joined[name] = Trace.concatenate(values) if name == "trace" else torch.cat(values)
-    return Detection(**joined)
+map_detection, concatenate = Detection.map, Detection.concatenate

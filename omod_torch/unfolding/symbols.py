@@ -1,122 +1,201 @@
-"""From estimates to symbols: soft slicing, the QAM posterior, decisions and LLRs.
+"""Steps from estimates to symbols: slicing, the posterior over a constellation, and LLRs.
 
-Functions that take `xp` are elementwise steps for `Operator.map`, on one real dimension with
-`width` bits.
+QAM is treated one real dimension at a time, and PSK on both parts of a number together. Bits
+come in pairs: bit 2i of a label lies in the real parts of value i, and bit 2i + 1 in the
+imaginary ones.
 """
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Generic, NamedTuple
 
-import torch
-from torch import Tensor
+from omod_torch.link.constellation import Alphabet, Constellation, Psk, amplitude, label
+from omod_torch.ops.steps import Math, Real, V
 
-from omod_torch.link import Constellation
-from omod_torch.link.constellation import amplitude, label
-from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import per_frame
-from omod_torch.unfolding.result import Detection
+
+class Gaussian(NamedTuple, Generic[V]):
+    """A mean, and a variance per real dimension."""
+
+    mean: V
+    variance: V
+
+
+class BitPriors(NamedTuple, Generic[V]):
+    """Prior LLRs, as pairs of bits. None stands for no knowledge, or no such bits."""
+
+    first: V | None = None
+    second: V | None = None
+    third: V | None = None
+    fourth: V | None = None
+
+
+NO_PRIORS: BitPriors = BitPriors()
+
+
+class _Candidate(NamedTuple):
+    metric: Real
+    """Its log2-probability, up to a constant."""
+    point: Real | float
+    label: Sequence[int]
 
 
 def _levels(width: int) -> range:
     return range(1 - 2**width, 2**width, 2)
 
 
-def nearest_level(xp: Any, x: Any, width: int) -> Any:
-    return amplitude([xp.where(bit, -1.0, 1.0) for bit in label(x, width)])
+def _parts(xp: Math, x: Real) -> tuple[Real, Real]:
+    """The real and the imaginary part, each in both places."""
+    other = xp.swap(x)
+    return xp.pair(x, other), xp.pair(other, x)
 
 
-def multilevel_sigmoid(xp: Any, x: Any, gamma: Any, width: int) -> Any:
-    """The paper's Ω: a sigmoid of slope γ at each threshold between levels."""
-    first, *rest = [xp.tanh((x - (level + 1)) * (gamma * 0.5)) for level in _levels(width)[:-1]]
-    return sum(rest, first)
+def _paired(xp: Math, bits: list[Real], alphabet: Alphabet) -> list[Real]:
+    if isinstance(alphabet, Constellation):
+        return bits
+    return [xp.pair(bits[i], bits[min(i + 1, len(bits) - 1)]) for i in range(0, len(bits), 2)]
 
 
-def _weights(xp: Any, r: Any, sharpness: Any, levels: list[int]) -> tuple[Any, list[Any]]:
-    """The largest log2-likelihood among `levels`, and each one's likelihood relative to it."""
-    metrics = [(r - level / 2) * level * sharpness for level in levels]
-    best = functools.reduce(xp.maximum, metrics)
-    return best, [xp.exp2(xp.clamp_min(metric - best, -60.0)) for metric in metrics]
+def _unpaired(xp: Math, priors: BitPriors[Real], alphabet: Alphabet) -> list[Real]:
+    given = [prior for prior in priors if prior is not None]
+    if isinstance(alphabet, Constellation):
+        return given
+    return [part for prior in given for part in _parts(xp, prior)][: alphabet.bits_per_symbol]
 
 
-def posterior(xp: Any, r: Any, variance: Any, width: int) -> tuple[Any, Any]:
-    """The mean and variance of a uniform level, given r = level + Gaussian noise."""
-    levels = list(_levels(width))
-    _, weights = _weights(xp, r, (1 / math.log(2)) / variance, levels)
-    scale = 1 / sum(weights)
-    mean = sum(w * level for w, level in zip(weights, levels, strict=True)) * scale
-    moments = [
-        w * ((level - mean) * (level - mean)) for w, level in zip(weights, levels, strict=True)
-    ]
-    return mean, sum(moments) * scale
+def _candidates(
+    xp: Math, seen: Gaussian[Real], alphabet: Alphabet, priors: Sequence[Real]
+) -> list[_Candidate]:
+    sharpness = (1 / math.log(2)) / seen.variance
+    if isinstance(alphabet, Psk):
+        (real, imag), found = _parts(xp, seen.mean * sharpness), []
+        for k in range(alphabet.order):
+            x, y = alphabet.point(k)
+            found.append(
+                _Candidate(real * x + imag * y, xp.pair(real * 0 + x, y), alphabet.label(k))
+            )
+    else:
+        found = [
+            _Candidate((seen.mean - x / 2) * x * sharpness, x, label(x, alphabet.width))
+            for x in _levels(alphabet.width)
+        ]
+    for bit, prior in enumerate(priors):
+        bonus = prior * (1 / math.log(2))
+        found = [c._replace(metric=c.metric + bonus) if c.label[bit] else c for c in found]
+    return found
 
 
-def _bit_llrs(xp: Any, r: Any, variance: Any, width: int) -> list[Any]:
-    llrs, sharpness = [], (1 / math.log(2)) / variance
-    for bit in range(width):
-        ones = [level for level in _levels(width) if label(level, width)[bit]]
-        zeros = [level for level in _levels(width) if level not in ones]
-        (one, for_one), (zero, for_zero) = (_weights(xp, r, sharpness, s) for s in (ones, zeros))
-        llrs.append((one - zero + xp.log2(sum(for_one) / sum(for_zero))) * math.log(2))
+def _sum(terms: Sequence[Real]) -> Real:
+    return sum(terms[1:], terms[0])
+
+
+def _weights(xp: Math, candidates: Sequence[_Candidate]) -> tuple[Real, list[Real]]:
+    """The largest metric, and each candidate's probability relative to that one's."""
+    best = functools.reduce(xp.maximum, [c.metric for c in candidates])
+    return best, [xp.exp2(xp.clamp_min(c.metric - best, -60.0)) for c in candidates]
+
+
+def posterior(
+    xp: Math, seen: Gaussian[Real], priors: BitPriors[Real] = NO_PRIORS, *, alphabet: Alphabet
+) -> Gaussian[Real]:
+    """A symbol's mean and variance, given that it was `seen` in Gaussian noise."""
+    candidates = _candidates(xp, seen, alphabet, _unpaired(xp, priors, alphabet))
+    pairs = list(zip(_weights(xp, candidates)[1], candidates, strict=True))
+    scale = 1 / _sum([weight for weight, _ in pairs])
+    mean = _sum([weight * c.point for weight, c in pairs]) * scale
+    squares = [weight * ((c.point - mean) * (c.point - mean)) for weight, c in pairs]
+    return Gaussian(mean, _sum(squares) * scale)
+
+
+def log_evidence(
+    xp: Math, seen: Gaussian[Real], priors: BitPriors[Real], *, alphabet: Alphabet
+) -> Real:
+    """ln Σ_x P(x) exp((seen · x - x² / 2) / variance), up to a term that does not hold `seen`."""
+    best, weights = _weights(xp, _candidates(xp, seen, alphabet, _unpaired(xp, priors, alphabet)))
+    return (best + xp.log2(_sum(weights))) * math.log(2)
+
+
+class Discrete(NamedTuple):
+    """`posterior` for one constellation, as a constant of a step."""
+
+    alphabet: Alphabet
+
+    def __call__(self, xp: Math, seen: Gaussian[Real], priors: BitPriors[Real]) -> Gaussian[Real]:
+        return posterior(xp, seen, priors, alphabet=self.alphabet)
+
+
+def _llrs(xp: Math, seen: Gaussian[Real], priors: Sequence[Real], alphabet: Alphabet) -> list[Real]:
+    candidates, llrs = _candidates(xp, seen, alphabet, priors), []
+    for bit in range(len(candidates[0].label)):
+        one, for_one = _weights(xp, [c for c in candidates if c.label[bit]])
+        zero, for_zero = _weights(xp, [c for c in candidates if not c.label[bit]])
+        llrs.append((one - zero + xp.log2(_sum(for_one) / _sum(for_zero))) * math.log(2))
     return llrs
 
 
-def llr(xp: Any, r: Any, variance: Any, *, width: int) -> Any:
-    """Exact LLRs for r = level + Gaussian noise, in the order of the labels."""
-    return xp.join(_bit_llrs(xp, r, variance, width))
+def _from_bits(xp: Math, signs: list[Real], alphabet: Alphabet) -> tuple[Real, Real]:
+    """The point and the label for bits given as values that are positive for 1."""
+    bits = [xp.where(sign > 0, 1.0, 0.0) for sign in signs]
+    if isinstance(alphabet, Constellation):
+        return amplitude([1 - 2 * bit for bit in bits]), xp.join(bits)
+    point = bits[0] * 0
+    for k in range(alphabet.order):
+        (x, y), own = alphabet.point(k), alphabet.label(k)
+        differing = _sum([abs(bit - value) for bit, value in zip(bits, own, strict=True)])
+        point = xp.where(differing < 0.5, xp.pair(differing + x, y), point)
+    return point, xp.join(_paired(xp, bits, alphabet))
 
 
-def _from_bits(xp: Any, bits: list[Any]) -> tuple[Any, Any]:
-    level = amplitude([xp.where(bit, -1.0, 1.0) for bit in bits])
-    return level, xp.join([xp.where(bit, 1.0, 0.0) for bit in bits])
+def soft_decision(
+    xp: Math, seen: Gaussian[Real], priors: BitPriors[Real], scale: Real, *, alphabet: Alphabet
+) -> tuple[Real, Real, Real]:
+    """The point, its label, and `scale` times the extrinsic LLRs. Each bit is decided alone."""
+    known = _unpaired(xp, priors, alphabet)
+    llrs = _llrs(xp, seen, known, alphabet)
+    if not known:
+        extrinsic = [llr * scale for llr in llrs]
+    else:
+        extrinsic = [(llr - prior) * scale for llr, prior in zip(llrs, known, strict=True)]
+        llrs = [llr + prior for llr, prior in zip(extrinsic, known, strict=True)]
+    return *_from_bits(xp, llrs, alphabet), xp.join(_paired(xp, extrinsic, alphabet))
 
 
-def _hard(xp: Any, x: Any, scale: Any, *, width: int) -> tuple[Any, Any]:
-    return _from_bits(xp, label(x * scale, width))
+def hard_decision(xp: Math, x: Real, scale: Real, *, alphabet: Alphabet) -> tuple[Real, Real]:
+    """The point nearest to `scale` · x, and its label."""
+    if isinstance(alphabet, Constellation):
+        bits = label(x * scale, alphabet.width)
+        return _from_bits(xp, [xp.where(bit, 1.0, 0.0) for bit in bits], alphabet)
+    found, signs = _candidates(xp, Gaussian(x, scale * 0 + 1), alphabet, ()), []
+    for bit in range(alphabet.bits_per_symbol):
+        one, zero = (
+            functools.reduce(xp.maximum, [c.metric for c in found if c.label[bit] == value])
+            for value in (1, 0)
+        )
+        signs.append(one - zero)
+    return _from_bits(xp, signs, alphabet)
 
 
-def _soft(xp: Any, r: Any, variance: Any, *, width: int) -> tuple[Any, Any, Any]:
-    llrs = _bit_llrs(xp, r, variance, width)
-    return *_from_bits(xp, [value > 0 for value in llrs]), xp.join(llrs)
+def nearest_level(xp: Math, x: Real, width: int) -> Real:
+    return amplitude([xp.where(bit, -1.0, 1.0) for bit in label(x, width)])
 
 
-def _power(xp: Any, x: Any) -> Any:
-    return xp.total(x * x)
+def multilevel_sigmoid(xp: Math, x: Real, gamma: Real, width: int) -> Real:
+    """The paper's Ω: a sigmoid of slope γ at each threshold between levels."""
+    return _sum([xp.tanh((x - (level + 1)) * (gamma * 0.5)) for level in _levels(width)[:-1]])
 
 
-def _counts(iterations: Tensor | int, like: Tensor) -> Tensor:
-    if isinstance(iterations, Tensor):
-        return iterations
-    return torch.full(like.shape[:1], iterations, device=like.device)
-
-
-def decide(
-    op: OfdmOperator,
-    constellation: Constellation,
-    estimate: Tensor,
-    iterations: Tensor | int,
-    rescale: bool,
-) -> Detection:
-    """Slice `estimate`; with `rescale`, after scaling each frame to the mean power Es."""
-    x = estimate.detach()
-    scale: Tensor | float = 1.0
-    if rescale:
-        power = per_frame(op.map(_power, x)) / (op.users * op.used * constellation.energy)
-        scale = power.clamp_min(torch.finfo(x.dtype).tiny).rsqrt()
-    symbols, bits = op.map(_hard, x, scale, width=constellation.width)
-    return Detection(estimate, symbols.to(x.dtype), bits.to(torch.int8), _counts(iterations, x))
-
-
-def decide_softly(
-    op: OfdmOperator,
-    constellation: Constellation,
-    estimate: Tensor,
-    iterations: Tensor | int,
-    r: Tensor,
-    variance: Tensor,
-) -> Detection:
-    """LLRs for r = symbol + Gaussian noise, and each bit decided by its LLR's sign."""
-    symbols, bits, llrs = op.map(_soft, r, variance, width=constellation.width)
-    return Detection(
-        estimate, symbols.to(r.dtype), bits.to(torch.int8), _counts(iterations, r), llrs
-    )
+def into_hull(xp: Math, x: Real, alphabet: Alphabet) -> Real:
+    """The nearest point of the constellation's convex hull: a square, a polygon or a line."""
+    if isinstance(alphabet, Constellation):
+        return xp.clamp_max(xp.clamp_min(x, -alphabet.bound), alphabet.bound)
+    (real, imag), half = _parts(xp, x), math.pi / alphabet.order
+    reach, normal = real * 0 - 1, x
+    for k in range(alphabet.order):  # find the edge that x faces
+        c, s = math.cos((2 * k + 1) * half), math.sin((2 * k + 1) * half)
+        along = real * c + imag * s
+        normal = xp.where(along > reach, xp.pair(along * 0 + c, s), normal)
+        reach = xp.maximum(reach, along)
+    tangent = xp.pair(-xp.swap(normal), xp.swap(normal))
+    side = x * tangent + xp.swap(x * tangent)
+    side = xp.clamp_max(xp.clamp_min(side, -math.sin(half)), math.sin(half))
+    return xp.where(reach < round(math.cos(half), 15), x, normal * math.cos(half) + tangent * side)

@@ -1,41 +1,32 @@
-"""Compile an elementwise step, written once against `xp`, into a single loop."""
+"""Compile a step on unknowns into a single loop."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
+from omod_torch.ops.fused import gradients, tracing
+from omod_torch.ops.fused.tracing import Joined, Program, StepCode
 from omod_torch.ops.operator import Product
+from omod_torch.ops.steps import ON_TENSORS, Structure, Total, flatten
 from omod_torch.simd.code import FLOAT, Code, ComplexSum, Value
 from omod_torch.simd.jit import LANES, Kernel, empty, operand
 
 _FLOAT = torch.float32
-_MOST_TOTALS = 4
 _FLOATS_PER_THREAD = 4096  # below this, waking another thread costs more than it saves
 
 
-class _Total(NamedTuple):
-    value: Value
-
-
-class _StepCode(Code):
-    """Adds the two `xp` functions that change the shape of a result."""
-
-    total = staticmethod(_Total)
-
-    def join(self, parts: list[Value]) -> Value:
-        """One long vector, with the pairs of lanes of `parts` taken in turn."""
-        count = len(parts)
-        parts = parts + parts[:1] * (-count % 4 if count > 2 else 0)
-        while len(parts) > 1:
-            both = range(2 * parts[0].node.type.count)
-            parts = [self.shuffle(a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        pairs = range(0, self.lanes, 2)
-        order = [
-            part * self.lanes + pair + i for pair in pairs for part in range(count) for i in (0, 1)
-        ]
-        return self.shuffle(parts[0], parts[0], order)
+def _join(code: Code, parts: list[Value]) -> Value:
+    """One long vector, with the pairs of lanes of `parts` taken in turn."""
+    count = len(parts)
+    parts = parts + parts[:1] * (-count % 4 if count > 2 else 0)
+    while len(parts) > 1:
+        both = range(2 * parts[0].node.type.count)
+        parts = [code.shuffle(a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    pairs = range(0, code.lanes, 2)
+    order = [part * code.lanes + at + i for at in pairs for part in range(count) for i in (0, 1)]
+    return code.shuffle(parts[0], parts[0], order)
 
 
 def _product(code: Code, line: Value, users: Value, row: Value) -> Callable[[Value], Value]:
@@ -56,7 +47,9 @@ def _product(code: Code, line: Value, users: Value, row: Value) -> Callable[[Val
 
 def _argument(
     code: Code, kind: str, line: Value, users: Value, row: Value
-) -> Callable[[Value], Value]:
+) -> Callable[[Value], Any]:
+    if kind == "0":
+        return lambda start: None
     if kind == "p":
         return _product(code, line, users, row)
     if kind == "t":
@@ -67,47 +60,56 @@ def _argument(
     return lambda start: value
 
 
-@functools.cache
-def _build(step: Callable[..., Any], kinds: str, constants: Any) -> tuple[Kernel, list[int]]:
-    """The kernel, and each result's width in unknowns, or 0 for a total.
+class _Compiled(NamedTuple):
+    kernel: Kernel
+    widths: list[int]
+    """Of each result, in unknowns; 0 for a total."""
+    structure: Structure
+    several: bool
 
-    An argument is a full `t`ensor, a `p`roduct, one value per `u`ser or per `f`rame, a `s`calar
-    tensor or a Python `n`umber.
+
+@functools.cache
+def _build(program: Program, kinds: str) -> _Compiled:
+    """An argument is a full `t`ensor, a `p`roduct, one value per `u`ser or per `f`rame, a
+    `s`calar tensor, a Python `n`umber, or `0` for None.
     """
-    code = _StepCode(LANES)
+    code = StepCode(LANES)
     users, row = code.integer(), code.integer()
     with code.loop(code.begin, code.end) as line:
         arguments = [_argument(code, kind, line, users, row) for kind in kinds]
-        sums = [code.accumulator() for _ in range(_MOST_TOTALS)]
         with code.loop(0, row, LANES) as tile:
             start = code.minimum(tile, row - LANES)
             fresh = code.lane_index() >= (tile - start).cast("sitofp", FLOAT)
-            results = step(code, *(load(start) for load in arguments), **dict(constants))
+            results, structure, several = program(code, [load(start) for load in arguments])
             widths, totals = [], []
-            for result in results if type(results) is tuple else (results,):
-                if isinstance(result, _Total):
-                    total = sums.pop()
+            for result in results:
+                if isinstance(result, Total):
+                    total = code.running_sum()
                     total.set(total.get() + code.where(fresh, result.value, 0.0))
                     totals.append((code.pointer(), total))
                     widths.append(0)
                 else:
-                    widths.append(result.node.type.count // LANES)
-                    code.pointer()[(line * row + start) * widths[-1]] = result
+                    parts = result.parts if isinstance(result, Joined) else [result]
+                    widths.append(len(parts))
+                    code.pointer()[(line * row + start) * len(parts)] = _join(code, parts)
         for target, total in totals:
             target[line] = code.reduce(total.get())
-    return Kernel(code), widths
+            total.set(code.constant(0.0))
+    return _Compiled(Kernel(code), widths, structure, several)
 
 
-def run(step: Callable[..., Any], values: tuple[Any, ...], constants: dict[str, Any]) -> Any:
-    """`step(xp, *values, **constants)` in one loop, without gradients."""
-    first = values[0].contiguous()
+def _launch(program: Program, leaves: Sequence[Any]) -> tuple[list[Any], _Compiled]:
+    first = leaves[0].contiguous()
     frames, users, size, _ = shape = operand(first, *first.shape[:3], 2).shape
     known = {shape: "t", (): "s", (frames, users, 1, 1): "u", (frames, 1, 1, 1): "f"}
     kinds, words, alive = "t", [users, 2 * size, first.data_ptr()], []
-    for value in values[1:]:
-        if type(value) is float:
+    for value in leaves[1:]:
+        if value is None:
+            kinds += "0"
+            continue
+        if type(value) is float or type(value) is int:
             kinds += "n"
-            words.append(value)
+            words.append(float(value))
             continue
         if type(value) is Product:
             matrices: Any = value.matrices
@@ -121,13 +123,60 @@ def run(step: Callable[..., Any], values: tuple[Any, ...], constants: dict[str, 
         kinds += kind
         alive.append(value)
         words.append(value.data_ptr())
-    compiled, widths = _build(step, kinds, tuple(constants.items()))
+    compiled = _build(program, kinds)
     out = [
         torch.empty_like(first)
         if w == 1
         else empty(frames, users, *((size, 2 * w) if w else (1, 1)))
-        for w in widths
+        for w in compiled.widths
     ]
     words += [result.data_ptr() for result in out]
-    compiled.launch(frames * users, words, -(-_FLOATS_PER_THREAD // (2 * size)))
-    return out[0] if len(out) == 1 else tuple(out)
+    compiled.kernel.launch(frames * users, words, -(-_FLOATS_PER_THREAD // (2 * size)))
+    return out, compiled
+
+
+class _Map:
+    """A launch for autograd. Products are formed beforehand."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    def forward(self, inputs: Sequence[Any]) -> list[Any]:
+        results, self.compiled = _launch(self.program, inputs)
+        return results
+
+    def backward(
+        self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
+    ) -> list[Any]:
+        wanted = "".join(
+            "-" if not need else "t" if x.shape[-2:].numel() == 1 else "f"
+            for x, need in zip(inputs, needed, strict=True)
+        )
+        parts = [() if grad is None else grad.split(2, dim=-1) for grad in grads]
+        constants = {"program": self.program, "wanted": wanted, "fed": tuple(map(len, parts))}
+        found = iter(run(tracing.backward, (*inputs, *sum(parts, ())), constants))
+        return [next(found) if need else None for need in needed]
+
+    def portable(self, inputs: Sequence[Any]) -> list[Any]:
+        results, full = self.program(ON_TENSORS, inputs)[0], inputs[0].shape
+        widths = self.compiled.widths
+        return [x.expand(full) if w == 1 else x for x, w in zip(results, widths, strict=True)]
+
+
+def run(step: Callable[..., Any], values: tuple[Any, ...], constants: dict[str, Any]) -> Any:
+    """`step(xp, *values, **constants)` in one loop."""
+    leaves, structure = flatten(values)
+    program = Program(step, structure, tuple(constants.items()))
+    if torch.is_grad_enabled() and True in [_is_tracked(value) for value in leaves]:
+        launch = _Map(program)
+        plain = [x.matrices.apply(x.x) if type(x) is Product else x for x in leaves]
+        results, compiled = gradients.differentiable(launch, plain), launch.compiled
+    else:
+        results, compiled = _launch(program, leaves)
+    return tracing.restore(results, compiled.structure, compiled.several)
+
+
+def _is_tracked(value: Any) -> bool:
+    if type(value) is Product:
+        return value.x.requires_grad or value.matrices.data.requires_grad  # type: ignore[attr-defined]
+    return getattr(value, "requires_grad", False)

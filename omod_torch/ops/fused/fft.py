@@ -1,4 +1,4 @@
-"""An in-place FFT of one sequence per pair of vector lanes, for lengths 2^a 3^b 5^c.
+"""An in-place FFT of one sequence per vector lane, for lengths 2^a 3^b 5^c.
 
 The inverse transform decimates in frequency and leaves time in digit-reversed order; the forward
 one decimates in time and starts from that order. So nothing is ever permuted but the signs.
@@ -7,19 +7,20 @@ one decimates in time and starts from that order. So nothing is ever permuted bu
 import cmath
 import functools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.simd.code import Code, Pointer, Value
+from omod_torch.simd.code import Code, Value
+from omod_torch.simd.jit import kernel
 
 
 @functools.cache
 def radices(size: int) -> tuple[int, ...] | None:
     """The stages for `size`, or None if it has a prime factor above 5."""
     stages = []
-    for radix in (16, 10, 6, 8, 5, 4, 3, 2):
+    for radix in (4, 5, 3, 2):
         while size % radix == 0:
             stages.append(radix)
             size //= radix
@@ -28,7 +29,7 @@ def radices(size: int) -> tuple[int, ...] | None:
 
 @functools.cache
 def tables(size: int) -> tuple[Tensor, Tensor]:
-    """The roots exp(2πi k / size) as rows (cos, cos, -sin, sin), and each sample's slot."""
+    """The roots exp(2πi k / size) as rows (cos, sin), and each sample's slot."""
     slots = []
     for sample in range(size):
         slot, span = 0, size
@@ -38,55 +39,68 @@ def tables(size: int) -> tuple[Tensor, Tensor]:
             slot += digit * span
         slots.append(slot)
     roots = [cmath.exp(2j * math.pi * k / size) for k in range(size)]
-    rows = [(r.real, r.real, -r.imag, r.imag) for r in roots]
-    twiddles = torch.tensor(rows, dtype=torch.float32, device="cpu")
-    return twiddles, torch.tensor(slots, dtype=torch.int64, device="cpu")
+    with torch.inference_mode(False):
+        twiddles = torch.tensor(
+            [(r.real, r.imag) for r in roots], dtype=torch.float32, device="cpu"
+        )
+        return twiddles, torch.tensor(slots, dtype=torch.int64, device="cpu")
 
 
-def _butterfly(code: Code, x: list[Value], sign: int) -> list[Value]:
+class _Planes(NamedTuple):
+    real: Value
+    imag: Value
+
+    def plus(self, other: "_Planes", factor: float = 1.0) -> "_Planes":
+        if factor == -1:
+            return _Planes(self.real - other.real, self.imag - other.imag)
+        return _Planes(self.real + other.real * factor, self.imag + other.imag * factor)
+
+    def plus_i(self, other: "_Planes", sign: int) -> "_Planes":
+        if sign > 0:
+            return _Planes(self.real - other.imag, self.imag + other.real)
+        return _Planes(self.real + other.imag, self.imag - other.real)
+
+
+def _butterfly(x: list[_Planes], sign: int) -> list[_Planes]:
     """y[k] = Σ x[j] exp(sign · 2πi jk / n), as straight-line code."""
     n, y = len(x), list(x)
-
-    def plus_i(base: Value, value: Value, factor: float) -> Value:
-        return code.multiply_add(code.swap(value), code.constant((-factor, factor)), base)
-
-    if n % 2 == 0:
-        halves = _butterfly(code, x[::2], sign), _butterfly(code, x[1::2], sign)
-        for k, (even, odd) in enumerate(zip(*halves, strict=True)):
-            if 4 * k == n:
-                y[k], y[k + n // 2] = plus_i(even, odd, sign), plus_i(even, odd, -sign)
-                continue
-            angle = sign * 2 * math.pi * k / n
-            turned = plus_i(odd * math.cos(angle), odd, math.sin(angle)) if k else odd
-            y[k], y[k + n // 2] = even + turned, even - turned
-        return y
+    if n == 2:
+        return [x[0].plus(x[1]), x[0].plus(x[1], -1)]
+    if n == 4:
+        (a, b), (c, d) = _butterfly(x[::2], sign), _butterfly(x[1::2], sign)
+        return [a.plus(c), b.plus_i(d, sign), a.plus(c, -1), b.plus_i(d, -sign)]
     half = range(1, n // 2 + 1)
-    sums, differences = {j: x[j] + x[n - j] for j in half}, {j: x[j] - x[n - j] for j in half}
-    y[0] = sum(sums.values(), x[0])
+    sums = {j: x[j].plus(x[n - j]) for j in half}
+    differences = {j: x[j].plus(x[n - j], -1) for j in half}
+    y[0] = functools.reduce(_Planes.plus, sums.values(), x[0])
     for k in half:
-        cos = sum((sums[j] * math.cos(2 * math.pi * j * k / n) for j in half), x[0])
-        first, *rest = (differences[j] * math.sin(2 * math.pi * j * k / n) for j in half)
-        sin = sum(rest, first)
-        y[k], y[n - k] = plus_i(cos, sin, sign), plus_i(cos, sin, -sign)
+        angles = {j: 2 * math.pi * j * k / n for j in half}
+        cos, sin = x[0], _Planes(*(part * math.sin(angles[1]) for part in differences[1]))
+        for j in half:
+            cos = cos.plus(sums[j], math.cos(angles[j]))
+            sin = sin.plus(differences[j], math.sin(angles[j])) if j > 1 else sin
+        y[k], y[n - k] = cos.plus_i(sin, sign), cos.plus_i(sin, -sign)
     return y
 
 
-def transform(
-    code: Code, data: Pointer, twiddles: Pointer, size: int, inverse: bool, each: Callable[[], None]
-) -> None:
-    """Write the unnormalised transform of `data [size, lanes]`, calling `each` at every store."""
+@kernel
+def transform(code: Code, size: int, inverse: bool) -> None:
+    """The unnormalised transform of `data [size, 2, lanes]`."""
+    data, twiddles, lanes = code.pointer(), code.pointer(), code.lanes
     plan = radices(size) or ()
     stages = [(radix, math.prod(plan[i + 1 :])) for i, radix in enumerate(plan)]
     for radix, span in stages if inverse else reversed(stages):
         with code.loop(0, size, radix * span) as start, code.loop(0, span) as j:
-            legs, stride = data + (start + j) * code.lanes, span * code.lanes
-            x = [legs[leg * stride] for leg in range(radix)]
+            legs = [
+                data + (start + j) * (2 * lanes) + leg * span * 2 * lanes for leg in range(radix)
+            ]
+            x = [_Planes(leg[0], leg[lanes]) for leg in legs]
             if inverse:
-                x = _butterfly(code, x, 1)
-            for leg in range(1, radix if span > 1 else 0):
-                root = twiddles + j * (4 * leg * size // (radix * span))
-                cos, sin = x[leg] * root.scalar(0), code.swap(x[leg]) * root.pair(2)
-                x[leg] = cos + sin if inverse else cos - sin
-            for leg, value in enumerate(x if inverse else _butterfly(code, x, -1)):
-                legs[leg * stride] = value
-                each()
+                x = _butterfly(x, 1)
+            for k in range(1, radix if span > 1 else 0):
+                root = twiddles + j * (2 * k * size // (radix * span))
+                cos, sin, (real, imag) = root.scalar(0), root.scalar(1), x[k]
+                sin = sin if inverse else -sin
+                x[k] = _Planes(real * cos - imag * sin, imag * cos + real * sin)
+            for leg, value in zip(legs, x if inverse else _butterfly(x, -1), strict=True):
+                leg[0], leg[lanes] = value

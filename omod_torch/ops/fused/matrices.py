@@ -1,17 +1,21 @@
 """Gram matrices, inverses and products, with subcarriers in the vector lanes."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from omod_torch.ops.fused import elementwise
-from omod_torch.ops.ofdm import SubcarrierMatrices
-from omod_torch.simd.code import Code, Pointer, Value, Variable
+from omod_torch.ops.fused import elementwise, gradients
+from omod_torch.ops.fused.packed import CELL, Geometry
+from omod_torch.ops.ofdm import SubcarrierMatrices, for_frames
+from omod_torch.ops.operator import Solution
+from omod_torch.ops.portable import PortableMatrices
+from omod_torch.ops.steps import Math, Real
+from omod_torch.simd.code import INT, Code, ComplexSum, Pointer, Value
 from omod_torch.simd.jit import LANES, Tasks, empty, kernel, operand
 
-_SPAN = 128  # subcarriers per task of the Gram kernel
-_CHUNK = 16  # antennas that it unpacks at a time
+_SPAN = 64  # subcarriers per task
 
 
 def _store_hermitian(
@@ -26,95 +30,159 @@ def _store_hermitian(
         code.store_planes(out + (i * users + j) * row, real, imag)
 
 
+def _tiles(code: Code, tasks: Tasks, size: Value) -> Iterator[tuple[Value, Value]]:
+    """Loop over a task's matrices: their number, and the first of a vector of subcarriers."""
+    spans = (size + (_SPAN - 1)) // _SPAN
+    with tasks.loop() as task:
+        start = task % spans * _SPAN
+        with code.loop(start, code.minimum(start + _SPAN, size), code.lanes) as tile:
+            yield task // spans, code.minimum(tile, size - code.lanes)
+
+
 @kernel
 def _gram(code: Code) -> None:
-    lanes, cell = code.lanes, 2 * code.lanes
-    tasks = Tasks(code)
-    unpacked = tasks.own
-    antennas, users, size = code.integer(), code.integer(), code.integer()
-    channels, out = code.pointer(), code.pointer()
-    row, spans, even = 2 * size, (size + (_SPAN - 1)) // _SPAN, (users + 1) // 2 * 2
-    sums, tile_floats = unpacked + _CHUNK * cell * even, even * even * cell
-    with tasks.loop() as task:
-        channel, start = task // spans, task % spans * _SPAN
-        h = channels + channel * antennas * users * row
-        tiles = (code.minimum(size - start, _SPAN) + (lanes - 1)) // lanes
-        with code.loop(0, tiles * tile_floats, lanes) as at:
-            sums[at] = code.constant(0.0)
-        with code.loop(0, antennas, _CHUNK) as first, code.loop(0, tiles) as tile:
-            count = code.minimum(antennas - first, _CHUNK)
-            source = h + first * users * row + 2 * code.minimum(start + tile * lanes, size - lanes)
-            with code.loop(0, count) as m, code.loop(0, even) as n:
-                target = unpacked + (m * even + n) * cell
-                entry = source + (m * users + code.minimum(n, users - 1)) * row
-                target[0], target[lanes] = code.planes(entry)
-            # Each tile fetches its share of the next chunk, in the order of memory.
-            ahead = h + (first + _CHUNK) * users * row + 2 * start
-            fetched = Variable(code, tile * users * _CHUNK)
+    """Each tone is summed with antennas in the lanes; a tile of tones is then added across them."""
+    lanes, tasks = code.lanes, Tasks(code)
+    users, size, groups, blocks, even, at_sums, at_lower = (code.integer() for _ in range(7))
+    packed, index, scales, out = code.pointer(), code.pointer(INT), code.pointer(), code.pointer()
+    rows, sums, lower, count = tasks.own, tasks.own + at_sums, tasks.own + at_lower, groups * blocks
+    for channel, start in _tiles(code, tasks, size):
+        with code.loop(0, lanes) as tone:
+            with code.loop(0, count) as block:
+                group = index.scalar(channel) * groups + block // blocks
+                source = (
+                    packed
+                    + ((group * size + start + tone) * blocks + block % blocks) * users * CELL
+                )
+                scale, target = (
+                    scales[(channel * count + block) * lanes],
+                    rows + block * even * CELL,
+                )
+                with code.loop(0, even) as n:
+                    entry = source + code.minimum(n, users - 1) * CELL
+                    target[n * CELL], target[n * CELL + lanes] = (
+                        entry[0] * scale,
+                        entry[lanes] * scale,
+                    )
             with code.loop(0, even, 2) as i, code.loop(0, i + 1, 2) as j:
                 cells = [(a, b) for a in (0, 1) for b in (0, 1)]
                 totals = [(code.accumulator(), code.accumulator()) for _ in cells]
-                with code.loop(0, count) as m:
-                    done, per_row = fetched.get(), _SPAN // lanes
-                    for extra in range(0, cell, 16):
-                        (ahead + done // per_row * row + done % per_row * cell + extra).prefetch()
-                    fetched.set(code.minimum(done + 1, (tile + 1) * users * _CHUNK - 1))
-                    left, right = unpacked + (m * even + i) * cell, unpacked + (m * even + j) * cell
+                with code.loop(0, count * even * CELL, even * CELL) as at:
+                    left, right = rows + at + i * CELL, rows + at + j * CELL
+                    x, y = ([side[k * lanes] for k in range(4)] for side in (left, right))
                     for (a, b), (real, imag) in zip(cells, totals, strict=True):
-                        x, y = left + a * cell, right + b * cell
-                        real.set(real.get() + x[0] * y[0] + x[lanes] * y[lanes])
-                        imag.set(imag.get() + x[0] * y[lanes] - x[lanes] * y[0])
+                        real.set(real.get() + x[2 * a] * y[2 * b] + x[2 * a + 1] * y[2 * b + 1])
+                        imag.set(imag.get() + x[2 * a] * y[2 * b + 1] - x[2 * a + 1] * y[2 * b])
                 for (a, b), (real, imag) in zip(cells, totals, strict=True):
-                    target = sums + tile * tile_floats + ((i + a) * even + j + b) * cell
-                    target[0], target[lanes] = target[0] + real.get(), target[lanes] + imag.get()
-        with code.loop(0, tiles) as tile:
-            at = channel * users * users * row + 2 * code.minimum(
-                start + tile * lanes, size - lanes
-            )
-            _store_hermitian(code, out + at, sums + tile * tile_floats, even, users, row)
+                    target = sums + (tone * (even * even + 1) + (i + a) * even + j + b) * CELL
+                    target[0], target[lanes] = real.get(), imag.get()
+        with (
+            code.loop(0, users) as i,
+            code.loop(i * even * CELL, (i * even + i + 1) * CELL, lanes) as at,
+        ):
+            lower[at] = code.sums([sums[k * (even * even + 1) * CELL + at] for k in range(lanes)])
+        corner = out + 2 * (channel * users * users * size + start)
+        _store_hermitian(code, corner, lower, even, users, 2 * size)
+
+
+def gram(packed: Tensor, index: Tensor, scales: Tensor, shape: Geometry) -> Tensor:
+    """`[C, N, N, W, 2]` for the channels `index` of `packed`, with rows times `scales [C, M]`."""
+    _, users, size, groups, blocks = shape
+    count, even = len(index), users + users % 2
+    scales = torch.nn.functional.pad(scales, (0, groups * blocks * LANES - shape.antennas))
+    out, at_sums = empty(count, users, users, size, 2), groups * blocks * even * CELL
+    at_lower = at_sums + LANES * (even * even + 1) * CELL
+    _gram().run_tasks(
+        count * -(-size // _SPAN),
+        *(users, size, groups, blocks, even, at_sums, at_lower),
+        *(packed, index, operand(scales, count, groups * blocks * LANES), out),
+        own=at_lower + even * even * CELL,
+    )
+    return out
 
 
 @kernel
-def _inverse(code: Code) -> None:
-    """The sweep operator on the lower triangle, with no pivot below half its shift."""
-    lanes, cell = code.lanes, 2 * code.lanes
-    tasks = Tasks(code)
-    lower = tasks.own
+def _inverse(code: Code, per_tone: bool, solving: bool) -> None:
+    """The sweep operator on the lower triangle, with no pivot below half its shift.
+
+    With `solving`, the inverse is not stored: only its product with `x`, and its diagonal.
+    """
+    lanes, tasks = code.lanes, Tasks(code)
     users, size, share = code.integer(), code.integer(), code.integer()
-    matrices, shifts, out = code.pointer(), code.pointer(), code.pointer()
-    row, spans, column = 2 * size, (size + (_SPAN - 1)) // _SPAN, lower + users * users * cell
+    matrices, shifts, x, out, diagonal = (code.pointer() for _ in range(5))
+    lower, row = tasks.own, 2 * size
+    column = lower + users * users * CELL
 
     def entry(i: Value, j: Value) -> Pointer:
-        return lower + (i * users + j) * cell
+        return lower + (i * users + j) * CELL
 
-    with tasks.loop() as task:
-        frame, start = task // spans, task % spans * _SPAN
-        with code.loop(start, code.minimum(start + _SPAN, size), lanes) as tile:
-            at, shift = 2 * code.minimum(tile, size - lanes), shifts + frame * users
-            source = matrices + frame // share * users * users * row + at
-            with code.loop(0, users) as i, code.loop(0, i + 1) as j:
-                real, imag = code.planes(source + (i * users + j) * row)
-                entry(i, j)[0], entry(i, j)[lanes] = -real, -imag
-            # Sweeping every pivot of -A leaves A⁻¹.
+    def held(i: Value, j: Value) -> tuple[Value, Value]:
+        """Entry (i, j), from whichever triangle."""
+        place = entry(code.maximum(i, j), code.minimum(i, j))
+        return place[0], code.where(i < j, -place[lanes], place[lanes])
+
+    for frame, start in _tiles(code, tasks, size):
+        source, own = (
+            matrices + frame // share * users * users * row + 2 * start,
+            frame * users * row + 2 * start,
+        )
+        with code.loop(0, users) as i, code.loop(0, i + 1) as j:
+            real, imag = code.planes(source + (i * users + j) * row)
+            entry(i, j)[0], entry(i, j)[lanes] = -real, -imag
+        # Sweeping every pivot of -A leaves A⁻¹.
+        with code.loop(0, users) as k:
+            load = (
+                code.planes(shifts + own + k * row)[0]
+                if per_tone
+                else shifts.scalar(frame * users + k)
+            )
+            scale = 1 / code.minimum(entry(k, k)[0] - load, load * -0.5)
+            with code.loop(0, users) as i:
+                column[i * CELL], column[i * CELL + lanes] = held(i, k)
+            with code.loop(0, users) as i:
+                real, imag = column[i * CELL] * scale, column[i * CELL + lanes] * scale
+                with code.loop(0, i + 1) as j:
+                    other, target = column + j * CELL, entry(i, j)
+                    a, b = other[0], other[lanes]
+                    target[0] = target[0] - real * a - imag * b
+                    target[lanes] = target[lanes] - imag * a + real * b
+            with code.loop(0, users) as i:
+                real, imag = column[i * CELL] * scale, column[i * CELL + lanes] * scale
+                target = entry(code.maximum(i, k), code.minimum(i, k))
+                target[0], target[lanes] = real, code.where(i < k, -imag, imag)
+            entry(k, k)[0], entry(k, k)[lanes] = -scale, code.constant(0.0)
+        if not solving:
+            _store_hermitian(
+                code, out + frame * users * users * row + 2 * start, lower, users, users, row
+            )
+            continue
+        with code.loop(0, users) as i:
+            column[i * CELL], column[i * CELL + lanes] = code.planes(x + own + i * row)
+        with code.loop(0, users) as i:
+            reals, imags = code.accumulator(), code.accumulator()
+            with code.loop(0, users) as j:
+                (real, imag), a, b = held(i, j), column[j * CELL], column[j * CELL + lanes]
+                reals.set(reals.get() + (real * a - imag * b))
+                imags.set(imags.get() + (real * b + imag * a))
+            code.store_planes(out + own + i * row, reals.get(), imags.get())
+            code.store_planes(diagonal + own + i * row, entry(i, i)[0], entry(i, i)[0])
+
+
+@kernel
+def _square(code: Code) -> None:
+    users, row = code.integer(), code.integer()
+    matrices, scales, out = code.pointer(), code.pointer(), code.pointer()
+    with code.loop(code.begin, code.end) as line, code.loop(0, users) as j:
+        channel = line // users
+        with code.loop(0, row, code.lanes) as tile:
+            at, total = code.minimum(tile, row - code.lanes), ComplexSum(code)
+            left, right = (
+                matrices + line * users * row + at,
+                matrices + (channel * users * users + j) * row + at,
+            )
             with code.loop(0, users) as k:
-                load = shift.scalar(k)
-                scale = 1 / code.minimum(entry(k, k)[0] - load, load * -0.5)
-                with code.loop(0, users) as i:
-                    held, target = entry(code.maximum(i, k), code.minimum(i, k)), column + i * cell
-                    target[0], target[lanes] = held[0], code.where(i < k, -held[lanes], held[lanes])
-                with code.loop(0, users) as i:
-                    real, imag = column[i * cell] * scale, column[i * cell + lanes] * scale
-                    with code.loop(0, i + 1) as j:
-                        other, target = column + j * cell, entry(i, j)
-                        x, y = other[0], other[lanes]
-                        target[0] = target[0] - real * x - imag * y
-                        target[lanes] = target[lanes] - imag * x + real * y
-                with code.loop(0, users) as i:
-                    real, imag = column[i * cell] * scale, column[i * cell + lanes] * scale
-                    held = entry(code.maximum(i, k), code.minimum(i, k))
-                    held[0], held[lanes] = real, code.where(i < k, -imag, imag)
-                entry(k, k)[0] = -scale
-            _store_hermitian(code, out + frame * users * users * row + at, lower, users, users, row)
+                total.add(left[k * row], right[k * users * row])
+            out[(line * users + j) * row + at] = total.get() * scales[channel * row + at]
 
 
 @kernel
@@ -127,63 +195,123 @@ def _diagonal(code: Code) -> None:
         out[task * row + at] = code.duplicate(matrices[entry * row + at], 0)
 
 
-class _HermitianProduct(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrices: "FusedMatrices", x: Tensor) -> Tensor:
-        ctx.matrices = matrices
-        return matrices @ x
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
-        return None, ctx.matrices @ grad
-
-
-def _itself(xp: Any, x: Any, product: Any) -> Any:
+def _itself(xp: Math, x: Real, product: Real) -> Real:
     return product
 
 
 class FusedMatrices(SubcarrierMatrices):
-    """`data [C, N, N, W, 2]`: the layout of a channel with N antennas."""
+    """`data [C, N, N, W, 2]`. Where the matrices themselves need a gradient, torch takes over."""
 
-    @classmethod
-    def gram_of(cls, h: Tensor, repeats: int) -> Self:
-        count, antennas, users, size, _ = h.shape
-        out, even = empty(count, users, users, size, 2), users + users % 2
-        scratch = 2 * even * (_CHUNK * LANES + even * _SPAN)
-        _gram().run_tasks(count * -(-size // _SPAN), antennas, users, size, h, out, own=scratch)
-        return cls(out, repeats)
+    def portable(self) -> PortableMatrices:
+        return PortableMatrices(self.data.permute(0, 3, 1, 2, 4).contiguous(), self.repeats)
+
+    def _from(self, portable: PortableMatrices) -> Self:
+        return type(self)(portable.data.permute(0, 2, 3, 1, 4).contiguous(), portable.repeats)
+
+    @property
+    def _tracked(self) -> bool:
+        return self.data.requires_grad and torch.is_grad_enabled()
 
     def apply(self, x: Tensor) -> Tensor:
-        if x.requires_grad and torch.is_grad_enabled():
-            return _HermitianProduct.apply(self, x)
+        if self._tracked:
+            return self.portable().apply(x)
+        if gradients.needs_grad([x]):
+            return gradients.differentiable(_Product(self), [x])[0]
         return elementwise.run(_itself, (x, self.times(x)), {})
 
     def channel_diagonal(self) -> Tensor:
-        return self._diagonal(1)[..., 0]
+        return self.data[..., 0].diagonal(dim1=1, dim2=2).mT
 
     def diagonal(self) -> Tensor:
-        return self._diagonal(self.repeats)
-
-    def _diagonal(self, repeats: int) -> Tensor:
+        if self._tracked:
+            return super().diagonal()
         count, users, _, size, _ = self.data.shape
-        out = empty(count * repeats, users, size, 2)
-        _diagonal()(count * repeats * users, users, 2 * size, repeats, self.data, out, grain=16)
+        out = empty(count * self.repeats, users, size, 2)
+        _diagonal()(len(out) * users, users, 2 * size, self.repeats, self.data, out, grain=16)
         return out
 
-    def divided(self, divisor: Tensor) -> Self:
-        factor = divisor.reciprocal()[:, None, None, :, None]
-        if divisor.shape[1] > 1:  # torch is slow to broadcast along a short last axis
-            factor = torch.cat((factor, factor), dim=-1)
-        self.data.mul_(factor)
-        return self
+    def entries(self) -> Tensor:
+        return for_frames(self.data, self.repeats)
+
+    def squared(self, scale: Tensor) -> Self:
+        if self._tracked:
+            return self._from(self.portable().squared(scale))
+        count, users, _, size, _ = self.data.shape
+        scale, out = (
+            operand(torch.stack((scale, scale), -1), count, size, 2),
+            torch.empty_like(self.data),
+        )
+        _square()(count * users, users, 2 * size, self.data, scale, out)
+        return type(self)(out, self.repeats)
 
     def _invert(self, shift: Tensor, repeats: int) -> Self:
-        channels, users, _, size, _ = self.data.shape
-        share = self.repeats // repeats
-        out, shift = (
-            empty(channels * share, users, users, size, 2),
-            operand(shift, channels * share, users),
-        )
-        tasks, scratch = len(out) * -(-size // _SPAN), 2 * LANES * users * (users + 1)
-        _inverse().run_tasks(tasks, users, size, share, self.data, shift, out, own=scratch)
+        if gradients.needs_grad([self.data, shift]):
+            return self._from(self.portable()._invert(shift, repeats))
+        out = empty(len(self.data) * self.repeats // repeats, *self.data.shape[1:])
+        self._sweep_pivots(shift, None, out, None)
         return type(self)(out, repeats)
+
+    def solve(self, shift: Tensor, x: Tensor) -> Solution[Tensor]:
+        if self._tracked:
+            return self.portable().solve(shift, x)
+        if gradients.needs_grad([shift, x]):
+            return Solution(*gradients.differentiable(_Solve(self), [shift, x]))
+        shape = (len(self.data) * self.repeats, *self.data.shape[2:])
+        found = Solution(empty(*shape), empty(*shape))
+        self._sweep_pivots(shift, operand(x, *shape), *found)
+        return found
+
+    def _sweep_pivots(
+        self, shift: Tensor, x: Tensor | None, out: Tensor, diagonal: Tensor | None
+    ) -> None:
+        count, (users, size), per_tone = len(out), self.data.shape[2:4], shift.shape[2] > 1
+        shape = (count, users, *((size, 2) if per_tone else (1, 1)))
+        _inverse(per_tone, x is not None).run_tasks(
+            count * -(-size // _SPAN),
+            *(users, size, count // len(self.data), self.data),
+            *(operand(shift.expand(shape), *shape), x, out, diagonal),
+            own=CELL * users * (users + 1),
+        )
+
+
+class _Product:
+    def __init__(self, matrices: FusedMatrices) -> None:
+        self.matrices = matrices
+
+    def forward(self, inputs: Sequence[Any]) -> list[Any]:
+        return [self.matrices.apply(inputs[0])]
+
+    def backward(
+        self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
+    ) -> list[Any]:
+        return [self.matrices.apply(grads[0])]
+
+    def portable(self, inputs: Sequence[Any]) -> list[Any]:
+        return [self.matrices.portable().apply(inputs[0])]
+
+
+class _Solve(_Product):
+    """Its inputs are the shift and x. Adding D to the shift adds -C D C to the inverse C."""
+
+    def forward(self, inputs: Sequence[Any]) -> list[Any]:
+        self.inverse = self.matrices.inverse(inputs[0])
+        product = self.inverse.apply(inputs[1])
+        self.product = product.detach()
+        return [product, self.inverse.diagonal()]
+
+    def backward(
+        self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
+    ) -> list[Any]:
+        x_grad = (
+            torch.zeros_like(self.product) if grads[0] is None else self.inverse.apply(grads[0])
+        )
+        both = x_grad * self.product
+        if grads[1] is not None:
+            weights = (grads[1] + grads[1].flip(-1))[:, :, None]
+            both = both + (self.inverse.data.square() * weights).sum(1)
+        if inputs[0].shape[-1] == 2:  # only the real part of such a shift is read
+            both = torch.nn.functional.pad((both[..., 0] + both[..., 1])[..., None], (0, 1))
+        return [-both if needed[0] else None, x_grad if needed[1] else None]
+
+    def portable(self, inputs: Sequence[Any]) -> list[Any]:
+        return list(self.matrices.portable().solve(*inputs))

@@ -5,15 +5,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from omod_torch.ops.fused import elementwise, fft
-from omod_torch.ops.fused.matrices import FusedMatrices
-from omod_torch.ops.fused.sweep import ANTENNAS_PER_TASK, SHARE_PADDING, Variant, pack, sweep
+from omod_torch.ops.fused import elementwise, fft, gradients, matrices, packed, sweep, tracing
+from omod_torch.ops.fused.tracing import Program
 from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Message, Offset, Product, Samples, per_frame
+from omod_torch.ops.operator import Samples
 from omod_torch.ops.portable import PortableOperator
-from omod_torch.simd.jit import LANES, empty, operand
+from omod_torch.ops.steps import flatten, unflatten
+from omod_torch.simd.jit import LANES, operand
 
 
 def supports(subcarriers: int) -> bool:
@@ -21,145 +20,139 @@ def supports(subcarriers: int) -> bool:
     return subcarriers >= 16 and fft.radices(subcarriers) is not None
 
 
-def _needs_grad(*values: Any) -> bool:
-    return torch.is_grad_enabled() and True in [getattr(v, "requires_grad", None) for v in values]
-
-
 class FusedOperator(OfdmOperator):
-    """Differentiable once in s, σ and the offset. Dropping frames copies no channel."""
-
-    matrices = FusedMatrices
+    """Differentiable in everything but q and h. Dropping frames copies no channel."""
 
     def _hold(self, q: Tensor, h: Tensor) -> Tensor:
-        channels, frames, size = len(h), len(h) * self.repeats, self.subcarriers
+        channels, size = len(h), self.subcarriers
+        self.shape = packed.Geometry.of(self.antennas, self.users, size)
         self.q = operand(q, channels, self.repeats, self.antennas, size, 2).flatten(0, 1)
-        self.frame = torch.arange(frames, device="cpu")
+        self.h = operand(h, channels, self.antennas, self.users, size, 2)
+        self.frame = torch.arange(len(self.q), device="cpu")
         self.channel = self.frame // self.repeats if self.repeats > 1 else self.frame
-        self.twiddles, slots = fft.tables(size)
-        blocks = -(-2 * self.antennas // LANES)
-        self.codes = empty(frames, blocks, size, LANES, dtype=torch.int8)
-        self.invalid = empty(frames * blocks)
-        pack()(
-            frames * blocks,
-            self.antennas,
-            size,
-            float(self.top),
-            self.q,
-            slots,
-            self.codes,
-            self.invalid,
-        )
-        return operand(h, channels, self.antennas, self.users, size, 2)
+        self.codes, self.invalid = packed.pack_codes(self.q, self.shape, self.adc.top)
+        self.packed, squares = packed.pack_channel(self.h, self.shape)
+        return squares
 
-    def _keep(self, keep: Tensor) -> None:
-        self.frame, self.channel, self.codes = (
-            self.frame[keep],
-            self.channel[keep],
-            self.codes[keep],
-        )
+    def _keep(self, keep: Tensor, repeats: int) -> None:
+        for name in ("frame", "channel", "codes"):
+            setattr(self, name, getattr(self, name).index_select(0, keep))
+
+    def _gram_of(self, scales: Tensor) -> matrices.FusedMatrices:
+        index = self.channel[:: self.repeats].contiguous()
+        if gradients.needs_grad([scales]):
+            data = self.portable()._gram_of(scales).data.permute(0, 2, 3, 1, 4).contiguous()
+        else:
+            data = matrices.gram(self.packed, index, scales, self.shape)
+        return matrices.FusedMatrices(data, self.repeats)
+
+    def _channels(self) -> Tensor:
+        return self.h[self.channel[:: self.repeats]]
+
+    def portable(self) -> PortableOperator:
+        """The same frames in plain torch."""
+        q = self.q[self.frame].unflatten(0, (-1, self.repeats))
+        bits = self.adc.top.bit_length()
+        twin = PortableOperator(q, self._channels(), self.used, bits, self.adc.floor)
+        twin.step = self.step
+        return twin
 
     def codes_are_valid(self) -> bool:
         return not self.invalid.any()
 
-    def map(
-        self, step: Callable[..., Any], *values: Tensor | Product | float, **constants: Any
-    ) -> Any:
-        if _needs_grad(*values):
+    def map(self, step: Callable[..., Any], *values: Any, **constants: Any) -> Any:
+        first = values[0][0] if isinstance(values[0], tuple) else values[0]
+        if first.shape[-1] != 2 or 2 * first.shape[-2] < LANES:
             return super().map(step, *values, **constants)
         return elementwise.run(step, values, constants)
 
     def scalars(self, values: Tensor) -> Sequence[Tensor | float]:
-        return values.unbind() if _needs_grad(values) else values.tolist()
-
-    def matched(self) -> Tensor:
-        return self._sweep("matched", None, self.unit)
-
-    def score(self, s: Tensor | None, sigma: Tensor) -> Tensor:
-        if _needs_grad(s, sigma):
-            return self.message(s, sigma).score
-        return self._sweep("score", s, sigma)
-
-    def message(
-        self, s: Tensor | None, sigma: Tensor, offset: Offset | None = None, with_p: bool = False
-    ) -> Message:
-        p = g = p_weight = g_weight = None
-        if offset is not None:
-            (p, g), p_weight, g_weight = offset
-        inputs = (s, sigma, None if p_weight is None else p, g, p_weight, g_weight)
-        if _needs_grad(*inputs):
-            score, slope, p, g = _Message.apply(self, *inputs)
-        else:
-            score, slope, p, g = self._forward(with_p, *inputs)
-        return Message(score, slope, Samples(p, g))
+        return values.unbind() if gradients.needs_grad([values]) else values.tolist()
 
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
-        q, h = self.q[self.frame, None], self.h[self.channel]
-        portable = PortableOperator(q, h, self.used, self.top.bit_length())
-        portable.step = self.step
-        return portable.loss(s, sigma)
+        return self.portable().loss(s, sigma)
 
-    @property
-    def _samples(self) -> int:
-        return 2 * self.antennas * self.subcarriers
+    def sweep(
+        self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
+    ) -> Any:
+        leaves, structure = flatten(values)
+        inputs = [s, *(x.data if type(x) is Samples else x for x in leaves)]
+        launch = _Sweep(self, Program(step, (None, None, *structure), tuple(constants.items())))
+        if gradients.needs_grad(inputs):
+            results = gradients.differentiable(launch, inputs)
+        else:
+            results, launch.compiled = launch.run(launch.program, s, inputs[1:])
+        results = [Samples(x) if sweep.is_samples(x) else x for x in results]
+        return tuple(unflatten(results, launch.compiled.structure))
 
-    def _forward(self, with_p: bool, s: Any, sigma: Tensor, *offset: Any) -> tuple[Any, ...]:
-        p = empty(*self.codes.shape) if with_p else None
-        score, total, g = self._sweep_samples("message", s, sigma, p, *offset)
-        return score, total / self._samples, p, g
 
-    def _sweep_samples(
-        self, mode: str, s: Any, sigma: Tensor, p: Tensor | None, *inputs: Any
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        shapes = [self.codes.shape] * 2 + [self.unit.shape] * 2
-        checked = [
-            x if x is None else operand(x, *shape) for x, shape in zip(inputs, shapes, strict=True)
+def _keeping_z(xp: Any, *leaves: Any, program: Program) -> tuple[Any, ...]:
+    results, structure, _ = program(xp, leaves)
+    return *unflatten(results, structure), leaves[0]
+
+
+def _reversed(xp: Any, g_grad: Any, q: Any, z: Any, *leaves: Any, **how: Any) -> tuple[Any, ...]:
+    """The step of the backward pass, whose product carries the gradient of the adjoint."""
+    count = len(how["wanted"]) - 2
+    grads = (g_grad,) * how["fed"][0] + leaves[count:]
+    z = xp.constant(0.0) if z is None else z
+    found = tracing.backward(xp, z, q, *leaves[:count], *grads, **how)
+    return found if how["wanted"][0] == "f" else (None, *found)
+
+
+def _flat(xp: Any, *leaves: Any, program: Program) -> tuple[Any, ...]:
+    return tuple(program(xp, leaves)[0])
+
+
+def _wrapping(step: Callable[..., Any], count: int, **constants: Any) -> Program:
+    return Program(step, (None,) * (2 + count), tuple(constants.items()))
+
+
+class _Sweep:
+    """A pass for autograd. Its inputs are s, and then the step's values."""
+
+    compiled: sweep.Compiled
+
+    def __init__(self, op: FusedOperator, program: Program) -> None:
+        self.op, self.program, self.z = op, program, None
+
+    def run(self, program: Program, s: Tensor | None, values: Sequence[Any]) -> Any:
+        op = self.op
+        channels = sweep.Channels(op.shape, op.packed, op.channel, op.codes, op.unit)
+        return sweep.launch(channels, program, s, values)
+
+    def forward(self, inputs: Sequence[Any]) -> list[Any]:
+        s, *values = inputs
+        if s is None:
+            results, self.compiled = self.run(self.program, s, values)
+            return results
+        program = _wrapping(_keeping_z, len(values), program=self.program)
+        (*results, self.z), compiled = self.run(program, s, values)
+        self.compiled = compiled._replace(structure=compiled.structure[:-1])
+        return results
+
+    def backward(
+        self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
+    ) -> list[Any]:
+        kinds = [
+            "-" if not need else "f" if i == 0 or sweep.is_samples(x) else "t"
+            for i, (x, need) in enumerate(zip(inputs, needed, strict=True))
         ]
-        g, total = empty(*self.codes.shape), empty(*self.unit.shape)
-        return self._sweep(mode, s, sigma, total, *checked, p, g), total, g
-
-    def _sweep(
-        self, mode: str, s: Tensor | None, sigma: Tensor, total: Tensor | None = None, *samples: Any
-    ) -> Tensor:
-        frames, users, size = self.codes.shape[0], self.users, self.subcarriers
-        tasks, out = frames * -(-self.antennas // ANTENNAS_PER_TASK), empty(frames, users, size, 2)
-        s = s if s is None else operand(s, frames, users, size, 2)
-        step, sigma = operand(self.step, frames, 1, 1, 1), operand(sigma, frames, 1, 1, 1)
-        tiled = users * -(-2 * size // LANES) * LANES
-        channel = (self.antennas, users, self.twiddles, self.h, self.channel, self.codes, self.unit)
-        sweep(Variant(size, mode, -(-users // 10), self.top > 1, self.floor)).run_tasks(
-            tasks,
-            *channel,
-            *(s, out, total, float(self.top), step, sigma, *samples),
-            own=(size + LANES) * LANES + tiled,
-            shared=tasks * (tiled + SHARE_PADDING),
+        values = [self.z, *inputs[1:], *(grad for grad in grads[1:] if grad is not None)]
+        program = _wrapping(
+            _reversed,
+            len(values),
+            program=self.program,
+            wanted="".join([kinds[0], "-", *kinds[1:]]),
+            fed=tuple(int(grad is not None) for grad in grads),
         )
-        return out
+        (s_grad, *rest), _ = self.run(program, grads[0], values)
+        return [s_grad, *(rest.pop(0) if need else None for need in needed[1:])]
 
-
-class _Message(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, operator: FusedOperator, *inputs: Any) -> tuple[Tensor, ...]:
-        outputs = operator._forward(True, *inputs)
-        ctx.operator = operator
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(outputs[2], *inputs[1:])
-        return outputs
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, score_grad: Any, slope_grad: Any, p_grad: Any, g_grad: Any) -> Any:
-        p, sigma, old_p, old_g, p_weight, g_weight = ctx.saved_tensors
-        each = torch.zeros_like(sigma) if slope_grad is None else slope_grad / ctx.operator._samples
-        s_grad, sigma_grad, p_grad = ctx.operator._sweep_samples(
-            "backward", score_grad, sigma, p, p_grad, g_grad, None, each
+    def portable(self, inputs: Sequence[Any]) -> list[Any]:
+        shape = self.op.shape
+        s, *values = (
+            Samples(packed.unpack_samples(x, shape)) if sweep.is_samples(x) else x for x in inputs
         )
-        needed = ctx.needs_input_grad
-        return (
-            None,
-            s_grad if needed[1] else None,
-            sigma_grad,
-            p_grad * p_weight if needed[3] else None,
-            p_grad * g_weight if needed[4] else None,
-            per_frame(p_grad * old_p) if needed[5] else None,
-            per_frame(p_grad * old_g) if needed[6] else None,
-        )
+        results = self.op.portable().sweep(_flat, s, *values, program=self.program)  # type: ignore[arg-type]
+        return [packed.pack_samples(x.data, shape) if type(x) is Samples else x for x in results]

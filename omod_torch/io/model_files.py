@@ -1,0 +1,112 @@
+"""The files that hold a model: safetensors, and Lightning checkpoints."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from omod_torch.io.files import atomic, check_version, resource_folder
+
+FORMAT_VERSION = 2
+KEY = "omod_torch"
+"""Names the description in a safetensors header, and our entry in a Lightning checkpoint."""
+_PAIRS = ".as_real_pairs"  # ends the name of complex weights, which safetensors cannot hold
+
+Source = str | os.PathLike[str]
+
+
+class Stored(NamedTuple):
+    """A model as files hold it. `docs/formats.md` gives the description's fields."""
+
+    description: dict[str, Any]
+    weights: dict[str, Tensor]
+
+
+def check_finite(weights: dict[str, Tensor], what: str, infinite_masks: bool = False) -> None:
+    for name, value in weights.items():
+        if not isinstance(value, Tensor):
+            raise TypeError(f"{what} has {name} in its state_dict, and a file holds only tensors")
+        if (value.isnan() if infinite_masks else ~value.isfinite()).any():
+            raise ValueError(f"{what} has NaN or Inf in {name}")
+
+
+def to_bytes(stored: Stored, what: str = "The model") -> bytes:
+    check_finite(stored.weights, what, infinite_masks=True)
+    weights = {}
+    for name, value in stored.weights.items():
+        value = value.detach().cpu().resolve_conj()
+        if value.is_complex():
+            name, value = name + _PAIRS, torch.view_as_real(value)
+        weights[name] = value.contiguous().clone()
+    return safetensors.torch.save(weights, {KEY: json.dumps(stored.description)})
+
+
+def save(stored: Stored, path: Path) -> None:
+    data = to_bytes(stored, f"The model for {path}")
+    with atomic(path) as temporary:
+        temporary.write_bytes(data)
+
+
+def shipped_models() -> list[str]:
+    """The names that `load` takes in place of a path."""
+    return sorted(path.stem for path in resource_folder("checkpoints").glob("*.safetensors"))
+
+
+def locate(source: Source) -> Path:
+    """The file for a shipped model's name, a path, or a training run's folder."""
+    if isinstance(source, str) and source in shipped_models():
+        return resource_folder("checkpoints") / f"{source}.safetensors"
+    path = Path(source).expanduser()
+    path = path / "model.safetensors" if path.is_dir() else path
+    if not path.is_file():
+        hint = "" if path.suffix else f", and no such shipped model: {', '.join(shipped_models())}"
+        raise FileNotFoundError(f"There is no file {path}{hint}")
+    return path
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """A training checkpoint, opened without running any pickled code."""
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except OSError as error:
+        raise ValueError(f"{path} cannot be read; it may be truncated ({error})") from error
+    except Exception as error:
+        raise ValueError(f"{path} is truncated, or is not a checkpoint from train.py") from error
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(KEY), dict):
+        raise ValueError(f"{path} is not a checkpoint from train.py")
+    check_version(checkpoint[KEY].get("format_version"), FORMAT_VERSION, path)
+    return checkpoint
+
+
+def read(path: Path) -> Stored:
+    if path.suffix == ".ckpt":
+        checkpoint = read_checkpoint(path)
+        weights = {k.removeprefix("model."): v for k, v in checkpoint["state_dict"].items()}
+        return Stored(checkpoint[KEY]["description"], weights)
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            names, text = file.keys(), (file.metadata() or {}).get(KEY, "{}")
+            stored = Stored(dict(json.loads(text)), {k: file.get_tensor(k).clone() for k in names})
+        for name in (name for name in names if name.endswith(_PAIRS)):
+            stored.weights[name.removesuffix(_PAIRS)] = torch.view_as_complex(
+                stored.weights.pop(name)
+            )
+    except (safetensors.SafetensorError, ValueError, TypeError, RuntimeError) as error:
+        with path.open("rb") as file:
+            start = file.read(9)
+        cause = (
+            f"is truncated or damaged ({error})"
+            if start[8:] == b"{" or len(start) < 9
+            else "is no model file"
+        )
+        raise ValueError(
+            f"{path} {cause}. Models are .safetensors or .ckpt files from training or omod.save, "
+            "or the published .mat weights. A state_dict from torch.save goes to load_state_dict."
+        ) from error
+    check_version(stored.description.get("format_version"), FORMAT_VERSION, path)
+    return stored

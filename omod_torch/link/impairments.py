@@ -1,0 +1,111 @@
+"""Faults of the receiver's hardware, and errors in what it is told."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from omod_torch.guards.arguments import interval, number
+from omod_torch.link.random import complex_normal, spread_gains, uniform
+
+Amount = float | Sequence[float]
+
+
+class Drawn(NamedTuple):
+    """The faults of B frames."""
+
+    gains: Tensor
+    """`[B, M]` amplitudes, of mean power 1."""
+    offset: Tensor
+    """`[B, M]` complex, relative to the root mean square of the ADCs' input."""
+    stuck: Tensor
+    """`[B, M]` complex: the signs that a stuck antenna gives, and 0 for the others."""
+    flip_rate: Tensor
+    """`[B, M]`, inversion included."""
+    noise_factor: Tensor
+    """`[B]` the stated noise level over the true one."""
+
+    def spoil(self, q: Tensor, top: int, generator: torch.Generator) -> Tensor:
+        """The codes `q [B, T, M, W]`, whose largest is `top`, as the faulty ADCs give them."""
+        parts = torch.view_as_real(q)
+        if self.flip_rate.any():
+            flipped = uniform(parts.shape, generator) < self.flip_rate[:, None, :, None, None]
+            q = torch.view_as_complex(torch.where(flipped, -parts, parts))
+        stuck = self.stuck[:, None, :, None]
+        return torch.where(stuck != 0, (top * stuck).to(q.dtype), q)
+
+
+@dataclass(frozen=True)
+class Impairments:
+    """Each amount is a number, or a pair `(low, high)` from which every frame draws its own.
+
+    Which antennas are hit is drawn for each frame. The symbols and pilots of a frame share them.
+
+    Args:
+        gain_spread_db: the antennas' gains lie evenly over this many dB, with a mean power of 1.
+            They are part of `h`.
+        offset: the standard deviation of each comparator's offset, relative to that of the
+            input at an average antenna.
+        stuck: this many antennas always give the same, largest code.
+        inverted: this many others give the negated code.
+        flip_rate: the share of all codes that are negated at random.
+        noise_error_db: `Frames.noise_var` is this much above the true noise level.
+        probability: that each kind of fault is present in a frame.
+
+    >>> Impairments(gain_spread_db=(0, 30), stuck=2)
+    Impairments(gain_spread_db=(0.0, 30.0), offset=0.0, stuck=2.0, ...)
+    """
+
+    gain_spread_db: Amount = 0.0
+    offset: Amount = 0.0
+    stuck: Amount = 0
+    inverted: Amount = 0
+    flip_rate: Amount = 0.0
+    noise_error_db: Amount = 0.0
+    probability: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self)):
+            given, label = getattr(self, name), f"impairments.{name}"
+            ranged = (
+                isinstance(given, Sequence) and not isinstance(given, str) and name != "probability"
+            )
+            low, high = interval(label, tuple(given) if ranged else (given, given))
+            number(label, low, -300 if name == "noise_error_db" else 0)
+            if name in ("flip_rate", "probability") and high > 1:
+                raise ValueError(f"{label} is a share, and must be at most 1, got {given}")
+            if name in ("stuck", "inverted") and not (low.is_integer() and high.is_integer()):
+                raise ValueError(f"{label} counts antennas, and must be whole, got {given}")
+            object.__setattr__(self, name, (low, high) if ranged else low)
+
+    def _range(self, name: str) -> tuple[float, float]:
+        value = getattr(self, name)
+        return value if isinstance(value, tuple) else (value, value)
+
+    def __bool__(self) -> bool:
+        return any(any(self._range(field.name)) for field in fields(self)[:-1])
+
+    def check(self, antennas: int) -> None:
+        if (most := self._range("stuck")[1] + self._range("inverted")[1]) > antennas:
+            raise ValueError(f"The impairments break {most:g} antennas, and there are {antennas}")
+
+    def draw(self, frames: int, antennas: int, generator: torch.Generator) -> Drawn:
+        def amount(name: str, whole: bool = False) -> Tensor:
+            (low, high), (place, luck) = self._range(name), uniform((2, frames, 1), generator)
+            value = low + place * (high - low + whole)
+            return (value.floor() if whole else value) * (luck < self.probability)
+
+        rank = uniform((frames, antennas), generator).argsort(1)
+        stuck, inverted, rate = amount("stuck", True), amount("inverted", True), amount("flip_rate")
+        signs = torch.view_as_complex(
+            torch.where(uniform((frames, antennas, 2), generator) < 0.5, -1, 1).float()
+        )
+        return Drawn(
+            spread_gains(amount("gain_spread_db"), antennas, generator),
+            amount("offset") * complex_normal((frames, antennas), generator),
+            signs * (rank < stuck),
+            torch.where(rank < stuck, 0.5, torch.where(rank < stuck + inverted, 1 - rate, rate)),
+            10 ** (amount("noise_error_db")[:, 0] / 10),
+        )

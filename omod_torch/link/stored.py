@@ -1,0 +1,123 @@
+"""Channel models that draw from a fixed set: of whole channels, or of single users."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from omod_torch.guards.arguments import number
+from omod_torch.link.channels import with_gain
+from omod_torch.link.random import uniform
+
+
+class _Stored:
+    """Impulse responses `[count, M, N, taps]`.
+
+    Responses that come from a frequency response hold only at its number of `subcarriers`.
+    """
+
+    def __init__(self, responses: Tensor, subcarriers: int | None) -> None:
+        if not responses.isfinite().all():
+            raise ValueError("The channel set holds NaN or Inf")
+        self.responses = responses.to(torch.complex64)
+        self.taps, self.subcarriers = responses.shape[-1], subcarriers
+        self.gain = self.taps * float(self.responses.abs().square().mean())
+        if self.gain == 0:
+            raise ValueError("The channel set is zero everywhere")
+
+    def _blank(self) -> Tensor:
+        """`[count]` which rows hold a user without any channel."""
+        return (~self.responses.transpose(1, 2).flatten(2).any(2)).any(1)
+
+    def _check(self, antennas: int, subcarriers: int) -> None:
+        if self.responses.shape[1] != antennas:
+            raise ValueError(
+                f"The channel set has {self.responses.shape[1]} antennas, and the system "
+                f"{antennas}. Set the system's size to the set's."
+            )
+        if self.subcarriers not in (None, subcarriers):
+            raise ValueError(
+                f"The channel set has {self.subcarriers} subcarriers, and the system {subcarriers}"
+            )
+
+    def _rows(self, index: Tensor) -> Tensor:
+        return self.responses[index.to(self.responses.device)].to(index.device)
+
+
+class StoredChannels(_Stored):
+    """Draws, with replacement, from a fixed set of impulse responses `[count, M, N, taps]`."""
+
+    def __init__(self, responses: Tensor, subcarriers: int | None = None) -> None:
+        if responses.ndim != 4 or not responses.numel():
+            raise ValueError(f"A channel set is [count, M, N, taps], got {list(responses.shape)}")
+        super().__init__(responses, subcarriers)
+        if (blank := self._blank()).any():
+            warnings.warn(
+                f"{int(blank.sum())} of the {len(blank)} rows of the channel set are blank for a "
+                f"user, the first being row {int(blank.nonzero()[0])}. No detector can hear such a "
+                "user, so the BER has a floor: remove them, or choose others with `rows`.",
+                stacklevel=2,
+            )
+
+    def __call__(
+        self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator
+    ) -> Tensor:
+        count, held_antennas, held_users, _ = self.responses.shape
+        if (held_antennas, held_users) != (antennas, users):
+            raise ValueError(
+                f"The channel set has {held_antennas} antennas and {held_users} users, and the "
+                f"system has {antennas} and {users}. Set the system's size to the set's. If the "
+                "array holds single users, say so with axes=UML, UMW or UM."
+            )
+        self._check(antennas, subcarriers)
+        return self._rows(
+            torch.randint(count, (frames,), generator=generator, device=generator.device)
+        )
+
+
+class StoredUsers(_Stored):
+    """Draws N different users for each frame, from single users' responses `[count, M, taps]`.
+
+    Args:
+        power_control: scale every user to the same mean power over the antennas.
+        gain: scale the set to this mean power; by default it keeps its own.
+    """
+
+    def __init__(
+        self,
+        responses: Tensor,
+        subcarriers: int | None = None,
+        *,
+        power_control: bool = False,
+        gain: float | None = None,
+    ) -> None:
+        if responses.ndim != 3 or not responses.numel():
+            raise ValueError(f"A set of users is [count, M, taps], got {list(responses.shape)}")
+        if not isinstance(power_control, bool):
+            raise ValueError(f"power_control must be true or false, got {power_control!r}")
+        super().__init__(responses[:, :, None], subcarriers)
+        self.any_subcarriers = subcarriers is None
+        if (blank := self._blank()).any():
+            warnings.warn(
+                f"{int(blank.sum())} of the {len(blank)} users in the channel set are blank, the "
+                f"first being row {int(blank.nonzero()[0])}. They are left out.",
+                stacklevel=2,
+            )
+            super().__init__(self.responses[~blank], subcarriers)
+        wanted = self.gain if gain is None else number("gain", gain, 0, above=True)
+        if power_control:
+            self.responses = with_gain(self.responses.cdouble(), wanted).cfloat()
+        else:
+            self.responses = self.responses * (wanted / self.gain) ** 0.5
+        self.gain = wanted
+
+    def __call__(
+        self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator
+    ) -> Tensor:
+        self._check(antennas, subcarriers)
+        if users > (count := len(self.responses)):
+            raise ValueError(
+                f"The channel set has {count} users, and a frame needs {users} different ones"
+            )
+        chosen = uniform((frames, count), generator).topk(users).indices
+        return self._rows(chosen)[:, :, :, 0].transpose(1, 2)

@@ -1,0 +1,158 @@
+"""Steps: elementwise mathematics that is written once, and runs on tensors or inside a kernel.
+
+A step is a function `step(xp, *values, **constants)`. Each value is a `Real`, or a record (a
+named tuple) of them. It returns a value, a record, or a tuple of these.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from omod_torch.ops import gaussian
+
+V = TypeVar("V")
+"""The type of a record's fields: `Tensor` around a step, and `Real` inside it."""
+
+
+class Truth(Protocol):
+    """An elementwise condition, for `Math.where`."""
+
+    def __and__(self, other: Any, /) -> "Truth": ...
+    def __or__(self, other: Any, /) -> "Truth": ...
+
+
+class Real(Protocol):
+    """Real numbers inside a step. The parts of a complex number are treated one by one."""
+
+    def __add__(self, other: Any, /) -> "Real": ...
+    def __radd__(self, other: Any, /) -> "Real": ...
+    def __sub__(self, other: Any, /) -> "Real": ...
+    def __rsub__(self, other: Any, /) -> "Real": ...
+    def __mul__(self, other: Any, /) -> "Real": ...
+    def __rmul__(self, other: Any, /) -> "Real": ...
+    def __truediv__(self, other: Any, /) -> "Real": ...
+    def __rtruediv__(self, other: Any, /) -> "Real": ...
+    def __neg__(self) -> "Real": ...
+    def __abs__(self) -> "Real": ...
+    def __lt__(self, other: Any, /) -> Truth: ...
+    def __le__(self, other: Any, /) -> Truth: ...
+    def __gt__(self, other: Any, /) -> Truth: ...
+    def __ge__(self, other: Any, /) -> Truth: ...
+
+
+class Math(Protocol):
+    """The functions that a step may call, as `xp`."""
+
+    def where(self, condition: Truth, a: Real | float, b: Real | float, /) -> Real: ...
+    def maximum(self, a: Real, b: Real, /) -> Real: ...
+    def minimum(self, a: Real, b: Real, /) -> Real: ...
+    def clamp_min(self, x: Real, least: float, /) -> Real: ...
+    def clamp_max(self, x: Real, most: float, /) -> Real: ...
+    def sqrt(self, x: Real, /) -> Real: ...
+    def log2(self, x: Real, /) -> Real: ...
+    def tanh(self, x: Real, /) -> Real: ...
+
+    def exp2(self, x: Real, /) -> Real:
+        """2^x, for |x| < 126."""
+
+    def tail(self, z: Real, /) -> tuple[Real, Real]:
+        """ψ(z) = φ(z) / Φ(z), and z + ψ(z)."""
+
+    def normal(self, z: Real, /) -> tuple[Real, Real]:
+        """φ(z) and Φ(z)."""
+
+    def swap(self, x: Real, /) -> Real:
+        """The other part of each complex number. Not in a sweep."""
+
+    def pair(self, real: Real | float, imag: Real | float, /) -> Real:
+        """`real` in the real parts and `imag` in the imaginary ones. Not in a sweep."""
+
+    def total(self, x: Real, /) -> Real:
+        """A result only: each user's sum `[B, N, 1, 1]`; in a sweep, each comparator's."""
+
+    def join(self, parts: list[Real], /) -> Real:
+        """A result only: `parts` side by side along the last axis. Not in a sweep."""
+
+
+class TorchMath:
+    """`Math` as ordinary tensor operations."""
+
+    where = staticmethod(torch.where)
+    maximum = staticmethod(torch.maximum)
+    minimum = staticmethod(torch.minimum)
+    clamp_min = staticmethod(torch.clamp_min)
+    clamp_max = staticmethod(torch.clamp_max)
+    sqrt = staticmethod(torch.sqrt)
+    exp2 = staticmethod(torch.exp2)
+    log2 = staticmethod(torch.log2)
+    tanh = staticmethod(torch.tanh)
+    tail = staticmethod(gaussian.exact_tail)
+    normal = staticmethod(gaussian.exact_normal)
+
+    @staticmethod
+    def swap(x: Tensor) -> Tensor:
+        return x.flip(-1)
+
+    @staticmethod
+    def pair(real: Any, imag: Any) -> Tensor:
+        like = real if isinstance(real, Tensor) else imag
+        return torch.where(torch.arange(2, device=like.device) == 0, real, imag)
+
+    @staticmethod
+    def total(x: Tensor) -> Any:
+        return x.sum((-2, -1), keepdim=True)
+
+    @staticmethod
+    def join(parts: list[Tensor]) -> Tensor:
+        return torch.cat(parts, dim=-1)
+
+
+ON_TENSORS: Any = TorchMath
+"""Pass this as `xp` to call a step directly on tensors."""
+
+
+class Total:
+    """Marks a step's result as one to be summed."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+Structure = tuple[Any, ...]
+"""For each of a list of values, its record type or None."""
+
+
+def is_record(value: object) -> bool:
+    return isinstance(value, tuple) and hasattr(value, "_fields")
+
+
+def flatten(values: Iterable[Any]) -> tuple[list[Any], Structure]:
+    """`values` with each record replaced by its fields."""
+    leaves: list[Any] = []
+    structure: list[Any] = []
+    for value in values:
+        if isinstance(value, tuple):
+            leaves += value
+            structure.append(type(value))
+        else:
+            leaves.append(value)
+            structure.append(None)
+    return leaves, tuple(structure)
+
+
+def unflatten(leaves: Iterable[Any], structure: Structure) -> list[Any]:
+    """Undo `flatten`."""
+    rest: Iterator[Any] = iter(leaves)
+    return [
+        next(rest) if kind is None else kind(*[next(rest) for _ in kind._fields])
+        for kind in structure
+    ]
+
+
+def each_leaf(function: Callable[[Any], Any], values: Iterable[Any]) -> list[Any]:
+    """`values`, with `function` applied to each, or to each field of a record."""
+    return [
+        type(v)(*[function(x) for x in v]) if isinstance(v, tuple) else function(v) for v in values
+    ]

@@ -1,0 +1,97 @@
+"""What training and evaluation ask of a detector, and the messages for one that falls short."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from omod_torch.link import Frames, System
+from omod_torch.unfolding.detector import Detector
+
+PROTOCOL = (
+    "A detector is a torch.nn.Module whose constructor takes `qam`, and whose "
+    "forward(q, h, noise_var) returns an omod.Detection: omod.Detection.from_estimate makes one "
+    "from a complex estimate [..., N, W]. To be trained it needs parameters, and an estimate that "
+    "is differentiable in them. With guard tones the constructor also takes `data_tones`; with "
+    "more ADC bits it takes `adc_bits`, and forward takes `adc_step`."
+)
+
+
+def _binds(function: Any, name: str, values: tuple[Any, ...], named: Mapping[str, Any]) -> None:
+    try:
+        inspect.signature(function).bind(*values, **named)
+    except TypeError as error:
+        raise TypeError(f"{name} cannot be called as it must be ({error}). {PROTOCOL}") from None
+
+
+def build(kind: Any, options: Mapping[str, Any]) -> nn.Module:
+    """`kind(**options)`, for a class of the user's."""
+    _binds(kind, getattr(kind, "__name__", repr(kind)), (), options)
+    detector = kind(**options)
+    check_module(detector)
+    return detector
+
+
+def check_module(detector: object) -> None:
+    if not isinstance(detector, nn.Module):
+        raise TypeError(f"{detector!r} is no torch.nn.Module. {PROTOCOL}")
+    if type(detector).forward is nn.Module.forward and "forward" not in vars(detector):
+        raise TypeError(f"{type(detector).__name__} has no forward. {PROTOCOL}")
+
+
+def check_link(detector: nn.Module, system: System, label: str) -> None:
+    """Refuse a detector that was built for another link: its error rate would mean nothing."""
+    check_module(detector)
+    if not isinstance(detector, Detector):
+        return
+    if detector.constellation != system.constellation:
+        raise ValueError(
+            f"{label} is for {detector.constellation}, and the system sends {system.constellation}"
+        )
+    if detector.adc_bits != system.adc_bits:
+        raise ValueError(
+            f"{label} has adc_bits={detector.adc_bits}: build it with adc_bits={system.adc_bits}"
+        )
+    masks = [
+        None if x is None or x.all() else x.tolist()
+        for x in (detector.data_tones, system.data_tones)
+    ]
+    if masks[0] != masks[1]:
+        raise ValueError(
+            f"{label} uses other tones than the system: build it with data_tones=system.data_tones"
+        )
+
+
+def call(
+    detector: nn.Module,
+    inputs: tuple[Any, ...],
+    options: Mapping[str, Any],
+    sent: Frames | None = None,
+) -> Any:
+    """`detector(*inputs, **options)`, with a result that has the shapes of what was `sent`."""
+    if isinstance(detector, Detector) and type(detector).forward is Detector.forward:
+        return detector(*inputs, **options)
+    name = type(detector).__name__
+    _binds(detector.forward, f"{name}.forward", inputs, options)
+    result = detector(*inputs, **options)
+    shapes = {
+        "estimate": sent and sent.symbols.shape,
+        "bits": sent and sent.bits.shape,
+        "llr": sent and sent.bits.shape,
+    }
+    for field, shape in shapes.items():
+        value = getattr(result, field, None)
+        if value is None and field == "llr":
+            continue
+        if not isinstance(value, Tensor) or not hasattr(result, "iterations"):
+            raise TypeError(
+                f"{name} returned a {type(result).__name__}, not an omod.Detection. {PROTOCOL}"
+            )
+        if (shape and value.shape != shape) or value.is_complex() != (field == "estimate"):
+            kind = "complex" if field == "estimate" else "real"
+            raise ValueError(
+                f"{name} gave `{field}` as {value.dtype} of shape {list(value.shape)}, not {kind} "
+                f"{list(shape or value.shape)}. {PROTOCOL}"
+            )
+    return result

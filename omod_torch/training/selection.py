@@ -1,0 +1,71 @@
+"""Which of the models that validation saw is the best, and the last look at it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+from omod_torch.detectors.ep import EP
+from omod_torch.link.random import stream
+from omod_torch.receivers.scenario import Scenario
+from omod_torch.receivers.tally import LOST_FRAME_BER, Tally, lost_in, rate_bound
+
+_SAMPLING_NOISE = 0.03  # in the mean log BER
+
+
+def selection_score(tallies: list[Tally]) -> tuple[int, float]:
+    """Lower is better: first the lost frames, then the mean log BER within the trained range.
+
+    `tallies` run from the lowest SNR to the highest, and end with the point above the range. A
+    mean BER would hide a rare lost frame, so those at the last two points are counted apart.
+    Where the BER is so high that most frames count as lost, the count tells nothing and is capped.
+    Ten errors are added to each count, so that a point with few does not decide by chance.
+    """
+    lost = sum(t.lost_frames for t in tallies[-2:])
+    log_ber = sum(math.log((t.bit_errors + 10) / t.bits) for t in tallies[:-1]) / (len(tallies) - 1)
+    return min(lost, tallies[-1].frames // 2 + 1), log_ber
+
+
+def is_better(score: Sequence[float], best: Sequence[float]) -> bool:
+    """Whether a later model replaces the best so far. Within sampling noise, it does."""
+    # On a hard link every model loses frames, and a few more or less say nothing.
+    if abs(score[0] - best[0]) > 0.3 * min(score[0], best[0]):
+        return score[0] < best[0]
+    return score[1] - _SAMPLING_NOISE <= best[1]
+
+
+class LostFrames(NamedTuple):
+    """What a model did on fresh frames at the top of its SNR range."""
+
+    snr_db: float
+    frames: int
+    lost: int
+    """Frames with a BER above 0.05."""
+    also_by_ep: int
+    """Of those, the ones that `ep` loses too: the link is to blame for them."""
+
+    def __str__(self) -> str:
+        also = f" 'ep' loses {self.also_by_ep} of them too." if self.lost else ""
+        return (
+            f"At {self.snr_db:g} dB the model lost {self.lost} of {self.frames} frames (BER above "
+            f"{LOST_FRAME_BER}), so its rate of lost frames is below "
+            f"{rate_bound(self.lost, self.frames):.2g}, with 95% confidence.{also}"
+        )
+
+
+@torch.no_grad()
+def lost_frames(
+    model: nn.Module, scenario: Scenario, snr_db: float, frames: int, seed: int
+) -> LostFrames:
+    size, lost, also = scenario.frames_per_draw(frames), 0, 0
+    ep = EP(**scenario.detector_options()).eval()
+    for index, first in enumerate(range(0, frames, size)):
+        trial = scenario.draw(
+            min(size, frames - first), snr_db, stream("validation", seed, index, "lost")
+        )
+        if (own := lost_in(scenario, trial, scenario.detect(model, trial))).any():
+            lost += int(own.sum())
+            also += int((own & lost_in(scenario, trial, scenario.detect(ep, trial))).sum())
+    return LostFrames(snr_db, frames, lost, also)

@@ -1,0 +1,93 @@
+"""Where training starts: from other weights, with parts frozen, or from fewer layers."""
+
+import fnmatch
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+
+from omod_torch.io import models
+from omod_torch.io.model_files import Source
+from omod_torch.unfolding.network import EXTRA_STATE, Network
+
+FrozenRow = tuple[nn.Parameter, int, torch.Tensor]
+
+
+def take_weights(model: nn.Module, source: Source | nn.Module) -> int:
+    """Copy the weights of `source` into `model`, and return how many layers they fill.
+
+    A deeper network takes them for its first layers, and keeps its own for the others. A
+    shallower one takes the first layers.
+    """
+    if isinstance(source, nn.Module):
+        held, name = models.stored(source), type(source).__name__
+    else:
+        held, name = models.read(models.locate(source)), str(source)
+    own = models.stored(model).description
+    kinds = [d.get("class", d["kind"]) for d in (held.description, own)]
+    if (
+        "custom" not in (held.description["kind"], own["kind"])
+        and kinds[0] != kinds[1]
+        or kinds[0] == "bundle"
+    ):
+        raise ValueError(f"init_from={name} holds a {kinds[0]} model, and this one is a {kinds[1]}")
+    weights, layers = dict(held.weights), 0
+    if isinstance(model, Network):
+        structure = held.description["structure"]
+        revision = structure.get(
+            "revision", 1 if held.description["format_version"] == 1 else model.revision
+        )
+        if revision != model.revision:
+            model.revise(revision)
+        layers, state = structure.get("layers", model.layers), model.state_dict()
+        if layers != model.layers:
+            weights = _for_depth(weights, state, layers, model.layers)
+        weights[EXTRA_STATE] = state[EXTRA_STATE]
+    try:
+        model.load_state_dict(weights)
+    except RuntimeError as error:
+        cause = " ".join(str(error).split())[:300]
+        raise ValueError(
+            f"The weights of init_from={name} do not fit this model: {cause}"
+        ) from error
+    return layers
+
+
+def _for_depth(
+    weights: dict[str, torch.Tensor], own: dict[str, torch.Tensor], given: int, wanted: int
+) -> dict[str, torch.Tensor]:
+    """`own`, with `weights` where they fit. Layers lie along a last axis, or in a module list."""
+    fitted, shared = {}, min(given, wanted)
+    for name, value in own.items():
+        other = weights.get(name, value)
+        if other.shape[-1:] == (given,) and value.shape == (*other.shape[:-1], wanted):
+            other = torch.cat((other[..., :shared].to(value), value[..., shared:]), dim=-1)
+        fitted[name] = other
+    return fitted
+
+
+def freeze(model: nn.Module, patterns: Sequence[str]) -> list[FrozenRow]:
+    """Stop training what `patterns` name: parameters, per-layer scalars or whole submodules.
+
+    Returns the scalars that are only a row of a parameter, which training must hold in place.
+    """
+    parameters = dict(model.named_parameters())
+    held: list[FrozenRow] = []
+    for pattern in map(str, patterns):
+        forms = (pattern, f"{pattern}.*", f"log_{pattern}", f"logit_{pattern}")
+        names = [
+            name for name in parameters if any(fnmatch.fnmatchcase(name, form) for form in forms)
+        ]
+        rows = model.rows_of(pattern) if isinstance(model, Network) else []
+        held += [(parameter, row, parameter[row].detach().clone()) for parameter, row in rows]
+        if not names and not rows:
+            known = [*parameters, *(model.table() if isinstance(model, Network) else ())]
+            raise ValueError(
+                f"freeze: {pattern!r} names no parameter. There are: {', '.join(dict.fromkeys(known))}"
+            )
+        for name in names:
+            parameters[name].requires_grad_(False)
+        for name, part in model.named_modules():
+            if name and fnmatch.fnmatchcase(name, pattern):
+                part.eval()
+    return held

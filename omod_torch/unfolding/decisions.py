@@ -1,0 +1,68 @@
+"""From an algorithm's last values to a `Detection`, with complex numbers still as real pairs."""
+
+import torch
+from torch import Tensor
+
+from omod_torch.ops.operator import per_frame
+from omod_torch.ops.steps import Math, Real
+from omod_torch.unfolding import symbols
+from omod_torch.unfolding.faults import Faults
+from omod_torch.unfolding.problem import Problem
+from omod_torch.unfolding.result import Calibration, Detection
+from omod_torch.unfolding.symbols import Gaussian
+
+
+def _power(xp: Math, x: Real) -> Real:
+    return xp.total(x * x)
+
+
+def _detection(
+    problem: Problem, estimate: Tensor, iterations: Tensor | int, points: Tensor, bits: Tensor
+) -> Detection:
+    if not isinstance(iterations, Tensor):
+        iterations = torch.full(estimate.shape[:1], iterations, device=estimate.device)
+    bits = bits[..., : problem.alphabet.bits_per_symbol].to(torch.int8)
+    return Detection(estimate, points.detach().to(estimate.dtype), bits, iterations)
+
+
+def decide(
+    problem: Problem, estimate: Tensor, iterations: Tensor | int, rescale: bool
+) -> Detection:
+    """Slice `estimate`; with `rescale`, after scaling each frame to the mean power Es."""
+    op, x = problem.op, estimate.detach()
+    scale = torch.ones_like(problem.sigma)
+    if rescale:
+        power = per_frame(op.map(_power, x)) / (op.users * op.used * problem.alphabet.energy)
+        scale = power.clamp_min(torch.finfo(x.dtype).tiny).rsqrt()
+    found = op.map(symbols.hard_decision, x, scale, alphabet=problem.alphabet)
+    return _detection(problem, estimate, iterations, *found)
+
+
+def decide_softly(
+    problem: Problem,
+    estimate: Tensor,
+    iterations: Tensor | int,
+    seen: Gaussian[Tensor],
+    scale: Tensor | float = 1.0,
+) -> Detection:
+    """LLRs, times `scale`, for symbols that were `seen` in Gaussian noise.
+
+    Each bit is decided by the sign of its LLR, plus its prior's if there is one.
+    """
+    *found, llr = problem.op.map(
+        symbols.soft_decision, seen, problem.priors, scale, alphabet=problem.alphabet
+    )
+    result = _detection(problem, estimate, iterations, *found)
+    result.llr = llr[..., : problem.alphabet.bits_per_symbol]
+    return result
+
+
+def report(problem: Problem, faults: Faults[Tensor]) -> Calibration:
+    """`faults` in the caller's units. A stuck comparator has half of its signs wrong."""
+    unit, rate = problem.op.unit, 0.5 + faults.trust * (faults.flip_rate - 0.5)
+    found = Calibration(
+        rate[:, 0].mean(-1),
+        (faults.offset * unit)[:, 0],
+        (2 * faults.noise * unit.square())[:, 0, 0, 0],
+    )
+    return found.map(Tensor.detach)

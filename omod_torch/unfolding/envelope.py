@@ -1,0 +1,62 @@
+"""The conditions that a network was trained for, and the warning outside them."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from omod_torch.guards.arguments import interval, number
+from omod_torch.unfolding.problem import Problem
+
+FAR_DB = 6.0
+"""An SNR this far outside the trained range is warned about."""
+FAR_LOAD = 1.4
+"""So is a number of users per antenna that differs from the trained one by this factor."""
+
+
+class OutsideTrainingWarning(UserWarning):
+    """A model is used far from the conditions that it was trained for."""
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The conditions of a model's training."""
+
+    snr_range: tuple[float, float]
+    gain: float
+    """The channel's mean |h|², which turns the SNR at the antenna into the SNR of `snr_range`."""
+    load: float
+    """Users per antenna."""
+    adc_bits: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "snr_range", interval("snr_range", self.snr_range))
+        number("gain", self.gain, 0, above=True)
+        number("load", self.load, 0, above=True)
+
+    def snr_db(self, problem: Problem) -> Tensor:
+        """Each frame's SNR `[B]`, were its channel scaled to the trained gain."""
+        return (
+            20 * (problem.spread / math.sqrt(self.gain) / problem.sigma.detach().flatten()).log10()
+        )
+
+    def margin_db(self, problem: Problem) -> Tensor:
+        """Each frame's distance `[B]` from the nearer end of the range; negative outside."""
+        snr = self.snr_db(problem)
+        return (snr - self.snr_range[0]).minimum(self.snr_range[1] - snr)
+
+    def departures(self, problem: Problem) -> list[str]:
+        """How these frames lie far outside it, each as the end of "trained for ..."."""
+        op, margin, causes = problem.op, self.margin_db(problem), []
+        load, bits = op.users / op.antennas, op.adc.top.bit_length()
+        if margin.min() < -FAR_DB:
+            snr, (low, high) = self.snr_db(problem)[margin.argmin()], self.snr_range
+            causes.append(
+                f"an SNR of {low:g} to {high:g} dB, and a frame here has the equivalent of "
+                f"{snr:.0f} dB"
+            )
+        if not 1 / FAR_LOAD <= load / self.load <= FAR_LOAD:
+            causes.append(f"a load of {self.load:.3g} users per antenna, and here it is {load:.3g}")
+        if bits != self.adc_bits:
+            causes.append(f"adc_bits={self.adc_bits}, and here it is {bits}")
+        return causes

@@ -1,0 +1,217 @@
+"""The prepared problem: all that a network's layers ask of the frames."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from omod_torch.link.constellation import Alphabet, Constellation
+from omod_torch.ops import likelihood
+from omod_torch.ops.operator import Message, per_frame
+from omod_torch.ops.steps import Math, Real, each_leaf
+from omod_torch.unfolding import faults, messages, symbols
+from omod_torch.unfolding.faults import Comparator
+from omod_torch.unfolding.problem import Problem
+from omod_torch.unfolding.symbols import Gaussian
+
+_USUAL_ERROR = 0.02  # of a good estimate of an antenna's signal, relative to its power
+
+
+def as_pairs(x: Any) -> Any:
+    """A complex tensor as real pairs, and a real one `[B, N, W]` as `[B, N, W, 1]`."""
+    if isinstance(x, Tensor) and x.is_complex():
+        return torch.view_as_real(x if torch.compiler.is_compiling() else x.resolve_conj())
+    return x[..., None] if isinstance(x, Tensor) and x.ndim == 3 else x
+
+
+def _like(result: Tensor, given: Tensor | None) -> Tensor:
+    paired = given is None or not given.is_complex()
+    return result if paired else torch.view_as_complex(result.contiguous())
+
+
+class Prepared:
+    """B frames, ready for the layers of a network.
+
+    The channel A = Fᴴ H has unit gain. Each antenna counts by what its own SNR is worth: on an
+    even array G below is AᴴA, and on an uneven one it weights the antennas. Stuck comparators are
+    left out, and offsets that show in the codes are removed.
+
+    An estimate `s` is a complex tensor `[B, N, W]`. Every method also takes it as real pairs
+    `[B, N, W, 2]`, and then answers in pairs.
+
+    Attributes:
+        sigma: `[B, 1, 1]` the noise's standard deviation per real dimension, held at the model's
+            floor.
+        spread: the signal's, at an antenna of average gain.
+        op: the operator on real pairs, for steps of your own; see `Operator.sweep`.
+        power: `[B, 1, M, 2]` the signal's variance at each comparator.
+        survey: what the codes show of the hardware before any symbol is known.
+        metric: the antennas' weights, and G.
+    """
+
+    def __init__(self, problem: Problem, noise_floor: float = 0.0) -> None:
+        self._hold(problem, noise_floor)
+        op, noise = problem.op, problem.sigma.square()
+        self.survey = faults.survey(
+            op, self.power, noise, faults.by_antenna(op), op.used / op.subcarriers
+        )
+        found, usual = self.survey.faults, torch.full_like(noise, problem.spread**2)
+        weights = self._curvature(noise, self.power) / self._curvature(noise, usual)
+        self.metric = messages.metric(op, weights * found.trust)
+        deviation = torch.maximum(noise + self.survey.doubt, noise_floor**2 * self.power).sqrt()
+        self._at = Comparator(
+            None, found.offset, found.trust * self.sigma[..., None], deviation, op.step
+        )
+
+    def _hold(self, problem: Problem, noise_floor: float) -> None:
+        self.op, self.frames, self.power = problem.op, problem, problem.power()
+        self.spread, self.alphabet = problem.spread, problem.alphabet
+        self.sigma = problem.sigma.clamp_min(noise_floor * problem.spread)[..., 0]
+        self._diagonal: Tensor | None = None
+        self._step_size: Tensor | None = None
+
+    def _slope(self, deviation: Tensor, power: Tensor) -> Tensor:
+        """The mean of -σ ∂g/∂p near the sent symbols."""
+        spread, op = (power + 1e-20).sqrt(), self.op
+        slope = messages.one_bit_slope(deviation, spread)
+        if op.adc.top == 1:
+            return slope
+        in_range = (op.adc.top * op.step / (2.5 * spread)).clamp_max(1)
+        return torch.maximum(slope, in_range * (1 + 0.3 * (op.step / deviation).square()).rsqrt())
+
+    def _curvature(self, noise: Tensor, power: Tensor) -> Tensor:
+        variance = noise + _USUAL_ERROR * power
+        return self._slope(variance.sqrt(), power) / variance
+
+    def zeros(self) -> Tensor:
+        """The complex estimate 0."""
+        return torch.view_as_complex(self.op.zeros())
+
+    def score(self, s: Tensor | None, floor: Tensor | float | None = None) -> Tensor:
+        """σ times the gradient of the log-likelihood, in one pass over the channel.
+
+        For one bit that is Aᴴ (q ψ(q A s / σ)). A `floor` is added to Φ inside ψ: a sign that is
+        less likely than that loses its pull, so that a faulty one cannot ruin the frame.
+        None for `s` stands for pairs of 0, and spares half the pass.
+        """
+        return _like(self.op.sweep(_score, as_pairs(s), self._at, floor, top=self.op.adc.top)[0], s)
+
+    def message(self, s: Tensor | None, floor: Tensor | float | None = None) -> Message:
+        """`score` on real pairs, with each frame's mean of -σ ∂g/∂p. None stands for s = 0."""
+        score, slopes = self.op.sweep(_message, s, self._at, floor, top=self.op.adc.top)
+        return Message(score, per_frame(slopes) / self.op.samples)
+
+    def gram(self, s: Tensor) -> Tensor:
+        """G s."""
+        return _like(self.metric.gram.apply(as_pairs(s).contiguous()), s)
+
+    def solve(self, x: Tensor, shift: Tensor | float = 0.0) -> Tensor:
+        """(G + shift)⁻¹ x, for a `shift` that is a number or real `[B or 1, N or 1, W or 1]`."""
+        shift = (self.metric.least * 0 + as_pairs(shift)).maximum(self.metric.least)
+        return _like(self.metric.gram.solve(shift, as_pairs(x).contiguous()).product, x)
+
+    def e_step(self, s: Tensor) -> Tensor:
+        """G s + σ · score(s): the target of EM's M-step, Aᴴ E[ADC input | q, s]."""
+        pairs = as_pairs(s)
+        return _like(self.gram(pairs) + self.sigma[..., None] * self.score(pairs), s)
+
+    @property
+    def diagonal(self) -> Tensor:
+        """`[B, N, W, 2]` the diagonal of G, raised a little so that it can be divided by."""
+        if self._diagonal is None:
+            self._diagonal = self.metric.gram.diagonal() + messages.loading(self.metric)
+        return self._diagonal
+
+    @property
+    def step_size(self) -> Tensor:
+        """`[B, N, W]` what turns the score into a Newton step for each symbol alone."""
+        if self._step_size is None:
+            sigma = self.sigma[..., None]
+            slope = self._slope(sigma, torch.full_like(sigma, self.spread**2))
+            self._step_size = (sigma / slope)[..., 0] / self.diagonal[..., 0]
+        return self._step_size
+
+    @property
+    def variance(self) -> Tensor:
+        """`[B, N, W]` the error per real dimension of such a step, were all others known."""
+        return self.sigma * self.step_size
+
+    def denoise(self, r: Tensor, variance: Tensor | float) -> Gaussian[Tensor]:
+        """The posterior of symbols that were seen as `r`, in noise of `variance` per dimension.
+
+        Its variance is per real dimension, and real `[B, N, W]` for a complex `r`.
+        """
+        seen = Gaussian(as_pairs(r), as_pairs(variance))
+        mean, spread = self.op.map(
+            symbols.posterior, seen, self.frames.priors, alphabet=self.alphabet
+        )
+        return Gaussian(_like(mean, r), spread.mean(-1) if r.is_complex() else spread)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest points of the constellation's convex hull."""
+        return self.map(_project, x, alphabet=self.alphabet)
+
+    def soft_slice(self, x: Tensor, gamma: Tensor | float) -> Tensor:
+        """The paper's Ω, for QAM: a sigmoid of slope `gamma` at each threshold."""
+        if not isinstance(self.alphabet, Constellation):
+            raise ValueError(f"Ω is defined for QAM, not for {self.alphabet}: use `denoise`")
+        return self.map(symbols.multilevel_sigmoid, x, gamma, width=self.alphabet.width)
+
+    def map(self, step: Callable[..., Any], *values: Any, **constants: Any) -> Any:
+        """Run an elementwise step as one loop: `step(xp, *values, **constants)`.
+
+        The first value is an estimate. If it is complex, so are the results of its shape.
+        """
+        first = values[0][0] if isinstance(values[0], tuple) else values[0]
+        if not first.is_complex():
+            return self.op.map(step, *values, **constants)
+        found = self.op.map(step, *each_leaf(as_pairs, values), **constants)
+
+        def restored(x: Tensor) -> Tensor:
+            return _like(x, first) if x.shape[-1] == 2 else x[..., 0] if x.shape[-1] == 1 else x
+
+        if type(found) is tuple:
+            return tuple(each_leaf(restored, found))
+        return each_leaf(restored, [found])[0]
+
+
+class Unconditioned(Prepared):
+    """The frames as the paper takes them: all antennas alike, and every comparator sound."""
+
+    def __init__(self, problem: Problem, noise_floor: float = 0.0) -> None:
+        self._hold(problem, noise_floor)
+        self.metric = messages.metric(self.op, torch.ones_like(self.power))
+
+    def score(self, s: Tensor | None, floor: Tensor | float | None = None) -> Tensor:
+        return _like(self.op.score(as_pairs(s), self.sigma[..., None]), s)
+
+    def message(self, s: Tensor | None, floor: Tensor | float | None = None) -> Message:
+        return self.op.message(s, self.sigma[..., None])
+
+
+def _project(xp: Math, x: Real, *, alphabet: Alphabet) -> Real:
+    return symbols.into_hull(xp, x, alphabet)
+
+
+def _moments(
+    xp: Math, z: Real, q: Real, at: Comparator[Real], floor: Real | None, top: int
+) -> likelihood.Moments:
+    scale = 1 / at.deviation
+    g, slope = likelihood.moments(
+        xp, q, (z + at.offset) * scale, at.step * (0.5 * scale), top, floor
+    )
+    return likelihood.Moments(g * (at.trust * scale), slope)
+
+
+def _score(
+    xp: Math, z: Real, q: Real, at: Comparator[Real], floor: Real | None, *, top: int
+) -> tuple[Real]:
+    return (_moments(xp, z, q, at, floor, top).g,)
+
+
+def _message(
+    xp: Math, z: Real, q: Real, at: Comparator[Real], floor: Real | None, *, top: int
+) -> tuple[Real, Real]:
+    g, slope = _moments(xp, z, q, at, floor, top)
+    return g, xp.total(slope)
