@@ -10,6 +10,27 @@ progress: true
 
 hydra:
   output_subdir: null
+  callbacks:
+    summary: {_target_: omod_torch.cli.sweeps.Summary}
+  help:
+    template: |
+      omod_torch: train and evaluate detectors for one-bit massive MIMO-OFDM.
+
+        omod-evaluate 'detectors=[zf,ep,deep_amp]' 'snr_db=[0,5,10]'     # a first curve
+        omod-train +experiment=16qam_128x10 model=deep_amp output_dir=run  # train a network
+        omod-evaluate 'detectors=[deep_amp,ep]' checkpoint=run             # and evaluate it
+        omod-detect frames.mat --qam 16 --output detected.mat              # your own frames
+        omod-export run model.onnx --size 128 10 256                       # for use elsewhere
+
+      In a checkout the first three are python evaluate.py and python train.py. -m sweeps over
+      values with commas, --version prints the version, and --hydra-help has Hydra's own options.
+
+      Choose from a group as channel=rayleigh, or as +experiment=NAME and +study=NAME:
+
+      $APP_CONFIG_GROUPS
+      Change any setting as system.users=8:
+
+      $CONFIG
   job:
     chdir: false
   run:

@@ -21,6 +21,10 @@ stop_each: false # let each detector stop at its own target, on a prefix of the 
 batch_size: null # frames per draw; null fits about 64 MiB. Changing it changes the frames.
 device: cpu
 
+plots:
+  formats: [png] # any of png, pdf and svg
+  x: snr_db # or ebn0_db
+
 paper: null # published figures to show beside ours; see study/
 convergence: null # runs the convergence study instead; see study/convergence.yaml
 

@@ -5,6 +5,8 @@ from omod_torch.detectors.deep_amp import DeepAMP
 from omod_torch.detectors.diem import DIEM
 from omod_torch.detectors.registry import detector
 from omod_torch.detectors.regression import Regression, quantized_regression
+from omod_torch.evaluation.report import Report
+from omod_torch.evaluation.run import evaluate
 from omod_torch.io.channels import load_channels
 from omod_torch.io.export import export
 from omod_torch.io.models import load, save_bundle, shipped_models
@@ -54,11 +56,13 @@ __all__ = [
     "Psk",
     "Rayleigh",
     "Regression",
+    "Report",
     "System",
     "Trace",
     "centre_tones",
     "detector",
     "estimate_channel",
+    "evaluate",
     "export",
     "load",
     "load_channels",

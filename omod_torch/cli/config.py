@@ -2,7 +2,6 @@
 
 import functools
 import os
-import pkgutil
 import re
 import sys
 from collections.abc import Callable, Mapping
@@ -12,10 +11,12 @@ from typing import Any
 import hydra
 import torch
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from omod_torch.cli import sources, sweeps
+from omod_torch.cli.arguments import target, version_text
 from omod_torch.cli.errors import FULL_ERROR, short_errors
+from omod_torch.cli.spelling import quoted, understood
 from omod_torch.guards.arguments import choice, construct, number
 from omod_torch.io.files import resource_folder
 from omod_torch.link import Impairments, System, centre_tones
@@ -25,13 +26,21 @@ from omod_torch.receivers.scenario import Csi, Scenario
 Config = dict[str, Any]
 
 
+sources.install()
+
+
 def launch(name: str, job: Callable[[DictConfig], object]) -> None:
     """Run `job` on `configs/<name>.yaml` and the command line's overrides."""
     # Hydra prints a traceback for a config file that it cannot read. Have it raise instead.
     os.environ.setdefault(FULL_ERROR, os.environ.get("HYDRA_FULL_ERROR", "0"))
     os.environ["HYDRA_FULL_ERROR"] = "1"
     with short_errors():
+        if "--version" in sys.argv[1:]:
+            print(version_text())
+            return
+        sys.argv[1:] = map(quoted, sys.argv[1:])
         hydra.main(str(resource_folder("configs")), name, version_base="1.3")(job)()
+    sweeps.exit_if_any_failed()
 
 
 def _keys(command: str) -> list[str]:
@@ -60,20 +69,31 @@ def resolve(cfg: DictConfig, command: str) -> tuple[Config, Path]:
     An experiment's file may hold keys of both commands. On the command line, a key that this
     command would ignore is a mistake.
     """
-    config: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    config = understood("", OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True))
     own, other = _keys(command), "evaluate" if command == "train" else "train"
     foreign = [key for key in _keys(other) if key not in own]
     for key in config:
         if key in ("experiment", "study", "sweep"):
             raise ValueError(
-                f"The {key}'s file must begin with the line `# @package _global_`, and be saved "
-                "as UTF-8 without a byte-order mark"
+                f"Choose the {key} as +{key}=NAME, whose file has the package _global_"
             )
         choice("config key", key, own + foreign)
+        if key in (*sources.GROUPS, "system", "detector", "plots") and not isinstance(
+            config[key], dict
+        ):
+            raise ValueError(
+                f"{key} must hold `key: value` lines, got {config[key]!r}. To choose one of its "
+                f"files, put `{key}: NAME` in an experiment, or pass the override {key}=NAME."
+            )
+    for key in ("name", "output_dir", "checkpoint", "init_from"):
+        if isinstance(config.get(key), bool) or (
+            key in ("name", "output_dir") and config[key] is None
+        ):
+            raise ValueError(f"{key} must be text, got {config[key]!r}: put it in quotes")
     for key in ("overwrite", "progress", "stop_each"):
         if not isinstance(config.get(key, False), bool):
             raise ValueError(f"{key} must be true or false, got {config[key]!r}")
-    folder = Path(str(config.pop("output_dir")))
+    folder = Path(str(config.pop("output_dir"))).expanduser()
     if HydraConfig.initialized():
         folder = Path(HydraConfig.get().runtime.output_dir)
         for override in HydraConfig.get().overrides.task:
@@ -83,22 +103,6 @@ def resolve(cfg: DictConfig, command: str) -> tuple[Config, Path]:
                     f"{key} is read by {other}, and would have no effect on {command}.{hint}"
                 )
     return {key: value for key, value in config.items() if key in own}, folder
-
-
-def is_multirun() -> bool:
-    return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
-
-
-def target(path: str) -> Any:
-    """The class or function that a `_target_` names. The working folder is searched too."""
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        return pkgutil.resolve_name(path)
-    except (ImportError, AttributeError) as error:
-        raise ImportError(
-            f"_target_ {path} cannot be imported ({error}): check its spelling and PYTHONPATH"
-        ) from error
 
 
 def instantiated(value: Any) -> Any:
@@ -126,7 +130,7 @@ def scenario_from(config: Config) -> Scenario:
         target(config["channel"]["_target_"]), "channel", without_target(config["channel"])
     )
     tones, powers = options.get("data_tones"), options.get("user_powers_db")
-    if isinstance(tones, int):
+    if isinstance(tones, int | float):
         options["data_tones"] = centre_tones(tones, options["subcarriers"])
     elif isinstance(tones, list) and set(tones) <= {0, 1}:
         options["data_tones"] = torch.tensor(tones, dtype=torch.bool)

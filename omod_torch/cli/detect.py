@@ -5,41 +5,52 @@ import dataclasses
 import sys
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
-from tqdm import tqdm
 
-from omod_torch.cli.arguments import device_from, pairs
+from omod_torch.cli.arguments import add_constellation, add_own_class, add_version, own_class, pairs
 from omod_torch.cli.errors import short_errors
+from omod_torch.cli.spelling import parse_value
 from omod_torch.detectors import registry
+from omod_torch.guards.environment import progress_bar
 from omod_torch.guards.memory import require_memory
+from omod_torch.guards.processes import device_from
 from omod_torch.io import models
+from omod_torch.io.array import Array
 from omod_torch.io.arrays import open_arrays
+from omod_torch.io.captures import Raw
 from omod_torch.io.detections import writing
 from omod_torch.io.frames import Q_FORMATS, ROLES, Conventions, FrameFile
+from omod_torch.io.labellings import OURS
 from omod_torch.io.layout import LETTERS
-from omod_torch.unfolding.fit import misfit
+from omod_torch.receivers import protocol
+from omod_torch.unfolding import fit
+
+_BROKEN = 0.2
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "omod-detect", description="Detect the frames in a .npz, .pt, HDF5 or MATLAB file."
+        "omod-detect",
+        description="Detect the frames in .npz, .npy, .pt, HDF5 or MATLAB files, or in a radio's capture.",
     )
     add = parser.add_argument
     add(
         "file",
         type=Path,
-        help="holds q, h or taps, noise_var or sigma, and perhaps the sent symbols",
+        nargs="+",
+        help="one or more files that together hold q, h or taps, noise_var or sigma, and perhaps the sent symbols",
     )
-    add("--qam", type=int, required=True, choices=(4, 16, 64, 256))
+    add_constellation(parser, required=True)
     add(
         "--detector",
         default="ep",
         help="a detector's name, a shipped model's name or a model file (default: ep)",
     )
+    add_own_class(parser)
     add("--output", type=Path, required=True, help="a .npz or .mat file for symbols, bits and llr")
     add("--overwrite", action="store_true", help="replace the output if it exists")
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
@@ -64,6 +75,30 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="h is for unit-energy symbols, and so are the symbols in and out",
     )
+    add(
+        "--cyclic-prefix",
+        type=int,
+        metavar="SAMPLES",
+        help="remove this many from the start of each symbol",
+    )
+    add(
+        "--raw",
+        metavar="TYPE",
+        help="the first file is bare interleaved I and Q: ci8, cu8, ci16_le, cf32_le, ...",
+    )
+    add(
+        "--skip",
+        type=int,
+        default=0,
+        metavar="SAMPLES",
+        help="a capture's first symbol starts after this many",
+    )
+    add(
+        "--subcarriers",
+        type=int,
+        metavar="W",
+        help="needed for a capture whose channel is given as taps",
+    )
     add("--data-tones", type=int, metavar="COUNT", help="only this many tones around DC carry data")
     add("--adc-bits", type=int, default=1, choices=(1, 2, 3, 4))
     add(
@@ -73,36 +108,35 @@ def _parser() -> argparse.ArgumentParser:
         help="the detector's options, as in max_iterations=50",
     )
     add("--device", default="cpu")
+    add_version(parser)
     return parser
 
 
 def _detector(arguments: argparse.Namespace, frames: FrameFile) -> Any:
-    options = {name: _value(text) for name, text in pairs("--option", arguments.option).items()}
+    options = {
+        name: parse_value(text) for name, text in pairs("--option", arguments.option).items()
+    }
     options |= {
         "qam": arguments.qam,
         "adc_bits": arguments.adc_bits,
         "data_tones": frames.data_tones,
     }
+    if arguments.adc_bits == 1:  # a detector of the user's own need not take these
+        del options["adc_bits"]
+    if frames.data_tones is None:
+        del options["data_tones"]
     name = arguments.detector
     if name in registry.CLASSICAL or not (
         Path(name).suffix or Path(name).is_dir() or name in models.shipped_models()
     ):
         return registry.detector(name, **options)
-    return models.load(name, **options)
-
-
-def _value(text: str) -> Any:
-    value = yaml.safe_load(text)
-    try:
-        return float(value) if isinstance(value, str) else value  # YAML takes 1e-3 for a string
-    except ValueError:
-        return value
+    return models.load(name, cls=own_class(arguments), **options)
 
 
 @torch.no_grad()
 def detect(arguments: argparse.Namespace) -> None:
     output, device = arguments.output, device_from(arguments.device)
-    if output.exists() and output.samefile(arguments.file):
+    if output.exists() and any(map(output.samefile, arguments.file)):
         raise ValueError("--output is the input file: choose another name")
     if output.exists() and not arguments.overwrite:
         raise FileExistsError(f"{output} exists: choose another --output, or pass --overwrite")
@@ -110,68 +144,99 @@ def detect(arguments: argparse.Namespace) -> None:
     given.update({key: pairs(f"--{key}", given[key]) for key in ("names", "axes")})
     conventions = Conventions(**given)
     counts: Counter[str] = Counter()
-    with open_arrays(arguments.file) as arrays:
+    faults: Counter[int] = Counter()
+    errors: Counter[str] = Counter()
+    with ExitStack() as stack:
+        arrays: dict[str, Array] = {}
+        for path in arguments.file:
+            raw = Raw(arguments.raw) if arguments.raw and not arrays else None
+            arrays = stack.enter_context(open_arrays(path, raw)) | arrays  # the first file wins
         frames = FrameFile(arrays, conventions)
         require_memory(4 * frames.frame_bytes, "One frame of this file", "Check --axes.")
         detector = _detector(arguments, frames).to(device)
         tones = slice(None) if frames.data_tones is None else frames.data_tones
         with (
             writing(output, frames.lead) as append,
-            tqdm(total=frames.frames, unit="frame", desc="Detecting") as bar,
+            progress_bar(True, "Detecting", frames.frames, "frame") as bar,
+            fit.collected() as causes,
         ):
             for first, q, h, noise_var, step, sent in frames.chunks():
                 q, h = q.to(device), h.to(device)
                 try:
-                    result = detector(q, h, noise_var, adc_step=step)
+                    result = protocol.call(
+                        detector, (q, h, noise_var), {} if step is None else {"adc_step": step}
+                    )
                 except ValueError as error:
                     raise ValueError(
                         f"{error} (counting frames from {first})" if first else error
                     ) from error
-                verdict = misfit(detector, q, h, noise_var, step)
-                counts.update(
-                    frames=verdict.numel(),
-                    weak=int((verdict < 0).sum()),
-                    strong=int((verdict > 0).sum()),
-                )
-                found = {name: getattr(result, name) for name in ("symbols", "bits", "llr")}
-                append(
-                    {
-                        k: frames.to_file(k, v.cpu()).numpy()
-                        for k, v in found.items()
-                        if v is not None
-                    }
-                )
-                if sent is not None:
-                    wrong = (result.bits.cpu() != sent)[..., tones, :]
-                    counts.update(bits=wrong.numel(), errors=int(wrong.sum()))
+                counts.update(frames=result.bits.shape[:2].numel())
+                append(_outputs(result, frames))
+                if (learned := getattr(result, "calibration", None)) is not None:
+                    faults.update((learned.flip_rate > _BROKEN).nonzero()[:, -1].tolist())
+                for labelling, bits in sent.items():
+                    wrong = (result.bits.cpu() != bits)[..., tones, :]
+                    errors[labelling] += int(wrong.sum())
+                    counts[labelling] += wrong.numel()
                 bar.update(len(q))
     print(
         f"Wrote {output}: {counts['frames']} frame(s) of {frames.antennas} antennas, "
         f"{frames.users} user(s) and {frames.subcarriers} subcarriers."
     )
-    _report(counts)
+    _report_errors(errors, counts)
+    _report(counts, causes, faults)
 
 
-def _report(counts: Counter[str]) -> None:
-    if counts["bits"]:
-        print(
-            f"BER {counts['errors'] / counts['bits']:.3e} ({counts['errors']} errors in "
-            f"{counts['bits']} bits)"
-        )
-    causes = {
-        "weak": "q does not fit the channel: it shows far less signal than h and the "
-        "noise level imply. "
-        "Check --centred, --axes, --unit-energy, the noise level, and whether h is conjugated "
-        "or from other frames",
-        "strong": "q does not fit the noise level: it shows far more signal than that allows. "
-        "h must be the unnormalised DFT of the taps, and sigma is per real dimension",
+def _outputs(result: Any, frames: FrameFile) -> dict[str, Any]:
+    found = {name: getattr(result, name, None) for name in ("symbols", "bits", "llr")}
+    found = {k: frames.to_file(k, v) for k, v in found.items() if v is not None}
+    if (suspect := getattr(result, "suspect", None)) is not None:
+        found["suspect"] = suspect.to(torch.int8)
+    if (learned := getattr(result, "calibration", None)) is not None:
+        found |= {
+            "flip_rate": learned.flip_rate,
+            "offset": learned.offset,
+            "learned_noise_var": learned.noise_var,
+        }
+    return {name: values.cpu().numpy() for name, values in found.items()}
+
+
+def _report_errors(errors: Counter[str], bits: Counter[str]) -> None:
+    """Bits and indices mean a point only under a labelling. A wrong one gives a BER near 0.5."""
+    rates = {
+        name: errors[name] / bits[name]
+        for name in errors
+        if bits[name] == max(bits[k] for k in errors)
     }
-    for key, cause in causes.items():
-        if counts[key]:
-            print(
-                f"warning: in {counts[key]} of {counts['frames']} frame(s), {cause}.",
-                file=sys.stderr,
-            )
+    if not rates:
+        return
+    best = min(rates, key=rates.__getitem__)
+    if OURS in rates and rates[best] > 0.8 * rates[OURS] - 2 / bits[OURS] ** 0.5:
+        best = OURS
+    print(f"BER {rates[best]:.3e} ({errors[best]} errors in {bits[best]} bits)")
+    if best != OURS:
+        print(
+            f"The file labels what was sent as {best} does. The BER, and the bits and LLRs that "
+            f"were written, use the labels of {OURS}; the symbols are the same in both."
+        )
+
+
+def _report(counts: Counter[str], causes: Counter[int], faults: Counter[int]) -> None:
+    broken = sorted(antenna for antenna, frames in faults.items() if 2 * frames > counts["frames"])
+    if broken and not causes:
+        print(
+            f"Antennas with over {_BROKEN:.0%} wrong signs in most frames, counted from 0: {broken}"
+        )
+    for cause, frames in causes.items():
+        hint = (
+            " The options --centred, --axes, --unit-energy and --cyclic-prefix mend some of these."
+            if cause == 1
+            else ""
+        )
+        print(
+            f"warning: in {frames} of {counts['frames']} frame(s), {fit.CAUSES[cause]}.{hint}",
+            file=sys.stderr,
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> None:

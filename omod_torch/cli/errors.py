@@ -1,7 +1,10 @@
 """A user's mistake ends in a short message, not a traceback."""
 
+import errno
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 FULL_ERROR = "OMOD_FULL_ERROR"
-_MISTAKES = (
+MISTAKES = (
     ValueError,
     TypeError,
     OSError,
@@ -29,20 +32,62 @@ def _short_warning(message: Any, *_: Any, **__: Any) -> str:
     return f"warning: {message}\n"
 
 
+def _printable() -> None:
+    """Keep a terminal or a pipe that lacks a letter, such as ×, from failing the run."""
+    for stream in (sys.stdout, sys.stderr):
+        if getattr(stream, "errors", None) in ("strict", "surrogateescape") and hasattr(
+            stream, "reconfigure"
+        ):
+            stream.reconfigure(errors="backslashreplace")
+
+
+@contextmanager
+def _terminable() -> Iterator[list[int]]:
+    """Treat SIGTERM, which clusters send before they kill, as Ctrl-C. Yields the signals seen."""
+    seen: list[int] = []
+
+    def stop(number: int, frame: Any) -> None:
+        seen.append(number)
+        raise KeyboardInterrupt
+
+    if threading.current_thread() is not threading.main_thread():
+        yield seen
+        return
+    usual = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield seen
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+
+
 @contextmanager
 def short_errors() -> Iterator[None]:
-    """Exit with 1 on a mistake, and 130 on Ctrl-C. OMOD_FULL_ERROR=1 shows the traceback."""
+    """Exit with 1 on a mistake, 130 on Ctrl-C and 143 on SIGTERM.
+
+    OMOD_FULL_ERROR=1 shows the traceback.
+    """
+    _printable()
     usual, warnings.formatwarning = warnings.formatwarning, _short_warning
-    try:
-        yield
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        raise SystemExit(130) from None
-    except _MISTAKES as error:
-        if os.environ.get(FULL_ERROR) == "1":
-            raise
-        hint = ". Save config files as UTF-8." if isinstance(error, UnicodeDecodeError) else ""
-        print(f"error: {error}{hint}", file=sys.stderr)
-        raise SystemExit(1) from None
-    finally:
-        warnings.formatwarning = usual
+    with _terminable() as signals:
+        try:
+            yield
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            raise SystemExit(128 + (signals or [signal.SIGINT])[0]) from None
+        except MISTAKES as error:
+            if os.environ.get(FULL_ERROR) == "1":
+                raise
+            full = getattr(error, "errno", None) in (
+                errno.ENOSPC,
+                errno.EFBIG,
+                getattr(errno, "EDQUOT", 0),
+            )
+            hint = (
+                ". Free some space: the same command then goes on from what was saved."
+                if full
+                else ""
+            )
+            print(f"error: {error}{hint}", file=sys.stderr)
+            raise SystemExit(1) from None
+        finally:
+            warnings.formatwarning = usual

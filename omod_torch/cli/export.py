@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+from omod_torch.cli.arguments import add_own_class, add_version, own_class
 from omod_torch.cli.errors import short_errors
 from omod_torch.io.export import export
 from omod_torch.io.models import load
@@ -11,7 +12,7 @@ from omod_torch.link import centre_tones
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("omod-export", description="Export a diem or deep_amp model.")
+    parser = argparse.ArgumentParser("omod-export", description="Export a trained network.")
     add = parser.add_argument
     add("model", help="a shipped model's name or a model file")
     add("output", type=Path, help="ends in .onnx, .pt2 (torch.export), .json or .mat")
@@ -23,9 +24,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         help="antennas, users and subcarriers of a graph",
     )
     add("--qam", type=int, help="needed for the published .mat weights")
+    add_own_class(parser)
     add("--data-tones", type=int, metavar="COUNT", help="only this many tones around DC carry data")
     add("--adc-bits", type=int, default=1)
     add("--overwrite", action="store_true")
+    add_version(parser)
     arguments = parser.parse_args(argv)
     if arguments.size is None and (
         arguments.data_tones or arguments.output.suffix in (".onnx", ".pt2")
@@ -38,7 +41,11 @@ def main(argv: Sequence[str] | None = None) -> None:
             else centre_tones(arguments.data_tones, arguments.size[2])
         )
         model = load(
-            arguments.model, qam=arguments.qam, data_tones=tones, adc_bits=arguments.adc_bits
+            arguments.model,
+            qam=arguments.qam,
+            cls=own_class(arguments),
+            data_tones=tones,
+            adc_bits=arguments.adc_bits,
         )
         export(model, arguments.output, size=arguments.size, overwrite=arguments.overwrite)
     print(f"Wrote {arguments.output}")

@@ -12,13 +12,16 @@ import torch
 
 from omod_torch.cli import config as configs
 from omod_torch.cli import evaluate
+from omod_torch.cli.arguments import add_version
 from omod_torch.cli.errors import short_errors
-from omod_torch.evaluation import plots, results
+from omod_torch.cli.spelling import quoted
+from omod_torch.detectors.registry import LEARNED
+from omod_torch.evaluation import legends, plots, results
 from omod_torch.io import models
 from omod_torch.io.files import resource_folder
 from omod_torch.io.folder import CONFIG, differences, flatten, read_config
 
-_LINK = ("name", "system", "channel", "csi", "code", "symbols_per_channel")
+_LINK = ("name", "system", "channel", "impairments", "csi", "code", "symbols_per_channel")
 Jobs = dict[Path, configs.Config]
 
 
@@ -43,20 +46,22 @@ def _jobs(sweep: Path) -> Jobs:
 
 def _settings(jobs: Jobs) -> dict[Path, dict[str, Any]]:
     """Each job's values of the keys that the sweep varies."""
-    keys = [key for key in differences(*jobs.values()) if not key.startswith("weights.")]
+    keys = [key for key in differences(*jobs.values()) if not key.startswith("weights")]
     return {
         folder: {key: flatten(config).get(key) for key in keys} for folder, config in jobs.items()
     }
 
 
-def _label(settings: dict[str, Any]) -> str:
-    parts = [
-        str(value).rpartition(".")[2]
-        if key.endswith("_target_")
-        else f"{key.rpartition('.')[2]}={value}".replace(" ", "")
-        for key, value in settings.items()
-    ]
-    return " ".join(parts)
+def _keys(jobs: Jobs) -> list[str]:
+    """Those of them that name a job."""
+    varied = [{k: v for k, v in run.items() if k != "snr_db"} for run in _settings(jobs).values()]
+    return legends.distinguishing(varied)
+
+
+def _class_of(config: configs.Config) -> Any:
+    """The class of a job's model, if that is the user's own."""
+    kind = configs.target(config["model"]["_target_"])
+    return None if kind in LEARNED.values() else kind
 
 
 def _bundle(jobs: Jobs, path: Path, chosen: Sequence[str] | None, overwrite: bool) -> None:
@@ -75,16 +80,17 @@ def _bundle(jobs: Jobs, path: Path, chosen: Sequence[str] | None, overwrite: boo
             for f, (span, n) in depth.items()
             if n == max(m for s, m in depth.values() if s == span)
         ]
-    if overwrite or not _holds(path, folders):
-        models.save_bundle(folders, path, overwrite=overwrite)
+    members = [models.load(folder, cls=_class_of(jobs[folder])) for folder in folders]
+    if overwrite or not _holds(path, members):
+        models.save_bundle(members, path, overwrite=overwrite)
     print(f"Wrote {path} from the jobs {', '.join(folder.name for folder in folders)}.")
 
 
-def _holds(path: Path, folders: Sequence[Path]) -> bool:
+def _holds(path: Path, members: Sequence[Any]) -> bool:
     """Whether `path` already is the bundle of these jobs, as after an interrupted gathering."""
     if not path.exists():
         return False
-    held, wanted = models.read(path).weights, models.bundled(folders).weights
+    held, wanted = models.read(path).weights, models.bundled(members).weights
     return held.keys() == wanted.keys() and all(torch.equal(held[key], wanted[key]) for key in held)
 
 
@@ -93,7 +99,11 @@ def _evaluate_models(jobs: Jobs, arguments: argparse.Namespace, folder: Path) ->
     ends = [end for config in jobs.values() for end in config["snr_range"]]
     snrs = list(range(5 * math.ceil(min(ends) / 5), math.floor(max(ends)) + 1, 5)) or [min(ends)]
     with hydra.initialize_config_dir(str(resource_folder("configs")), version_base="1.3"):
-        overrides = [f"snr_db={snrs}", f"overwrite={arguments.overwrite}", *arguments.overrides]
+        overrides = [
+            f"snr_db={snrs}",
+            f"overwrite={arguments.overwrite}",
+            *map(quoted, arguments.overrides),
+        ]
         base, _ = configs.resolve(hydra.compose("evaluate", overrides), "evaluate")
     if wrong := [
         o
@@ -106,15 +116,19 @@ def _evaluate_models(jobs: Jobs, arguments: argparse.Namespace, folder: Path) ->
         )
     settings, links, rows = _settings(jobs), dict[str, list[Path]](), []
     for job, config in jobs.items():
-        links.setdefault(json.dumps({key: config[key] for key in _LINK}), []).append(job)
+        links.setdefault(json.dumps({key: config.get(key) for key in _LINK}), []).append(job)
     for number, (link, members) in enumerate(links.items()):
-        labelled = {_label(settings[job]) or f"job {job.name}": job for job in members}
+        labelled = {
+            legends.label(settings[job], _keys(jobs)) or f"job {job.name}": job for job in members
+        }
         entries = {label: {"checkpoint": str(job.resolve())} for label, job in labelled.items()}
         for label, job in labelled.items():
             if models.read(models.locate(job)).description["kind"] == "custom":
-                entries[label]["_target_"] = jobs[job]["model"]["_target_"]
+                entries[label] |= jobs[job]["model"]
         if arguments.bundle and len(links) == 1:
             entries["bundle"] = {"checkpoint": str(arguments.bundle.resolve())}
+            if _class_of(jobs[members[0]]):
+                entries["bundle"]["_target_"] = jobs[members[0]]["model"]["_target_"]
         others = (
             base["detectors"]
             if any(o.startswith("detectors=") for o in arguments.overrides)
@@ -145,31 +159,47 @@ def _collect(jobs: Jobs) -> list[results.Row]:
     ]
 
 
-def _plot(rows: list[results.Row], keys: list[str], folder: Path, training: bool) -> None:
-    def named(row: results.Row, without: str) -> str:
-        label = _label({key: row[key] for key in keys if key != without and key in row})
-        return (
-            (label or row["detector"])
-            if training and not without
-            else label
-            if training
-            else f"{row['detector']} {label}"
-        )
+def _plot(
+    rows: list[results.Row], keys: list[str], folder: Path, training: bool, style: plots.Style
+) -> None:
+    def named(rows: list[results.Row], keys: list[str]) -> list[str]:
+        labels = [legends.label(row, keys) for row in rows]
+        if training:  # a model's label is its detector's name already
+            return [
+                label if "job" in row else row["detector"]
+                for row, label in zip(rows, labels, strict=True)
+            ]
+        return legends.curve_names(rows, labels)
 
-    plots.save(
-        plots.curves([row | {"curve": named(row, "")} for row in rows], "ber", by="curve"),
-        folder / "ber_vs_snr.png",
-    )
+    if missing := [row for row in rows if row.get(style.x) is None]:
+        raise ValueError(
+            f"The results of job {missing[0]['job']} lack {style.x}: run its evaluation "
+            "again, which only rewrites them"
+        )
+    curves = [
+        row | {"curve": name or row["detector"]}
+        for row, name in zip(rows, named(rows, keys), strict=True)
+    ]
+    style.write(plots.curves(curves, "ber", style.x, "curve"), folder / "ber_vs_snr")
     shown = [row for row in rows if "job" in row and row.get("in_range", True)]
+    several = len({row["snr_db"] for row in shown}) > 1
     for key in keys:
         if shown and all(type(row.get(key)) in (int, float) for row in shown):
             points = [
-                row | {"curve": f"{named(row, key).strip()} at {row['snr_db']:g} dB".strip()}
-                for row in shown
+                row
+                | {
+                    "curve": f"{name} at {row['snr_db']:g} dB".strip()
+                    if several or not name
+                    else name
+                }
+                for row, name in zip(
+                    shown, named(shown, [k for k in keys if k != key]), strict=True
+                )
             ]
-            plots.save(
-                plots.curves(points, "ber", x=key, by="curve"),
-                folder / f"ber_vs_{key.rpartition('.')[2]}.png",
+            title = "" if several else f"At {shown[0]['snr_db']:g} dB"
+            style.write(
+                plots.curves(points, "ber", key, "curve", title),
+                folder / f"ber_vs_{key.rpartition('.')[2]}",
             )
 
 
@@ -185,11 +215,11 @@ def gather(arguments: argparse.Namespace) -> None:
     if arguments.bundle:
         _bundle(jobs, arguments.bundle, arguments.jobs, arguments.overwrite)
     rows = _evaluate_models(jobs, arguments, folder) if training else _collect(jobs)
-    keys = [key for key in next(iter(_settings(jobs).values())) if key != "snr_db"]
+    keys = _keys(jobs)
     results.write_csv(rows, folder / "sweep.csv")
     if not training:
         print(results.format_table(rows, keys))
-    _plot(rows, keys, folder, training)
+    _plot(rows, keys, folder, training, plots.Style(arguments.formats, arguments.x))
     print(f"Wrote {folder / 'sweep.csv'} and the plots beside it.")
 
 
@@ -207,7 +237,16 @@ def main(argv: Sequence[str] | None = None) -> None:
         metavar="0,3",
         help="the jobs to bundle (default: the deepest of each range)",
     )
+    add(
+        "--formats",
+        type=lambda text: text.split(","),
+        default=["png"],
+        metavar="png,pdf,svg",
+        help="of the figures",
+    )
+    add("--x", choices=plots.AXES, default="snr_db", help="the axis of the figure against SNR")
     add("--overwrite", action="store_true", help="replace another bundle or gathering")
+    add_version(parser)
     with short_errors():
         gather(parser.parse_intermixed_args(argv))
 

@@ -1,25 +1,24 @@
 """The detectors that an evaluation's config asks for."""
 
-import hashlib
-from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from omod_torch.cli.config import Config, target, without_target
-from omod_torch.detectors.registry import CLASSICAL, LEARNED, build
-from omod_torch.evaluation.yardsticks import YARDSTICKS
+from omod_torch.detectors.registry import LEARNED
+from omod_torch.evaluation.counts import own_weights
+from omod_torch.evaluation.lineup import WITHOUT_WEIGHTS, by_name
 from omod_torch.guards.arguments import choice
 from omod_torch.io import models
+from omod_torch.receivers import protocol
 from omod_torch.receivers.scenario import Scenario
-
-_WITHOUT_WEIGHTS = CLASSICAL | YARDSTICKS
 
 
 def lineup(
     config: Config, scenario: Scenario, device: str
 ) -> tuple[dict[str, nn.Module], dict[str, str]]:
-    """Each detector by its label, and a digest of the weights of those that have any."""
+    """Each detector by its label, and a digest of the weights that the config chose."""
     labels = config["detectors"] if isinstance(config["detectors"], list) else [config["detectors"]]
     labels = [str(label) for label in labels]
     if not labels or len(set(labels)) < len(labels):
@@ -30,19 +29,12 @@ def lineup(
         entries[_owner(str(config["checkpoint"]), entries)]["checkpoint"] = str(
             config["checkpoint"]
         )
-    detectors, digests = {}, {}
+    detectors = {}
     for label, entry in entries.items():
-        detector = detectors[label] = (
-            _build(label, entry, config["name"], scenario).to(device).eval()
-        )
-        if weights := detector.state_dict():
-            data = b"".join(value.cpu().numpy().tobytes() for value in weights.values())
-            digests[label] = hashlib.sha256(data).hexdigest()[:16]
-        if scenario.code is not None and not getattr(detector, "soft_output", True):
-            raise ValueError(
-                f"{label} gives no LLRs, so it cannot feed a decoder: take it out of detectors"
-            )
-    return detectors, digests
+        with torch.random.fork_rng(devices=[]):  # weights that no file gives are the same each time
+            torch.default_generator.manual_seed(0)
+            detectors[label] = _build(label, entry, config["name"], scenario).to(device).eval()
+    return detectors, own_weights(detectors)
 
 
 def _check_unused(entries: Config, labels: list[str]) -> None:
@@ -52,7 +44,7 @@ def _check_unused(entries: Config, labels: list[str]) -> None:
             choice(
                 "entry under `detector`",
                 label,
-                dict.fromkeys([*labels, *_WITHOUT_WEIGHTS, *LEARNED]),
+                dict.fromkeys([*labels, *WITHOUT_WEIGHTS, *LEARNED]),
             )
 
 
@@ -61,8 +53,8 @@ def _owner(checkpoint: str, entries: dict[str, Config]) -> str:
     path = models.locate(checkpoint)
     kind = "diem"
     if path.suffix != ".mat":
-        description = models.read(path).description
-        kind = description.get("members", [description])[0]["kind"]
+        description = models.first_member(models.read(path).description)
+        kind = description["kind"]
     if kind != "custom":
         if kind not in entries:
             raise ValueError(
@@ -88,18 +80,4 @@ def _build(label: str, entry: Config, experiment: str, scenario: Scenario) -> An
     source, name = options.pop("checkpoint", None), options.pop("name", label)
     if source is not None:
         return models.load(source, cls=kind, **options)
-    if kind is not None:
-        return kind(**options)
-    if name in _WITHOUT_WEIGHTS:
-        return build(_WITHOUT_WEIGHTS[name], **options)
-    if name in LEARNED:
-        if f"{name}_{experiment}" not in models.shipped_models():
-            raise ValueError(
-                f"No {name} model is shipped for the experiment {experiment}. Train one and pass "
-                "checkpoint=PATH, or list one of these in detectors: "
-                f"{', '.join(models.shipped_models())}"
-            )
-        return models.load(f"{name}_{experiment}", **options)
-    if not Path(name).suffix and not Path(name).is_dir():
-        choice("detector", name, [*_WITHOUT_WEIGHTS, *LEARNED, *models.shipped_models()])
-    return models.load(name, **options)
+    return by_name(name, options, experiment) if kind is None else protocol.build(kind, options)

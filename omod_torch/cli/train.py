@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 from torch import nn
 
 from omod_torch.cli import config as configs
-from omod_torch.cli.errors import short_errors
+from omod_torch.cli import sweeps
 from omod_torch.detectors.registry import LEARNED, build
 from omod_torch.guards.arguments import construct, integer
 from omod_torch.io import identity, models
@@ -45,7 +45,7 @@ def _trainer(config: configs.Config) -> dict[str, Any]:
 def _run(cfg: DictConfig) -> tuple[nn.Module, Path]:
     config, folder = configs.resolve(cfg, "train")
     trainer = _trainer(config)
-    if construct(Settings, "trainer", trainer).parallel and configs.is_multirun():
+    if construct(Settings, "trainer", trainer).parallel and sweeps.is_multirun():
         raise ValueError(
             "A multirun cannot use DDP, because each rank would start the whole sweep again. Run "
             "the jobs side by side with trainer.devices=1 and hydra/launcher=joblib or "
@@ -71,10 +71,13 @@ def train(cfg: DictConfig) -> Path:
     return _run(cfg)[1] / MODEL
 
 
+def _score(cfg: DictConfig) -> float | None:
+    return models.provenance(_run(cfg)[0]).get("score")
+
+
 def _job(cfg: DictConfig) -> float | None:
     """Returns the validation score, which a sweeper minimises."""
-    with short_errors():
-        return models.provenance(_run(cfg)[0]).get("score")
+    return sweeps.run_job(_score, cfg)
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.unfolding import faults, messages, symbols
 from omod_torch.unfolding.faults import Faults
+from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.messages import Coupling, Denoised, Feedback, Linear, Observation
 from omod_torch.unfolding.network import Network, Readout, Weights
 from omod_torch.unfolding.prepared import Prepared, Unconditioned
@@ -99,7 +100,6 @@ class DeepAMP(Network[State | deep_amp_1.State]):
     """
 
     name = "deep_amp"
-    own_error = 0.6
 
     def __init__(
         self,
@@ -116,7 +116,7 @@ class DeepAMP(Network[State | deep_amp_1.State]):
     def revise(self, revision: int) -> None:
         if revision not in (1, 2):
             raise ValueError(f"This release has the revisions 1 and 2 of deep_amp, not {revision}")
-        self.revision = revision
+        self.revision, self.habits = revision, Habits(error=0.6, learns_noise=revision > 1)
         self.forget("overlap")
 
         def rows(values: list[float]) -> nn.Parameter:

@@ -11,6 +11,7 @@ from omod_torch.link import Constellation
 from omod_torch.ops.operator import per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.unfolding import messages, symbols
+from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.network import Network, Readout, Weights
 from omod_torch.unfolding.prepared import Prepared, Unconditioned
 from omod_torch.unfolding.problem import Problem
@@ -18,7 +19,6 @@ from omod_torch.unfolding.symbols import Gaussian
 
 _POWER_STEPS = 5
 _HOLD_SNR_DB = {4: 17.0, 16: 22.0, 64: 27.0, 256: 32.0}
-_FIRST_FLOOR = 1e-6
 
 
 def _schedule(layers: int, first: float, knots: tuple[float, ...]) -> list[float]:
@@ -96,7 +96,6 @@ class DIEM(Network[State[Tensor]]):
     """
 
     name = "diem"
-    own_error = 0.6
     constellation: Constellation
 
     def __init__(
@@ -118,21 +117,23 @@ class DIEM(Network[State[Tensor]]):
             self.hold_snr_db = _HOLD_SNR_DB[self.constellation.qam]
         self.rescale = rescale
         beta = min(0.23, 5 * self.noise_floor())  # keeps the gain (σ + β) / σ at 6 or less
-        self.per_layer("alpha", _schedule(layers, 0.0, (0.85, 0.1, -0.05, -0.1)))
-        self.per_layer("beta", _schedule(layers, 0.23, (beta, beta)), "positive")
-        self.per_layer("gamma", _schedule(layers, 2.0, (2.0, 2.3, 3.3, 7.0)), "positive")
-        self.per_layer("eta", _schedule(layers, 5.5, (0.4, 1.3, 3.6, 3.6)), "positive")
+        self.per_layer("alpha", _schedule(self.layers, 0.0, (0.85, 0.1, -0.05, -0.1)))
+        self.per_layer("beta", _schedule(self.layers, 0.23, (beta, beta)), "positive")
+        self.per_layer("gamma", _schedule(self.layers, 2.0, (2.0, 2.3, 3.3, 7.0)), "positive")
+        self.per_layer("eta", _schedule(self.layers, 5.5, (0.4, 1.3, 3.6, 3.6)), "positive")
         self.revise(revision)
 
     def revise(self, revision: int) -> None:
         if revision not in (1, 2):
             raise ValueError(f"This release has the revisions 1 and 2 of DIEM, not {revision}")
         self.forget("floor", "calibration")
-        self.revision = revision
+        self.revision, floored = revision, revision > 1 and self.adc_bits == 1
+        self.habits = Habits(error=0.6, wrong_signs=0.02 if floored else 0.0)
         if revision == 1:
             self.calibration = nn.Parameter(torch.zeros(2, 3, dtype=torch.float32))
         else:
-            self.per_layer("floor", _FIRST_FLOOR, "positive")
+            floors = [10**x for x in _schedule(self.layers, -6.0, (-6.0, -6.0, -5.5, -4.0))]
+            self.per_layer("floor", floors, "positive")
         self.to(self.llr_scale.device)
 
     def structure(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from omod_torch.guards.arguments import integer, number
 from omod_torch.unfolding import faults, messages, pairs, propagation
 from omod_torch.unfolding.decisions import decide_softly, report
 from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.prepared import Prepared
 from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.result import Detection
@@ -29,7 +30,7 @@ class EP(Detector):
 
     name = "ep"
     soft_output = True
-    own_error = 0.6
+    habits = Habits(error=0.6, learns_noise=True)
     revision = 2
 
     def __init__(

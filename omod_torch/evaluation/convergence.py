@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from omod_torch.detectors.regression import Regression, quantized_regression
 from omod_torch.evaluation import plots
 from omod_torch.evaluation.results import Row, write_csv
 from omod_torch.guards.arguments import integer, number
+from omod_torch.guards.environment import new_figure
 from omod_torch.link.random import stream
 from omod_torch.unfolding.priors import GaussianPrior
 
@@ -106,12 +106,12 @@ class Convergence:
                 )
         return rows
 
-    def write(self, folder: Path) -> list[Row]:
+    def write(self, folder: Path, style: plots.Style) -> list[Row]:
         """Write both tables and the figure; return the iteration counts."""
         gaps, counts = self.gaps(), self.counts()
         write_csv(gaps, folder / "gaps.csv")
         write_csv(counts, folder / "iteration_counts.csv")
-        figure = Figure(figsize=(9.6, 4.2), layout="constrained")
+        figure = new_figure(9.6, 4.2)
         left, right = figure.subplots(1, 2)
         panels = (
             (left, gaps, "iteration", "gap", "upper_bound"),
@@ -137,5 +137,5 @@ class Convergence:
         left.set(xlabel="Iteration", ylabel=f"Objective gap at {self.gap_snr_db:g} dB")
         right.set(xlabel="SNR (dB)", ylabel=f"Iterations to within {self.epsilon:g}")
         figure.suptitle(f"One problem with (m, n) = ({self.m}, {self.n})", fontsize=10)
-        plots.save(figure, folder / "convergence.png")
+        style.write(figure, folder / "convergence")
         return counts

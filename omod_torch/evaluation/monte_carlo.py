@@ -5,7 +5,7 @@ depend neither on interruptions nor on how many processes share the work.
 """
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import nn
 
 from omod_torch.evaluation.yardsticks import Yardstick
-from omod_torch.guards.arguments import integer, number
+from omod_torch.guards.arguments import integer, number, whole_fields
 from omod_torch.guards.memory import require_memory
 from omod_torch.link.random import stream
 from omod_torch.receivers.scenario import Scenario, Trial, move
@@ -28,25 +28,26 @@ Counts = dict[float, dict[str, Tally]]
 class Plan:
     """`configs/evaluate.yaml` explains each setting."""
 
-    snr_db: Sequence[float]
-    max_frames: int
-    target_errors: int | None = None
-    min_frames: int = 1
+    snr_db: Sequence[float] = (-10, -5, 0, 5, 10, 15)
+    max_frames: int = 200
+    target_errors: int | None = 1000
+    min_frames: int = 50
     batch_size: int | None = None
     stop_each: bool = False
     seed: int = 0
     device: str = "cpu"
 
     def __post_init__(self) -> None:
-        listed = self.snr_db if isinstance(self.snr_db, list | tuple) else [self.snr_db]
+        given = self.snr_db.tolist() if hasattr(self.snr_db, "tolist") else self.snr_db
+        listed = given if isinstance(given, list | tuple | range) else [given]
         snrs = [number("snr_db", snr) + 0.0 for snr in listed]  # adding 0 turns -0 into 0
         if not snrs or len(set(snrs)) < len(snrs):
             raise ValueError(f"snr_db must list one or more different values, got {snrs}")
         object.__setattr__(self, "snr_db", snrs)
         for name in ("max_frames", "min_frames", "target_errors", "batch_size"):
             if getattr(self, name) is not None or name.endswith("frames"):
-                integer(name, getattr(self, name))
-        integer("seed", self.seed, 0)
+                object.__setattr__(self, name, integer(name, getattr(self, name)))
+        whole_fields(self, seed=0)
 
     def unfinished(self, tallies: Mapping[str, Tally]) -> list[str]:
         """The detectors that need more frames at this point."""
@@ -57,7 +58,22 @@ class Plan:
             return tally.frames >= self.max_frames or (reached and tally.frames >= self.min_frames)
 
         waiting = [name for name, tally in tallies.items() if not enough(tally)]
-        return waiting if self.stop_each or not waiting else list(tallies)
+        if self.stop_each:
+            return waiting
+        most = max(tally.frames for tally in tallies.values())
+        return list(tallies) if waiting else [n for n, t in tallies.items() if t.frames < most]
+
+    def frames_done(self, tallies: Mapping[str, Tally]) -> int:
+        """For a progress bar: a finished point counts as `max_frames`."""
+        return min(
+            (tallies[name].frames for name in self.unfinished(tallies)), default=self.max_frames
+        )
+
+    def next(self, tallies: Mapping[str, Tally]) -> list[str]:
+        """Those of them that get the next batch: one that is counted anew catches up first."""
+        waiting = self.unfinished(tallies)
+        least = min((tallies[name].frames for name in waiting), default=0)
+        return [name for name in waiting if tallies[name].frames == least]
 
 
 def check_size(scenario: Scenario, plan: Plan) -> int:
@@ -85,6 +101,11 @@ def _measure(scenario: Scenario, detector: nn.Module, trial: Trial) -> Tally:
     return count(scenario, trial, result, now() - start)
 
 
+def completed(counts: Counts, names: Iterable[str], plan: Plan) -> Counts:
+    """`counts`, with a tally for every detector at every SNR."""
+    return {snr: {n: counts.get(snr, {}).get(n, Tally()) for n in names} for snr in plan.snr_db}
+
+
 def simulate(
     scenario: Scenario, detectors: Mapping[str, nn.Module], plan: Plan, counts: Counts | None = None
 ) -> Iterator[Counts]:
@@ -94,10 +115,10 @@ def simulate(
     """
     size = check_size(scenario, plan)
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-    counts = {snr: dict.fromkeys(detectors, Tally()) for snr in plan.snr_db} | (counts or {})
+    counts = completed(counts or {}, detectors, plan)
     cold = set(detectors)
     for snr in plan.snr_db:
-        while names := plan.unfinished(counts[snr]):
+        while names := plan.next(counts[snr]):
             done = counts[snr][names[0]].frames + rank * size
             batch = {}
             if done < plan.max_frames:
@@ -115,7 +136,9 @@ def simulate(
                 dist.all_gather_object(batches, batch)
             tallies = dict(counts[snr])
             for batch in batches:
-                for name in plan.unfinished(tallies):
+                if not set(due := plan.next(tallies)) <= set(batch):
+                    break
+                for name in due:
                     tallies[name] += batch[name]
             counts = counts | {snr: tallies}
             yield counts

@@ -4,17 +4,18 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from matplotlib import colormaps
-from matplotlib.figure import Figure
-
 from omod_torch.evaluation.results import Row
+from omod_torch.guards.arguments import choice
+from omod_torch.guards.environment import new_figure
 from omod_torch.io.files import atomic
 
 LABELS = {
     "snr_db": "SNR (dB)",
+    "ebn0_db": "$E_b/N_0$ (dB)",
     "model.layers": "Layers",
     "system.users": "Users",
     "system.adc_bits": "ADC bits",
@@ -26,20 +27,55 @@ LABELS = {
 }
 
 
-def save(figure: Figure, path: Path) -> None:
-    with atomic(path) as temporary:
+FORMATS = ("png", "pdf", "svg")
+AXES = ("snr_db", "ebn0_db")
+QUANTITIES = {
+    "ber": "ber",
+    "iterations": "iterations",
+    "ms_per_frame": "runtime",
+    "gmi": "gmi",
+    "bler": "bler",
+}
+"""The columns that get a figure, and its name."""
+
+
+def save(figure: Any, path: Path) -> None:
+    """Text stays text in an SVG, and a PDF embeds TrueType fonts, as publishers ask."""
+    from matplotlib import rc_context
+
+    choice("figure format", path.suffix.lstrip(".").lower(), FORMATS)
+    with atomic(path) as temporary, rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}):
         figure.savefig(temporary, dpi=120)
+
+
+@dataclass(frozen=True)
+class Style:
+    """`plots` in `configs/evaluate.yaml`."""
+
+    formats: Sequence[str] = ("png",)
+    x: str = "snr_db"
+
+    def __post_init__(self) -> None:
+        listed = [self.formats] if isinstance(self.formats, str) else self.formats
+        object.__setattr__(self, "formats", [choice("figure format", f, FORMATS) for f in listed])
+        choice("axis in plots.x", self.x, AXES)
+
+    def write(self, figure: Any, stem: Path) -> None:
+        for ending in self.formats:
+            save(figure, stem.with_name(f"{stem.name}.{ending}"))
 
 
 def curves(
     rows: Sequence[Row], y: str, x: str = "snr_db", by: str = "detector", title: str = ""
-) -> Figure:
+) -> Any:
     """Column `y` against `x`, one curve for each value of `by`.
 
     Error rates get their 95% intervals. A point with no errors is drawn apart from its curve, as
     an open triangle at its upper bound.
     """
-    figure = Figure(figsize=(7.6, 4.6), layout="constrained")
+    figure = new_figure(7.6, 4.6)
+    from matplotlib import colormaps
+
     axes = figure.subplots()
     names = dict.fromkeys(row[by] for row in rows if row[y] is not None)
     colours: Any = colormaps["tab10" if len(names) <= 10 else "tab20"]
@@ -59,7 +95,7 @@ def curves(
             marker=marker,
             ms=4.5,
             lw=1.3,
-            label=str(name),
+            label=str(name).replace("$", r"\$").lstrip("_"),
         )
         for p in points if is_rate else ():
             if p[y]:
@@ -80,7 +116,7 @@ def curves(
     if y in ("ber", "bler"):  # an interval from a few frames must not set the scale
         lowest = min(row[y] or row[f"{y}_high"] for row in rows if row[y] is not None)
         axes.set_ylim(bottom=max(axes.get_ylim()[0], lowest / 10))
-    if len(ticks := sorted({row[x] for row in rows})) <= 12:
+    if x != "ebn0_db" and len(ticks := sorted({row[x] for row in rows})) <= 12:
         axes.set_xticks(ticks)
     axes.set_title(title, fontsize=10)
     axes.grid(which="major", alpha=0.35)
@@ -89,14 +125,8 @@ def curves(
     return figure
 
 
-def write_all(rows: Sequence[Row], folder: Path, title: str) -> None:
+def write_all(rows: Sequence[Row], folder: Path, title: str, style: Style) -> None:
     """One figure for each quantity that `rows` have."""
-    for y, name in (
-        ("ber", "ber"),
-        ("iterations", "iterations"),
-        ("ms_per_frame", "runtime"),
-        ("gmi", "gmi"),
-        ("bler", "bler"),
-    ):
+    for y, name in QUANTITIES.items():
         if any(row[y] is not None for row in rows):
-            save(curves(rows, y, title=title), folder / f"{name}.png")
+            style.write(curves(rows, y, style.x, title=title), folder / name)

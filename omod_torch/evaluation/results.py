@@ -1,17 +1,19 @@
-"""Counts as rows of results.csv, as a printed table, and as the state that a run resumes from."""
+"""Counts as rows of results.csv, and as a table."""
 
 import csv
-import dataclasses
 import io
-import json
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from omod_torch.evaluation.monte_carlo import Counts, Plan
 from omod_torch.io.files import check_version, write_text
-from omod_torch.receivers.tally import Tally, confidence_interval
+from omod_torch.io.text import read_text
+from omod_torch.receivers.scenario import Scenario
+from omod_torch.receivers.tally import Tally, confidence_interval, rate_bound
 
 FORMAT_VERSION = 1
 Row = dict[str, Any]
@@ -46,7 +48,27 @@ def _row(t: Tally) -> Row:
     return row
 
 
-def to_rows(counts: Counts, plan: Plan) -> list[Row]:
+def _additions(t: Tally, ebn0_db: float) -> Row:
+    """The columns that files of the first release lack."""
+    return {
+        "lost_rate_high": rate_bound(t.lost_frames, t.frames),
+        "suspect_frames": t.suspect_frames if t.judged_frames == t.frames else None,
+        "ebn0_db": ebn0_db,
+    }
+
+
+def ebn0_offset_db(scenario: Scenario) -> float:
+    """Eb/N0 less the SNR: for a user of average power, per information bit, without the gain."""
+    system = scenario.system
+    bits = (
+        scenario.code.k
+        if scenario.code
+        else system.used_tones * system.constellation.bits_per_symbol
+    )
+    return -10 * math.log10(system.users * bits / system.subcarriers)
+
+
+def to_rows(counts: Counts, plan: Plan, scenario: Scenario) -> list[Row]:
     """One row per detector and SNR that has any frames."""
     return [
         {
@@ -54,6 +76,7 @@ def to_rows(counts: Counts, plan: Plan) -> list[Row]:
             "snr_db": snr,
             **_row(tallies[name]),
             "complete": name not in plan.unfinished(tallies),
+            **_additions(tallies[name], snr + ebn0_offset_db(scenario)),
         }
         for name in next(iter(counts.values()), {})
         for snr, tallies in sorted(counts.items())
@@ -73,29 +96,85 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
     write_text(path, text.getvalue())
 
 
+_TRUTHS = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "vero", "waar", "yes"), True),
+    **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar", "no"), False),
+    **dict.fromkeys(("", "na", "n/a", "#n/a", "null", "none"), None),
+}
+_COUNTS = (
+    "frames",
+    "bits",
+    "bit_errors",
+    "symbol_errors",
+    "frame_errors",
+    "lost_frames",
+    "blocks",
+    "block_errors",
+    "suspect_frames",
+    "format_version",
+)
+
+
 def _parse(key: str, text: str) -> Any:
-    if key == "detector":
+    """A cell as a spreadsheet may have rewritten it. A count has no decimals, and a rate no
+    groups.
+    """
+    text = re.sub(r'^="(.*)"$', r"\1", text.strip())
+    if key == "detector" or text.lower() in _TRUTHS:
+        return text if key == "detector" else _TRUTHS[text.lower()]
+    plain = re.sub(r"[\s'’]", "", text).replace("−", "-")
+    if key in _COUNTS and re.fullmatch(r"\d{1,3}([.,])\d{3}(\1\d{3})*", plain):
+        plain = re.sub("[.,]", "", plain)
+    if "," in plain and "." in plain:  # the first one groups thousands
+        plain = plain.replace(min(",.", key=plain.index), "")
+    try:
+        value = float(re.sub(r"^\((.*)\)$", r"-\1", plain).replace(",", ".").removesuffix("%"))
+    except ValueError:
+        if key in _COUNTS or key in _row(Tally(frames=1, bits=1, symbols=1)) or key == "snr_db":
+            raise ValueError(f"{key} is {text!r}") from None
         return text
-    if text.lower() in ("", "true", "false"):
-        return {"": None, "true": True, "false": False}[text.lower()]
-    if not math.isfinite(float(text)):
+    if not math.isfinite(value) or (key in _COUNTS and not value.is_integer()):
         raise ValueError(f"{key} is {text}")
-    return int(text) if text.isdigit() else float(text)
+    return int(value) if key in _COUNTS else value / 100 if plain.endswith("%") else value
+
+
+def _lines(text: str) -> Iterator[dict[str, str]]:
+    """The rows under the header, which may have a title above it and any usual separator."""
+    lines = text.split("\n")
+    start = next((i for i, line in enumerate(lines) if "bit_errors" in line.lower()), None)
+    if start is None:
+        raise ValueError("it has no header")
+    separator = max(",;\t|", key=lines[start].count)
+    header, *body = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True)
+    names = [name.strip().lower() for name in header]
+    for cells in body:
+        if sum(bool(cell.strip()) for cell in cells) > 1 and cells != header:
+            if any(cell.strip() for cell in cells[len(names) :]):
+                raise ValueError("a row has more cells than the header")
+            yield {k: v for k, v in itertools.zip_longest(names, cells, fillvalue="") if k}
 
 
 def read_csv(path: Path) -> list[Row]:
-    """The rows of a results.csv that an evaluation wrote."""
+    """The rows of a results.csv that an evaluation wrote, even if a spreadsheet has saved it
+    since.
+    """
     try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            lines = [line for line in csv.DictReader(file) if any(line.values())]
-        rows = [{k: _parse(k, text.strip()) for k, text in line.items() if k} for line in lines]
+        rows = [
+            {k: _parse(k, text) for k, text in line.items()} for line in _lines(read_text(path))
+        ]
         columns = _row(Tally(frames=1, bits=1, symbols=1))
         needed = ["detector", "snr_db", *(k for k, value in columns.items() if value is not None)]
         if not rows or any(row[key] is None for row in rows for key in needed):
             raise ValueError("values are missing")
         if missing := columns.keys() - rows[0].keys():
             raise KeyError(*missing)
-    except (ValueError, KeyError, AttributeError, csv.Error) as error:
+        for row in rows:  # a spreadsheet keeps only the digits that it shows
+            if not 0 <= row["bit_errors"] <= row["bits"] > 0:
+                raise ValueError("its counts contradict each other")
+            row["ber"] = row["bit_errors"] / row["bits"]
+            if not row["ber_low"] <= row["ber"] * 1.01 <= row["ber_high"] * 1.02 > 0:
+                raise ValueError("its intervals have lost their digits")
+    except (ValueError, KeyError, AttributeError, TypeError, csv.Error) as error:
         raise ValueError(
             f"{path} is not as evaluate.py wrote it ({error}). Run the same evaluation command "
             "again: it rewrites the file from counts.json."
@@ -105,30 +184,13 @@ def read_csv(path: Path) -> list[Row]:
     return rows
 
 
-def write_counts(counts: Counts, path: Path) -> None:
-    points = [
-        [snr, {k: dataclasses.asdict(t) for k, t in tallies.items()}]
-        for snr, tallies in counts.items()
-    ]
-    write_text(path, json.dumps({"format_version": FORMAT_VERSION, "points": points}))
-
-
-def read_counts(path: Path) -> Counts:
-    try:
-        held = json.loads(path.read_text(encoding="utf-8"))
-        check_version(held.get("format_version"), FORMAT_VERSION, path)
-        return {snr: {k: Tally(**t) for k, t in tallies.items()} for snr, tallies in held["points"]}
-    except (json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged ({error}): start again with overwrite=true") from error
-
-
 def rate_text(row: Row, rate: str = "ber") -> str:
     """A rate, or its upper bound where no error was seen."""
     return f"{row[rate]:.2e}" if row[rate] else f"<{row[f'{rate}_high']:.1e}"
 
 
-def format_table(rows: Sequence[Row], extra: Sequence[str] = ()) -> str:
-    """`rows` as aligned text, with the `extra` columns after the usual ones."""
+def table_columns(rows: Sequence[Row], extra: Sequence[str] = ()) -> list[list[str]]:
+    """Each column's heading and cells, with the `extra` columns after the usual ones."""
 
     def cells(row: Row) -> dict[str, str]:
         shown = {
@@ -139,6 +201,8 @@ def format_table(rows: Sequence[Row], extra: Sequence[str] = ()) -> str:
             "BER": rate_text(row),
             "95% interval": f"{row['ber_low']:.1e} - {row['ber_high']:.1e}",
             "lost": str(row["lost_frames"]),
+            "lost rate": f"<{rate_bound(row['lost_frames'], row['frames']):.1e}",
+            "suspect": str(row.get("suspect_frames") or ""),
             "GMI": "" if row["gmi"] is None else f"{row['gmi']:.4f}",
             "BLER (errors)": f"{rate_text(row, 'bler')} ({row['block_errors']})"
             if row["blocks"]
@@ -149,9 +213,14 @@ def format_table(rows: Sequence[Row], extra: Sequence[str] = ()) -> str:
         return shown | {key: "" if row.get(key) is None else str(row[key]) for key in extra}
 
     body = [cells(row) for row in rows]
-    columns = [
+    return [
         [key, *(line[key] for line in body)] for key in body[0] if any(line[key] for line in body)
     ]
+
+
+def format_table(rows: Sequence[Row], extra: Sequence[str] = ()) -> str:
+    """`table_columns` as aligned text."""
+    columns = table_columns(rows, extra)
     widths = [max(map(len, column)) for column in columns]
     return "\n".join(
         "  ".join(

@@ -11,15 +11,29 @@ import numpy as np
 import torch
 
 
-def integer(name: str, value: object, minimum: int = 1) -> int:
+def _scalar(value: Any) -> Any:
+    """A NumPy or torch scalar as Python's."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def whole_fields(record: object, **least: int) -> None:
+    """Check these fields of a frozen dataclass as whole numbers, and store them as ints."""
+    for name, minimum in least.items():
+        object.__setattr__(record, name, integer(name, getattr(record, name), minimum))
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int, or raise if it is not a whole number of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+    value = _scalar(value)
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
     return int(value)
 
 
 def number(name: str, value: object, minimum: float = -math.inf, *, above: bool = False) -> float:
     """Return `value` as a finite float of at least `minimum`, or strictly `above` it."""
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, got {value!r}")
     if float(value) < minimum or (above and value == minimum):
@@ -31,6 +45,7 @@ def number(name: str, value: object, minimum: float = -math.inf, *, above: bool 
 
 def interval(name: str, value: Any) -> tuple[float, float]:
     """Return `value` as an ordered pair of finite floats."""
+    value = value.tolist() if hasattr(value, "tolist") else value
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError(f"{name} must be a pair [low, high], got {value!r}")
     low, high = (number(name, end) for end in value)

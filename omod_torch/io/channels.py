@@ -7,11 +7,10 @@ from pathlib import Path
 import torch
 
 from omod_torch.guards.arguments import choice, integer
-from omod_torch.io.arrays import Array, open_arrays
+from omod_torch.io.array import Array, find, listing, pick
+from omod_torch.io.arrays import open_arrays
 from omod_torch.io.layout import Layout, resolve
 from omod_torch.link import StoredChannels, StoredUsers
-
-_NAMES = ("taps", "h", "users")
 
 
 def load_channels(
@@ -42,12 +41,7 @@ def load_channels(
     """
     axes = None if axes is None else str(axes).upper()
     with open_arrays(Path(path).expanduser()) as arrays:
-        names = [name for name in _NAMES if name in arrays] if variable is None else [variable]
-        # `users` may also be a mere count beside a set of whole channels.
-        names = [name for name in names if name != "users"] or names or list(arrays)
-        if len(names) != 1 or names[0] not in arrays:
-            raise ValueError(f"{path} holds {', '.join(arrays)}: name the channels with `variable`")
-        name, array = names[0], arrays[names[0]]
+        name, array = _chosen(arrays, variable, path)
         single = "U" in axes if axes else name == "users" and len(array.shape) < 4
         if domain is None and name not in ("taps", "h"):
             domain = (
@@ -55,7 +49,8 @@ def load_channels(
             )
             if domain is None:
                 raise ValueError(
-                    f"Say whether {name} holds impulse or frequency responses: `domain` is taps or h"
+                    f"Say whether {name} holds impulse or frequency responses: `domain` "
+                    "is taps or h"
                 )
         role = choice("`domain` of the channels", domain or name, ("taps", "h"))
         if single:
@@ -72,6 +67,21 @@ def load_channels(
     if power_control or gain is not None:
         raise ValueError("power_control and gain are for a set of single users: see `axes`")
     return StoredChannels(values, size)
+
+
+def _chosen(arrays: dict[str, Array], variable: str | None, path: object) -> tuple[str, Array]:
+    if variable is not None:
+        found = {variable.rpartition("/")[2]: pick(arrays, variable)}
+    else:
+        found = {name: find(arrays, name) for name in ("taps", "h")}
+        if not any(found.values()):  # `users` may also be a mere count beside whole channels
+            found = {"users": find(arrays, "users")}
+        if not any(found.values()):
+            found = {name: array for name, array in arrays.items() if len(array.shape) > 1}
+    named = [(name, array) for name, array in found.items() if array is not None]
+    if len(named) != 1:
+        raise ValueError(f"{path} holds {listing(arrays)}: name the channels with `variable`")
+    return named[0]
 
 
 def _users(array: Array, role: str, axes: str | None) -> Layout:

@@ -18,7 +18,8 @@ from omod_torch.unfolding.batch import Piece
 from omod_torch.unfolding.bundle import Bundle
 from omod_torch.unfolding.network import Network
 
-TABLE_VERSION = 1
+TABLE_VERSION = 2
+"""A model of revision 1 from a format-1 file keeps its table of version 1."""
 _OUTPUTS = ("estimate", "symbols", "bits", "llr")
 
 
@@ -46,7 +47,7 @@ def export(
     size: tuple[int, int, int] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a loaded diem or deep_amp `model` in the format that `path` ends in.
+    """Write a network, or a bundle, in the format that `path` ends in.
 
     `.pt2` is a `torch.export` program on complex tensors, and `.onnx` a graph on real pairs. Both
     take `q`, `h` and `noise_var` with one batch axis of any length, check no values, and need
@@ -56,11 +57,11 @@ def export(
     kind = choice("export format", path.suffix, (".pt2", ".onnx", ".json", ".mat"))
     if not isinstance(model, Network | Bundle):
         raise TypeError(
-            "Only diem and deep_amp models can be exported: pass what omod.load returns"
+            "Only diem, deep_amp and networks made with omod_torch.unfolding can be exported"
         )
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists: choose another name, or ask to overwrite it")
-    check_finite(model.state_dict(), "The model")
+    check_finite(model.state_dict(), "The model", infinite_masks=True)
     with atomic(path) as temporary:
         if kind == ".json":
             temporary.write_text(json.dumps(_table(model), indent=1) + "\n", encoding="utf-8")
@@ -69,13 +70,25 @@ def export(
 
             scipy.io.savemat(temporary, _table(model))
         else:
-            _write_graph(model, temporary, size, real=kind == ".onnx")
+            usual = torch.get_default_dtype()
+            try:  # the exporters give constants the default type
+                torch.set_default_dtype(torch.float32)
+                _write_graph(model, temporary, size, real=kind == ".onnx")
+            finally:
+                torch.set_default_dtype(usual)
 
 
 def _table(model: Network | Bundle) -> dict[str, Any]:
     if isinstance(model, Bundle):
         raise ValueError("A bundle has one table per model: export each of `bundle.models`")
-    table = {"format_version": TABLE_VERSION, "detector": model.name, **model.structure()}
+    structure = model.structure()
+    first = type(model).__module__.startswith("omod_torch.") and model.revision == 1
+    table = {"format_version": 1 if first else TABLE_VERSION, "detector": model.name}
+    table |= {
+        k: v
+        for k, v in structure.items()
+        if isinstance(v, int | float | str) and not (first and k == "revision")
+    }
     table |= {"noise_floor": model.noise_floor()}
     table |= dataclasses.asdict(model.envelope) if model.envelope else {}
     table |= {name: value.tolist() for name, value in model.exported().items()}
@@ -87,11 +100,14 @@ def _write_graph(model: Network | Bundle, path: Path, size: Any, real: bool) -> 
     if size is None or len(size) != 3:
         raise ValueError("A graph has a fixed size: give the antennas, users and subcarriers")
     antennas, users, subcarriers = (integer("size", value) for value in size)
-    model = copy.deepcopy(model).cpu().eval()
+    model = copy.deepcopy(model).cpu().float().eval().requires_grad_(False)
     model.backend = "portable"
     h = torch.ones(3, antennas, users, subcarriers, dtype=torch.complex64)
     signals = [h[:, :, 0] * (1 + 1j), h]
-    inputs = (*(torch.view_as_real(x).clone() if real else x for x in signals), torch.ones(3))
+    inputs = (
+        *(torch.view_as_real(x).clone() if real else x for x in signals),
+        torch.ones(3, dtype=torch.float32),
+    )
     shapes = [{0: torch.export.Dim("batch")}] * 3
     program = torch.export.export(_Graph(model, real).eval(), inputs, dynamic_shapes=shapes)
     if not real:

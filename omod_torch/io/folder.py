@@ -10,6 +10,7 @@ import filelock
 import yaml
 
 from omod_torch.io.files import check_version, write_text
+from omod_torch.io.text import read_text
 
 CONFIG = "config.yaml"
 FORMAT_VERSION = 1
@@ -50,7 +51,7 @@ def differences(*configs: dict[str, Any]) -> list[str]:
 
 
 def read_config(folder: Path) -> dict[str, Any]:
-    config = yaml.safe_load((folder / CONFIG).read_bytes())
+    config = yaml.safe_load(read_text(folder / CONFIG))
     check_version(
         config.get("format_version") if isinstance(config, dict) else None,
         FORMAT_VERSION,

@@ -5,17 +5,20 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import choice
-from omod_torch.io.arrays import Array
-from omod_torch.io.layout import AXES, resolve
-from omod_torch.link import Constellation, adc, centre_tones
+from omod_torch.guards.arguments import choice, integer
+from omod_torch.io import captures, labellings
+from omod_torch.io.array import Array, find, listing, pick
+from omod_torch.io.layout import AXES, Layout, NoReading, resolve
+from omod_torch.link import adc, centre_tones
+from omod_torch.link.constellation import Alphabet, alphabet
 from omod_torch.link.tones import tone_mask
 from omod_torch.ops.portable import valid_codes
 
-ROLES = (*AXES, "noise_var", "sigma", "data_tones", "adc_step", "qam")
+ROLES = ("q", "h", "taps", "symbols", "bits", "noise_var", "sigma", "data_tones", "adc_step", "qam")
 Q_FORMATS = ("codes", "samples", "one-is-positive", "one-is-negative")
 
 # The names and orders of the paper's MATLAB code.
@@ -28,7 +31,7 @@ _PIECE_BYTES = 2**26
 class Conventions:
     """How a file departs from the library's contract; `omod-detect --help` explains each."""
 
-    qam: int
+    qam: int | str
     names: Mapping[str, str] = field(default_factory=dict)
     axes: Mapping[str, str] = field(default_factory=dict)
     noise_var: float | None = None
@@ -37,6 +40,9 @@ class Conventions:
     unit_energy: bool = False
     data_tones: int | None = None
     adc_bits: int = 1
+    cyclic_prefix: int | None = None
+    subcarriers: int | None = None
+    skip: int = 0
 
 
 class Chunk(NamedTuple):
@@ -46,18 +52,24 @@ class Chunk(NamedTuple):
     h: Tensor
     noise_var: Tensor
     adc_step: Tensor | None
-    bits: Tensor | None
-    """What was sent, if the file says."""
+    sent: dict[str, Tensor]
+    """Our bits of what was sent, if the file says, by each labelling that the file may follow."""
 
 
 class FrameFile:
     def __init__(self, arrays: Mapping[str, Array], conventions: Conventions) -> None:
-        self.conventions, self.constellation = conventions, Constellation(conventions.qam)
+        self.conventions, self.constellation = conventions, alphabet(conventions.qam)
         choice("--q-format", conventions.q_format, Q_FORMATS)
         self.arrays, axes = _assign(arrays, conventions)
-        if "qam" in self.arrays and (stated := self.arrays["qam"].peek().item()) != conventions.qam:
-            raise ValueError(f"The file says qam = {stated:g}, and --qam is {conventions.qam}")
-        self.layouts = resolve({role: a for role, a in self.arrays.items() if role in AXES}, axes)
+        if (
+            "qam" in self.arrays
+            and (stated := self.arrays["qam"].peek().item()) != self.constellation.qam
+        ):
+            raise ValueError(f"The file says qam = {stated:g}, and you say {self.constellation}")
+        self.is_capture = self.arrays["q"].stream
+        self.layouts = self._layouts(
+            {role: a for role, a in self.arrays.items() if role in AXES}, axes
+        )
         sizes = (
             {"N": 1}
             | self.layouts["h" if "h" in self.layouts else "taps"].sizes
@@ -70,6 +82,59 @@ class FrameFile:
         self.antennas, self.users, self.subcarriers = sizes["M"], sizes["N"], sizes["W"]
         self.noise_var, self.adc_step = self._noise_var(), self._per_frame("adc_step")
         self.data_tones = self._data_tones()
+        if conventions.cyclic_prefix is None and "taps" in self.layouts:
+            _refuse_prefix(self._codes(self.layouts["q"].read(slice(4))))
+
+    def _layouts(self, arrays: dict[str, Array], axes: dict[str, str]) -> dict[str, Layout]:
+        prefix = integer("--cyclic-prefix", self.conventions.cyclic_prefix or 0, 0)
+        if "symbols" in arrays and _holds_indices(
+            arrays["symbols"], axes.get("symbols"), self.constellation
+        ):
+            arrays["indices"] = arrays.pop("symbols")
+            axes |= {"indices": axes.pop("symbols")} if "symbols" in axes else {}
+        if self.is_capture:
+            arrays["q"], axes["q"] = self._cut_capture(arrays, axes, prefix)
+        try:
+            return resolve(arrays, axes, prefix=prefix)
+        except NoReading:
+            for length in (
+                range(1, max(arrays["q"].shape, default=0) // 2 + 1) if not prefix else ()
+            ):
+                sizes = {
+                    size + length for role, a in arrays.items() if role != "q" for size in a.shape
+                }
+                if sizes & set(arrays["q"].shape) and _fits(arrays, axes, length):
+                    raise ValueError(
+                        f"q has {length} samples more than there are subcarriers. If these are a "
+                        f"cyclic prefix, remove them with --cyclic-prefix {length}."
+                    ) from None
+            raise
+
+    def _cut_capture(
+        self, arrays: dict[str, Array], axes: dict[str, str], prefix: int
+    ) -> tuple[Array, str]:
+        role = "h" if "h" in arrays else "taps"
+        sizes = resolve({role: arrays[role]}, {k: v for k, v in axes.items() if k == role})[
+            role
+        ].sizes
+        if (size := sizes.get("W", self.conventions.subcarriers)) is None:
+            raise ValueError(
+                "Neither a capture nor taps show the length of an OFDM symbol: pass --subcarriers"
+            )
+        symbols = captures.in_symbols(
+            arrays["q"], sizes["M"], size + prefix, integer("--skip", self.conventions.skip, 0)
+        )
+        count, channels = symbols.shape[0], sizes.get("B", 1)
+        if channels in (1, count) or count % channels:
+            return symbols, "BWM"
+        repeats = count // channels
+
+        def fetch(index: tuple[slice, ...]) -> np.ndarray:
+            first, stop, _ = index[0].indices(channels)
+            part = symbols.read(0, slice(first * repeats, stop * repeats))
+            return part.reshape(-1, repeats, *part.shape[1:])[(slice(None), *index[1:])]
+
+        return Array(symbols.name, (channels, repeats, *symbols.shape[1:]), fetch), "BTWM"
 
     @property
     def frame_bytes(self) -> int:
@@ -120,7 +185,7 @@ class FrameFile:
             raise ValueError(
                 f"{name} holds 0/1 bits: pass --q-format one-is-positive or one-is-negative"
             )
-        if form == "samples":
+        if form == "samples" or (self.is_capture and self.conventions.adc_bits == 1):
             return adc.signs(q)
         if not (valid := valid_codes(parts, 2**self.conventions.adc_bits - 1)).all():
             raise ValueError(
@@ -130,23 +195,31 @@ class FrameFile:
             )
         return q
 
-    def _sent(self, held: Mapping[str, Tensor]) -> Tensor | None:
+    def _sent(self, held: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        tables = labellings.labellings(self.constellation)
+        if "indices" in held:
+            index, count = self._uncentre(held["indices"].real).long(), len(tables[labellings.OURS])
+            found = {name: table[index] for name, table in tables.items() if index.max() < count}
+            for name, table in tables.items() if (index[..., self._tones] > 0).all() else ():
+                found[f"{name}, counted from 1"] = table[index - 1]
+            return found
         if "bits" in held:
             bits, width = self._uncentre(held["bits"].real, -2), self.constellation.bits_per_symbol
             if bits.shape[-1] != width or not ((bits == 0) | (bits == 1)).all():
                 raise ValueError(f"The sent bits must be 0 or 1, {width} to a symbol: check --qam")
-            return bits.to(torch.int8)
+            index = (bits.long() << torch.arange(width).flip(0)).sum(-1)
+            return {name: table[index] for name, table in tables.items()}
         if "symbols" not in held:
-            return None
+            return {}
         symbols = self._uncentre(held["symbols"])
         if self.conventions.unit_energy:
             symbols = symbols * math.sqrt(self.constellation.energy)
         bits = self.constellation.to_bits(symbols)
         on_grid = (symbols - self.constellation.from_bits(bits)).abs() < 1e-2
-        if not (on_grid if self.data_tones is None else on_grid[..., self.data_tones]).all():
+        if not on_grid[..., self._tones].all():
             raise ValueError(
-                f"The sent symbols are not {self.conventions.qam}-QAM points on the "
-                "odd-integer grid. "
+                f"The sent symbols are not {self.constellation} points: QAM lies on the "
+                "odd-integer grid, and PSK on the unit circle. "
                 "Check --qam; pass --unit-energy if they have unit energy, and --data-tones "
                 "if some tones are unused."
             )
@@ -154,17 +227,25 @@ class FrameFile:
         if count >= 200 and top < self.constellation.bound / 2:
             raise ValueError(
                 f"No sent symbol has a part above {top:g}: they are not "
-                f"{self.conventions.qam}-QAM. Check --qam."
+                f"{self.constellation}. Check --qam."
             )
-        return bits
+        return {labellings.OURS: bits}
+
+    @property
+    def _tones(self) -> Tensor | slice:
+        return slice(None) if self.data_tones is None else self.data_tones
 
     def _per_frame(self, role: str) -> Tensor | None:
         """One value, or one per frame, as `[B or 1, T or 1]`."""
         if role not in self.arrays:
             return None
         name, values = self.arrays[role].name, torch.from_numpy(self.arrays[role].read())
-        if values.is_complex() or not (values.double().isfinite() & (values.double() >= 0)).all():
-            raise ValueError(f"{name} must be real, finite and not below zero")
+        if (
+            values.dtype == torch.bool
+            or values.is_complex()
+            or not (values.double().isfinite() & (values.double() >= 0)).all()
+        ):
+            raise ValueError(f"{name} must be a real number, finite and not below zero")
         if values.numel() in (1, self.frames) and values.squeeze().ndim <= 1:
             return values.double().reshape(-1, 1)
         if values.shape != (self.frames, self.repeats):
@@ -190,7 +271,7 @@ class FrameFile:
             )
         if (found := implied if stated is None else stated) is None:
             raise ValueError(
-                "The file has neither noise_var nor sigma: pass --noise-var, or --names "
+                "The file has no number called noise_var or sigma: pass --noise-var, or --names "
                 "noise_var=NAME"
             )
         return found
@@ -212,20 +293,24 @@ def _assign(
     arrays: Mapping[str, Array], conventions: Conventions
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """Each role's array, and the axis orders that are known."""
-    listing = (
-        ", ".join(f"{name} {list(array.shape)}" for name, array in arrays.items()) or "no arrays"
-    )
-    names, axes = {role: role for role in ROLES if role in arrays}, {}
+    found = {role: array for role in ROLES if (array := find(arrays, role))}
+    axes = {}
     for role, (name, order) in _AUTHORS.items():
-        if role not in names | dict(conventions.names) and name in arrays and "yb_ob" in arrays:
-            names[role], axes[role] = name, order
+        if (
+            role not in found
+            and role not in conventions.names
+            and find(arrays, "yb_ob")
+            and (array := find(arrays, name))
+        ):
+            found[role], axes[role] = array, order
     for role, name in conventions.names.items():
-        if name not in arrays:
+        if (array := pick(arrays, name)) is None:
             raise ValueError(
-                f"--names {role}={name}: the file has no such array. It holds {listing}."
+                f"--names {role}={name}: the file has no such array. It holds {listing(arrays)}."
             )
-        names = {r: n for r, n in names.items() if n != name or r in conventions.names}
-        names[choice("role in --names", role, ROLES)] = name
+        found = {r: a for r, a in found.items() if a is not array or r in conventions.names}
+        found[choice("role in --names", role, ROLES)] = array
+    names = found
     for pair in _ALTERNATIVES:
         chosen = [role for role in pair if role in conventions.names]
         kept = chosen or (pair if "sigma" in pair else [role for role in pair if role in names][:1])
@@ -234,8 +319,45 @@ def _assign(
         if not any(role in names for role in needed):
             raise ValueError(
                 f"The file has no {' or '.join(needed)}: name it with --names "
-                f"{needed[0]}=NAME. It holds {listing}."
+                f"{needed[0]}=NAME. It holds {listing(arrays)}."
             )
     for role, order in conventions.axes.items():
         axes[choice("role in --axes", role, [role for role in AXES if role in names])] = order
-    return {role: arrays[name] for role, name in names.items()}, axes
+    return names, axes
+
+
+def _fits(arrays: dict[str, Array], axes: dict[str, str], prefix: int) -> bool:
+    try:
+        return bool(resolve(arrays, axes, prefix=prefix))
+    except ValueError:
+        return False
+
+
+def _holds_indices(symbols: Array, order: str | None, constellation: Alphabet) -> bool:
+    """Whether real `symbols` number their points: real and imaginary parts would have signs."""
+    if "C" in (order or "").upper() or np.iscomplexobj(symbols.peek()):
+        return False
+    longest = int(np.argmax(symbols.shape or (1,)))
+    values = symbols.read(
+        longest, slice(max(1, 2**16 * max(symbols.shape, default=1) // math.prod(symbols.shape)))
+    )
+    return bool(
+        ((values >= 0) & (values <= 2**constellation.bits_per_symbol) & (values % 1 == 0)).all()
+    )
+
+
+def _refuse_prefix(q: Tensor) -> None:
+    """Taps do not say how long a symbol is, so look for a start of `q` that repeats its end."""
+    q, length = q.flatten(0, -2)[:512], q.shape[-1]
+    power = q.abs().square().mean()
+    lags = torch.fft.ifft(torch.fft.fft(q, 2 * length).abs().square().mean(0)) / power
+    prefix = torch.arange(1, length // 2 + 1)
+    # Without a prefix a symbol is cyclic: its end and start are as alike as any samples that close.
+    excess = (lags[length - prefix].conj() / prefix - lags[prefix] / (length - prefix)).real
+    evidence = torch.where(excess > 0.25, excess * (len(q) * prefix).sqrt(), 0)
+    if len(prefix) and evidence.max() > 8:
+        found = int(prefix[evidence.argmax()])
+        raise ValueError(
+            f"The first {found} samples of q repeat its last ones, as a cyclic prefix does. Remove "
+            f"it with --cyclic-prefix {found}, or pass --cyclic-prefix 0 if there is none."
+        )

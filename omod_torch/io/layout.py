@@ -2,21 +2,26 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from omod_torch.io.arrays import Array
+from omod_torch.io.array import Array
 
-AXES = {"q": "MW", "h": "MNW", "taps": "MNL", "symbols": "NW", "bits": "NWK"}
+AXES = {"q": "MW", "h": "MNW", "taps": "MNL", "symbols": "NW", "bits": "NWK", "indices": "NW"}
 """Each role's own axes, in the library's order. B and T may lead."""
 
 LETTERS = (
     "B frames, T symbols per channel, M antennas, N users, W time or subcarrier, L taps, "
-    "K bits of a symbol, C real and imaginary part"
+    "K bits of a symbol, C real and imaginary part, I for W with those parts "
+    "interleaved, 1 an axis of length 1"
 )
+
+
+class NoReading(ValueError):
+    """No order of the axes makes the sizes agree."""
 
 
 @dataclass(frozen=True)
@@ -26,14 +31,20 @@ class Layout:
     array: Array
     role: str
     letters: str
+    prefix: int = 0
+    """Entries at the start of W that are left out."""
 
     @property
     def sizes(self) -> dict[str, int]:
+        return {k: n - self.prefix * (k == "W") for k, n in self._stored_sizes.items()}
+
+    @property
+    def _stored_sizes(self) -> dict[str, int]:
         return dict(zip(self.letters, self.array.shape + (1,) * len(self.letters), strict=False))
 
     def read(self, rows: slice = slice(None)) -> Tensor:
         """Complex `[B or 1, T or 1, *own axes]`, for `rows` of the batch."""
-        sizes = self.sizes
+        sizes = self._stored_sizes
         axis = self.letters.index("B") if sizes.get("B", 1) > 1 else None
         values = self.array.read(axis, rows)
         values = values.reshape([-1 if i == axis else sizes[k] for i, k in enumerate(self.letters)])
@@ -45,7 +56,7 @@ class Layout:
             values, letters = real + 1j * imag, letters.replace("C", "")
         absent = "".join(letter for letter in order if letter not in letters)
         values, letters = values.reshape(values.shape + (1,) * len(absent)), letters + absent
-        values = values.transpose([letters.index(letter) for letter in order])
+        values = values.transpose([letters.index(letter) for letter in order])[..., self.prefix :]
         return torch.from_numpy(np.ascontiguousarray(values, dtype=np.complex128))
 
 
@@ -55,7 +66,7 @@ def _candidates(array: Array, role: str, letters: str | None, squeezed: bool) ->
     if letters is None:
         forms = [lead + own for lead in ("", "B", "BT")]
         forms += [form.replace("N", "") for form in forms if squeezed and "N" in form]
-        if role != "bits" and not np.iscomplexobj(array.peek()):
+        if role not in ("bits", "indices") and not np.iscomplexobj(array.peek()):
             pairs = [form + "C" for form in forms]
             forms = pairs + forms if role in ("h", "taps") else pairs  # a channel may be real
     else:
@@ -81,6 +92,57 @@ def _candidates(array: Array, role: str, letters: str | None, squeezed: bool) ->
             yield layout
 
 
+def _without(array: Array, spare: list[int]) -> Array:
+    """`array` without these axes of length 1."""
+    kept = [axis for axis in range(len(array.shape)) if axis not in spare]
+
+    def fetch(index: tuple[slice, ...]) -> np.ndarray:
+        own = dict(zip(kept, index, strict=True))
+        return array._get(tuple(own.get(a, slice(None)) for a in range(len(array.shape)))).squeeze(
+            tuple(spare)
+        )
+
+    return Array(array.name, tuple(array.shape[axis] for axis in kept), fetch, array.matlab)
+
+
+def _deinterleaved(array: Array, axis: int) -> Array:
+    if array.shape[axis] % 2 or np.iscomplexobj(array.peek()):
+        raise ValueError(f"{array.name} has no axis I: that is real, and of even length")
+    shape = (*array.shape[:axis], array.shape[axis] // 2, *array.shape[axis + 1 :])
+
+    def fetch(index: tuple[slice, ...]) -> np.ndarray:
+        first, stop, _ = index[axis].indices(shape[axis])
+        values = np.moveaxis(
+            array._get((*index[:axis], slice(2 * first, 2 * stop), *index[axis + 1 :])), axis, 0
+        )
+        return np.moveaxis(values[::2] + 1j * values[1::2], 0, axis)
+
+    return Array(array.name, shape, fetch, array.matlab)
+
+
+def _plain(array: Array, order: str) -> tuple[Array, str]:
+    """`array` and its `order`, without the letters I and 1."""
+    if "I" in order[: len(array.shape)]:
+        array, order = _deinterleaved(array, order.index("I")), order.replace("I", "W", 1)
+    spare = [axis for axis, letter in enumerate(order[: len(array.shape)]) if letter == "1"]
+    if any(array.shape[axis] != 1 for axis in spare):
+        raise ValueError(
+            f"{array.name} {list(array.shape)} has no axis of length 1 where {order} has a 1"
+        )
+    return _without(array, spare) if spare else array, order.replace("1", "")
+
+
+def _forms(
+    array: Array, role: str, order: str | None, attempt: int
+) -> Iterator[tuple[Array, str | None]]:
+    yield array, order
+    if order is None and attempt >= 2 and 1 in array.shape:
+        yield _without(array, [axis for axis, size in enumerate(array.shape) if size == 1]), None
+    interleaved = role == "q" and array.shape and not array.shape[-1] % 2
+    if order is None and attempt >= 3 and interleaved and not np.iscomplexobj(array.peek()):
+        yield _deinterleaved(array, len(array.shape) - 1), None
+
+
 def _agree(layouts: tuple[Layout, ...]) -> bool:
     first = {"B": 1, "T": 1} | layouts[0].sizes
     for layout in layouts:
@@ -89,7 +151,7 @@ def _agree(layouts: tuple[Layout, ...]) -> bool:
             shared = layout.role in ("h", "taps") and letter in "BT" and sizes[letter] == 1
             if not shared and first.setdefault(letter, sizes[letter]) != sizes[letter]:
                 return False
-    return first.get("L", 0) <= first.get("W", first.get("L", 0))
+    return min(first.values()) > 0 and first.get("L", 0) <= first.get("W", first.get("L", 0))
 
 
 def _meaning(layouts: tuple[Layout, ...]) -> tuple[tuple[tuple[int, str], ...], ...]:
@@ -97,13 +159,24 @@ def _meaning(layouts: tuple[Layout, ...]) -> tuple[tuple[tuple[int, str], ...], 
 
 
 def resolve(
-    arrays: Mapping[str, Array], axes: Mapping[str, str], option: str = "--axes"
+    arrays: Mapping[str, Array], axes: Mapping[str, str], option: str = "--axes", prefix: int = 0
 ) -> dict[str, Layout]:
-    """The one reading of `arrays`, by role, in which all sizes agree. `axes` fixes some orders."""
+    """The one reading of `arrays`, by role, in which all sizes agree. `axes` fixes some orders.
+
+    Each symbol of q starts with a cyclic `prefix`.
+    """
+    arrays, axes = dict(arrays), {role: str(order).upper() for role, order in axes.items()}
+    for role, order in axes.items():
+        arrays[role], axes[role] = _plain(arrays[role], order)
     readings: dict[object, tuple[Layout, ...]] = {}
-    for squeezed in (False, True):
+    for attempt in range(4):  # as they are; without N; without spare axes; with q interleaved
         options = [
-            list(_candidates(a, role, axes.get(role), squeezed)) for role, a in arrays.items()
+            [
+                replace(layout, prefix=prefix if role == "q" else 0)
+                for form, order in _forms(array, role, axes.get(role), attempt)
+                for layout in _candidates(form, role, order, attempt > 0)
+            ]
+            for role, array in arrays.items()
         ]
         for layouts in filter(_agree, itertools.product(*options)):
             readings.setdefault(_meaning(layouts), layouts)
@@ -122,7 +195,7 @@ def resolve(
         )
     if not readings:
         tried = " ".join(f"{role}={axes.get(role, '[B]' + AXES[role])}" for role in arrays)
-        raise ValueError(
+        raise NoReading(
             f"The shapes {found} do not fit the order {tried}. Give each array's order with "
             f"{option}. ({LETTERS})"
         )

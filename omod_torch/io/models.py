@@ -72,7 +72,7 @@ def _needs_code(value: Any) -> bool:
 
 
 def _structure(model: nn.Module) -> dict[str, Any]:
-    """The arguments that rebuild `model`. A plain module shows those that it keeps as attributes."""
+    """The arguments that rebuild `model`. A plain module shows those it keeps as attributes."""
     known = provenance(model).get("structure", {})
     if isinstance(model, Network):
         return model.structure()
@@ -200,7 +200,8 @@ def load(
         check_finite(held.weights, str(path), infinite_masks=own)
         if expected is not None and trained is not None and expected != alphabet(trained):
             raise ValueError(
-                f"{source} was trained for {alphabet(trained)}, not {expected}: use or train another model"
+                f"{source} was trained for {alphabet(trained)}, not {expected}: use or "
+                "train another model"
             )
         if trained is None and expected is not None and cls is not None and "qam" in keywords(cls):
             options["qam"] = expected.qam or expected.name
@@ -282,9 +283,15 @@ def _rebuild(held: Stored, cls: type[nn.Module] | None, options: dict[str, Any],
             if k in structure and structure[k] != v
         ]
         if changed and not missing:
-            cause = f"was saved with {', '.join(changed)}, and its weights fit nothing else: drop that option"
+            cause = (
+                f"was saved with {', '.join(changed)}, and its weights fit nothing else: drop "
+                "that option"
+            )
         elif kind == "custom":
-            cause = f"holds weights that do not fit {type(model).__name__}: pass the class, and the arguments, that it was saved with"
+            cause = (
+                f"holds weights that do not fit {type(model).__name__}: pass the class, and "
+                "the arguments, that it was saved with"
+            )
         else:
             cause = "is damaged: its weights and description disagree"
         raise ValueError(f"{path} {cause} ({' '.join(str(error).split())[:300]})") from error

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, interval, number
+from omod_torch.guards.arguments import interval, number, whole_fields
 from omod_torch.link.random import complex_normal, spread_gains, uniform
 
 
@@ -47,8 +47,7 @@ class Multipath:
     any_subcarriers = True
 
     def __post_init__(self) -> None:
-        integer("taps", self.taps)
-        integer("paths", self.paths)
+        whole_fields(self, taps=1, paths=1)
         number("spacing", self.spacing, 0, above=True)
 
     @property
@@ -86,7 +85,7 @@ class Rayleigh:
     any_subcarriers = True
 
     def __post_init__(self) -> None:
-        integer("taps", self.taps)
+        whole_fields(self, taps=1)
         number("gain", self.gain, 0, above=True)
         if self.profile_db is not None:
             entries = len([number("profile_db", level) for level in self.profile_db])
@@ -124,8 +123,7 @@ class Clustered:
     any_subcarriers = True
 
     def __post_init__(self) -> None:
-        integer("taps", self.taps)
-        integer("paths", self.paths)
+        whole_fields(self, taps=1, paths=1)
         number("gain", self.gain, 0, above=True)
         for name in ("decay_db", "sector", "scatter"):
             number(name, getattr(self, name), 0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.simd.code import Code, ComplexSum
-from omod_torch.simd.jit import LANES, empty, kernel
+from omod_torch.simd.jit import LANES, can_run, empty, kernel
 
 _SHORT_RESPONSE = 48  # taps; beyond this an FFT beats the kernel's direct sums
 
@@ -32,7 +32,7 @@ def propagate(taps: Tensor, symbols: Tensor) -> tuple[Tensor, Tensor]:
     plain = all(
         x.is_cpu and x.dtype == torch.complex64 and not x.requires_grad for x in (taps, symbols)
     )
-    if plain and length <= _SHORT_RESPONSE and size % 4 == 0 and size >= 2 * LANES:
+    if plain and length <= _SHORT_RESPONSE and size % 4 == 0 and size >= 2 * LANES and can_run():
         if length % 4:
             taps = torch.nn.functional.pad(taps, (0, -length % 4))
         h = empty(frames, antennas, users, size, dtype=taps.dtype)

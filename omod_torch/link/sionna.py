@@ -50,7 +50,8 @@ def bits_from_sionna(bits: Tensor, qam: int) -> Tensor:
 @cache
 def load_phy() -> Any:
     try:
-        with torch.random.fork_rng(devices=[]):  # importing Sionna reseeds torch
+        # Importing Sionna reseeds torch's generators, those of the GPUs too.
+        with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
             import sionna.phy
     except ImportError as error:
         raise ImportError(

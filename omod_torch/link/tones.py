@@ -10,7 +10,11 @@ from omod_torch.guards.arguments import integer
 
 def centre_tones(used: int, subcarriers: int) -> Tensor:
     """The bool mask `[W]`, DC first, of the `used` tones around DC: 100 gives -50 ... 49."""
-    if integer("The number of data tones", used) > integer("subcarriers", subcarriers):
+    used, subcarriers = (
+        integer("The number of data tones", used),
+        integer("subcarriers", subcarriers),
+    )
+    if used > subcarriers:
         raise ValueError(f"{used} data tones do not fit in {subcarriers} subcarriers")
     mask = torch.zeros(subcarriers, dtype=torch.bool)
     mask[torch.arange(used) - used // 2] = True

@@ -9,6 +9,7 @@ from omod_torch.guards.arguments import choice, tensor
 from omod_torch.ops.fused import operator as fused
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.portable import PortableOperator
+from omod_torch.simd.jit import can_run
 
 BACKENDS = ("auto", "portable", "fused")
 
@@ -29,7 +30,7 @@ def _obstacle(subcarriers: int, inputs: tuple[Tensor, ...]) -> str | None:
         return "it gives no gradient for q, h or noise_var"
     if not fused.supports(subcarriers):
         return f"W must be at least 16 and of the form 2^a 3^b 5^c, not {subcarriers}"
-    return None
+    return None if can_run() else "this system denies executable memory"
 
 
 def operator_class(backend: str, subcarriers: int, *inputs: Tensor) -> type[OfdmOperator]:

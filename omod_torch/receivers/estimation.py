@@ -60,10 +60,10 @@ def estimate_channel(
         adc_step: a float or `[B]`; by default the step for the mean input power.
     """
     choice("estimator", method, ESTIMATORS)
-    integer("iterations", iterations)
+    iterations, taps = integer("iterations", iterations), integer("taps", taps)
     number("gain", gain, 0, above=True)
     pilot_q, pilots = tensor("pilot_q", pilot_q), tensor("pilots", pilots)
-    _check(pilot_q, pilots, integer("taps", taps))
+    _check(pilot_q, pilots, taps)
     frames, symbols, antennas, size = pilot_q.shape
     users, real = pilots.shape[2], pilots.dtype.to_real()
     noise_var = torch.as_tensor(noise_var, dtype=real, device=pilots.device).expand(frames)

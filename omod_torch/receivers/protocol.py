@@ -1,9 +1,11 @@
 """What training and evaluation ask of a detector, and the messages for one that falls short."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from omod_torch.link import Frames, System
@@ -95,3 +97,16 @@ def call(
                 f"{list(shape or value.shape)}. {PROTOCOL}"
             )
     return result
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode, after which each part returns to the mode that it was in."""
+    modes = [(part, part.training) for part in model.modules()]
+    model.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part, training in modes:
+            part.training = training

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
-from omod_torch.guards.arguments import choice, construct, integer
+from omod_torch.guards.arguments import choice, construct, integer, whole_fields
 from omod_torch.link import Frames, System
 from omod_torch.link.random import random_bits
 from omod_torch.link.system import Snr
@@ -44,7 +44,9 @@ class Csi:
 
     def __post_init__(self) -> None:
         if choice("csi method", self.method, _ESTIMATORS) != "perfect":
-            integer("csi.pilots", self.pilots)
+            object.__setattr__(self, "pilots", integer("csi.pilots", self.pilots))
+        if not isinstance(self.learn_profile, bool):
+            raise ValueError(f"csi.learn_profile must be true or false, got {self.learn_profile!r}")
 
 
 class Trial(NamedTuple):
@@ -65,7 +67,7 @@ class Scenario:
     symbols_per_channel: int = 1
 
     def __post_init__(self) -> None:
-        integer("symbols_per_channel", self.symbols_per_channel)
+        whole_fields(self, symbols_per_channel=1)
 
     @staticmethod
     def of(

@@ -12,6 +12,7 @@ import struct
 import sys
 import tempfile
 import threading
+import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -63,6 +64,20 @@ def _find_parallel_for() -> Any:
 
 
 _parallel_for = _find_parallel_for()
+
+
+@functools.cache
+def can_run() -> bool:
+    """Whether this system lets a process run code that it wrote. If not, warn once."""
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        message = (
+            f"This system denies executable memory ({error}), so the slower portable path is used."
+        )
+        warnings.warn(message, stacklevel=2)
+        return False
+    return True
 
 
 def _cache_folder() -> Path:

@@ -1,30 +1,40 @@
 """Scale a trained model's LLRs so that they are as confident as they are right.
 
 The training loss takes a logarithm per frame, which rewards overconfidence wherever most frames
-have no errors. Here each SNR gets the scale of least cross-entropy over many frames instead.
+have no errors. Here each SNR gets the scale at which the LLRs predict as many errors as they
+make, over many frames.
 """
+
+import math
 
 import numpy as np
 import torch
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq
 from torch import Tensor
 
 from omod_torch.link.random import stream
 from omod_torch.receivers.scenario import Scenario
-from omod_torch.receivers.tally import cross_entropy
 from omod_torch.unfolding.network import Network
 
 _MOST_BITS, _ENOUGH_ERRORS, _FEWEST_ERRORS = 3_000_000, 1000, 20
+_LOG_SCALES = (-4.0, 2.0)
 
 
 def _best_log_scale(margins: Tensor) -> float:
     """`margins` are the LLRs, positive where their sign is right."""
-    margins = margins[margins < 1000].double()  # the rest cost nothing at any scale
+    errors, sizes = int((margins < 0).sum()), margins[margins.abs() < 2000].abs().double()
 
-    def cost(log_scale: float) -> float:
-        return float(cross_entropy(margins * float(np.exp(log_scale)), torch.ones(())).sum())
+    def surplus(log_scale: float) -> float:
+        return float((-sizes * math.exp(log_scale)).clamp_min(-60).sigmoid().sum()) - errors
 
-    return float(minimize_scalar(cost, bounds=(-4.0, 1.5), method="bounded").x)
+    low, high = _LOG_SCALES
+    return (
+        low
+        if surplus(low) < 0
+        else high
+        if surplus(high) > 0
+        else brentq(surplus, low, high, xtol=1e-3)
+    )
 
 
 @torch.no_grad()

@@ -1,9 +1,11 @@
 """The training objective."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from omod_torch.receivers.scenario import Scenario, Trial
 from omod_torch.receivers.tally import cross_entropy
@@ -11,7 +13,7 @@ from omod_torch.receivers.tally import cross_entropy
 # Under the logarithm, errors far below these floors no longer count. Without them, frames that
 # are already free of errors would draw all the effort.
 _MSE_FLOOR = 1e-4
-_ENTROPY_FLOOR = 3e-4
+_ENTROPY_FLOOR, _CLAIMED_FLOOR = 3e-4, 2e-3
 
 
 def training_loss(
@@ -35,8 +37,21 @@ def training_loss(
     llr = getattr(result, "llr", None)
     if llr is not None and llr_weight:
         entropy = scenario.on_data_tones(cross_entropy(llr, trial.frames.bits)).flatten(1).mean(1)
-        loss = loss + llr_weight * (entropy + _ENTROPY_FLOOR).log()
+        loss = loss + llr_weight * _calibrated_log(entropy, scenario.on_data_tones(llr.detach()))
     if restraint is not None:
         diverged = mse > scenario.system.constellation.energy
         loss = torch.where(diverged, loss.detach() + restraint - restraint.detach(), loss)
     return loss.mean()
+
+
+def _calibrated_log(entropy: Tensor, llr: Tensor) -> Tensor:
+    """The logarithm of each frame's cross-entropy, with a gradient that leaves the LLRs honest.
+
+    The logarithm's own gradient weights a frame by the inverse of its cross-entropy. That rewards
+    overconfidence, since the frames with errors then count least. The entropy that the LLRs claim
+    is as large on average, and does not know of the errors.
+    """
+    size = llr.abs().clamp_max(30)
+    claimed = (softplus(-size) + size * (-size).sigmoid()).flatten(1).mean(1) / math.log(2)
+    weighted = entropy / (claimed + _CLAIMED_FLOOR)
+    return (entropy.detach() + _ENTROPY_FLOOR).log() + weighted - weighted.detach()

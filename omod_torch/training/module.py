@@ -3,8 +3,6 @@
 import functools
 import inspect
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import lightning
@@ -15,7 +13,7 @@ from torch import Tensor, nn
 from omod_torch.detectors.ep import EP
 from omod_torch.io import models
 from omod_torch.link.random import stream
-from omod_torch.receivers.protocol import PROTOCOL
+from omod_torch.receivers.protocol import PROTOCOL, evaluating
 from omod_torch.receivers.scenario import Scenario, Trial, move
 from omod_torch.receivers.tally import Tally, count
 from omod_torch.training import frames, pictures
@@ -24,19 +22,6 @@ from omod_torch.training.selection import is_better, selection_score
 from omod_torch.training.settings import Settings
 from omod_torch.training.starting import FrozenRow
 from omod_torch.unfolding.network import Network
-
-
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode, after which each part returns to the mode that it was in."""
-    modes = [(part, part.training) for part in model.modules()]
-    model.eval()
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        for part, training in modes:
-            part.training = training
 
 
 class DetectorTraining(lightning.LightningModule):
@@ -87,7 +72,8 @@ class DetectorTraining(lightning.LightningModule):
             loss = settings.loss(result, trial.frames)
             if not isinstance(loss, Tensor) or loss.numel() != 1 or loss.is_complex():
                 raise TypeError(
-                    "A loss is called as loss(result, frames), and returns one real number as a tensor"
+                    "A loss is called as loss(result, frames), and returns one real "
+                    "number as a tensor"
                 )
         else:
             restraint = (

@@ -49,7 +49,7 @@ class Settings:
                 object.__setattr__(
                     self, name, integer(f"trainer.{name}", getattr(self, name), least)
                 )
-        integer("trainer.workers", self.workers, 0)
+        object.__setattr__(self, "workers", integer("trainer.workers", self.workers, 0))
         number("trainer.learning_rate", self.learning_rate, 0, above=True)
         number("trainer.llr_weight", self.llr_weight, 0)
         for name, known in (("loss", ("log_mse", "mse")), ("optimizer", ("adam", "sgd"))):

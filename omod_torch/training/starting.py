@@ -83,7 +83,8 @@ def freeze(model: nn.Module, patterns: Sequence[str]) -> list[FrozenRow]:
         if not names and not rows:
             known = [*parameters, *(model.table() if isinstance(model, Network) else ())]
             raise ValueError(
-                f"freeze: {pattern!r} names no parameter. There are: {', '.join(dict.fromkeys(known))}"
+                f"freeze: {pattern!r} names no parameter. There are: "
+                f"{', '.join(dict.fromkeys(known))}"
             )
         for name in names:
             parameters[name].requires_grad_(False)

@@ -1,1 +1,49 @@
-"""The frame around an algorithm, and its parts."""
+"""The kit for unfolded networks: the frame around an algorithm, and its parts.
+
+The names in `__all__` are public. DIEM and `deep_amp` are made of them.
+"""
+
+from omod_torch.ops.operator import Operator, Samples, per_frame
+from omod_torch.ops.steps import Math, Real, V
+from omod_torch.unfolding import faults, messages, symbols
+from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding.envelope import Envelope
+from omod_torch.unfolding.fit import Habits
+from omod_torch.unfolding.network import Network, Readout, Weights
+from omod_torch.unfolding.prepared import Prepared, Unconditioned
+from omod_torch.unfolding.priors import (
+    BoxPrior,
+    ConstellationPrior,
+    GaussianPrior,
+    HullPrior,
+    Prior,
+)
+from omod_torch.unfolding.problem import Problem
+from omod_torch.unfolding.symbols import Gaussian
+
+__all__ = [
+    "BoxPrior",
+    "ConstellationPrior",
+    "Detector",
+    "Envelope",
+    "Gaussian",
+    "GaussianPrior",
+    "Habits",
+    "HullPrior",
+    "Math",
+    "Network",
+    "Operator",
+    "Prepared",
+    "Prior",
+    "Problem",
+    "Readout",
+    "Real",
+    "Samples",
+    "Unconditioned",
+    "V",
+    "Weights",
+    "faults",
+    "messages",
+    "per_frame",
+    "symbols",
+]

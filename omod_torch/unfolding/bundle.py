@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope
+from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.network import Network
 from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.result import Detection
@@ -26,17 +27,20 @@ class Bundle(Detector):
     def __init__(self, models: Sequence[Network], **common: Any) -> None:
         if not models or not all(isinstance(m, Network) and m.envelope for m in models):
             raise ValueError("A bundle needs one or more trained networks of the kit, such as diem")
-        for what in ("name", "qam"):
+        for what in ("name", "qam", "revision"):
             if len(found := {getattr(model, what) for model in models}) > 1:
                 raise ValueError(
                     f"The models of a bundle must agree in {what}, got {sorted(map(str, found))}"
                 )
         super().__init__(models[0].qam, **common)
         self.name, self.models = models[0].name, nn.ModuleList(models)
-        self.own_error = max(model.own_error for model in models)
         ranges = [envelope.snr_range for envelope in self.envelopes]
         if len(set(ranges)) < len(ranges):
             raise ValueError(f"A bundle takes one model per SNR range, got {sorted(ranges)}")
+
+    @property
+    def habits(self) -> Habits:  # type: ignore[override]
+        return self.models[0].habits  # type: ignore[return-value]
 
     @property
     def envelopes(self) -> list[Envelope]:

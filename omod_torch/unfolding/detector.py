@@ -43,9 +43,7 @@ class Detector(nn.Module):
     soft_output = False
     floor = 0.0
     """Added to Φ inside ψ."""
-    own_error = 1.5
-    """The share of the signal's power, per user per antenna, that an answer may miss on a sound
-    link before the frame is suspect."""
+    habits = fit.Habits()
     revision = 1
     """Raised whenever the same inputs and weights come to give other results."""
     data_tones: Tensor | None
@@ -181,7 +179,9 @@ class Detector(nn.Module):
     def solve(self, problem: Problem) -> tuple[Detection, Tensor]:
         """`detect`, judged and with the unused tones cleared; and why each frame is suspect."""
         result = self.detect(problem)
-        verdict = fit.assess(problem, result, self.own_error)
+        verdict = fit.assess(problem, result, self.habits)
+        if not self.habits.learns_noise:  # what it assumed of the hardware served only that test
+            result.calibration = None
         result.suspect = verdict.cause > 0
         if result.llr is not None and not self.training:
             most = verdict.most_llr[:, None, None, None].to(result.llr.dtype)

@@ -8,6 +8,10 @@ without noise, and 1/2 for an unrelated one. The limits below are values of cosÂ
 
 import math
 import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Generic, NamedTuple
 
 import torch
@@ -38,6 +42,17 @@ CAUSES = {
 }
 _NOISE_SLACK = 2.5  # the noise may be this much stronger than it is thought to be
 _DEVIATIONS = 4.5  # of sampling noise
+
+
+class Habits(NamedTuple):
+    """How well a detector's answers fit when all is well."""
+
+    error: float = 1.5
+    """The share of the signal's power that they may miss, per user per antenna."""
+    wrong_signs: float = 0.0
+    """The share of faulty signs that it shrugs off without finding them."""
+    learns_noise: bool = False
+    """Whether it learns the noise level and the flip rates, and so reports a calibration."""
 
 
 class Verdict(NamedTuple):
@@ -110,13 +125,8 @@ def _sums(
     return _Sums(*[xp.total(stated * term) for term in terms])
 
 
-def assess(problem: Problem, result: Detection, own_error: float) -> Verdict:
-    """Judge `result`, whose complex numbers are still real pairs.
-
-    Args:
-        own_error: the share of the signal's power, per unit of load, that this detector's answers
-            miss on a matched link.
-    """
+def assess(problem: Problem, result: Detection, habits: Habits) -> Verdict:
+    """Judge `result`, whose complex numbers are still real pairs."""
     op, stated, power = problem.op, problem.sigma.detach().square(), problem.power().detach()
     offset, noise, flip_rate = torch.zeros_like(stated), stated, torch.zeros_like(stated)
     if (learned := result.calibration) is not None:
@@ -125,7 +135,7 @@ def assess(problem: Problem, result: Detection, own_error: float) -> Verdict:
         noise = learned.noise_var[:, None, None, None] / (2 * unit.square())
     _, wrong, energy = op.sweep(_signs, result.estimate.detach(), offset)
     load = op.users * op.used / (op.antennas * op.subcarriers)
-    own = min(0.02 + own_error * op.users / op.antennas, 0.9)
+    own = min(0.02 + habits.error * op.users / op.antennas, 0.9)
     known = _Known(power, stated, noise, flip_rate)
     sums = op.map(_sums, wrong.detach(), energy.detach(), known, stated * 0 + load, own)
     weight, sound, found, matched, related, mended, good, best = (
@@ -141,10 +151,12 @@ def assess(problem: Problem, result: Detection, own_error: float) -> Verdict:
     signal, stated, noise = problem.spread**2, stated[:, 0, 0, 0], noise[:, 0, 0, 0]
     implausible = (sound < 0.67) | (noise > 20 * stated + 0.15 * signal)
     too_clean = (
-        (found < best - chance(best)) if learned is None else stated > 40 * noise + 0.5 * signal
+        (found < best - chance(best))
+        if not habits.learns_noise
+        else stated > 40 * noise + 0.5 * signal
     )
     cause = torch.where(implausible, 4, torch.where(too_clean, 3, 0))
-    cause = torch.where(mended > good + chance(good), 2, cause)
+    cause = torch.where(mended > good + chance(good) + habits.wrong_signs, 2, cause)
     cause = torch.where(found > related + chance(related), 1, cause)
     unrelated = 0.5 - (2 / math.pi) * math.sqrt(min(math.pi / 2 * load, 0.25))
     astray = ((found - matched) / (unrelated - matched).clamp_min(0.02)).clamp(1e-12, 1)
@@ -152,9 +164,28 @@ def assess(problem: Problem, result: Detection, own_error: float) -> Verdict:
     return Verdict(cause, torch.where(cause > 0, -error_rate.logit(), math.inf))
 
 
+_collector: ContextVar[Counter[int] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collected() -> Iterator[Counter[int]]:
+    """Count the suspect frames by their cause, in place of a warning for each call."""
+    causes: Counter[int] = Counter()
+    token = _collector.set(causes)
+    try:
+        yield causes
+    finally:
+        _collector.reset(token)
+
+
 def warn(name: str, causes: Tensor) -> None:
     """One warning, for the most common of `causes`."""
-    if causes.any():
-        cause = CAUSES[int(causes[causes > 0].mode().values)]
+    if not causes.any():
+        return
+    found = Counter(causes[causes > 0].tolist())
+    if (collector := _collector.get()) is not None:
+        collector.update(found)
+    else:
+        cause = CAUSES[found.most_common(1)[0][0]]
         message = f"{name} doubts the frames marked in result.suspect: {cause}."
         warnings.warn(message, MismatchWarning, stacklevel=6)

@@ -91,7 +91,7 @@ class Network(Detector, Generic[State]):
         super().__init__(qam, **common)
         self.layers = self.depth = integer("layers", layers)
         """`depth` is how many of them run: fewer while training grows the network."""
-        if layers > MOST_LAYERS:
+        if self.layers > MOST_LAYERS:
             raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
         self.name = self.name or type(self).__name__
         self.hold_snr_db = None if hold_snr_db is None else number("hold_snr_db", hold_snr_db)
@@ -234,7 +234,7 @@ class Network(Detector, Generic[State]):
             s = self._checked(problem, state)
             if recorder is not None:
                 recorder.add(s, op.loss(s, ready.sigma[..., None]))
-        result = self._decide(problem, self.readout(ready, state))
+        result = self._decide(problem, self.readout(ready, state), ready)
         if recorder is not None:
             result.trace = recorder.trace()
             result.trace.iterates = torch.stack(recorder.iterates or [], dim=1)
@@ -253,7 +253,7 @@ class Network(Detector, Generic[State]):
             )
         return s
 
-    def _decide(self, problem: Problem, out: Readout) -> Detection:
+    def _decide(self, problem: Problem, out: Readout, ready: Prepared) -> Detection:
         estimate, seen = as_pairs(out.estimate), Gaussian(*[as_pairs(x) for x in out.seen])
         if not self.soft_output:
             return decide(problem, estimate, self.depth, bool(out.rescale))
@@ -261,7 +261,8 @@ class Network(Detector, Generic[State]):
         if out.rescale is not None and problem.priors.first is None:
             sliced = decide(problem, estimate, self.depth, out.rescale)
             result.symbols, result.bits = sliced.symbols, sliced.bits
-        result.calibration = None if out.faults is None else report(problem, out.faults)
+        known = ready.assumed() if out.faults is None else out.faults
+        result.calibration = None if known is None else report(problem, known)
         return result
 
     def _llr_factor(self, problem: Problem) -> Tensor | float:

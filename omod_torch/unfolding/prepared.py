@@ -12,6 +12,7 @@ from omod_torch.ops.operator import Message, per_frame
 from omod_torch.ops.steps import Math, Real, each_leaf
 from omod_torch.unfolding import faults, messages, symbols
 from omod_torch.unfolding.faults import Comparator
+from omod_torch.unfolding.priors import Prior
 from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.symbols import Gaussian
 
@@ -84,6 +85,10 @@ class Prepared:
         variance = noise + _USUAL_ERROR * power
         return self._slope(variance.sqrt(), power) / variance
 
+    def assumed(self) -> faults.Faults[Tensor] | None:
+        """The faults that `score` allows for."""
+        return self.survey.faults._replace(flip_rate=0 * self.power)
+
     def zeros(self) -> Tensor:
         """The complex estimate 0."""
         return torch.view_as_complex(self.op.zeros())
@@ -115,6 +120,18 @@ class Prepared:
         """G s + σ · score(s): the target of EM's M-step, Aᴴ E[ADC input | q, s]."""
         pairs = as_pairs(s)
         return _like(self.gram(pairs) + self.sigma[..., None] * self.score(pairs), s)
+
+    def m_step(self, target: Tensor, precision: Tensor | float | None = None) -> Tensor:
+        """EM's M-step for the `target` of `e_step`, under a Gaussian prior: (G + σ² λ)⁻¹ target.
+
+        The prior's `precision` λ is by default the constellation's.
+        """
+        precision = 2 / self.alphabet.energy if precision is None else precision
+        return self.solve(target, self.sigma.square() * precision)
+
+    def prox(self, x: Tensor, prior: Prior, weight: Tensor | float) -> Tensor:
+        """The minimiser of ½ ‖z - x‖² + weight · h(z): a proximal M-step for the prior h."""
+        return self.map(_prox, x, weight, prior=prior)
 
     @property
     def diagonal(self) -> Tensor:
@@ -183,11 +200,18 @@ class Unconditioned(Prepared):
         self._hold(problem, noise_floor)
         self.metric = messages.metric(self.op, torch.ones_like(self.power))
 
+    def assumed(self) -> None:
+        return None
+
     def score(self, s: Tensor | None, floor: Tensor | float | None = None) -> Tensor:
         return _like(self.op.score(as_pairs(s), self.sigma[..., None]), s)
 
     def message(self, s: Tensor | None, floor: Tensor | float | None = None) -> Message:
         return self.op.message(s, self.sigma[..., None])
+
+
+def _prox(xp: Math, x: Real, weight: Real, *, prior: Prior) -> Real:
+    return prior.prox(xp, x, weight)
 
 
 def _project(xp: Math, x: Real, *, alphabet: Alphabet) -> Real:

@@ -1,0 +1,128 @@
+"""counts.json: what an evaluation resumes from, and the question that the counts answer."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from omod_torch.evaluation.monte_carlo import Counts
+from omod_torch.io import identity, models
+from omod_torch.io.files import check_version, write_text
+from omod_torch.receivers.scenario import Scenario
+from omod_torch.receivers.tally import Tally
+from omod_torch.unfolding.detector import Detector
+
+FORMAT_VERSION = 2
+COUNTS = "counts.json"
+
+
+class Record(NamedTuple):
+    counts: Counts
+    identities: dict[str, str] | None
+    """By detector: a digest of it and of the link. Format 1 has none."""
+    set_aside: list[Any]
+    """Earlier counts of detectors that have changed since."""
+
+
+def _points(counts: Counts) -> list[Any]:
+    return [
+        [snr, {k: dataclasses.asdict(t) for k, t in tallies.items()}]
+        for snr, tallies in counts.items()
+    ]
+
+
+def write(record: Record, path: Path) -> None:
+    held = {"format_version": FORMAT_VERSION, "points": _points(record.counts)}
+    write_text(
+        path, json.dumps(held | {"identities": record.identities, "set_aside": record.set_aside})
+    )
+
+
+def _tally(values: dict[str, Any]) -> Tally:
+    tally = Tally(**values)
+    if not all(type(x) in (int, float) and 0 <= x < 1e300 for x in values.values()):
+        raise TypeError("a count is no number of 0 or more")
+    if tally.frames and not (tally.symbols and tally.bit_errors <= tally.bits > 0):
+        raise TypeError("the counts contradict each other")
+    return tally
+
+
+def read(path: Path) -> Record:
+    try:
+        held = json.loads(path.read_bytes())
+        version = held.get("format_version")
+    except (ValueError, AttributeError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged ({error}): start again with overwrite=true") from error
+    check_version(version, FORMAT_VERSION, path)
+    try:
+        counts = {
+            float(snr): {k: _tally(t) for k, t in tallies.items()}
+            for snr, tallies in held["points"]
+        }
+        if version == 1:
+            return Record(counts, None, [])
+        return Record(counts, dict(held["identities"]), list(held["set_aside"]))
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error}): start again with overwrite=true") from error
+
+
+def identities(scenario: Scenario, detectors: Mapping[str, nn.Module]) -> dict[str, str]:
+    """Everything that each detector's counts depend on beyond the plan, by content."""
+    link = identity.describe(scenario), scenario.csi.revision
+    return {label: identity.digest(link, detector) for label, detector in detectors.items()}
+
+
+def _is_as_in_format_1(detector: nn.Module, weights: str | None, scenario: Scenario) -> bool:
+    """Format 1 recorded only the weights. So only this package's own first revisions can vouch."""
+    parts = [part for part in detector.modules() if isinstance(part, Detector)]
+    return (
+        all(
+            identity.is_library(type(part))
+            for part in (*detector.modules(), scenario.system.channel)
+        )
+        and all(
+            getattr(part, "revision", 1) == 1
+            for part in (*parts, scenario.csi, scenario.system.channel)
+        )
+        and identity.weights_digest(detector) == weights
+    )
+
+
+def still_valid(
+    held: Record, config: Mapping[str, Any], scenario: Scenario, detectors: Mapping[str, nn.Module]
+) -> tuple[Record, list[str]]:
+    """`held`, stored under `config`, less the counts of changed detectors; and their labels."""
+    now, weights = identities(scenario, detectors), config.get("weights") or {}
+    counted = {name for tallies in held.counts.values() for name, t in tallies.items() if t.frames}
+    changed = [
+        label
+        for label, detector in detectors.items()
+        if label in counted
+        and not (
+            _is_as_in_format_1(detector, weights.get(label), scenario)
+            if held.identities is None
+            else held.identities.get(label) == now[label]
+        )
+    ]
+
+    def only(wanted: bool) -> Counts:
+        return {
+            snr: {k: t for k, t in tallies.items() if (k in changed) == wanted}
+            for snr, tallies in held.counts.items()
+        }
+
+    aside = [{"points": _points(only(True))}] if changed else []
+    return Record(only(False), now, held.set_aside + aside), changed
+
+
+def own_weights(detectors: Mapping[str, nn.Module]) -> dict[str, str]:
+    """Digests of the weights that the user chose. Shipped ones may change with a release."""
+    digests = {
+        label: identity.weights_digest(detector)
+        for label, detector in detectors.items()
+        if not models.provenance(detector).get("shipped")
+    }
+    return {label: digest for label, digest in digests.items() if digest}

@@ -1,0 +1,159 @@
+"""A stored array, read in slices where its format allows."""
+
+import math
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+WHOLE_LIMIT = 2**31
+"""Bytes of the largest array, or slice of one, that is read into memory."""
+FILE_LIMIT = 2**40
+"""Bytes of the largest array that a file may declare."""
+
+
+@dataclass
+class Array:
+    name: str
+    shape: tuple[int, ...]
+    fetch: Callable[[tuple[slice, ...]], Any]
+    matlab: bool = False
+    """MATLAB drops trailing axes of length 1, and gives every array at least two."""
+    unusable: str = ""
+    """What this is, if it is no array of numbers."""
+    stream: bool = False
+    """A capture `[samples, antennas]` that is not yet cut into OFDM symbols."""
+
+    def __post_init__(self) -> None:
+        refuse_size(self.name, self.shape, FILE_LIMIT)
+
+    def read(self, axis: int | None = None, rows: slice = slice(None)) -> np.ndarray:
+        """The whole array, or `rows` along `axis`."""
+        index = tuple(rows if a == axis else slice(None) for a in range(len(self.shape)))
+        sizes = [len(range(size)[part]) for size, part in zip(self.shape, index, strict=True)]
+        refuse_size(self.name, sizes, WHOLE_LIMIT)
+        return self._get(index)
+
+    def peek(self) -> np.ndarray:
+        """The first entry."""
+        return self._get((slice(1),) * len(self.shape))
+
+    def _get(self, index: tuple[slice, ...]) -> np.ndarray:
+        if self.unusable:
+            raise ValueError(f"{self.name} is {self.unusable}, and must be an array of numbers")
+        if 0 in self.shape:
+            raise ValueError(f"{self.name} is empty: its shape is {list(self.shape)}")
+        try:
+            values = as_complex(np.asarray(self.fetch(index)))
+        except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
+            raise ValueError(
+                f"{self.name} cannot be read; the file may be truncated ({error})"
+            ) from error
+        if values.dtype.kind not in "biufc":
+            raise ValueError(f"{self.name} must hold numbers, not {values.dtype}")
+        return np.array(values, dtype=values.dtype.newbyteorder("="))
+
+
+def as_complex(values: np.ndarray) -> np.ndarray:
+    """Compound (real, imaginary) records as complex numbers; anything else as it is."""
+    for real, imag in (("real", "imag"), ("r", "i"), ("re", "im")):
+        if values.dtype.names == (real, imag):
+            return values[real] + 1j * values[imag]
+    return values
+
+
+def refuse_size(name: str, shape: Any, limit: int) -> None:
+    if (size := 16 * math.prod(shape)) > limit:
+        raise ValueError(
+            f"{name} declares the shape {list(shape)}, {size / 2**30:,.1f} GiB as complex numbers, "
+            f"past the limit of {limit / 2**30:,.0f} GiB. Split the file, or save frames along a "
+            "batch axis as .npz, HDF5 or MATLAB v7.3, which are read in pieces."
+        )
+
+
+def held(name: str, values: Any, matlab: bool = False) -> Array:
+    """An array that is in memory."""
+    values = np.asarray(values)
+    if values.dtype.kind not in "biufc":
+        return unusable(name, "text" if values.dtype.kind in "SU" else "no plain array")
+    return (
+        Array(name, values.shape, values.__getitem__, matlab)
+        if values.size
+        else unusable(name, "empty")
+    )
+
+
+def unusable(name: str, what: str) -> Array:
+    return Array(name, (), lambda index: None, unusable=what)
+
+
+def listing(arrays: Mapping[str, Array]) -> str:
+    parts = [
+        f"{name} ({a.unusable})" if a.unusable else f"{name} {list(a.shape)}"
+        for name, a in arrays.items()
+    ]
+    return ", ".join(parts[:40] + ["..."] * (len(parts) > 40)) or "no arrays"
+
+
+_PARTS = (("re", "im"), ("real", "imag"), ("r", "i"), ("i", "q"))
+
+
+def _imaginary_twin(arrays: Mapping[str, Array], name: str) -> str | None:
+    """The array that holds the imaginary parts, if `name` looks like it holds the real ones."""
+    by_lower = {other.lower(): other for other in arrays}
+    for real, imag in _PARTS:
+        for pattern in (f"{real}$", f"(?<![^/]){real}(?=[^/]+$)"):
+            twin = by_lower.get(re.sub(pattern, imag, name.lower(), count=1), name)
+            if (
+                twin != name
+                and arrays[twin].shape == arrays[name].shape
+                and not arrays[twin].unusable
+            ):
+                return twin
+    return None
+
+
+def _joined(name: str, real: Array, imag: Array) -> Array:
+    if real.shape != imag.shape or np.iscomplexobj(real.peek()) or np.iscomplexobj(imag.peek()):
+        raise ValueError(f"{name} must name two real arrays of one shape")
+    return Array(
+        name, real.shape, lambda index: real._get(index) + 1j * imag._get(index), real.matlab
+    )
+
+
+def pick(arrays: Mapping[str, Array], name: str) -> Array | None:
+    """The array that the user named. `rx.q` stands for `rx/q`, and `A+B` for A + iB."""
+
+    def one(name: str) -> Array | None:
+        return arrays.get(name) or arrays.get(name.strip().replace(".", "/").lstrip("/"))
+
+    if (array := one(name)) is None:
+        parts = [one(part) for part in re.split("[+,]", name)]
+        return (
+            _joined(name, parts[0], parts[1]) if len(parts) == 2 and parts[0] and parts[1] else None
+        )
+    if not np.iscomplexobj(array.peek()) and (twin := _imaginary_twin(arrays, array.name)):
+        raise ValueError(
+            f"{array.name} is real, and {twin} looks like its imaginary part: name both, as "
+            f"{array.name}+{twin}"
+        )
+    return array
+
+
+def find(arrays: Mapping[str, Array], role: str) -> Array | None:
+    """The array that is called `role`: alone, as the one such field of a struct, or in two
+    parts.
+    """
+    usable = {name: array for name, array in arrays.items() if not array.unusable}
+    if role in usable:
+        return usable[role]
+    if len(fields := [name for name in usable if name.rpartition("/")[2] == role]) == 1:
+        return usable[fields[0]]
+    for name in usable:
+        if name in (f"{role}_re", f"{role}_real") and (twin := _imaginary_twin(usable, name)):
+            return _joined(f"{name}+{twin}", usable[name], usable[twin])
+    return None
