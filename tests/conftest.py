@@ -22,8 +22,9 @@ if os.environ.get("PYTEST_XDIST_WORKER"):  # the workers already fill the cores
 @pytest.fixture
 def quiet():
     """For tests that take a model outside its training on purpose."""
-    from omod_torch import OutsideTrainingWarning
+    from omod_torch import MismatchWarning, OutsideTrainingWarning
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OutsideTrainingWarning)
+        warnings.simplefilter("ignore", MismatchWarning)
         yield

@@ -25,6 +25,7 @@ SHORT = [
     "trainer.max_steps=6",
     "trainer.validate_every=3",
     "trainer.validation_frames=2",
+    "trainer.pictures=false",
 ]
 
 

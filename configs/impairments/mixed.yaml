@@ -8,5 +8,5 @@ offset: [0, 0.35]
 stuck: [0, 3]
 inverted: [0, 2]
 flip_rate: [0, 0.015]
-noise_error_db: [-10, 10]
-probability: 0.12
+noise_error_db: [-13, 13]
+probability: 0.15

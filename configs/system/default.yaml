@@ -5,4 +5,5 @@ qam: 16
 modulation: null # in place of qam: bpsk, 8psk or 16psk
 adc_bits: 1
 data_tones: null # all; or how many around DC; or one 0 or 1 per tone, DC first
+dc_tone: null # false leaves DC unused, as deployed OFDM does
 user_powers_db: null # equal; or one value per user; or the spread from first to last user

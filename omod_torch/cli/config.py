@@ -21,6 +21,7 @@ from omod_torch.guards.arguments import choice, construct, number
 from omod_torch.io.files import resource_folder
 from omod_torch.link import Impairments, System, centre_tones
 from omod_torch.link.ldpc import Ldpc
+from omod_torch.link.tones import tone_mask
 from omod_torch.receivers.scenario import Csi, Scenario
 
 Config = dict[str, Any]
@@ -134,6 +135,10 @@ def scenario_from(config: Config) -> Scenario:
         options["data_tones"] = centre_tones(tones, options["subcarriers"])
     elif isinstance(tones, list) and set(tones) <= {0, 1}:
         options["data_tones"] = torch.tensor(tones, dtype=torch.bool)
+    if options.pop("dc_tone", None) is False:
+        mask = options.get("data_tones")
+        mask = centre_tones(*[options["subcarriers"]] * 2) if mask is None else tone_mask(mask)
+        options["data_tones"] = mask & (torch.arange(len(mask)) > 0)
     if isinstance(powers, int | float):
         spread = number("system.user_powers_db", powers)
         options["user_powers_db"] = torch.linspace(0, -spread, options["users"]).tolist()

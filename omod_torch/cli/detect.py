@@ -35,14 +35,14 @@ _BROKEN = 0.2
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "omod-detect",
-        description="Detect the frames in .npz, .npy, .pt, HDF5 or MATLAB files, or in a radio's capture.",
+        description="Detect the frames in NumPy, torch, HDF5, MATLAB or SigMF files.",
     )
     add = parser.add_argument
     add(
         "file",
         type=Path,
         nargs="+",
-        help="one or more files that together hold q, h or taps, noise_var or sigma, and perhaps the sent symbols",
+        help="together they hold q, h or taps, noise_var or sigma, and perhaps what was sent",
     )
     add_constellation(parser, required=True)
     add(

@@ -182,6 +182,9 @@ def _plot(
     ]
     style.write(plots.curves(curves, "ber", style.x, "curve"), folder / "ber_vs_snr")
     shown = [row for row in rows if "job" in row and row.get("in_range", True)]
+    if len(keys) > 1 and all(sum(row.get(key) is not None for key in keys) <= 1 for row in shown):
+        style.write(plots.panels(shown, keys), folder / "ber_vs_each")  # one setting at a time
+        return
     several = len({row["snr_db"] for row in shown}) > 1
     for key in keys:
         if shown and all(type(row.get(key)) in (int, float) for row in shown):

@@ -23,10 +23,7 @@ _PARAMETERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
     "own": (-1.0, torch.sigmoid),
     "least": (-5.0, torch.sigmoid),
     "damping": (-2.5, torch.sigmoid),
-    "spread": (0.0, torch.exp),
     "step": (0.0, torch.exp),
-    "learning": (0.0, torch.exp),
-    "precision": (0.0, torch.exp),
     "noise": (0.0, torch.exp),
     "interference": (-2.5, torch.exp),
     "unrest": (-2.5, torch.exp),
@@ -77,14 +74,14 @@ def _denoise(
 
 
 class DeepAMP(Network[State | deep_amp_1.State]):
-    """A few rounds of message passing, with ten learned scalars a layer.
+    """A few rounds of message passing, with seven learned scalars a layer.
 
     A layer is one iteration of `ep`, on antenna weights that are fixed at the start:
 
     1. The symbols' posterior becomes the linear estimate's prior (`own`, `least`, `damping`).
-    2. That estimate gives the ADC's input, with its variance times `spread`.
-    3. The likelihood answers (`step`), and the hardware's faults are learned (`learning`).
-    4. A linear estimate, with the likelihood's precision times `precision`, shows each symbol.
+    2. That estimate gives the ADC's input.
+    3. The likelihood answers (`step`), and the hardware's faults are learned.
+    4. A linear estimate shows each symbol.
     5. Its posterior takes that for an observation, whose variance is raised by `noise`, by
        `interference` where users overlap, and by `unrest` where the estimate still moves.
 
@@ -209,7 +206,6 @@ class DeepAMP(Network[State | deep_amp_1.State]):
             prior = op.map(messages.next_prior, state.found, prior, state.dimensions, how)
             linear = messages.lmmse(op, state.seen, held, state.factor, prior)
             belief = messages.believe(op, state.seen, held, linear)
-            belief = belief._replace(variance=belief.variance * weights.spread)
             unrest = weights.unrest * (
                 state.found.change / state.dimensions if weights.index > 1 else 0
             )
@@ -218,17 +214,21 @@ class DeepAMP(Network[State | deep_amp_1.State]):
         if weights.index:
             groups = faults.by_antenna(op)
             known = faults.learn(
-                op, seen.evidence, belief.variance, known, survey, groups, weights.learning
+                op, seen.evidence, belief.variance, known, survey, groups
             )
-        factor = weights.precision * messages.factor(op, seen.precision, held, problem.power)
+        factor = messages.factor(op, seen.precision, held, problem.power)
+        linear, noise, priors = messages.lmmse(op, seen, held, factor, prior), weights.noise, problem.frames.priors
+        if weights.index == self.depth - 1:  # the LLRs take the variance that the symbols show
+            shown = op.map(messages.unbias, linear, prior.mean)
+            noise = noise * messages.scatter(op, shown, state.heard, priors, problem.alphabet)
         found = op.map(
             _denoise,
-            messages.lmmse(op, seen, held, factor, prior),
+            linear,
             prior.mean,
-            _Doubt(weights.noise, state.coupling.excess, weights.interference / factor, unrest),
+            _Doubt(noise, state.coupling.excess, weights.interference / factor, unrest),
             state.s,
             state.heard,
-            problem.frames.priors,
+            priors,
             alphabet=problem.alphabet,
         )
         return State(found.mean, found, prior, seen, factor, known, *state[6:])

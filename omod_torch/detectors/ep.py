@@ -65,7 +65,10 @@ class EP(Detector):
             max_iterations=self.max_iterations,
             recorder=recorder,
         )
-        result = decide_softly(problem, found.mean, found.iterations, found.seen)
+        heard = messages.heard(ready.metric)[0]
+        scatter = messages.scatter(op, found.seen, heard, problem.priors, problem.alphabet)
+        seen = found.seen._replace(variance=found.seen.variance * scatter.clamp_min(1))
+        result = decide_softly(problem, found.mean, found.iterations, seen)
         pairs.refine(problem, found, coupling > pairs.CLOSE, result)
         result.calibration = report(problem, found.faults)
         result.trace = recorder.trace() if recorder else None

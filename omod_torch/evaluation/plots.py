@@ -19,6 +19,12 @@ LABELS = {
     "model.layers": "Layers",
     "system.users": "Users",
     "system.adc_bits": "ADC bits",
+    "impairments.gain_spread_db": "Spread of the antennas' gains (dB)",
+    "impairments.offset": "Comparator offset, relative to the input",
+    "impairments.stuck": "Stuck antennas",
+    "impairments.inverted": "Inverted antennas",
+    "impairments.flip_rate": "Share of flipped signs",
+    "impairments.noise_error_db": "Error in the stated noise level (dB)",
     "ber": "Bit error rate",
     "bler": "Block error rate",
     "gmi": "GMI per bit",
@@ -74,9 +80,43 @@ def curves(
     an open triangle at its upper bound.
     """
     figure = new_figure(7.6, 4.6)
+    _draw(figure.subplots(), rows, y, x, by, title)
+    figure.legend(loc="outside right upper", fontsize=8.5, frameon=False)
+    return figure
+
+
+def panels(rows: Sequence[Row], keys: Sequence[str]) -> Any:
+    """The BER against each of `keys`, for runs that set one of them each. Unset stands for 0."""
+    columns = min(3, len(keys))
+    figure = new_figure(3.6 * columns + 1.4, 3.0 * -(-len(keys) // columns))
+    from matplotlib.ticker import MaxNLocator
+
+    several, first = len({row["snr_db"] for row in rows}) > 1, None
+    for place, key in enumerate(keys, start=1):
+        points = [
+            row
+            | {
+                key: row.get(key) or 0,
+                "curve": row["detector"] + f" at {row['snr_db']:g} dB" * several,
+            }
+            for row in rows
+            if all(row.get(other) is None for other in keys if other != key)
+        ]
+        axes = figure.add_subplot(-(-len(keys) // columns), columns, place, sharey=first)
+        _draw(axes, points, "ber", key, "curve", "")
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+        first = first or axes
+    assert first is not None
+    first.autoscale(axis="y")
+    figure.legend(
+        *first.get_legend_handles_labels(), loc="outside right upper", fontsize=8.5, frameon=False
+    )
+    return figure
+
+
+def _draw(axes: Any, rows: Sequence[Row], y: str, x: str, by: str, title: str) -> None:
     from matplotlib import colormaps
 
-    axes = figure.subplots()
     names = dict.fromkeys(row[by] for row in rows if row[y] is not None)
     colours: Any = colormaps["tab10" if len(names) <= 10 else "tab20"]
     stacked: Counter[tuple[float, float]] = Counter()  # equal bounds are drawn around each other
@@ -121,8 +161,6 @@ def curves(
     axes.set_title(title, fontsize=10)
     axes.grid(which="major", alpha=0.35)
     axes.grid(which="minor", alpha=0.1)
-    figure.legend(loc="outside right upper", fontsize=8.5, frameon=False)
-    return figure
 
 
 def write_all(rows: Sequence[Row], folder: Path, title: str, style: Style) -> None:

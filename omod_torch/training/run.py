@@ -241,6 +241,8 @@ def _finish(
     frames = _CHECKED_PER_VALIDATED * settings.validation_frames if frames is None else frames
     if frames and check:
         record["lost_frames"] = selection.lost_frames(model, uncoded, snr_range[1], frames, seed)
+    if isinstance(model, Network):
+        model.rearm()
 
 
 def _finished(model: Model, folder: Path) -> Model:

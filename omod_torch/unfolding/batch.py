@@ -65,7 +65,7 @@ def _real_values(name: str, value: Any, like: Tensor) -> Tensor:
     if isinstance(value, numbers.Real):
         return torch.full((), float(value), dtype=dtype, device=like.device)
     try:
-        values = torch.as_tensor(value)
+        values = torch.as_tensor(value, device=like.device)
     except (TypeError, RuntimeError, ValueError) as error:
         raise TypeError(f"{name} must be a float or a real tensor, got {value!r}") from error
     if values.is_complex():

@@ -32,7 +32,8 @@ def decide(
     op, x = problem.op, estimate.detach()
     scale = torch.ones_like(problem.sigma)
     if rescale:
-        power = per_frame(op.map(_power, x)) / (op.users * op.used * problem.alphabet.energy)
+        heard = (op.gains.sum(2, keepdim=True) > 0).sum(1, keepdim=True).clamp_min(1)
+        power = per_frame(op.map(_power, x)) / (heard * op.used * problem.alphabet.energy)
         scale = power.clamp_min(torch.finfo(x.dtype).tiny).rsqrt()
     found = op.map(symbols.hard_decision, x, scale, alphabet=problem.alphabet)
     return _detection(problem, estimate, iterations, *found)

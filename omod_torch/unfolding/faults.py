@@ -28,7 +28,7 @@ _STANDS_OUT = 16.0  # a squared distance from the array's value, in variances
 _STUCK_VARIANCE, _FEWEST_SAMPLES = 0.19, 16  # 19 of 20 signs are the same
 _NOISE_PRIOR = 10.0  # damps that step where the frame says little of the noise
 _ERROR_DOUBT = 0.5  # this share of the error in p may be imagined, and so never lowers the noise
-_NOISE_FACTOR = 3.0  # the most that the noise level changes in a step
+_NOISE_FALL, _NOISE_RISE = 3.0, 8.0  # the largest factors by which it changes in a step
 
 
 class Faults(NamedTuple, Generic[V]):
@@ -283,7 +283,7 @@ def _pooled_estimates(
     level = noise + (LEAST_NOISE / comparators) * sums.power
     excess = xp.maximum(sums.excess, xp.clamp_max(sums.excess + _ERROR_DOUBT * sums.error, 0.0))
     change = step * excess * level / (sums.information * level * level + _NOISE_PRIOR)
-    new = noise + level * xp.clamp_max(change, _NOISE_FACTOR - 1)
+    new = noise + level * xp.clamp_max(change, _NOISE_RISE - 1)
     return xp.clamp_min(sums.flip_rate / comparators, _LEAST_FLIP_RATE), xp.maximum(
-        new, noise / _NOISE_FACTOR
+        new, noise / _NOISE_FALL
     )

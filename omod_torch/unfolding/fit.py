@@ -159,7 +159,7 @@ def assess(problem: Problem, result: Detection, habits: Habits) -> Verdict:
     cause = torch.where(mended > good + chance(good) + habits.wrong_signs, 2, cause)
     cause = torch.where(found > related + chance(related), 1, cause)
     unrelated = 0.5 - (2 / math.pi) * math.sqrt(min(math.pi / 2 * load, 0.25))
-    astray = ((found - matched) / (unrelated - matched).clamp_min(0.02)).clamp(1e-12, 1)
+    astray = ((found - matched) / (unrelated - matched).clamp_min(0.02)).clamp(1e-12, 1.0)
     error_rate = torch.where(cause == 1, 0.3, 0.0).maximum(0.49 * astray ** (2 / 3))
     return Verdict(cause, torch.where(cause > 0, -error_rate.logit(), math.inf))
 

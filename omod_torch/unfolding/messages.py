@@ -12,17 +12,19 @@ from typing import Generic, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.ops.operator import Matrices, Operator, Samples, Solution
+from omod_torch.link.constellation import Alphabet
+from omod_torch.ops.operator import Matrices, Operator, Samples, Solution, per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.unfolding import faults
 from omod_torch.unfolding.faults import Comparator, Evidence, Faults
 from omod_torch.unfolding.m_steps import ridge
-from omod_torch.unfolding.symbols import Gaussian
+from omod_torch.unfolding.symbols import BitPriors, Gaussian, posterior
 
 # A prior is never taken as more precise than this many times the observation, or rounding
 # would swallow what the observation adds.
 _MOST_PRECISE = 1e3
 _MOST_LEVERAGE = 0.98
+_PRIOR_SYMBOLS = 100.0
 
 
 def one_bit_slope(deviation: Tensor, spread: Tensor | float) -> Tensor:
@@ -284,6 +286,21 @@ def denoised(
         found.mean - before,
     )
     return Denoised(*seen, found.mean, slope, xp.total(slope), xp.total(change * change * heard))
+
+
+def _scatter(xp: Math, seen: Gaussian[Real], heard: Real, priors: BitPriors[Real], *, alphabet: Alphabet) -> tuple[Real, Real]:
+    mean, variance = posterior(xp, seen, priors, alphabet=alphabet)
+    error = seen.mean - mean
+    return xp.total((error * error + variance) / seen.variance * heard), xp.total(heard)
+
+
+def scatter(op: Operator, seen: Gaussian[Tensor], heard: Tensor, priors: BitPriors[Tensor], alphabet: Alphabet) -> Tensor:
+    """Each frame's scatter of what was `seen` about the constellation, over the claimed variance.
+
+    It is one step of EM for that variance, and stays near 1 in a frame of few symbols.
+    """
+    found, count = op.map(_scatter, seen, heard, priors, alphabet=alphabet)
+    return (per_frame(found) + _PRIOR_SYMBOLS) / (per_frame(count) + _PRIOR_SYMBOLS)
 
 
 class Feedback(NamedTuple, Generic[V]):

@@ -276,6 +276,10 @@ class Network(Detector, Generic[State]):
             :, None, None, None
         ]
 
+    def rearm(self) -> None:
+        """Warn again of use outside the envelope, as a model that is fresh from training must."""
+        self._warned = False
+
     def _warn(self, problem: Problem) -> None:
         if self.envelope is not None and (causes := self.envelope.departures(problem)):
             self._warned = True

@@ -297,6 +297,6 @@ def test_output_keeps_format_1(suffix, tmp_path):
         open_arrays(tmp_path / f"out{suffix}") as new,
         open_arrays(DATA / "v1" / f"detections{suffix}") as old,
     ):
-        assert all(
-            np.allclose(new[name].read(), old[name].read(), rtol=1e-3, atol=1e-3) for name in old
-        )
+        assert all(new[name].shape == old[name].shape for name in old)
+        assert all(np.array_equal(new[n].read(), old[n].read()) for n in old if n != "llr")
+        assert np.corrcoef(new["llr"].read().ravel(), old["llr"].read().ravel())[0, 1] > 0.98

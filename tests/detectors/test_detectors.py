@@ -75,16 +75,17 @@ def test_a_frame_does_not_depend_on_its_batch(name, backend):
 
 @pytest.mark.parametrize("name", ["gmap_em", "box_aiem", "ep"])
 def test_a_finished_frame_costs_no_more_passes(name, monkeypatch):
-    sizes, sweep = [], FusedOperator._sweep
+    sizes, sweep = [], FusedOperator.sweep
     monkeypatch.setattr(
-        FusedOperator, "_sweep", lambda op, *a: sizes.append(len(op.unit)) or sweep(op, *a)
+        FusedOperator, "sweep", lambda op, *a, **k: sizes.append(len(op.unit)) or sweep(op, *a, **k)
     )
     iterations = run(make(name), draw(3, torch.tensor([0.0, -25.0, 10.0]))).iterations
-    assert len(iterations.unique()) > 1 and sum(sizes) == iterations.sum()
+    once = 3 * (2 if name == "ep" else 1)  # the test of the fit, and ep's look at the codes
+    assert len(iterations.unique()) > 1 and sum(sizes) == iterations.sum() + once
 
 
 @pytest.mark.parametrize("backend", ["fused", "portable"])
-@pytest.mark.parametrize("name", ["zf", "gmap_aem", "box_aiem", "ep", "deep_amp"])
+@pytest.mark.parametrize("name", ["zf", "bussgang", "gmap_aem", "box_aiem"])
 def test_symbols_that_share_a_channel(name, backend, monkeypatch):
     frames, detector = (
         draw(2, torch.tensor([0.0, 8.0]), sample={"symbols_per_channel": 3}),
@@ -100,10 +101,24 @@ def test_symbols_that_share_a_channel(name, backend, monkeypatch):
     assert relative(run(detector, frames).estimate, expected) < 1e-4
 
 
+@pytest.mark.parametrize("name", ["ep", *LEARNED])
+def test_symbols_that_learn_a_channels_faults_together(name):
+    frames = draw(3, torch.tensor([0.0, 8.0, -5.0]), sample={"symbols_per_channel": 3})
+    together = run(make(name), frames)
+    assert relative(run(make(name, backend="portable"), frames).estimate, together.estimate) < 2e-3
+    swapped = make(name)(frames.q.transpose(0, 1), frames.h[:, 0], frames.noise_var[:, 0])
+    assert relative(swapped.estimate.transpose(0, 1), together.estimate) < 1e-4
+    for i in range(3):
+        alone = make(name)(frames.q[i], frames.h[i], frames.noise_var[i])
+        assert relative(alone.estimate, together.estimate[i]) < 1e-4
+    apart = make(name)(frames.q, frames.h.expand(-1, 3, -1, -1, -1).clone(), frames.noise_var)
+    assert relative(apart.estimate, together.estimate) < 0.05
+
+
 def test_a_shared_channel_is_prepared_once(monkeypatch):
-    counts, gram = [], FusedOperator.matrices.gram_of
+    counts, gram = [], FusedOperator._gram_of
     monkeypatch.setattr(
-        FusedOperator.matrices, "gram_of", lambda h, t: counts.append(len(h)) or gram(h, t)
+        FusedOperator, "_gram_of", lambda op, x: counts.append(len(x)) or gram(op, x)
     )
     run(make("deep_amp"), draw(2, sample={"symbols_per_channel": 5}))
     assert counts == [2]

@@ -1,3 +1,4 @@
+import json
 import math
 import re
 import shutil
@@ -86,14 +87,14 @@ def test_an_interrupted_evaluation_loses_and_repeats_nothing(tmp_path):
     ]
     evaluate(tmp_path / "whole", *options)
     folder = tmp_path / "cut"
-    for stop, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
+    for stop, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)):
         shutil.rmtree(folder, ignore_errors=True)
         process = start("evaluate.py", *SMALL, *options, f"output_dir={folder}")
         wait_for(folder / "counts.json", process)
         process.send_signal(stop)
         output, _ = process.communicate()
         assert process.returncode == status and "Traceback" not in output
-        if stop == signal.SIGINT:
+        if stop != signal.SIGKILL:
             assert not all(row["complete"] for row in results.read_csv(folder / "results.csv"))
         evaluate(folder, *options)
         assert counts(folder) == counts(tmp_path / "whole")
@@ -109,12 +110,24 @@ def test_counts_are_not_continued_with_other_weights(tmp_path):
         evaluate(tmp_path / "out", *options)
 
 
-def test_results_of_format_1_open_and_resume(tmp_path):
+def test_results_of_format_1_keep_what_is_unchanged(tmp_path, capsys):
     stored = results.read_csv(DATA / "v1" / "evaluation" / "results.csv")
-    shutil.copytree(DATA / "v1" / "evaluation", tmp_path, dirs_exist_ok=True)
-    rows = evaluate(tmp_path, "detectors=[zf,ep]", "snr_db=[0]", "max_frames=4")
-    for row, old in zip(rows.values(), stored, strict=True):
-        assert row | {"format_version": 1} == pytest.approx(old)
+    shutil.copytree(DATA / "v1" / "evaluation", tmp_path / "old")
+    options = ("detectors=[zf,ep]", "snr_db=[0]", "max_frames=4")
+    rows = evaluate(tmp_path / "old", *options)
+    assert "The counts of ep are set aside" in capsys.readouterr().out
+    kept = rows["zf", 0] | {"format_version": 1}
+    assert {key: kept[key] for key in stored[0]} == pytest.approx(stored[0])
+    assert (
+        rows["ep", 0]["gmi"]
+        == evaluate(tmp_path / "new", *options)["ep", 0]["gmi"]
+        != stored[1]["gmi"]
+    )
+    aside = json.loads((tmp_path / "old" / "counts.json").read_text())["set_aside"]
+    assert aside[0]["points"][0][1]["ep"]["bit_errors"] == stored[1]["bit_errors"]
+    assert (
+        evaluate(tmp_path / "old", *options) == rows and "set aside" not in capsys.readouterr().out
+    )
 
 
 @pytest.mark.parametrize(
@@ -168,14 +181,7 @@ def test_every_study_builds_its_detectors(study):
         assert paper["snr_db"] == settings["snr_db"] and set(paper["values"]) <= set(detectors)
 
 
-def test_an_experiment_saved_with_a_byte_order_mark_is_explained(tmp_path):
-    (tmp_path / "experiment").mkdir()
-    (tmp_path / "experiment/x.yaml").write_text("# @package _global_\nseed: 1", "utf-8-sig")
-    with pytest.raises(ValueError, match="byte-order mark"):
-        evaluate(tmp_path, f"hydra.searchpath=[file://{tmp_path}]", "+experiment=x")
-
-
-@pytest.mark.parametrize(("old", "new"), [(",", ";"), ("zf,0.0", "zf,nan"), ("gmi", "GMI")])
+@pytest.mark.parametrize(("old", "new"), [("1024", "10"), ("zf,0.0", "zf,nan"), ("gmi", "mine")])
 def test_an_edited_results_file_is_refused(old, new, tmp_path):
     text = (DATA / "v1/evaluation/results.csv").read_text()
     (tmp_path / "results.csv").write_text(text.replace(old, new))

@@ -149,7 +149,7 @@ def test_bad_model_files_get_a_clear_error(tmp_path):
             weights | changes, tmp_path / name, {models.KEY: json.dumps(description)}
         )
 
-    write("newer", description | {"format_version": 2})
+    write("newer", description | {"format_version": models.FORMAT_VERSION + 1})
     write("nan", alpha=weights["alpha"] * torch.nan)
     write("short", alpha=weights["alpha"][:3].clone())
     safetensors.torch.save_file(weights, tmp_path / "foreign")

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import omod_torch as omod
-from omod_torch.ops import gaussian
+from omod_torch.ops import gaussian, likelihood
 from omod_torch.ops.fused import elementwise
-from omod_torch.ops.operator import TorchMath
+from omod_torch.ops.steps import TorchMath
 
 mpmath.mp.dps = 60
 GRID = torch.cat(
@@ -38,11 +38,8 @@ def test_vectorised_psi_keeps_its_error_bound():
         assert ((found - exact).abs() <= 1e-5 * exact.abs().clamp_min(1e-6)).all()
 
 
-def _moments(xp, code, z, half_step, tail=None):
-    noise = gaussian.adc_interval(
-        xp, tail or (lambda x: gaussian.rational_tail(xp, x)), code, z, half_step, 7
-    )
-    return noise.sign * noise.mean, noise.slope
+def _moments(xp, code, z, half_step):
+    return tuple(likelihood.moments(xp, code, z, half_step, 7))
 
 
 def _integrate(low, high):
@@ -75,7 +72,7 @@ def test_few_bit_likelihood_step_matches_numerical_integration():
     ]
     mean, slope = torch.tensor([_integrate(*end) for end in ends], dtype=torch.float64).T
     inputs = torch.tensor(cases).T
-    for found in (_moments(TorchMath, *inputs, gaussian.exact_tail), fused(_moments, *inputs)):
+    for found in (_moments(TorchMath, *inputs), fused(_moments, *inputs)):
         assert torch.allclose(found[0].double(), mean, rtol=1e-4, atol=1e-4)
         assert torch.allclose(found[1].double(), slope, atol=3e-4)
 

@@ -4,15 +4,15 @@ from helpers import draw, relative, seeded
 from torch import view_as_real as real
 
 import omod_torch as omod
+from omod_torch.ops import likelihood
 from omod_torch.ops.fused.operator import FusedOperator
-from omod_torch.ops.operator import Offset
 from omod_torch.ops.portable import PortableOperator
 from omod_torch.ops.real import RealOperator
 
 
 def operator(kind, frames, bits=1):
     op = kind(real(frames.q), real(frames.h[:, 0]), frames.q.shape[-1], bits)
-    op.step = op.gram.for_frames(frames.adc_step[:, :, None, None]) / op.unit
+    op.step = op.for_frames(frames.adc_step[:, :, None, None]) / op.unit
     return op
 
 
@@ -56,15 +56,22 @@ def test_portable_score_is_differentiable_in_every_input():
     assert torch.autograd.gradcheck(lambda s, h, sigma: omod.score(s, frames.q, h, sigma), inputs)
 
 
+def _with_memory(xp, z, q, old, weight, sigma, step, *, adc):
+    p = z if old is None else z + weight * old
+    g, slope = likelihood.at_noise(xp, p, q, sigma, step, adc)
+    return g, p - g, xp.total(slope)
+
+
 def outputs(op, s, sigma):
-    s, sigma, weight = (x.clone().requires_grad_() for x in (s, sigma, 0.1 * sigma))
-    first = op.message(s, sigma, with_p=True)
-    second = op.message(op.gram @ s / op.antennas, sigma, Offset(first.samples, weight, -weight))
-    objective = (
-        (second.score * s).sum()
-        + 1e4 * second.slope.sum()
-        + op.score(s, sigma).square().sum() / 100
+    weight = torch.linspace(0, 0.2, op.antennas * 2).view(1, 1, -1, 2).repeat(len(s), 1, 1, 1)
+    s, sigma, weight = (x.clone().requires_grad_() for x in (s, sigma, weight))
+    _, samples, _ = op.sweep(_with_memory, s, None, None, sigma, op.step, adc=op.adc)
+    score, _, slopes = op.sweep(
+        _with_memory, op.gram @ s / op.antennas, samples, weight, sigma, op.step, adc=op.adc
     )
+    solved = op.weighted_gram(1 + weight.detach()[..., :1]).solve(sigma * (1 + s.square()), score)
+    objective = (score * s).sum() + slopes.sum() + op.score(s, sigma).square().sum() / 100
+    objective = objective + 100 * ((solved.product * s).sum() + solved.diagonal.sum())
     gradients = torch.autograd.grad(objective, [s, sigma, weight])
     with torch.no_grad():
         linear = [
@@ -76,8 +83,8 @@ def outputs(op, s, sigma):
         return [
             op.score(s, sigma),
             op.score(None, sigma),
-            second.score,
-            second.slope,
+            solved.product,
+            slopes,
             *linear,
             *gradients,
         ]

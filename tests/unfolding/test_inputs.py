@@ -30,7 +30,7 @@ def spoilt(x, value):
         (lambda q, h, v: (q, h[0, 0], v), r"h must have shape \[..., M, N, W\]"),
         (lambda q, h, v: (q, h[:2], v), "do not broadcast"),
         (lambda q, h, v: (q.real, h, v), "q must be complex"),
-        (lambda q, h, v: (q.numpy(), h, v), "torch.Tensor"),
+        (lambda q, h, v: (q.tolist(), h, v), "torch.Tensor"),
         (lambda q, h, v: (q, spoilt(h, torch.nan), v), r"h holds NaN or Inf: h\[1, 1, 1, 1\]"),
         (lambda q, h, v: (q, spoilt(h, torch.inf), v), "h holds NaN or Inf"),
         (lambda q, h, v: (spoilt(q, torch.nan), h, v), "q holds NaN or Inf"),
