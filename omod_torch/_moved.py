@@ -23,8 +23,8 @@ MOVED = {
     "detectors.priors": ["unfolding.priors"],
     "detectors.result": ["unfolding.result"],
     "detectors.stopping": ["unfolding.stopping"],
-    "detectors.symbols": ["unfolding.symbols"],
-    "detectors.unfolded": ["unfolding.network"],
+    "detectors.symbols": ["unfolding.symbols", "unfolding.decisions"],
+    "detectors.unfolded": ["unfolding.envelope", "unfolding.network"],
     "scenario": ["receivers.scenario"],
     "tally": ["receivers.tally"],
 }

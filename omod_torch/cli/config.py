@@ -17,7 +17,7 @@ from omod_torch.cli import sources, sweeps
 from omod_torch.cli.arguments import target, version_text
 from omod_torch.cli.errors import FULL_ERROR, short_errors
 from omod_torch.cli.spelling import quoted, understood
-from omod_torch.guards.arguments import choice, construct, number
+from omod_torch.guards.arguments import choice, construct, integer, number
 from omod_torch.io.files import resource_folder
 from omod_torch.link import Impairments, System, centre_tones
 from omod_torch.link.ldpc import Ldpc
@@ -132,7 +132,9 @@ def scenario_from(config: Config) -> Scenario:
     )
     tones, powers = options.get("data_tones"), options.get("user_powers_db")
     if isinstance(tones, int | float):
-        options["data_tones"] = centre_tones(tones, options["subcarriers"])
+        options["data_tones"] = centre_tones(
+            integer("system.data_tones", tones), options["subcarriers"]
+        )
     elif isinstance(tones, list) and set(tones) <= {0, 1}:
         options["data_tones"] = torch.tensor(tones, dtype=torch.bool)
     if options.pop("dc_tone", None) is False:

@@ -188,8 +188,8 @@ def detect(arguments: argparse.Namespace) -> None:
 
 
 def _outputs(result: Any, frames: FrameFile) -> dict[str, Any]:
-    found = {name: getattr(result, name, None) for name in ("symbols", "bits", "llr")}
-    found = {k: frames.to_file(k, v) for k, v in found.items() if v is not None}
+    given = {name: getattr(result, name, None) for name in ("symbols", "bits", "llr")}
+    found = {k: frames.to_file(k, v) for k, v in given.items() if v is not None}
     if (suspect := getattr(result, "suspect", None)) is not None:
         found["suspect"] = suspect.to(torch.int8)
     if (learned := getattr(result, "calibration", None)) is not None:

@@ -213,11 +213,13 @@ class DeepAMP(Network[State | deep_amp_1.State]):
         seen = messages.observe(op, belief, known, problem.power, weights.step)
         if weights.index:
             groups = faults.by_antenna(op)
-            known = faults.learn(
-                op, seen.evidence, belief.variance, known, survey, groups
-            )
+            known = faults.learn(op, seen.evidence, belief.variance, known, survey, groups)
         factor = messages.factor(op, seen.precision, held, problem.power)
-        linear, noise, priors = messages.lmmse(op, seen, held, factor, prior), weights.noise, problem.frames.priors
+        linear, noise, priors = (
+            messages.lmmse(op, seen, held, factor, prior),
+            weights.noise,
+            problem.frames.priors,
+        )
         if weights.index == self.depth - 1:  # the LLRs take the variance that the symbols show
             shown = op.map(messages.unbias, linear, prior.mean)
             noise = noise * messages.scatter(op, shown, state.heard, priors, problem.alphabet)

@@ -158,7 +158,8 @@ class DIEM(Network[State[Tensor]]):
         for _ in range(_POWER_STEPS):
             x, before, after = op.map(_power_step, x, gram.times(x), scale)
         shrinkage = ((per_frame(before) + 1e-20) / (per_frame(after) + 1e-20)).sqrt()
-        return State(*[op.zeros()] * 3, problem.spread, scale * shrinkage)
+        zero = op.zeros()
+        return State(zero, zero, zero, problem.spread, scale * shrinkage)
 
     def layer(self, problem: Prepared, state: State[Tensor], weights: Weights) -> State[Tensor]:
         score = self._score(
@@ -166,7 +167,7 @@ class DIEM(Network[State[Tensor]]):
         )
         curved = problem.metric.gram.times(state.change) if weights.index else state.change
         step = Step(weights.alpha, weights.beta, weights.gamma, weights.eta)
-        new = problem.map(
+        s, change, x = problem.map(
             _layer,
             state,
             step,
@@ -175,7 +176,7 @@ class DIEM(Network[State[Tensor]]):
             problem.sigma[..., None],
             width=self.constellation.width,
         )
-        return State(*new, *state[3:])
+        return State(s, change, x, state.beta_unit, state.eta_unit)
 
     def _score(self, problem: Prepared, s: Tensor | None, floor: Tensor | None) -> Tensor:
         if self.adc_bits == 1:
@@ -229,7 +230,8 @@ class PublishedDIEM(DIEM):
 
     def start(self, problem: Prepared) -> State[Tensor]:
         unit = problem.op.unit / math.sqrt(problem.op.subcarriers)
-        return State(*[problem.op.zeros()] * 3, 1 / unit, unit.square())
+        zero = problem.op.zeros()
+        return State(zero, zero, zero, 1 / unit, unit.square())
 
     def readout(self, problem: Prepared, state: State[Tensor]) -> Readout:
         return Readout(state.s, Gaussian(state.x, problem.sigma), self.rescale)

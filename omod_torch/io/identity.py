@@ -119,7 +119,7 @@ def _reachable(thing: Any, seen: set[int]) -> Iterator[str]:
             yield from _named(name, member, seen, ())
     elif isinstance(thing := inspect.unwrap(thing), FunctionType):
         yield repr(describe([thing.__defaults__, thing.__kwdefaults__], _DEEPEST - 2))
-        names = []
+        names: list[str] = []
         for code in _nested(thing.__code__):
             constants = [
                 sorted(map(repr, c)) if isinstance(c, frozenset) else c

@@ -188,7 +188,7 @@ def load(
     expected = None if qam is None and modulation is None else alphabet(qam, modulation)
     if path.suffix == ".mat":
         model: nn.Module = load_published(
-            path, expected and (expected.qam or expected.name), options
+            path, None if expected is None else expected.qam or expected.name, options
         )
     else:
         held = read(path)

@@ -133,9 +133,8 @@ class Psk:
 
 
 Alphabet = Constellation | Psk
-MODULATIONS: dict[str, Alphabet] = {
-    each.name: each for each in (Psk(2), Psk(8), Psk(16), *map(Constellation, ORDERS))
-} | {"qpsk": Constellation(4)}
+_ALPHABETS: list[Alphabet] = [Psk(2), Psk(8), Psk(16), *map(Constellation, ORDERS)]
+MODULATIONS = {each.name: each for each in _ALPHABETS} | {"qpsk": Constellation(4)}
 
 
 def alphabet(qam: int | str | None, modulation: str | None = None) -> Alphabet:

@@ -106,7 +106,9 @@ class StoredUsers(_Stored):
             super().__init__(self.responses[~blank], subcarriers)
         wanted = self.gain if gain is None else number("gain", gain, 0, above=True)
         if power_control:
-            self.responses = with_gain(self.responses.cdouble(), wanted).cfloat()
+            self.responses = with_gain(self.responses.to(torch.complex128), wanted).to(
+                torch.complex64
+            )
         else:
             self.responses = self.responses * (wanted / self.gain) ** 0.5
         self.gain = wanted

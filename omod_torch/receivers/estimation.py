@@ -195,7 +195,8 @@ def _propagate(
         _per_antenna(sigma.square(), antennas) + faults.LEAST_NOISE * op.users / 2
     )
     profile = torch.full_like(model.gram[..., :1].real, 0.5 / model.taps)
-    basis, gains, mean = _Basis.of(model.gram, profile), sound, None
+    basis, gains = _Basis.of(model.gram, profile), sound
+    mean = model.gram.new_zeros(*model.gram.shape[:2], antennas)
     for k in range(1, iterations + 1):
         at = groups.handed_back(known)._replace(noise=for_op(noise))
         seen = messages.observe(op, belief, at, power)
@@ -204,8 +205,7 @@ def _propagate(
         # The gradient was scaled for the old precision, so a far lower one would overshoot.
         precision = torch.maximum(seen.precision, 0.8 * belief.site.precision).mean((2, 3))
         precision = _per_antenna(precision, antennas)
-        pull = model.project(seen.gradient)
-        pull = basis.vectors.mH @ (pull if mean is None else pull + precision * (model.gram @ mean))
+        pull = basis.vectors.mH @ (model.project(seen.gradient) + precision * (model.gram @ mean))
         if op.adc.top > 1:
             gains = _gains(pull, basis.values * precision, gains, sound)
         elif k > 1:

@@ -188,7 +188,12 @@ def recycled(*shape: int) -> Tensor:
     long as it is needed, and not only a view of it.
     """
     count, (memory, user) = math.prod(shape), getattr(_local, "recycled", (None, None))
-    if memory is None or user() is not None or not count <= len(memory) <= 64 * count:
+    if (
+        memory is None
+        or user is None
+        or user() is not None
+        or not count <= len(memory) <= 64 * count
+    ):
         memory = _in_huge_pages(count)
     buffer = memory[:count].view(shape)
     _local.recycled = memory, weakref.ref(buffer)

@@ -133,8 +133,8 @@ class Survey(NamedTuple):
     faults: Faults[Tensor]
     power: Tensor
     """Of each real comparator's signal."""
-    count: Tensor
-    """Of its samples."""
+    samples: Tensor
+    """Their number, for each."""
     doubt: Tensor
     """The variance that is left in its offset."""
     curvature: Tensor
@@ -266,14 +266,14 @@ def learn(
         noise_step: scales the step of the noise level.
     """
     seen = Evidence(*[grouping.gather(x) for x in seen])
-    error = error if grouping.alone else grouping.gather(error) * op.subcarriers / first.count
-    raw, scale, rate, sums = op.map(_raw_estimates, seen, old, first.power, first.count, error)
+    error = error if grouping.alone else grouping.gather(error) * op.subcarriers / first.samples
+    raw, scale, rate, sums = op.map(_raw_estimates, seen, old, first.power, first.samples, error)
     usual, noise = op.map(
         _pooled_estimates, sums, old.noise, noise_step, float(rate.shape[-2:].numel())
     )
     offset = _shrunk_offsets(op, raw, scale)[0]
     return Faults(
-        op.map(_flip_posterior, rate, usual, first.count), offset, old.trust, noise, usual
+        op.map(_flip_posterior, rate, usual, first.samples), offset, old.trust, noise, usual
     )
 
 

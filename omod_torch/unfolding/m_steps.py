@@ -154,9 +154,10 @@ class _Bound(NamedTuple, Generic[V]):
     weight: V | float
     """Of G in the curvature."""
 
-    def gradient(self: "_Bound[Real]", curved: Real) -> Real:
-        """At x, from G (x - anchor)."""
-        return self.weight * curved - self.sigma * self.score
+
+def _gradient(bound: _Bound[Real], curved: Real) -> Real:
+    """At x, from G (x - anchor)."""
+    return bound.weight * curved - bound.sigma * bound.score
 
 
 class _Iterate(NamedTuple, Generic[V]):
@@ -165,7 +166,7 @@ class _Iterate(NamedTuple, Generic[V]):
 
 
 def _begin(xp: Math, bound: _Bound[Real], x: Real, curved: Real) -> tuple[Real, Real]:
-    return bound.gradient(curved), xp.total((x / bound.eta) * (x / bound.eta))
+    return _gradient(bound, curved), xp.total((x / bound.eta) * (x / bound.eta))
 
 
 def _descend(
@@ -188,6 +189,6 @@ def _descend(
 def _assess(
     xp: Math, bound: _Bound[Real], x: Real, curved: Real, subgradient: Real, *, prior: Prior
 ) -> tuple[Real, Real]:
-    gradient = bound.gradient(curved)
+    gradient = _gradient(bound, curved)
     residual = prior.residual(xp, x, gradient, subgradient)
     return gradient, xp.total(residual * residual)

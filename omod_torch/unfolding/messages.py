@@ -80,9 +80,10 @@ def renewed(op: Operator, old: Metric, weights: Tensor, wanted: Tensor) -> Metri
     if len(frames) == len(weights):
         return metric(op, weights)
     new = metric(op[frames], weights[frames])
-    return Metric._make(
-        a.index_copy(0, frames, b) if isinstance(a, Tensor) else a.replaced(frames, b)  # type: ignore[attr-defined]
-        for a, b in zip(old, new, strict=True)
+    return Metric(
+        old.weights.index_copy(0, frames, new.weights),
+        old.gram.replaced(frames, new.gram),
+        *(a.index_copy(0, frames, b) for a, b in zip(old[2:], new[2:], strict=True)),
     )
 
 
@@ -166,7 +167,7 @@ def _observe(
     *,
     top: int,
 ) -> tuple[Real, Real, Real, Evidence[Real]]:
-    old = z if site.pull is None else site.pull - site.precision * (z - site.z)  # type: ignore[operator]
+    old = z if site.pull is None else site.pull - site.precision * (z - site.z)
     seen = faults.weigh(xp, z - variance * old, q, at, top)
     pull = old + (step * (1 + site.precision * variance)) * (seen.pull - old)
     return pull, z, pull, Evidence(*[xp.total(x) for x in seen])
@@ -288,13 +289,21 @@ def denoised(
     return Denoised(*seen, found.mean, slope, xp.total(slope), xp.total(change * change * heard))
 
 
-def _scatter(xp: Math, seen: Gaussian[Real], heard: Real, priors: BitPriors[Real], *, alphabet: Alphabet) -> tuple[Real, Real]:
+def _scatter(
+    xp: Math, seen: Gaussian[Real], heard: Real, priors: BitPriors[Real], *, alphabet: Alphabet
+) -> tuple[Real, Real]:
     mean, variance = posterior(xp, seen, priors, alphabet=alphabet)
     error = seen.mean - mean
     return xp.total((error * error + variance) / seen.variance * heard), xp.total(heard)
 
 
-def scatter(op: Operator, seen: Gaussian[Tensor], heard: Tensor, priors: BitPriors[Tensor], alphabet: Alphabet) -> Tensor:
+def scatter(
+    op: Operator,
+    seen: Gaussian[Tensor],
+    heard: Tensor,
+    priors: BitPriors[Tensor],
+    alphabet: Alphabet,
+) -> Tensor:
     """Each frame's scatter of what was `seen` about the constellation, over the claimed variance.
 
     It is one step of EM for that variance, and stays near 1 in a frame of few symbols.

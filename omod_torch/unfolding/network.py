@@ -114,7 +114,7 @@ class Network(Detector, Generic[State]):
 
     def readout(self, problem: Prepared, state: State) -> Readout:
         """By default the LLRs take the estimate for the observation, and carry no gradient."""
-        estimate = _estimate(state)
+        estimate = as_pairs(_estimate(state))
         return Readout(estimate, Gaussian(estimate.detach(), problem.variance))
 
     def restraint(self) -> Tensor | None:

@@ -150,9 +150,7 @@ def propagate(
             heard, dimensions, care, step, how, enough = run.keep(
                 heard, dimensions, care, step, how, enough
             )
-            s, prior, seen, factor, found = run.keep(
-                s, prior, seen._replace(evidence=None), factor, found
-            )
+            s, prior, seen, factor, found = run.keep(s, prior, seen, factor, found)
 
         prior = op.map(messages.next_prior, found, prior, dimensions, how)
         belief = messages.believe(op, seen, held, messages.lmmse(op, seen, held, factor, prior))

@@ -8,6 +8,7 @@ imaginary ones.
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
 from omod_torch.link.constellation import Alphabet, Constellation, Psk, amplitude, label
@@ -115,7 +116,8 @@ def log_evidence(
     return (best + xp.log2(_sum(weights))) * math.log(2)
 
 
-class Discrete(NamedTuple):
+@dataclass(frozen=True)
+class Discrete:
     """`posterior` for one constellation, as a constant of a step."""
 
     alphabet: Alphabet

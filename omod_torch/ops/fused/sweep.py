@@ -24,7 +24,7 @@ class Channels(NamedTuple):
 
     shape: Geometry
     packed: Tensor
-    index: Tensor
+    place: Tensor
     """`[B]` each frame's place in `packed`."""
     codes: Tensor
     unit: Tensor
@@ -161,9 +161,10 @@ def launch(
     channels: Channels, program: Program, s: Tensor | None, values: Sequence[Any]
 ) -> tuple[list[Any], Compiled]:
     """Run `program` on A s, q and `values`. Time samples go in and out as bare tensors."""
-    shape, frames = channels.shape, len(channels.index)
+    shape, frames = channels.shape, len(channels.place)
     unknown, comparators = (frames, shape.users, shape.size, 2), (frames, 1, shape.antennas, 2)
-    kinds, words = "", []
+    kinds = ""
+    words: list[Any] = []
     for value in values:
         if value is None:
             kinds += "0"
