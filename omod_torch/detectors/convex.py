@@ -30,6 +30,8 @@ class Relaxation(Detector):
         rescale: scale each frame's estimate to the mean power Es before slicing.
     """
 
+    stops_alone = True
+
     def __init__(
         self,
         qam: int | str | None = None,
@@ -83,22 +85,27 @@ class Relaxation(Detector):
 
 class GmapEM(Relaxation):
     name = "gmap_em"
+    recordable = True
 
 
 class GmapAEM(Relaxation):
     name = "gmap_aem"
+    recordable = True
 
 
 class BoxPG(Relaxation):
     name = "box_pg"
+    recordable = True
 
 
 class BoxEM(Relaxation):
     name = "box_em"
+    recordable = True
 
 
 class BoxAIEM(Relaxation):
     name = "box_aiem"
+    recordable = True
 
 
 class OneBox(Relaxation):
@@ -113,6 +120,7 @@ class OneBox(Relaxation):
     """
 
     name = "1box"
+    recordable = True
 
     def __init__(
         self,

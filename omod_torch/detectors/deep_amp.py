@@ -97,6 +97,7 @@ class DeepAMP(Network[State | deep_amp_1.State]):
     """
 
     name = "deep_amp"
+    recordable = True
 
     def __init__(
         self,
@@ -114,6 +115,7 @@ class DeepAMP(Network[State | deep_amp_1.State]):
         if revision not in (1, 2):
             raise ValueError(f"This release has the revisions 1 and 2 of deep_amp, not {revision}")
         self.revision, self.habits = revision, Habits(error=0.6, learns_noise=revision > 1)
+        self.compact = revision > 1
         self.forget("overlap")
 
         def rows(values: list[float]) -> nn.Parameter:

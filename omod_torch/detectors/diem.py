@@ -96,6 +96,7 @@ class DIEM(Network[State[Tensor]]):
     """
 
     name = "diem"
+    recordable = True
     constellation: Constellation
 
     def __init__(
@@ -128,6 +129,7 @@ class DIEM(Network[State[Tensor]]):
             raise ValueError(f"This release has the revisions 1 and 2 of DIEM, not {revision}")
         self.forget("floor", "calibration")
         self.revision, floored = revision, revision > 1 and self.adc_bits == 1
+        self.compact = revision > 1
         self.habits = Habits(error=0.6, wrong_signs=0.02 if floored else 0.0)
         if revision == 1:
             self.calibration = nn.Parameter(torch.zeros(2, 3, dtype=torch.float32))
@@ -206,7 +208,7 @@ class PublishedDIEM(DIEM):
     """
 
     name = "published_diem"
-    soft_output = False
+    soft_output, recordable = False, True
     floor = 1e-10
 
     def __init__(

@@ -3,6 +3,7 @@
 from typing import Any
 
 from omod_torch.guards.arguments import integer, number
+from omod_torch.simd.recording import happens
 from omod_torch.unfolding import faults, messages, pairs, propagation
 from omod_torch.unfolding.decisions import decide_softly, report
 from omod_torch.unfolding.detector import Detector
@@ -29,7 +30,7 @@ class EP(Detector):
     """
 
     name = "ep"
-    soft_output = True
+    soft_output = recordable = compact = True
     habits = Habits(error=0.6, learns_noise=True)
     revision = 2
 
@@ -51,6 +52,7 @@ class EP(Detector):
     def detect(self, problem: Problem) -> Detection:
         op, ready = problem.op, Prepared(problem)
         coupling = messages.coupling(op, ready.metric).strongest
+        close = happens(coupling > pairs.CLOSE)
         energy = problem.alphabet.energy / 2
         recorder = Recorder(op.zeros()) if problem.trace else None
         found = propagation.propagate(
@@ -69,7 +71,8 @@ class EP(Detector):
         scatter = messages.scatter(op, found.seen, heard, problem.priors, problem.alphabet)
         seen = found.seen._replace(variance=found.seen.variance * scatter.clamp_min(1))
         result = decide_softly(problem, found.mean, found.iterations, seen)
-        pairs.refine(problem, found, coupling > pairs.CLOSE, result)
+        if close:
+            pairs.refine(problem, found, coupling > pairs.CLOSE, result)
         result.calibration = report(problem, found.faults)
         result.trace = recorder.trace() if recorder else None
         return result

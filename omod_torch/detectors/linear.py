@@ -19,6 +19,7 @@ class ZeroForcing(Detector):
     """
 
     name = "zf"
+    recordable = True
 
     def __init__(
         self, qam: int | str | None = None, *, rescale: bool = True, **common: Any
@@ -54,7 +55,7 @@ class Bussgang(Detector):
     """
 
     name = "bussgang"
-    soft_output = True
+    soft_output = recordable = True
 
     def detect(self, problem: Problem) -> Detection:
         return unbiased_lmmse(

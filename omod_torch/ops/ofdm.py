@@ -81,18 +81,29 @@ class OfdmOperator(Operator):
     """C channels `h [C, M, N, W, 2]` with T observations `q [C, T, M, W, 2]` each: B = C · T.
 
     A is h over `unit`, its root mean square on the `used` tones, so that no algorithm depends
-    on the scale of h. Noise levels and `step` are in that unit too. Unused tones must be zero
-    in h. `floor` is added to the likelihood of every code.
+    on the scale of h. Noise levels and `step` are in that unit too.
+
+    Args:
+        floor: is added to the likelihood of every code.
+        tones: bool `[W]`, if h is to be taken as 0 on the others.
+        compact: allows a back end to hold h in 16 bits a part.
     """
 
     def __init__(
-        self, q: Tensor, h: Tensor, used: int, adc_bits: int = 1, floor: float = 0.0
+        self,
+        q: Tensor,
+        h: Tensor,
+        used: int,
+        adc_bits: int = 1,
+        floor: float = 0.0,
+        tones: Tensor | None = None,
+        compact: bool = False,
     ) -> None:
-        self.repeats = q.shape[1]
+        self.repeats, self.tones = q.shape[1], tones
         self.antennas, self.users, self.subcarriers = h.shape[1:4]
         self.used, self.adc = used, Adc(2**adc_bits - 1, floor)
         self._gram: SubcarrierMatrices | None = None
-        squares = self._hold(q, h)
+        squares = self._hold(q, h, compact)
         power = squares.sum((1, 2), keepdim=True) / (self.antennas * self.users * used)
         safe_power = torch.where(power == 0, 1.0, power)
         self._gains = self.for_frames((squares / (safe_power * self.subcarriers))[..., None])
@@ -103,7 +114,7 @@ class OfdmOperator(Operator):
         """The ADC's step, to be set by the caller where there is more than one bit."""
 
     @abstractmethod
-    def _hold(self, q: Tensor, h: Tensor) -> Tensor:
+    def _hold(self, q: Tensor, h: Tensor, compact: bool) -> Tensor:
         """Store the inputs, and return the sums of |h|² over the subcarriers, `[C, N, M]`."""
 
     @abstractmethod
@@ -119,8 +130,11 @@ class OfdmOperator(Operator):
         """h, with one channel along the first axis for every `repeats` frames."""
 
     @abstractmethod
-    def codes_are_valid(self) -> bool:
-        """Whether every entry of q is an output of the ADC."""
+    def wrong_codes(self) -> Tensor:
+        """Whether any entry of q is no output of the ADC."""
+
+    def _on_tones(self, h: Tensor) -> Tensor:
+        return h if self.tones is None else torch.where(self.tones[:, None].repeat(1, 2), h, 0.0)
 
     def for_frames(self, x: Tensor) -> Tensor:
         """`x [C, ...]` as `[B, ...]`."""
@@ -147,10 +161,13 @@ class OfdmOperator(Operator):
             setattr(kept, name, getattr(self, name).index_select(0, keep))
         return kept
 
+    def faint(self) -> Tensor:
+        """`[C]` whether a channel's squares are 0, or too small to be held."""
+        return self.power.flatten()[:: self.repeats] < 1e4 * torch.finfo(self.power.dtype).tiny
+
     def underflows(self) -> bool:
-        """Whether a channel that is not zero is too faint for its squares to be held."""
-        faint = self.power.flatten()[:: self.repeats] < 1e4 * torch.finfo(self.power.dtype).tiny
-        return bool(faint.any() and self._channels()[faint].any())
+        """Whether a channel is faint, but not zero."""
+        return bool(self._channels()[self.faint()].any())
 
     def zeros(self) -> Tensor:
         return self.unit.new_zeros(self.unit.shape[0], self.users, self.subcarriers, 2)

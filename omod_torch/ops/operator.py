@@ -14,7 +14,7 @@ Indexing an operator, or its matrices, with a tensor of frame numbers keeps thos
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import torch
@@ -109,6 +109,8 @@ class Operator(ABC):
     """Comparators per antenna."""
     repeats = 1
     """Consecutive frames that share a channel."""
+    patience = 1
+    """Iterations of a loop between two waits for its device."""
     adc = likelihood.Adc()
     step: Tensor
     """The ADC's step, per frame."""
@@ -180,10 +182,6 @@ class Operator(ABC):
         of the full shape: an unknown, or one value per comparator.
         """
         return step(self.math, *each_leaf(_evaluated, values), **constants)
-
-    def scalars(self, values: Tensor) -> Sequence[Tensor | float]:
-        """The entries of a vector of parameters, each as a value for `map`."""
-        return values.unbind()
 
 
 def _evaluated(value: Any) -> Any:

@@ -61,6 +61,7 @@ class PortableOperator(OfdmOperator, EagerOperator):
     """Differentiable in every input, in single and double precision."""
 
     matrices: ClassVar[type[PortableMatrices]] = PortableMatrices
+    patience = 8
 
     @staticmethod
     def transform(x: Tensor, inverse: bool) -> Tensor:
@@ -68,7 +69,8 @@ class PortableOperator(OfdmOperator, EagerOperator):
         transform = torch.fft.ifft if inverse else torch.fft.fft
         return torch.view_as_real(transform(torch.view_as_complex(x.contiguous()), norm="ortho"))
 
-    def _hold(self, q: Tensor, h: Tensor) -> Tensor:
+    def _hold(self, q: Tensor, h: Tensor, compact: bool) -> Tensor:
+        h = self._on_tones(h)
         self.q, self.h = q.flatten(0, 1), h.permute(0, 3, 1, 2, 4).contiguous()
         return h.flatten(3).square().sum(3).mT
 
@@ -82,8 +84,8 @@ class PortableOperator(OfdmOperator, EagerOperator):
     def _channels(self) -> Tensor:
         return self.h
 
-    def codes_are_valid(self) -> bool:
-        return bool(valid_codes(self.q, self.adc.top).all())
+    def wrong_codes(self) -> Tensor:
+        return ~valid_codes(self.q, self.adc.top).all()
 
     def apply(self, s: Tensor) -> Tensor:
         """A s, `[B, M, W, 2]`."""

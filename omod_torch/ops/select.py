@@ -74,7 +74,7 @@ def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str =
     operator = operator_class(backend, h.shape[-1], h, q.to(h.dtype))(
         flat(q, 2)[:, None], flat(h, 3), h.shape[-1]
     )
-    if not operator.codes_are_valid():
+    if operator.wrong_codes():
         raise ValueError("q must hold only ±1±1j")
     value = operator.score(flat(s, 2), sigma.expand(lead).reshape(-1, 1, 1, 1) / operator.unit)
     return torch.view_as_complex((value * operator.unit).contiguous()).view(*lead, *s.shape[-2:])

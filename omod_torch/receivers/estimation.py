@@ -72,7 +72,7 @@ def estimate_channel(
     q = torch.view_as_real(pilot_q.to(pilots.dtype).resolve_conj().transpose(1, 2))
     operator = operator_class("auto", size, pilots)
     op = operator(q, torch.view_as_real(pilots.resolve_conj()), size, adc.check_bits(adc_bits))
-    if not op.codes_are_valid():
+    if op.wrong_codes():
         raise ValueError(
             f"pilot_q must hold the odd codes of a {adc_bits}-bit ADC: ±1±1j for one bit"
         )

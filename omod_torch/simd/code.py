@@ -72,6 +72,9 @@ class Value:
     def __neg__(self) -> "Value":
         return self.code.wrap(self.code.builder.fneg(self.node))
 
+    def __invert__(self) -> "Value":
+        return self.code.wrap(self.code.builder.not_(self.node))
+
     def __abs__(self) -> "Value":
         return self.code.intrinsic("fabs", self)
 
@@ -185,8 +188,16 @@ class Code:
         words = self.local(len(arguments), INT)
         for place, argument in enumerate(arguments):
             words[place] = argument.address() if isinstance(argument, Pointer) else argument
-        target = self.builder.inttoptr(address.node, self.function.ftype.as_pointer())
-        self.builder.call(target, [INT(0), INT(1), words.node])
+        self.call_at(address, 0, 1, words)
+
+    def call_at(self, address: Value, *arguments: Value | Pointer | int) -> None:
+        """Call the C function at `address`."""
+        nodes = [INT(x) if isinstance(x, int) else x.node for x in arguments]
+        kind = ir.FunctionType(ir.VoidType(), [node.type for node in nodes])
+        self.builder.call(self.builder.inttoptr(address.node, kind.as_pointer()), nodes)
+
+    def at(self, address: Value, element: ir.Type) -> Pointer:
+        return Pointer(self, self.builder.inttoptr(address.node, ir.PointerType()), element)
 
     @contextmanager
     def until(self, next_index: Callable[[], Value], stop: Value | int) -> Iterator[Value]:
@@ -209,17 +220,20 @@ class Code:
             counter.set(index + step)
 
     @contextmanager
-    def widened(self, factor: int) -> Iterator[None]:
-        """Use longer vectors. LLVM splits them, and so interleaves chains of dependent steps."""
-        self.lanes *= factor
+    def with_lanes(self, lanes: int) -> Iterator[None]:
+        """Use vectors of another length. LLVM splits long ones, and interleaves their steps."""
+        usual, self.lanes = self.lanes, lanes
         yield
-        self.lanes //= factor
+        self.lanes = usual
 
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.node)
 
+    def variable(self, first: Value | float) -> Variable:
+        return Variable(self, first if isinstance(first, Value) else self.constant(first))
+
     def accumulator(self) -> Variable:
-        return Variable(self, self.constant(0.0))
+        return self.variable(0.0)
 
     def running_sum(self) -> Variable:
         """A sum that is 0 on entry, and so can be made inside the loop that adds to it."""
@@ -274,12 +288,11 @@ class Code:
     def lane_index(self) -> Value:
         return self.constant(list(range(self.lanes)))
 
-    def reduce(self, x: Value) -> Value:
-        """The sum of the lanes."""
-        count = self.lanes
-        while count > 1:
-            count //= 2
-            x = self.shuffle(x, x, range(count)) + self.shuffle(x, x, range(count, 2 * count))
+    def reduce(self, x: Value, fold: Callable[[Value, Value], Value] = Value.__add__) -> Value:
+        """The sum of the lanes, or another `fold` of them."""
+        count = x.node.type.count
+        while (count := count // 2) > 0:
+            x = fold(self.shuffle(x, x, range(count)), self.shuffle(x, x, range(count, 2 * count)))
         return self.first(x)
 
     def first(self, x: Value) -> Value:

@@ -64,6 +64,8 @@ def _find_parallel_for() -> Any:
 
 
 _parallel_for = _find_parallel_for()
+PARALLEL_FOR = ctypes.cast(_parallel_for, ctypes.c_void_p).value or 0
+"""Its address, or 0."""
 
 
 @functools.cache
@@ -134,18 +136,23 @@ class Kernel:
             )
             self._engine.finalize_object()
             self.address = self._engine.get_function_address("kernel")
+        self._entry = _Entry(self.address)
 
     def __call__(self, count: int, *arguments: Tensor | int | float | None, grain: int = 1) -> None:
         """Run items 0 ... `count` - 1, giving each thread at least `grain` of them."""
-        self.launch(count, [a if type(a) in _NUMBERS else _address(a) for a in arguments], grain)
+        if (recording := redirection()) is not None:
+            recording.launch(self.address, count, grain, arguments)
+        else:
+            self.run(count, *arguments, grain=grain)
 
-    def launch(self, count: int, words: list[Any], grain: int = 1) -> None:
-        """The same, with tensors as their addresses. The caller keeps them alive."""
+    def run(self, count: int, *arguments: Tensor | int | float | None, grain: int = 1) -> None:
+        """The same, even while a recording is made."""
+        words = [a if type(a) in _NUMBERS else 0 if a is None else a.data_ptr() for a in arguments]  # type: ignore[union-attr]
         if self._layout is None:  # a kernel's arguments never change type
             self._layout = struct.Struct("".join("d" if type(w) is float else "q" for w in words))
         packed = self._layout.pack(*words)
-        if _parallel_for is None:
-            _Entry(self.address)(0, count, packed)
+        if _parallel_for is None or count == 1:
+            self._entry(0, count, packed)
         elif _parallel_for(0, count, grain, self.address, packed):
             raise RuntimeError("torch could not run a fused kernel: pass backend='portable'")
 
@@ -154,15 +161,30 @@ class Kernel:
     ) -> None:
         """Run a kernel written with `Tasks`, with `own` floats of scratch for each thread."""
         workers, own = min(tasks, torch.get_num_threads()), -(-own // 16) * 16
+        if redirection() is not None:
+            zeros = torch.zeros(workers + tasks, dtype=torch.int64, device=_CPU)
+            return self(
+                workers, tasks, workers, empty(workers * own + shared), own, zeros, *arguments
+            )
         scratch = getattr(_local, "scratch", None)
         if scratch is None or scratch.shape[0] < workers * own + shared:
             scratch = _local.scratch = empty(workers * own + shared)
         counters = array.array("q", bytes(8 * (workers + tasks)))
-        self(workers, tasks, workers, scratch, own, counters.buffer_info()[0], *arguments)
+        self.run(workers, tasks, workers, scratch, own, counters.buffer_info()[0], *arguments)
 
 
-def _address(tensor: Any) -> int:
-    return 0 if tensor is None else tensor.data_ptr()
+def redirection() -> Any:
+    """What takes this thread's launches in place of running them, or None."""
+    return _local.__dict__.get("recording")
+
+
+@contextlib.contextmanager
+def redirected(recording: Any) -> Iterator[None]:
+    _local.recording = recording
+    try:
+        yield
+    finally:
+        _local.recording = None
 
 
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -170,7 +192,7 @@ def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     return torch.empty(*shape, dtype=dtype, device=_CPU)
 
 
-def _in_huge_pages(count: int) -> Tensor:
+def in_huge_pages(count: int) -> Tensor:
     """Floats that take few entries of the TLB, where the system offers that."""
     if 4 * count < _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
         return empty(count)
@@ -187,6 +209,8 @@ def recycled(*shape: int) -> Tensor:
     A fresh buffer of many megabytes costs a page fault every 4 KiB. Keep the tensor itself for as
     long as it is needed, and not only a view of it.
     """
+    if redirection() is not None:
+        return empty(*shape)
     count, (memory, user) = math.prod(shape), getattr(_local, "recycled", (None, None))
     if (
         memory is None
@@ -194,7 +218,7 @@ def recycled(*shape: int) -> Tensor:
         or user() is not None
         or not count <= len(memory) <= 64 * count
     ):
-        memory = _in_huge_pages(count)
+        memory = in_huge_pages(count)
     buffer = memory[:count].view(shape)
     _local.recycled = memory, weakref.ref(buffer)
     return buffer

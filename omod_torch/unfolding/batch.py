@@ -10,8 +10,8 @@ from torch import Tensor
 from omod_torch.guards.arguments import tensor
 from omod_torch.guards.memory import require_memory
 
-# Inputs per piece. On a CPU more gains nothing; an accelerator wants long kernels.
-_PIECE_BYTES = {"cpu": 5 * 2**23}
+PIECE_BYTES = 5 * 2**23
+"""Of the inputs in a piece. On a CPU more gains nothing; an accelerator wants long kernels."""
 _ACCELERATOR_PIECE_BYTES = 2**29
 
 
@@ -30,6 +30,15 @@ class Piece(NamedTuple):
     """`[C, T, K, W, 2]`: what a yardstick knows beyond q."""
     prior_llr: Tensor | None = None
     """`[C, T, N, W, bits]`."""
+
+    def channels(self, chosen: Tensor) -> "Piece":
+        if len(chosen) == len(self.q):
+            return self
+        return Piece._make(x if x is None else x.index_select(0, chosen) for x in self)
+
+    def symbol(self, t: int) -> "Piece":
+        known, prior = (x if x is None else x[:, t : t + 1] for x in (self.known, self.prior_llr))
+        return self._replace(q=self.q[:, t : t + 1], known=known, prior_llr=prior)
 
 
 def _check_tensors(q: Tensor, h: Tensor) -> None:
@@ -122,8 +131,11 @@ class Batch:
         self.channels = math.prod(self.own)
         self.repeats = math.prod([lead[a] for a in axes if self.own[a] == 1])
 
-    def pieces(self) -> list[tuple[int, int, int, int]]:
-        """Ranges of channels and of their frames, in the order of `restore`."""
+    def pieces(self, recorded: bool = False) -> list[tuple[int, int, int, int]]:
+        """Ranges of channels and of their frames, in the order of `restore`.
+
+        A recording works on one channel for each thread at a time, and so takes more at once.
+        """
         channels, repeats = self.channels, self.repeats
         if torch.compiler.is_compiling():
             return [(0, channels, 0, repeats)]
@@ -137,10 +149,14 @@ class Batch:
                 "Pass fewer frames at a time, and check the order of h's axes.",
                 device,
             )
-        budget = _PIECE_BYTES.get(device.type, _ACCELERATOR_PIECE_BYTES)
+        budget = PIECE_BYTES if device.type == "cpu" else _ACCELERATOR_PIECE_BYTES
         width = min(repeats, max(1, max(budget, channel) // frame))
+        budget *= max(4, torch.get_num_threads()) if recorded else 1
         height = max(1, budget // (channel + width * frame)) if width == repeats else 1
-        height = -(-channels // -(-channels // height))  # pieces of equal size
+        if not recorded:
+            height = -(-channels // -(-channels // height))  # pieces of equal size
+        elif height > torch.get_num_threads():
+            height -= height % torch.get_num_threads()
         return [
             (c, min(c + height, channels), t, min(t + width, repeats))
             for c in range(0, channels, height)

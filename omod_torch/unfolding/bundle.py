@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from omod_torch.simd import recording
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope
 from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.network import Network
 from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.result import Detection
+from omod_torch.unfolding.stopping import overwrite
 
 
 class Bundle(Detector):
@@ -43,16 +45,34 @@ class Bundle(Detector):
         return self.models[0].habits  # type: ignore[return-value]
 
     @property
+    def compact(self) -> bool:  # type: ignore[override]
+        return bool(self.models[0].compact)
+
+    def can_be_recorded(self) -> bool:
+        return all(model.can_be_recorded() for model in self.models)  # type: ignore[operator]
+
+    @property
     def envelopes(self) -> list[Envelope]:
         return [model.envelope for model in self.models]  # type: ignore[misc]
 
     def route(self, problem: Problem) -> Tensor:
         """The number `[B]` of each frame's model."""
-        return torch.stack([envelope.margin_db(problem) for envelope in self.envelopes]).argmax(0)
+        best, *others = (envelope.margin_db(problem) for envelope in self.envelopes)
+        chosen = torch.zeros_like(best, dtype=torch.int64)
+        for number, margin in enumerate(others, start=1):
+            chosen, best = torch.where(margin > best, number, chosen), torch.maximum(margin, best)
+        return chosen
 
     def detect(self, problem: Problem) -> Detection:
         chosen = self.route(problem)
         models: list[Any] = list(self.models)
+        if (made := recording.active()) is not None:  # of one channel, and so of one SNR
+            found: list[Detection] = []
+            for number, model in enumerate(models):
+                with made.only_if(chosen == number):
+                    found.append(model.detect(problem))
+                    overwrite(found[0], found[-1])
+            return found[0]
         if not self.checks(chosen):  # routing on the device: every model sees every frame
             rows = chosen * chosen.shape[0] + torch.arange(chosen.shape[0], device=chosen.device)
             return Detection.concatenate([m.detect(problem) for m in models]).map(lambda x: x[rows])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +12,13 @@ from omod_torch.guards.arguments import choice
 from omod_torch.link import adc
 from omod_torch.link.constellation import alphabet
 from omod_torch.link.tones import tone_mask
+from omod_torch.ops.fused.operator import FusedOperator
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.portable import valid_codes
 from omod_torch.ops.select import BACKENDS, operator_class
-from omod_torch.unfolding import fit
-from omod_torch.unfolding.batch import Batch, Piece
+from omod_torch.simd.recording import happens
+from omod_torch.unfolding import fit, replay
+from omod_torch.unfolding.batch import PIECE_BYTES, Batch, Piece
 from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.result import Detection
 from omod_torch.unfolding.symbols import NO_PRIORS, BitPriors
@@ -46,6 +48,14 @@ class Detector(nn.Module):
     habits = fit.Habits()
     revision = 1
     """Raised whenever the same inputs and weights come to give other results."""
+    recordable = False
+    """Set in the class itself, it promises that `detect` depends on nothing but the problem and the
+    module's attributes, and changes neither. The fused path then records it once; see `replay.py`.
+    """
+    compact = False
+    """Whether the fused path may hold h in 16 bits a part."""
+    stops_alone = False
+    """Whether frames on one channel stop one by one."""
     data_tones: Tensor | None
 
     def __init__(
@@ -106,9 +116,11 @@ class Detector(nn.Module):
         inputs = (batch.q, batch.noise_var) if batch.q.requires_grad else (batch.noise_var,)
         operator = operator_class(self.backend, size, batch.h, *inputs)
         checking = self.checks(batch.h)
+        recorded = operator is FusedOperator and self.can_be_recorded()
         with _full_precision(batch.h):
             found = [
-                self._piece(batch, bounds, operator, trace, checking) for bounds in batch.pieces()
+                self._piece(batch, batch.piece(*bounds), operator, trace, recorded)
+                for bounds in batch.pieces(recorded and not (trace or self._tracked(batch)))
             ]
         result = found[0][0] if len(found) == 1 else Detection.concatenate([x for x, _ in found])
         if trace and result.trace is None:
@@ -122,19 +134,60 @@ class Detector(nn.Module):
             result.trace.iterates = _as_complex(result.trace.iterates)
         return result.map(batch.restore)
 
+    def can_be_recorded(self) -> bool:
+        return vars(type(self)).get("recordable", False)
+
+    def _tracked(self, batch: Batch) -> bool:
+        others = [x for x in (batch.prior_llr, batch.adc_step) if x is not None]
+        return torch.is_grad_enabled() and any(
+            x.requires_grad for x in (*self.parameters(), *others)
+        )
+
     def _piece(
-        self,
-        batch: Batch,
-        bounds: tuple[int, ...],
-        operator: type[OfdmOperator],
-        trace: bool,
-        checking: bool,
-    ) -> tuple[Detection, Tensor]:
-        problem = self.pose(batch.piece(*bounds), operator, trace)
-        if checking and not self._is_valid(problem):
-            self._explain(batch)
+        self, batch: Batch, piece: Piece, operator: type[OfdmOperator], trace: bool, recorded: bool
+    ) -> replay.Answer:
+        def solve(piece: Piece, trace: bool = False) -> replay.Answer:
+            return self._checked_answer(batch, self.pose(piece, operator, trace))
+
+        if not recorded or ((tracked := self._tracked(batch)) and self.training):
+            return solve(piece, trace)
+        if not (trace or tracked):
+            return self._replayed(solve, piece)
+        answer = solve(piece, trace)
+        with torch.no_grad():
+            values = self._replayed(solve, piece)
+        return replay.with_values(answer, values)
+
+    def _replayed(self, solve: Callable[[Piece], replay.Answer], piece: Piece) -> replay.Answer:
+        """`solve` from a recording, and in Python for the channels that that gives up."""
+        channels, repeats = piece.q.shape[:2]
+        if self.stops_alone and repeats > 1:
+            parts = [self._replayed(solve, piece.symbol(t)) for t in range(repeats)]
+            order = torch.arange(channels * repeats, device="cpu").view(repeats, -1).T.flatten()
+            return _joined(parts, order)
+        now = replay.state(self)
+        played = None if now is None else replay.play(self, now, solve, piece)
+        if played is not None and not played[1].any():
+            return played[0]
+        left = torch.ones(channels, dtype=torch.bool, device="cpu") if played is None else played[1]
+        groups = left.nonzero()[:, 0].split(max(1, PIECE_BYTES // piece.h[0].nbytes))
+        parts = [solve(piece.channels(group)) for group in groups]
+        if played is None:
+            return _joined(parts)
+        if replay.state(self) != now:  # they were given up for a warning, which comes only once
+            return self._replayed(solve, piece)
+        left = left.repeat_interleave(repeats)
+        order = torch.where(
+            left, len(left) - 1 + left.cumsum(0), torch.arange(len(left), device="cpu")
+        )
+        return _joined([played[0], *parts], order)
+
+    def _checked_answer(self, batch: Batch, problem: Problem) -> replay.Answer:
+        checking = self.checks(batch.h)
+        if checking and happens(_doubtful(problem)):
+            self._explain(batch, problem)
         result, causes = self.solve(problem)
-        if checking and not math.isfinite(result.estimate.detach().sum()):
+        if checking and happens(~(result.estimate.detach().sum().abs() < math.inf)):
             raise FloatingPointError(
                 f"{self.name} gave NaN or Inf on finite input. If it has weights, check that "
                 "they are finite; otherwise try complex128."
@@ -156,10 +209,9 @@ class Detector(nn.Module):
         """Prepare the channels of `piece`, and put everything in their units."""
         q, h, noise_var, step, known, prior_llr = piece
         users, size = h.shape[2:4]
-        if self.data_tones is not None:
-            h = torch.where(self.data_tones.to(h.device)[:, None].repeat(1, 2), h, 0.0)
         used = self.used_tones or size
-        op = operator(q, h, used, self.adc_bits, self.floor)
+        tones = None if self.data_tones is None else self.data_tones.to(h.device)
+        op = operator(q, h, used, self.adc_bits, self.floor, tones, self.compact)
         power = users * self.constellation.energy * used / size
         noise_var = op.for_frames(noise_var[:, None, None, None])
         if step is not None and self.adc_bits > 1:
@@ -185,8 +237,7 @@ class Detector(nn.Module):
         result.suspect = verdict.cause > 0
         if result.llr is not None and not self.training:
             most = verdict.most_llr[:, None, None, None].to(result.llr.dtype)
-            if not self.checks(most) or result.suspect.any():
-                result.llr = result.llr.minimum(most).maximum(-most)
+            result.llr = result.llr.clamp(-most, most)
         return self.on_data_tones(result), verdict.cause
 
     def on_data_tones(self, result: Detection) -> Detection:
@@ -211,13 +262,10 @@ class Detector(nn.Module):
         if self.checks(batch.h) and batch.prior_llr.isnan().any():
             raise ValueError("prior_llr holds NaN")
 
-    def _is_valid(self, problem: Problem) -> bool:
-        op = problem.op
-        logs = problem.sigma.detach().log() + op.unit.detach().log() + op.step.detach().log()
-        return math.isfinite(logs.sum()) and op.codes_are_valid() and not op.underflows()
-
-    def _explain(self, batch: Batch) -> NoReturn:
-        """Find out, slowly, why the quick check failed."""
+    def _explain(self, batch: Batch, problem: Problem) -> None:
+        """Find out, slowly, why the quick check failed. A channel of zeros is no fault."""
+        if not (_out_of_range(problem) or problem.op.wrong_codes() or problem.op.underflows()):
+            return
         h = batch.h if self.data_tones is None else batch.h[..., self.data_tones.to(batch.h.device)]
         q, top = torch.view_as_real(batch.q.resolve_conj()), 2**self.adc_bits - 1
         codes = "±1±1j" if top == 1 else f"odd codes from -{top} to {top} in each part"
@@ -256,6 +304,21 @@ class Detector(nn.Module):
 
     def extra_repr(self) -> str:
         return f"qam={self.qam}, adc_bits={self.adc_bits}"
+
+
+def _out_of_range(problem: Problem) -> Tensor:
+    scales = torch.cat((problem.sigma, problem.op.unit, problem.op.step)).detach()
+    return (~((scales > 0) & (scales < math.inf))).any()
+
+
+def _doubtful(problem: Problem) -> Tensor:
+    return _out_of_range(problem) | problem.op.wrong_codes() | problem.op.faint().any()
+
+
+def _joined(parts: list[replay.Answer], order: Tensor | None = None) -> replay.Answer:
+    """The frames of `parts`, in the `order` given."""
+    result, causes = Detection.concatenate([x for x, _ in parts]), torch.cat([x for _, x in parts])
+    return (result, causes) if order is None else (result.map(lambda x: x[order]), causes[order])
 
 
 def _as_complex(x: Tensor) -> Tensor:

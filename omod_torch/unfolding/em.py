@@ -1,7 +1,9 @@
 """The paper's iteration, shared by every PG and EM method on every operator."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from omod_torch.ops.operator import Operator, per_frame
@@ -11,10 +13,10 @@ from omod_torch.unfolding.m_steps import (
     GradientStep,
     InexactStep,
     MStep,
-    extrapolation,
+    momentum,
 )
 from omod_torch.unfolding.priors import GaussianPrior, Prior
-from omod_torch.unfolding.stopping import Recorder, Running
+from omod_torch.unfolding.stopping import Recorder, Turn, iterate
 
 METHODS = ("pg", "apg", "em", "aem", "iem", "aiem", "nonconvex_iem")
 ACCELERATED = ("apg", "aem", "aiem")
@@ -42,6 +44,18 @@ def m_step_for(
     return InexactStep(op, sigma, prior, accuracy, tau)
 
 
+class _Given(NamedTuple):
+    op: Operator
+    m_step: MStep
+
+
+class _State(NamedTuple):
+    s: Tensor
+    s_ex: Tensor
+    inner: Tensor
+    """Iterations of the last M-step's solver."""
+
+
 def minimise(
     op: Operator,
     m_step: MStep,
@@ -56,19 +70,29 @@ def minimise(
 
     Returns each frame's estimate and its number of iterations.
     """
-    s = s_ex = start
-    run = Running(start, max_iterations)
-    for k, alpha in enumerate(extrapolation(accelerate), start=1):
-        score = op.score(s_ex, m_step.sigma)
-        previous, (s, inner) = s, m_step(op, score, s_ex, s, k)
-        s_ex, excess = op.map(_extrapolate, s, previous, alpha, tol * tol)
-        if recorder is not None:
-            recorder.add(s, op.loss(s, m_step.sigma) + m_step.prior.penalty(s), inner, run.index)
-        if run.finish(per_frame(excess) <= 0, k, s):
-            if not run:
-                break
-            op, m_step, s, s_ex = run.keep(op, m_step, s, s_ex)
-    iterations, s = run.results()
+
+    def body(given: _Given, old: _State, turn: Turn) -> tuple[_State, Tensor]:
+        op, m_step = given
+        score = op.score(old.s_ex, m_step.sigma)
+        s, inner = m_step(op, score, old.s_ex, old.s, turn)
+        alpha = turn(momentum) if accelerate else 0.0
+        s_ex, excess = op.map(_extrapolate, s, old.s, alpha, tol * tol)
+        return _State(s, s_ex, inner), per_frame(excess) <= 0
+
+    def watch(given: _Given, new: _State, index: Tensor) -> None:
+        assert recorder is not None
+        objective = given.op.loss(new.s, given.m_step.sigma) + given.m_step.prior.penalty(new.s)
+        recorder.add(new.s, objective, new.inner.flatten().long(), index)
+
+    iterations, s = iterate(
+        body,
+        _Given(op, m_step),
+        _State(start, start, torch.zeros_like(m_step.sigma)),
+        range(1, max_iterations + 1),
+        result=lambda state: state.s,
+        watch=recorder and watch,
+        patience=op.patience,
+    )
     return s, iterations
 
 

@@ -45,16 +45,24 @@ class Envelope:
         snr = self.snr_db(problem)
         return (snr - self.snr_range[0]).minimum(self.snr_range[1] - snr)
 
+    def is_far(self, problem: Problem) -> Tensor:
+        """Whether there are any `departures`."""
+        return (self.margin_db(problem) < -FAR_DB) | bool(self._link_departures(problem))
+
     def departures(self, problem: Problem) -> list[str]:
         """How these frames lie far outside it, each as the end of "trained for ..."."""
-        op, margin, causes = problem.op, self.margin_db(problem), []
-        load, bits = op.users / op.antennas, op.adc.top.bit_length()
+        margin, causes = self.margin_db(problem), []
         if margin.min() < -FAR_DB:
             snr, (low, high) = self.snr_db(problem)[margin.argmin()], self.snr_range
             causes.append(
                 f"an SNR of {low:g} to {high:g} dB, and a frame here has the equivalent of "
                 f"{snr:.0f} dB"
             )
+        return causes + self._link_departures(problem)
+
+    def _link_departures(self, problem: Problem) -> list[str]:
+        op, causes = problem.op, []
+        load, bits = op.users / op.antennas, op.adc.top.bit_length()
         if not 1 / FAR_LOAD <= load / self.load <= FAR_LOAD:
             causes.append(f"a load of {self.load:.3g} users per antenna, and here it is {load:.3g}")
         if bits != self.adc_bits:

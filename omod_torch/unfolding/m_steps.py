@@ -8,10 +8,11 @@ where the curvature C is G = AᴴA for EM, and its largest eigenvalue for proxim
 """
 
 import copy
+import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Generic, NamedTuple, Self
 
 import torch
@@ -20,16 +21,22 @@ from torch import Tensor
 from omod_torch.ops.operator import Matrices, Operator, per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.unfolding.priors import GaussianPrior, Prior
+from omod_torch.unfolding.stopping import Turn
 
 MAX_INNER_ITERATIONS = 1000
 
 
-def extrapolation(accelerate: bool) -> Iterator[float]:
-    """FISTA's α_1, α_2, ..., or zeros."""
-    t = 1.0
-    while True:
-        previous, t = t, (1 + math.sqrt(1 + 4 * t * t)) / 2
-        yield (previous - 1) / t if accelerate else 0.0
+@functools.cache
+def _momenta(count: int) -> list[float]:
+    t = list(
+        itertools.accumulate(range(count), lambda t, _: 0.5 + math.sqrt(0.25 + t * t), initial=1.0)
+    )
+    return [0.0, *((before - 1) / after for before, after in itertools.pairwise(t))]
+
+
+def momentum(k: int) -> float:
+    """FISTA's α_k."""
+    return _momenta(2 ** k.bit_length())[k]
 
 
 def ridge(gram: Matrices) -> Tensor:
@@ -44,9 +51,9 @@ class MStep(ABC):
 
     @abstractmethod
     def __call__(
-        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int
-    ) -> tuple[Tensor, Tensor | int]:
-        """Iterate number `k` from the one before, `start`, and the inner iterations used."""
+        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, turn: Turn
+    ) -> tuple[Tensor, Tensor]:
+        """This turn's iterate from the one before, `start`, and the inner iterations used."""
 
     def __getitem__(self, keep: Tensor) -> Self:
         kept = copy.copy(self)
@@ -68,11 +75,11 @@ class GradientStep(MStep):
         )
 
     def __call__(
-        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int
-    ) -> tuple[Tensor, int]:
+        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, turn: Turn
+    ) -> tuple[Tensor, Tensor]:
         return op.map(
             _gradient_step, anchor, score, self.sigma, self.curvature, prior=self.prior
-        ), 0
+        ), torch.zeros_like(self.sigma)
 
 
 def _gradient_step(
@@ -90,11 +97,11 @@ class GaussianStep(MStep):
         self.inverse = op.gram.inverse(torch.maximum(self.shift, ridge(op.gram)), shared=True)
 
     def __call__(
-        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int
-    ) -> tuple[Tensor, int]:
+        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, turn: Turn
+    ) -> tuple[Tensor, Tensor]:
         return anchor + self.inverse @ op.map(
             _gaussian_pull, score, anchor, self.sigma, self.shift
-        ), 0
+        ), torch.zeros_like(self.sigma)
 
 
 def _gaussian_pull(xp: Math, score: Real, anchor: Real, sigma: Real, shift: Real) -> Real:
@@ -122,28 +129,33 @@ class InexactStep(MStep):
         self.eta = eta if eta.shape[2] == 1 else eta + op.zeros()
 
     def __call__(
-        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, k: int
+        self, op: Operator, score: Tensor, anchor: Tensor, start: Tensor, turn: Turn
     ) -> tuple[Tensor, Tensor]:
         gram, sigma, prior = op.gram, self.sigma, self.prior
         bound = _Bound(score, anchor, sigma, self.eta, self.weight)
         gradient, size = op.map(_begin, bound, start, gram.times(start - anchor))
         # No accuracy can be had below the rounding of x itself.
         rounding = per_frame(size) * (2 * torch.finfo(start.dtype).eps) ** 2
-        enough = torch.maximum(self.accuracy(k) ** 2 * sigma**4, rounding)
-        now = before = _Iterate(start, gradient)
-        busy, iterations = torch.ones_like(sigma), torch.zeros_like(sigma)
-        alphas = itertools.chain([0.0], extrapolation(prior.convex))
-        for alpha in itertools.islice(alphas, MAX_INNER_ITERATIONS):
-            x, move, subgradient = op.map(_descend, bound, now, before, alpha, busy, prior=prior)
+        enough = torch.maximum(turn(lambda k: self.accuracy(k) ** 2) * sigma**4, rounding)
+
+        def descend(old: _Descent, inner: Turn) -> tuple[_Descent, Tensor]:
+            alpha = inner(lambda j: momentum(j - 1)) if prior.convex else 0.0
+            x, move, subgradient = op.map(
+                _descend, bound, old.now, old.before, alpha, old.busy, prior=prior
+            )
             gradient, residual = op.map(
                 _assess, bound, x, gram.times(move), subgradient, prior=prior
             )
-            before, now = now, _Iterate(x, gradient)
             # Frames end within a step or two of each other, so holding one beats removing it.
-            iterations, busy = iterations + busy, busy * (per_frame(residual) > enough)
-            if not busy.any():
-                break
-        return now.x, iterations.flatten().long()
+            busy = old.busy * (per_frame(residual) > enough)
+            return _Descent(
+                _Iterate(x, gradient), old.now, busy, old.iterations + old.busy
+            ), busy > 0
+
+        now = _Iterate(start, gradient)
+        first = _Descent(now, now, torch.ones_like(sigma), torch.zeros_like(sigma))
+        last = turn.repeat(descend, first, MAX_INNER_ITERATIONS)
+        return last.now.x, last.iterations
 
 
 class _Bound(NamedTuple, Generic[V]):
@@ -163,6 +175,13 @@ def _gradient(bound: _Bound[Real], curved: Real) -> Real:
 class _Iterate(NamedTuple, Generic[V]):
     x: V
     gradient: V
+
+
+class _Descent(NamedTuple):
+    now: _Iterate[Tensor]
+    before: _Iterate[Tensor]
+    busy: Tensor
+    iterations: Tensor
 
 
 def _begin(xp: Math, bound: _Bound[Real], x: Real, curved: Real) -> tuple[Real, Real]:

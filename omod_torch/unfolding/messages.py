@@ -15,9 +15,11 @@ from torch import Tensor
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.operator import Matrices, Operator, Samples, Solution, per_frame
 from omod_torch.ops.steps import Math, Real, V
+from omod_torch.simd import recording
 from omod_torch.unfolding import faults
 from omod_torch.unfolding.faults import Comparator, Evidence, Faults
 from omod_torch.unfolding.m_steps import ridge
+from omod_torch.unfolding.stopping import overwrite
 from omod_torch.unfolding.symbols import BitPriors, Gaussian, posterior
 
 # A prior is never taken as more precise than this many times the observation, or rounding
@@ -74,6 +76,10 @@ def metric(op: Operator, weights: Tensor) -> Metric:
 
 def renewed(op: Operator, old: Metric, weights: Tensor, wanted: Tensor) -> Metric:
     """`old`, with the frames that are `wanted` on the new `weights`. Only those pay for it."""
+    if (made := recording.active()) is not None:  # of one channel; `old` is the loop's own copy
+        with made.only_if(wanted):
+            overwrite(old, metric(op, weights))
+        return old
     frames = wanted.flatten().nonzero()[:, 0]
     if not len(frames):
         return old

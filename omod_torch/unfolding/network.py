@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, integer, number
+from omod_torch.simd.recording import happens
 from omod_torch.unfolding.decisions import decide, decide_softly, report
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
@@ -69,7 +70,7 @@ class Network(Detector, Generic[State]):
             value there. It is held at the top of the trained range in any case.
     """
 
-    soft_output = True
+    soft_output = compact = True
     llr_scale: Tensor
     """A factor on the LLRs, at evenly spaced SNRs across the trained range. Training fits it."""
     arguments: dict[str, Any]
@@ -281,9 +282,9 @@ class Network(Detector, Generic[State]):
         self._warned = False
 
     def _warn(self, problem: Problem) -> None:
-        if self.envelope is not None and (causes := self.envelope.departures(problem)):
+        if self.envelope is not None and happens(self.envelope.is_far(problem)):
             self._warned = True
-            cause = "; for ".join(causes)
+            cause = "; for ".join(self.envelope.departures(problem))
             message = f"This {self.name} model was trained for {cause}. Retrain it, or use 'ep'."
             warnings.warn(message, OutsideTrainingWarning, stacklevel=2)
 

@@ -1,6 +1,5 @@
 """Expectation propagation for the generalized linear model (GEC-SR), on any operator and prior."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,8 +10,8 @@ from omod_torch.ops.operator import Operator, per_frame
 from omod_torch.ops.steps import Math, Real
 from omod_torch.unfolding import faults, messages
 from omod_torch.unfolding.faults import Faults, Grouping, Survey
-from omod_torch.unfolding.messages import Denoised, Feedback, Linear, Metric
-from omod_torch.unfolding.stopping import Recorder, Running
+from omod_torch.unfolding.messages import Denoised, Feedback, Linear, Metric, Observation
+from omod_torch.unfolding.stopping import Recorder, Turn, iterate
 from omod_torch.unfolding.symbols import BitPriors, Gaussian
 
 Posterior = Callable[[Math, Gaussian[Real], BitPriors[Real]], Gaussian[Real]]
@@ -84,7 +83,26 @@ def _refreshed(
     new = messages.renewed(
         op, held, wanted / factor if op.repeats == 1 else wanted, error > _STALE * size
     )
-    return new, factor if new is held else messages.factor(op, precision, new, power)
+    return new, messages.factor(op, precision, new, power)
+
+
+class _Given(NamedTuple):
+    op: Operator
+    power: Tensor
+    survey: Survey
+    priors: BitPriors[Tensor]
+    heard: Tensor
+    dimensions: Tensor
+    care: Tensor
+
+
+class _State(NamedTuple):
+    found: Denoised[Tensor]
+    prior: Gaussian[Tensor]
+    seen: Observation
+    factor: Tensor
+    known: Faults[Tensor]
+    held: Metric
 
 
 def propagate(
@@ -104,58 +122,65 @@ def propagate(
     Frames on one channel learn its faults together, and so they stop together.
     """
     power, survey, held, coupling, energy, priors = start
-    heard, dimensions = messages.heard(held)
     care = ((coupling - _COUPLED[0]) / (_COUPLED[1] - _COUPLED[0])).clamp(0, 1)
-    s, known, belief = op.zeros(), survey.faults, messages.first_belief(power, survey.curvature)
-    prior, run = Gaussian(s, s + energy), Running(s, max_iterations)
+    given = _Given(op, power, survey, priors, *messages.heard(held), care)
 
-    for k in itertools.count(1):
-        if k in (1, _PATIENCE + 1):
-            care = care if k == 1 else torch.ones_like(care)
-            step = 1 + care * (_CAREFUL_STEP - 1)
-            how = Feedback(
-                care * _CAREFUL.own,
-                _LEAST_SLOPE + care * (_CAREFUL.least - _LEAST_SLOPE),
-                damping + care * max(_CAREFUL.damping - damping, 0),
-            )
-            enough = (tol * (1 - how.damping) / (1 - min(damping, 0.1))).square()
-        groups = grouping(op)
-        seen = messages.observe(
-            op, belief, groups.handed_back(known), power, 1.0 if k == 1 else step
+    def denoise(
+        given: _Given, linear: Linear[Tensor], prior: Tensor, before: Tensor
+    ) -> Denoised[Tensor]:
+        return given.op.map(
+            _denoise, linear, prior, before, given.heard, given.priors, posterior=posterior
         )
-        if k == 1:
-            precision, factor = seen.precision, messages.factor(op, seen.precision, held, power)
-        else:
-            known = faults.learn(
-                op, seen.evidence, belief.variance, known, survey, groups, float(learn_noise)
-            )
-            precision = torch.lerp(belief.site.precision, seen.precision, step)
-            held, factor = _refreshed(op, held, precision, power)
+
+    def body(given: _Given, old: _State, turn: Turn) -> tuple[_State, Tensor]:
+        op, power, survey, _, _, dimensions, care = given
+        care, groups = care.clamp_min(turn(lambda k: float(k > _PATIENCE))), grouping(op)
+        step = 1 + care * (_CAREFUL_STEP - 1)
+        how = Feedback(
+            care * _CAREFUL.own,
+            _LEAST_SLOPE + care * (_CAREFUL.least - _LEAST_SLOPE),
+            damping + care * max(_CAREFUL.damping - damping, 0),
+        )
+        prior = op.map(messages.next_prior, old.found, old.prior, dimensions, how)
+        linear = messages.lmmse(op, old.seen, old.held, old.factor, prior)
+        belief = messages.believe(op, old.seen, old.held, linear)
+
+        seen = messages.observe(op, belief, groups.handed_back(old.known), power, step)
+        known = faults.learn(
+            op, seen.evidence, belief.variance, old.known, survey, groups, float(learn_noise)
+        )
+        precision = torch.lerp(belief.site.precision, seen.precision, step)
+        held, factor = _refreshed(op, old.held, precision, power)
 
         linear = messages.lmmse(op, seen, held, factor, prior)
-        found = op.map(_denoise, linear, prior.mean, s, heard, priors, posterior=posterior)
-        s = found.mean
-        if recorder is not None:
-            recorder.add(s, op.loss(s, known.noise.sqrt()), index=run.index)
+        found = denoise(given, linear, prior.mean, old.found.mean)
         change = op.pooled(per_frame(found.change / dimensions)) / (op.repeats * op.users * energy)
-        last = (seen.s, seen.gradient, factor * held.weights)
-        if run.finish(
-            (change <= enough) & (k > 1), k, s, found.seen, found.noise, *known, *prior, *last
-        ):
-            if not run:
-                break
-            op, power, survey, known, held, priors = run.keep(
-                op, power, survey, known, held, priors
-            )
-            heard, dimensions, care, step, how, enough = run.keep(
-                heard, dimensions, care, step, how, enough
-            )
-            s, prior, seen, factor, found = run.keep(s, prior, seen, factor, found)
+        enough = (tol * (1 - how.damping) / (1 - min(damping, 0.1))).square()
+        return _State(found, prior, seen, factor, known, held), change <= enough
 
-        prior = op.map(messages.next_prior, found, prior, dimensions, how)
-        belief = messages.believe(op, seen, held, messages.lmmse(op, seen, held, factor, prior))
+    def watch(given: _Given, new: _State, index: Tensor | slice) -> None:
+        assert recorder is not None
+        recorder.add(
+            new.found.mean, given.op.loss(new.found.mean, new.known.noise.sqrt()), index=index
+        )
 
-    iterations, s, *rest = run.results()
+    zero, belief = op.zeros(), messages.first_belief(power, survey.curvature)
+    seen = messages.observe(op, belief, grouping(op).handed_back(survey.faults), power)
+    prior, factor = Gaussian(zero, zero + energy), messages.factor(op, seen.precision, held, power)
+    found = denoise(given, messages.lmmse(op, seen, held, factor, prior), zero, zero)
+    first = _State(found, prior, seen, factor, survey.faults, held)
+    if recorder is not None:
+        watch(given, first, slice(None))
+    turns = range(2, max_iterations + 1)
+    iterations, outcome = iterate(
+        body, given, first, turns, result=_outcome, watch=recorder and watch
+    )
+    return outcome._replace(iterations=iterations)
+
+
+def _outcome(last: _State) -> Outcome:
+    found, prior, seen, factor, known, held = last
+    shown = Gaussian(found.seen, found.noise)
     return Outcome(
-        iterations, s, Gaussian(*rest[:2]), Faults(*rest[2:7]), Gaussian(*rest[7:9]), *rest[9:]
+        factor, found.mean, shown, known, prior, seen.s, seen.gradient, factor * held.weights
     )

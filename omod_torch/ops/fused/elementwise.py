@@ -102,7 +102,8 @@ def _launch(program: Program, leaves: Sequence[Any]) -> tuple[list[Any], _Compil
     first = leaves[0].contiguous()
     frames, users, size, _ = shape = operand(first, *first.shape[:3], 2).shape
     known = {shape: "t", (): "s", (frames, users, 1, 1): "u", (frames, 1, 1, 1): "f"}
-    kinds, words, alive = "t", [users, 2 * size, first.data_ptr()], []
+    kinds = "t"
+    words: list[Any] = [users, 2 * size, first]
     for value in leaves[1:]:
         if value is None:
             kinds += "0"
@@ -114,15 +115,14 @@ def _launch(program: Program, leaves: Sequence[Any]) -> tuple[list[Any], _Compil
         if type(value) is Product:
             matrices: Any = value.matrices
             data = operand(matrices.data, frames // matrices.repeats, users, users, size, 2)
-            words += (data.data_ptr(), matrices.repeats)
+            words += (data, matrices.repeats)
             kind, value = "p", operand(value.x, data.shape[0] * matrices.repeats, users, size, 2)
         elif (kind := known.get(value.shape, "")) and value.dtype is _FLOAT and value.is_cpu:
             value = value.contiguous()
         else:
             kind, value = "t", value.to("cpu", _FLOAT).expand(shape).contiguous()
         kinds += kind
-        alive.append(value)
-        words.append(value.data_ptr())
+        words.append(value)
     compiled = _build(program, kinds)
     out = [
         torch.empty_like(first)
@@ -130,8 +130,7 @@ def _launch(program: Program, leaves: Sequence[Any]) -> tuple[list[Any], _Compil
         else empty(frames, users, *((size, 2 * w) if w else (1, 1)))
         for w in compiled.widths
     ]
-    words += [result.data_ptr() for result in out]
-    compiled.kernel.launch(frames * users, words, -(-_FLOATS_PER_THREAD // (2 * size)))
+    compiled.kernel(frames * users, *words, *out, grain=-(-_FLOATS_PER_THREAD // (2 * size)))
     return out, compiled
 
 

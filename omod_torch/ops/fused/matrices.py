@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.fused import elementwise, gradients
-from omod_torch.ops.fused.packed import CELL, Geometry
+from omod_torch.ops.fused.packed import CELL, Channel, Geometry, entry
 from omod_torch.ops.ofdm import SubcarrierMatrices, for_frames
 from omod_torch.ops.operator import Solution
 from omod_torch.ops.portable import PortableMatrices
@@ -40,11 +40,12 @@ def _tiles(code: Code, tasks: Tasks, size: Value) -> Iterator[tuple[Value, Value
 
 
 @kernel
-def _gram(code: Code) -> None:
+def _gram(code: Code, cell: int) -> None:
     """Each tone is summed with antennas in the lanes; a tile of tones is then added across them."""
     lanes, tasks = code.lanes, Tasks(code)
     users, size, groups, blocks, even, at_sums, at_lower = (code.integer() for _ in range(7))
-    packed, index, scales, out = code.pointer(), code.pointer(INT), code.pointer(), code.pointer()
+    packed, units, index = code.pointer(), code.pointer(), code.pointer(INT)
+    scales, out = code.pointer(), code.pointer()
     rows, sums, lower, count = tasks.own, tasks.own + at_sums, tasks.own + at_lower, groups * blocks
     for channel, start in _tiles(code, tasks, size):
         with code.loop(0, lanes) as tone:
@@ -52,18 +53,16 @@ def _gram(code: Code) -> None:
                 group = index.scalar(channel) * groups + block // blocks
                 source = (
                     packed
-                    + ((group * size + start + tone) * blocks + block % blocks) * users * CELL
+                    + ((group * size + start + tone) * blocks + block % blocks) * users * cell
                 )
                 scale, target = (
-                    scales[(channel * count + block) * lanes],
+                    scales[(channel * count + block) * lanes]
+                    * units[(index.scalar(channel) * count + block) * lanes],
                     rows + block * even * CELL,
                 )
                 with code.loop(0, even) as n:
-                    entry = source + code.minimum(n, users - 1) * CELL
-                    target[n * CELL], target[n * CELL + lanes] = (
-                        entry[0] * scale,
-                        entry[lanes] * scale,
-                    )
+                    real, imag = entry(source + code.minimum(n, users - 1) * cell, cell)
+                    target[n * CELL], target[n * CELL + lanes] = real * scale, imag * scale
             with code.loop(0, even, 2) as i, code.loop(0, i + 1, 2) as j:
                 cells = [(a, b) for a in (0, 1) for b in (0, 1)]
                 totals = [(code.accumulator(), code.accumulator()) for _ in cells]
@@ -85,17 +84,17 @@ def _gram(code: Code) -> None:
         _store_hermitian(code, corner, lower, even, users, 2 * size)
 
 
-def gram(packed: Tensor, index: Tensor, scales: Tensor, shape: Geometry) -> Tensor:
+def gram(packed: Channel, index: Tensor, scales: Tensor, shape: Geometry) -> Tensor:
     """`[C, N, N, W, 2]` for the channels `index` of `packed`, with rows times `scales [C, M]`."""
-    _, users, size, groups, blocks = shape
+    _, users, size, groups, blocks, cell = shape
     count, even = len(index), users + users % 2
     scales = torch.nn.functional.pad(scales, (0, groups * blocks * LANES - shape.antennas))
     out, at_sums = empty(count, users, users, size, 2), groups * blocks * even * CELL
     at_lower = at_sums + LANES * (even * even + 1) * CELL
-    _gram().run_tasks(
+    _gram(cell).run_tasks(
         count * -(-size // _SPAN),
         *(users, size, groups, blocks, even, at_sums, at_lower),
-        *(packed, index, operand(scales, count, groups * blocks * LANES), out),
+        *(*packed, index, operand(scales, count, groups * blocks * LANES), out),
         own=at_lower + even * even * CELL,
     )
     return out

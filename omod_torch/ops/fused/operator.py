@@ -23,15 +23,15 @@ def supports(subcarriers: int) -> bool:
 class FusedOperator(OfdmOperator):
     """Differentiable in everything but q and h. Dropping frames copies no channel."""
 
-    def _hold(self, q: Tensor, h: Tensor) -> Tensor:
+    def _hold(self, q: Tensor, h: Tensor, compact: bool) -> Tensor:
         channels, size = len(h), self.subcarriers
-        self.shape = packed.Geometry.of(self.antennas, self.users, size)
+        self.shape = packed.Geometry.of(self.antennas, self.users, size, compact)
         self.q = operand(q, channels, self.repeats, self.antennas, size, 2).flatten(0, 1)
         self.h = operand(h, channels, self.antennas, self.users, size, 2)
         self.frame = torch.arange(len(self.q), device="cpu")
         self.channel = self.frame // self.repeats if self.repeats > 1 else self.frame
         self.codes, self.invalid = packed.pack_codes(self.q, self.shape, self.adc.top)
-        self.packed, squares = packed.pack_channel(self.h, self.shape)
+        self.packed, squares = packed.pack_channel(self.h, self.tones, self.shape)
         return squares
 
     def _keep(self, keep: Tensor, repeats: int) -> None:
@@ -47,7 +47,7 @@ class FusedOperator(OfdmOperator):
         return matrices.FusedMatrices(data, self.repeats)
 
     def _channels(self) -> Tensor:
-        return self.h[self.channel[:: self.repeats]]
+        return self._on_tones(self.h[self.channel[:: self.repeats]])
 
     def portable(self) -> PortableOperator:
         """The same frames in plain torch."""
@@ -57,17 +57,14 @@ class FusedOperator(OfdmOperator):
         twin.step = self.step
         return twin
 
-    def codes_are_valid(self) -> bool:
-        return not self.invalid.any()
+    def wrong_codes(self) -> Tensor:
+        return (self.invalid > 0).any()
 
     def map(self, step: Callable[..., Any], *values: Any, **constants: Any) -> Any:
         first = values[0][0] if isinstance(values[0], tuple) else values[0]
         if first.shape[-1] != 2 or 2 * first.shape[-2] < LANES:
             return super().map(step, *values, **constants)
         return elementwise.run(step, values, constants)
-
-    def scalars(self, values: Tensor) -> Sequence[Tensor | float]:
-        return values.unbind() if gradients.needs_grad([values]) else values.tolist()
 
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
         return self.portable().loss(s, sigma)

@@ -5,25 +5,34 @@ A block is one vector of antennas. A group is the blocks that one task takes.
 | array | shape |
 | --- | --- |
 | the channel | `[C, groups, W, blocks in a group, N, 2, lanes]` |
+| a compact channel | the same with 1 for the 2: an int32 holds 65536 · imaginary + real part |
+| its units | `[C, antennas, padded]`: what turns the parts that `entry` gives into h |
 | time samples and codes | `[B, blocks, W in the FFT's slots, 2, lanes]` |
 
-Antennas past the last have the channel 0 and repeat the last one's codes. A last tile of
-subcarriers that would overhang is moved back, to overlap its neighbour.
+A compact channel has 16 bits a part, scaled to each antenna's largest: a relative error of about
+3e-5, for half the traffic. Antennas past the last have the channel 0 and repeat the last one's
+codes. A last tile of subcarriers that would overhang is moved back, to overlap its neighbour.
 """
 
 import functools
+import os
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from omod_torch.ops.fused import fft
-from omod_torch.simd.code import BYTE, FLOAT, INT, Code, Pointer, Value
-from omod_torch.simd.jit import LANES, empty, kernel, recycled
+from omod_torch.simd.code import BYTE, FLOAT, INT, INT32, Code, Pointer, Value
+from omod_torch.simd.jit import LANES, empty, kernel, operand, recycled
 
-_ANTENNAS_PER_GROUP = 64  # fixed, so that sums are taken in one order on any number of threads
+_ANTENNAS_PER_GROUP = int(
+    os.environ.get("GROUP", 64)
+)  # fixed, so that sums are taken in one order on any number of threads
 CELL = 2 * LANES
 """Floats in one complex number of every lane."""
+
+
+_LARGEST, _ROUNDING = 32000.0, 1.5 * 2**23  # adding that leaves an integer in a float's low bits
 
 
 class Geometry(NamedTuple):
@@ -33,17 +42,33 @@ class Geometry(NamedTuple):
     groups: int
     blocks: int
     """In each group."""
+    cell: int
+    """Words that hold one entry of the channel, in every lane."""
 
     @staticmethod
     @functools.cache
-    def of(antennas: int, users: int, size: int) -> "Geometry":
+    def of(antennas: int, users: int, size: int, compact: bool = False) -> "Geometry":
         groups = -(-antennas // _ANTENNAS_PER_GROUP)
-        return Geometry(antennas, users, size, groups, -(-antennas // (groups * LANES)))
+        blocks = -(-antennas // (groups * LANES))
+        return Geometry(antennas, users, size, groups, blocks, LANES if compact else CELL)
 
     @property
     def samples(self) -> tuple[int, ...]:
         """The shape of one frame's time samples."""
         return self.groups * self.blocks, self.size, 2, LANES
+
+
+class Channel(NamedTuple):
+    data: Tensor
+    units: Tensor
+
+
+def entry(place: Pointer, cell: int) -> tuple[Value, Value]:
+    """The real and imaginary parts of the channel at `place`, before their units."""
+    if cell == CELL:
+        return place[0], place[LANES]
+    both = place[0].cast("bitcast", INT32)
+    return (both << 16).cast("sitofp", FLOAT), both.cast("sitofp", FLOAT)
 
 
 def _rows(
@@ -53,37 +78,77 @@ def _rows(
 
 
 @kernel
-def _pack_channel(code: Code) -> None:
+def _pack_channel(code: Code, cell: int, masked: bool) -> None:
+    """A block is measured in the order of memory, and then transposed from cache."""
     lanes = code.lanes
     antennas, users, size, groups, blocks = (code.integer() for _ in range(5))
-    h, packed, squares = code.pointer(), code.pointer(), code.pointer()
-    row, per_tone = 2 * size, blocks * users * CELL
-    with code.loop(code.begin, code.end) as item, code.loop(0, users) as n:
-        channel, block = item // (groups * blocks), item % (groups * blocks)
-        present = code.lane_index() < (antennas - block * lanes).cast("sitofp", FLOAT)
-        rows = _rows(
-            code, h + (channel * antennas * users + n) * row, block * lanes, antennas, users * row
-        )
-        target = packed + item // blocks * size * per_tone + (item % blocks * users + n) * CELL
-        total = code.accumulator()
-        with code.loop(0, row, lanes) as tile:
-            at = code.minimum(tile, row - lanes)
-            planes = code.transpose([source[at] for source in rows])
-            planes = [code.where(present, plane, 0.0) for plane in planes]
-            for i, plane in enumerate(planes):
-                target[(at // 2 + i // 2) * per_tone + i % 2 * lanes] = plane
-            fresh = [code.where(at + i >= tile, x * x, 0.0) for i, x in enumerate(planes)]
-            total.set(total.get() + sum(fresh[1:], fresh[0]))
-        squares[((channel * users + n) * groups * blocks + block) * lanes] = total.get()
+    h, mask, packed, units, squares = (code.pointer() for _ in range(5))
+    row, per_tone, scales = 2 * size, blocks * users * cell, code.local(lanes)
+
+    def load(source: Pointer, at: Value) -> Value:
+        return code.where(mask[at] > 0, source[at], 0.0) if masked else source[at]
+
+    with code.loop(code.begin, code.end) as item:
+        channel, first = item // (groups * blocks), item % (groups * blocks) * lanes
+        own = h + channel * antennas * users * row
+        units[item * lanes] = scales[0] = code.constant(0.0)
+        with code.loop(first, code.minimum(first + lanes, antennas)) as antenna:
+            largest = code.accumulator()
+            with code.loop(0, users) as n, code.with_lanes(CELL):
+                source, total, peak = (
+                    own + (antenna * users + n) * row,
+                    code.accumulator(),
+                    code.accumulator(),
+                )
+                with code.loop(0, row, code.lanes) as tile:
+                    x = load(source, at := code.minimum(tile, row - code.lanes))
+                    (source + at + 512).prefetch()
+                    fresh = code.lane_index() >= (tile - at).cast("sitofp", FLOAT)
+                    total.set(total.get() + code.where(fresh, x, 0.0) * x)
+                    peak.set(code.maximum(peak.get(), abs(x)))
+                squares[(channel * users + n) * antennas + antenna] = code.reduce(total.get())
+                halves = (
+                    code.shuffle(peak.get(), peak.get(), range(a, a + lanes)) for a in (0, lanes)
+                )
+                largest.set(code.maximum(largest.get(), code.maximum(*halves)))
+            most = code.maximum(code.reduce(largest.get(), code.maximum), 1e-25)
+            one = code.first(code.constant(1.0))
+            scales[antenna - first] = one if cell == CELL else _LARGEST / most
+            units[item * lanes + antenna - first] = (
+                one if cell == CELL else most / (65536 * _LARGEST)
+            )
+        step = lanes * lanes // cell  # tones in a tile
+        with code.loop(0, size, step) as tile, code.loop(0, users) as n:
+            w, rows = code.minimum(tile, size - step), []
+            for lane, source in enumerate(_rows(code, own + n * row, first, antennas, users * row)):
+                if cell == CELL:
+                    rows.append(load(source, 2 * w) * scales.scalar(lane))
+                    continue
+                a, b = (
+                    load(source, 2 * w + k) * scales.scalar(lane) + _ROUNDING for k in (0, lanes)
+                )
+                real, imag = (
+                    code.shuffle(a, b, range(k, 2 * lanes, 2)).cast("bitcast", INT32)
+                    for k in (0, 1)
+                )
+                rows.append(((imag << 16) + (real - 0x4B400000)).cast("bitcast", FLOAT))
+            target = (
+                packed + (item // blocks * size + w) * per_tone + (item % blocks * users + n) * cell
+            )
+            for i, plane in enumerate(code.transpose(rows)):
+                target[i * lanes // cell * per_tone + i * lanes % cell] = plane
 
 
-def pack_channel(h: Tensor, shape: Geometry) -> tuple[Tensor, Tensor]:
-    """`h [C, M, N, W, 2]` packed, and its sums of squares `[C, N, M]`."""
+def pack_channel(h: Tensor, tones: Tensor | None, shape: Geometry) -> tuple[Channel, Tensor]:
+    """`h [C, M, N, W, 2]` packed, 0 but on the `tones`; and its sums of squares `[C, N, M]`."""
     count, blocks = len(h), shape.groups * shape.blocks
-    packed = recycled(count, shape.groups, shape.size, shape.blocks, shape.users, 2, LANES)
-    squares = empty(count, shape.users, blocks * LANES)
-    _pack_channel()(count * blocks, *shape, h, packed, squares)
-    return packed, squares[..., : shape.antennas]
+    data = recycled(count, shape.groups, shape.size, shape.blocks, shape.users, shape.cell)
+    units, squares = empty(count, blocks * LANES), empty(count, shape.users, shape.antennas)
+    mask = None if tones is None else operand(tones[:, None].expand(-1, 2).float(), shape.size, 2)
+    _pack_channel(shape.cell, mask is not None)(
+        count * blocks, *shape[:5], h, mask, data, units, squares
+    )
+    return Channel(data, units), squares
 
 
 @kernel

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.fused import fft, products
-from omod_torch.ops.fused.packed import CELL, Geometry
+from omod_torch.ops.fused.packed import CELL, Channel, Geometry
 from omod_torch.ops.fused.tracing import Program, StepCode
 from omod_torch.ops.steps import Structure, Total
 from omod_torch.simd.code import BYTE, FLOAT, INT, Code, Pointer, Value
@@ -23,7 +23,7 @@ class Channels(NamedTuple):
     """What a pass reads of B frames."""
 
     shape: Geometry
-    packed: Tensor
+    packed: Channel
     place: Tensor
     """`[B]` each frame's place in `packed`."""
     codes: Tensor
@@ -96,21 +96,17 @@ def _build(program: Program, kinds: str, with_s: bool) -> Compiled:
     """One task is one group of one frame. Whichever ends a frame adds up the groups' shares."""
     code = StepCode(CELL)  # both parts at once: LLVM interleaves their chains of dependent steps
     tasks = Tasks(code)
-    antennas, users, size, groups, blocks = (code.integer() for _ in range(5))
+    antennas, users, size, groups, blocks, cell = (code.integer() for _ in range(6))
     product, adjoint, to_time, to_tones = (code.integer() for _ in range(4))
     twiddles, spare, norm = code.pointer(), tasks.own + code.integer(), code.number()
-    packed, index, codes, units = (
-        code.pointer(),
-        code.pointer(INT),
-        code.pointer(BYTE),
-        code.pointer(),
-    )
+    packed, scales, index = code.pointer(), code.pointer(), code.pointer(INT)
+    codes, units = code.pointer(BYTE), code.pointer()
     s, out, unknown = code.pointer(), code.pointer(), 2 * users * size
 
     with tasks.loop() as task:
         frame, group = task // groups, task % groups
-        h = packed + (index.scalar(frame) * groups + group) * size * blocks * users * CELL
-        gain = norm / units.scalar(frame)
+        place = (index.scalar(frame) * groups + group) * blocks
+        h = packed + place * size * users * cell
         if with_s:
             code.run(product, users, size, h, s + frame * unknown, spare, tasks.own)
         with code.loop(0, blocks) as number:
@@ -121,13 +117,16 @@ def _build(program: Program, kinds: str, with_s: bool) -> Compiled:
             )
             if with_s:
                 code.run(to_time, buffer, twiddles)
+            with code.with_lanes(LANES):
+                gain = scales[(place + number) * LANES] / units.scalar(frame) * norm
+            gain = code.shuffle(gain, gain, range(CELL))
             arguments = [_argument(code, kind, block) for kind in kinds]
             with code.loop(0, size * CELL, CELL) as at:
                 z = buffer[at] * gain if with_s else code.constant(0.0)
                 q = codes[start + at].cast("sitofp", FLOAT)
                 (g, *rest), structure, _ = program(code, [z, q, *(load(at) for load in arguments)])
                 if g is not None:
-                    buffer[at] = g
+                    buffer[at] = g * gain
                 results, totals = "0" if g is None else "a", []
                 for result in rest:
                     results += "0" if result is None else "t" if isinstance(result, Total) else "S"
@@ -146,10 +145,10 @@ def _build(program: Program, kinds: str, with_s: bool) -> Compiled:
             code.run(adjoint, users, size, h, tasks.own, spare, tasks.shared + task * unknown)
             last = (tasks.counters + frame).increment().equals(groups - 1)
             with code.when(last), code.loop(0, unknown, CELL) as tile:
-                place, total = code.minimum(tile, unknown - CELL), code.accumulator()
+                at, total = code.minimum(tile, unknown - CELL), code.accumulator()
                 with code.loop(frame * groups, (frame + 1) * groups) as share:
-                    total.set(total.get() + tasks.shared[share * unknown + place])
-                out[frame * unknown + place] = total.get() * gain
+                    total.set(total.get() + tasks.shared[share * unknown + at])
+                out[frame * unknown + at] = total.get()
     return Compiled(Kernel(code), results, structure)
 
 
@@ -186,7 +185,8 @@ def launch(
     compiled.kernel.run_tasks(
         tasks,
         *plan.words,
-        *channels[1:],
+        *channels.packed,
+        *channels[2:],
         None if s is None else operand(s, *unknown),
         results[0],
         *words,

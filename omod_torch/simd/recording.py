@@ -1,0 +1,190 @@
+"""Record what a function launches, once, as a `Tape` that runs with no Python in between.
+
+The function sees tensors of the right shapes and no values. So it may not read any: it asks the
+`Recording` for loops and branches instead.
+"""
+
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from omod_torch.simd import jit, tape
+from omod_torch.simd.lowering import Unrecordable, lowered
+
+_ALIGNMENT = 64
+_ALLOCATIONS = ("empty", "empty_like", "new_empty", "empty_strided")
+
+
+@dataclass
+class _Memory:
+    """A storage that the function made or was given, and the steps between which it is in use."""
+
+    size: int
+    base: int = 1
+    offset: int = 0
+    first: int = -1
+    last: int = -1
+
+
+@dataclass
+class _Step:
+    address: int
+    count: int
+    """For a jump, the step that it goes to."""
+    grain: int
+    arguments: list[tuple[_Memory | None, int]]
+
+
+class Recording(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self._steps: list[_Step] = []
+        self._memory: dict[int, _Memory] = {}
+        self._held: list[Tensor] = []  # so that no address is used twice
+        self._constants: list[Any] = []
+        self._exits: list[_Step] = []
+        self._loops: list[tuple[int, int]] = []
+
+    def __torch_dispatch__(
+        self, function: Any, _: Any, given: Any = (), options: Any = None
+    ) -> Any:
+        name, options = function.overloadpacket.__name__, options or {}
+        if torch._C._dispatch_has_kernel_for_dispatch_key(
+            function.name(), "CompositeImplicitAutograd"
+        ):
+            with self:  # tensors from inference mode arrive here whole
+                return function.decompose(*given, **options)
+        if function.is_view or name == "_unsafe_view":
+            return function(*given, **options)
+        launch = None if name in _ALLOCATIONS else lowered(name, options)
+        if not name.endswith("_"):
+            out = self._own(function(*given, **options))
+        elif (out := given[0]).untyped_storage().data_ptr() not in self._memory:
+            raise Unrecordable(f"{name} changes a tensor that outlives the call")
+        if launch is not None and out.numel():
+            launch(out, *given)
+        return out
+
+    def _own(self, x: Tensor, base: int = 1) -> Tensor:
+        storage = x.untyped_storage()
+        self._memory[storage.data_ptr()] = _Memory(storage.nbytes(), base)
+        self._held.append(x)
+        return x
+
+    def _place(self, argument: Any) -> tuple[_Memory | None, int]:
+        if isinstance(argument, float):
+            return None, struct.unpack("q", struct.pack("d", argument))[0]
+        if not isinstance(argument, Tensor):
+            return None, argument or 0
+        storage = argument.untyped_storage()
+        if (memory := self._memory.get(storage.data_ptr())) is None:
+            self._constants.append(storage)
+            return None, argument.data_ptr()
+        memory.first, memory.last = (
+            len(self._steps) if memory.first < 0 else memory.first,
+            len(self._steps),
+        )
+        return memory, argument.data_ptr() - storage.data_ptr()
+
+    def launch(self, address: int, count: int, grain: int, arguments: Sequence[Any]) -> _Step:
+        if len(arguments) > tape.MOST_ARGUMENTS:
+            raise Unrecordable("too many arguments")
+        self._steps.append(_Step(address, count, grain, [self._place(x) for x in arguments]))
+        return self._steps[-1]
+
+    def _jump_if(self, flag: Tensor, target: int = -1) -> _Step:
+        return self.launch(0, target, 0, [flag])
+
+    def leave_if(self, condition: Tensor) -> None:
+        """Give the item up where any of `condition` holds. Its outputs are then undefined."""
+        self._exits.append(self._jump_if(condition.any()))
+
+    @contextmanager
+    def only_if(self, condition: Tensor) -> Iterator[None]:
+        """Skip the block unless any of `condition` holds."""
+        jump = self._jump_if(~condition.any())
+        yield
+        jump.count = len(self._steps)
+
+    @contextmanager
+    def loop(self) -> Iterator[Callable[[Tensor], object]]:
+        """The block ends by calling what this gives with the condition for another turn."""
+        start = len(self._steps)
+        yield lambda condition: self._jump_if(condition.any(), start)
+        self._loops.append((start, len(self._steps) - 1))
+
+    def _plan(self) -> int:
+        """Place the values in the arena, reusing memory that is in cache. Returns its size."""
+        values = [m for m in self._memory.values() if m.base == 1 and m.first >= 0]
+        for start, end in self._loops:
+            for memory in values:
+                if memory.first < start <= memory.last:
+                    memory.last = max(memory.last, end)
+        live: list[_Memory] = []
+        for memory in sorted(values, key=lambda m: m.first):
+            live = sorted((m for m in live if m.last >= memory.first), key=lambda m: m.offset)
+            for other in live:
+                if memory.offset + memory.size <= other.offset:
+                    break
+                memory.offset = _aligned(other.offset + other.size)
+            live.append(memory)
+        return _aligned(max(m.offset + m.size for m in values))
+
+    def _program(self) -> Tensor:
+        starts = [0]
+        for step in self._steps:
+            starts.append(starts[-1] + len(tape.step_words(0, 0, 0, [])) + 2 * len(step.arguments))
+        words = []
+        for step in self._steps:
+            pairs = [(m.base, m.offset + at) if m else (0, at) for m, at in step.arguments]
+            count = step.count if step.address else starts[step.count]
+            words += tape.step_words(step.address, count, step.grain, pairs)
+        return torch.tensor(words, dtype=torch.int64, device="cpu")
+
+
+def _aligned(size: int) -> int:
+    return -(-size // _ALIGNMENT) * _ALIGNMENT
+
+
+def record(
+    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], width: int
+) -> tape.Tape:
+    """The tape of `function`, for inputs that are shaped as the first item of `inputs`.
+
+    Raises:
+        Unrecordable: if it reads a value, or uses an operation that `lowering` lacks.
+    """
+    made = Recording()
+    with torch.inference_mode(False), torch.no_grad():
+        given = [made._own(jit.empty(1, *x.shape[1:]), 2 + k) for k, x in enumerate(inputs)]
+        with made, jit.redirected(made):
+            left = torch.ones(1, dtype=torch.bool, device="cpu")
+            results = [x.clone(memory_format=torch.contiguous_format) for x in function(*given)]
+            left.fill_(False)
+    for step in made._exits:
+        step.count = len(made._steps)
+    if 2 + len(given) + len(results) >= tape.MOST_BASES:
+        raise Unrecordable("too many results")
+    for base, x in enumerate([*results, left], start=2 + len(given)):
+        made._memory[x.untyped_storage().data_ptr()].base = base
+    arena_bytes, outputs = made._plan(), [(tuple(x.shape), x.dtype) for x in (*results, left)]
+    return tape.Tape(made._program(), arena_bytes, outputs, width, made._constants)
+
+
+def active() -> Recording | None:
+    """The recording that this thread is making."""
+    return None if torch.compiler.is_compiling() else jit.redirection()
+
+
+def happens(condition: Tensor) -> bool:
+    """Whether any of `condition` holds. A recording leaves such an item to ordinary Python."""
+    if (recording := active()) is None:
+        return bool(condition.any())
+    recording.leave_if(condition)
+    return False

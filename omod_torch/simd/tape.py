@@ -1,0 +1,105 @@
+"""A recorded sequence of launches, and the kernel that plays it for item after item.
+
+A program is a list of 64-bit words. Each step is a header and its arguments:
+
+| words | meaning |
+| --- | --- |
+| address, count, grain | the kernel and its launch |
+| n, then n pairs (base, offset) | each argument is its base's address plus the offset |
+
+The address 0 is a jump to the word `count`, taken if the first argument points at a true byte.
+Base 0 is zero, base 1 the thread's arena, and the others are the item's inputs and outputs.
+"""
+
+import array
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from omod_torch.simd import jit
+from omod_torch.simd.code import BYTE, INT, Code
+
+MOST_ARGUMENTS, MOST_BASES = 512, 64
+_HEADER = 4
+_local = threading.local()
+
+
+@jit.kernel
+def _play(code: Code) -> None:
+    """`parallel_for` is 0 where each thread plays items of its own."""
+    items, length, count, parallel_for = (code.integer() for _ in range(4))
+    arena, arena_bytes, program, shared = (
+        code.integer(),
+        code.integer(),
+        code.pointer(INT),
+        code.pointer(INT),
+    )
+    bases, words = code.local(MOST_BASES, INT), code.local(MOST_ARGUMENTS, INT)
+    bases[0], bases[1] = items * 0, arena + code.begin * arena_bytes
+    with code.until(shared.increment, items) as item:
+        with code.loop(0, count) as k:
+            bases[2 + k] = shared.scalar(1 + 2 * k) + item * shared.scalar(2 + 2 * k)
+        place = code.variable(items * 0)
+        with code.until(place.get, length) as at:
+            address, stop, grain, given = (program.scalar(at + k) for k in range(_HEADER))
+            with code.loop(0, given) as k:
+                pair = program + (at + _HEADER + 2 * k)
+                words[k] = bases.scalar(pair.scalar(0)) + pair.scalar(1)
+            place.set(at + _HEADER + 2 * given)
+            shares = (parallel_for > 0) & (stop > grain)
+            with code.when(address.equals(0)):
+                flag = code.at(words.scalar(0), BYTE).scalar(0)
+                place.set(code.where(flag > 0, stop, place.get()))
+            with code.when((address > 0) & shares):
+                code.call_at(parallel_for, 0, stop, grain, address, words)
+            with code.when((address > 0) & ~shares):
+                code.call_at(address, 0, stop, words)
+
+
+def step_words(address: int, count: int, grain: int, pairs: Sequence[tuple[int, int]]) -> list[int]:
+    return [address, count, grain, len(pairs), *(word for pair in pairs for word in pair)]
+
+
+class Tape(NamedTuple):
+    """A function of one item, which `__call__` maps over the first axis of its inputs."""
+
+    program: Tensor
+    arena_bytes: int
+    outputs: list[tuple[tuple[int, ...], torch.dtype]]
+    """Each one's shape for an item, and type. The last says whether the item left early."""
+    width: int
+    """The threads that one item can keep busy."""
+    constants: list[Any]
+    """What the program's addresses point into."""
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        """Each item of `inputs` must be contiguous, and shaped as when it was recorded."""
+        items, threads = len(inputs[0]), torch.get_num_threads()
+        outputs = [
+            jit.empty(items * shape[0], *shape[1:], dtype=kind) for shape, kind in self.outputs
+        ]
+        places = [(x.data_ptr(), x.stride(0) * x.element_size()) for x in inputs]
+        places += [(x.data_ptr(), x.nbytes // items) for x in outputs]
+        # Each thread takes whole items. A few that are left over get all threads in turn.
+        spare = items % threads
+        whole = items - spare * (spare < min(threads, self.width))
+        workers = min(threads, max(whole, 1))
+        arena = _arena(workers * self.arena_bytes)
+        for first, stop, count in ((0, whole, workers), (whole, items, 1)):
+            if first < stop:
+                shared = array.array("q", [first, *(word for place in places for word in place)])
+                sizes = (stop, len(self.program), len(places), jit.PARALLEL_FOR * (count == 1))
+                where = (arena, self.arena_bytes, self.program, shared.buffer_info()[0])
+                _play().run(count, *sizes, *where)
+        return outputs
+
+
+def _arena(size: int) -> Tensor:
+    """This thread's memory for intermediate values. Fresh pages would cost a fault each."""
+    held = getattr(_local, "arena", None)
+    if held is None or not size <= held.nbytes <= max(16 * size, 2**26):
+        held = _local.arena = jit.in_huge_pages(size // 4 + 1)
+    return held
