@@ -27,7 +27,11 @@ _PARAMETERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
     "noise": (0.0, torch.exp),
     "interference": (-2.5, torch.exp),
     "unrest": (-2.5, torch.exp),
+    "precision": (0.0, torch.exp),
+    "spread": (0.0, torch.exp),
 }
+# The others depend on the overlap alone: on an easy link training would trade honest LLRs for them.
+_FREE = 7
 # What the parameters start from, relative to that, where two users nearly coincide.
 _COUPLED_START = {"own": 2.0, "least": 1.5, "damping": 1.0, "step": -0.15}
 
@@ -74,13 +78,13 @@ def _denoise(
 
 
 class DeepAMP(Network[State | deep_amp_1.State]):
-    """A few rounds of message passing, with seven learned scalars a layer.
+    """A few rounds of message passing, with nine learned scalars a layer.
 
     A layer is one iteration of `ep`, on antenna weights that are fixed at the start:
 
     1. The symbols' posterior becomes the linear estimate's prior (`own`, `least`, `damping`).
-    2. That estimate gives the ADC's input.
-    3. The likelihood answers (`step`), and the hardware's faults are learned.
+    2. That estimate gives the ADC's input, with a variance (`spread`).
+    3. The likelihood answers (`step`, `precision`), and the hardware's faults are learned.
     4. A linear estimate shows each symbol.
     5. Its posterior takes that for an observation, whose variance is raised by `noise`, by
        `interference` where users overlap, and by `unrest` where the estimate still moves.
@@ -138,7 +142,9 @@ class DeepAMP(Network[State | deep_amp_1.State]):
     ) -> dict[str, Tensor]:
         """The parameters `[..., layers]` at features that are numbers or `[..., 1, 1]`."""
         raw = self.base + self.slope * share
-        raw = raw + self.overlap * overlap if self.revision == 2 else raw
+        if self.revision == 2:
+            free = torch.arange(len(_PARAMETERS), device=raw.device)[:, None]
+            raw = torch.where(free < _FREE, raw, 0.0) + self.overlap * overlap
         raw = raw.to(share.dtype) if isinstance(share, Tensor) else raw
         limits = self._limits().items()
         return {
@@ -191,45 +197,36 @@ class DeepAMP(Network[State | deep_amp_1.State]):
     ) -> State | deep_amp_1.State:
         if not isinstance(state, State):
             return deep_amp_1.layer(problem, state, weights)
-        op, held, survey, prior, known = (
-            problem.op,
-            problem.metric,
-            problem.survey,
-            state.prior,
-            state.faults,
-        )
+        op, held, prior, known = problem.op, problem.metric, state.prior, state.faults
         if state.found is None or state.seen is None or state.factor is None:
-            belief, unrest = (
-                messages.first_belief(problem.power, survey.curvature),
-                weights.unrest * 0,
-            )
+            belief = messages.first_belief(problem.power, problem.survey.curvature)
         else:
             how = Feedback(weights.own, weights.least, weights.damping)
             prior = op.map(messages.next_prior, state.found, prior, state.dimensions, how)
             linear = messages.lmmse(op, state.seen, held, state.factor, prior)
             belief = messages.believe(op, state.seen, held, linear)
-            unrest = weights.unrest * (
-                state.found.change / state.dimensions if weights.index > 1 else 0
-            )
 
-        seen = messages.observe(op, belief, known, problem.power, weights.step)
-        if weights.index:
+            belief = belief._replace(variance=belief.variance * weights.spread)
+        learning = 0 < weights.index < max(self.layers - 1, 2)
+        seen = messages.observe(op, belief, known, problem.power, weights.step, learning)
+        if learning:
             groups = faults.by_antenna(op)
-            known = faults.learn(op, seen.evidence, belief.variance, known, survey, groups)
-        factor = messages.factor(op, seen.precision, held, problem.power)
-        linear, noise, priors = (
-            messages.lmmse(op, seen, held, factor, prior),
-            weights.noise,
-            problem.frames.priors,
-        )
+            known = faults.learn(op, seen.evidence, belief.variance, known, problem.survey, groups)
+        factor = messages.factor(op, seen.precision, held, problem.power) * weights.precision
+
+        linear, priors = messages.lmmse(op, seen, held, factor, prior), problem.frames.priors
+        noise, unrest = weights.noise, weights.unrest * 0
+        if weights.index > 1 and state.found is not None:
+            unrest = weights.unrest * state.found.change / state.dimensions
         if weights.index == self.depth - 1:  # the LLRs take the variance that the symbols show
             shown = op.map(messages.unbias, linear, prior.mean)
             noise = noise * messages.scatter(op, shown, state.heard, priors, problem.alphabet)
+        doubt = _Doubt(noise, state.coupling.excess, weights.interference / factor, unrest)
         found = op.map(
             _denoise,
             linear,
             prior.mean,
-            _Doubt(noise, state.coupling.excess, weights.interference / factor, unrest),
+            doubt,
             state.s,
             state.heard,
             priors,

@@ -94,7 +94,7 @@ def layer(problem: Prepared, old: State, weights: Weights) -> State:
     c, s = torch.addcmul(v_p, sigma, sigma).sqrt(), None if old.g is None else old.s
     onsager = weights.onsager * v_p / old.c
     score, g, slopes = op.sweep(_observe, s, old.g, onsager, c, op.step, adc=op.adc)
-    answer = _Answer(score, old.inverse.times(score), per_frame(slopes) / op.samples, c, v_p)
+    answer = _Answer(score, old.inverse.apply(score), per_frame(slopes) / op.samples, c, v_p)
     s, seen, power = op.map(
         _update,
         _Estimates(old.s, old.before, old.seen.mean),

@@ -158,7 +158,7 @@ class DIEM(Network[State[Tensor]]):
         scale = 1 / op.antennas if self.revision == 1 else 1 / problem.diagonal
         x = op.zeros() + 1
         for _ in range(_POWER_STEPS):
-            x, before, after = op.map(_power_step, x, gram.times(x), scale)
+            x, before, after = op.map(_power_step, x, gram.apply(x), scale)
         shrinkage = ((per_frame(before) + 1e-20) / (per_frame(after) + 1e-20)).sqrt()
         zero = op.zeros()
         return State(zero, zero, zero, problem.spread, scale * shrinkage)
@@ -167,7 +167,7 @@ class DIEM(Network[State[Tensor]]):
         score = self._score(
             problem, state.s if weights.index else None, getattr(weights, "floor", None)
         )
-        curved = problem.metric.gram.times(state.change) if weights.index else state.change
+        curved = problem.metric.gram.apply(state.change) if weights.index else state.change
         step = Step(weights.alpha, weights.beta, weights.gamma, weights.eta)
         s, change, x = problem.map(
             _layer,

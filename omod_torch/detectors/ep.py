@@ -5,7 +5,7 @@ from typing import Any
 from omod_torch.guards.arguments import integer, number
 from omod_torch.simd.recording import happens
 from omod_torch.unfolding import faults, messages, pairs, propagation
-from omod_torch.unfolding.decisions import decide_softly, report
+from omod_torch.unfolding.decisions import decide_softly, report, with_dc_doubt
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.prepared import Prepared
@@ -70,6 +70,7 @@ class EP(Detector):
         heard = messages.heard(ready.metric)[0]
         scatter = messages.scatter(op, found.seen, heard, problem.priors, problem.alphabet)
         seen = found.seen._replace(variance=found.seen.variance * scatter.clamp_min(1))
+        seen = with_dc_doubt(problem, seen, found.faults)
         result = decide_softly(problem, found.mean, found.iterations, seen)
         if close:
             pairs.refine(problem, found, coupling > pairs.CLOSE, result)

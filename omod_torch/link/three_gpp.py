@@ -1,6 +1,8 @@
 """The channel models of 3GPP TR 38.901, drawn by Sionna."""
 
+import functools
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +10,17 @@ import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import choice, integer, number
-from omod_torch.link.channels import with_gain
-from omod_torch.link.sionna import seeded
+from omod_torch.link import motion, rays
+from omod_torch.link.sionna import load_phy, seeded
 
 _PRECURSOR = 4  # taps kept before the first path, for the leakage of fractional delays
+_USERS_AT_ONCE = 96
+_MOST_LOST = 0.03
+_ON_THE_CPU = {"precision": "single", "device": "cpu"}
+
+
+class ShortWindowWarning(UserWarning):
+    """A channel has energy at delays beyond the taps that are kept, or looked for."""
 
 
 @dataclass(frozen=True)
@@ -24,81 +33,109 @@ class ThreeGpp:
     Args:
         model: `cdl_a` to `cdl_e`, or `umi`. A CDL fixes its cluster angles, so the array is
             turned by a random bearing within ±60° for each user.
-        taps: samples of the impulse response that are kept.
+        taps: samples of the impulse response that are kept. A warning says when the paths beyond
+            them hold over 3% of the power.
         subcarrier_spacing: in Hz. The sampling rate is W times this.
         delay_spread: in seconds, for a CDL.
+        speed: of every user, in km/h, in a random horizontal direction.
     """
 
     model: str = "cdl_c"
     taps: int = 24
     gain: float = 16.0
-    carrier_frequency: float = 3.5e9
-    subcarrier_spacing: float = 30e3
+    carrier_frequency: float = motion.CARRIER_FREQUENCY
+    subcarrier_spacing: float = motion.SUBCARRIER_SPACING
     delay_spread: float = 300e-9
+    speed: float | None = None
+    revision = 2
 
     def __post_init__(self) -> None:
         choice("3GPP model", self.model, [*(f"cdl_{letter}" for letter in "abcde"), "umi"])
         integer("taps", self.taps, _PRECURSOR + 1)
         for name in ("gain", "carrier_frequency", "subcarrier_spacing", "delay_spread"):
             number(name, getattr(self, name), 0, above=True)
+        if self.delay_spread > 1e-3:
+            raise ValueError(
+                f"delay_spread is in seconds, and {self.delay_spread:g} s fits no window of taps: "
+                f"for {self.delay_spread:g} ns write {self.delay_spread:g}e-9"
+            )
+        self.doppler  # noqa: B018
+
+    @property
+    def doppler(self) -> float:
+        return motion.doppler_shift(self.speed, self.carrier_frequency, self.subcarrier_spacing)
 
     def __call__(
-        self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator
+        self,
+        frames: int,
+        antennas: int,
+        users: int,
+        subcarriers: int,
+        generator: torch.Generator,
+        times: Tensor | None = None,
     ) -> Tensor:
-        taps = torch.empty(frames, antennas, users, self.taps, dtype=torch.complex64)
-        rate = subcarriers * self.subcarrier_spacing
+        moments, rate = torch.zeros(1) if times is None else times.cpu(), subcarriers * self.subcarrier_spacing
+        taps = torch.empty(frames, len(moments), antennas, users, self.taps, dtype=torch.complex64)
         with seeded(generator) as phy:
-            for frame in taps:
-                gains, delays = (self._umi if self.model == "umi" else self._cdl)(
-                    phy, antennas, users, rate
-                )
-                pulses = torch.sinc(torch.arange(self.taps) - _PRECURSOR - delays[..., None] * rate)
-                frame.copy_(torch.einsum("mnp,npl->mnl", gains, pulses.to(gains.dtype)))
-        return with_gain(taps, self.gain).to(generator.device)
+            for part in taps.split(max(1, _USERS_AT_ONCE // users)) if frames else ():
+                drawn = self.rays(phy, len(part), users)
+                self._check_window(drawn, rate)
+                for frame, *own in zip(part, *(x.split(users) for x in drawn), strict=True):
+                    frame.copy_(self._responses(rays.Rays(*own), antennas, rate, moments))
+        return (taps[:, 0] if times is None else taps).to(generator.device)
 
-    def _arrays(self, phy: Any, antennas: int) -> dict[str, Any]:
-        def array(size: int, pattern: str) -> Any:
-            kind = phy.channel.tr38901.AntennaArray
-            return kind(
-                1,
-                size,
-                "single",
-                "V",
-                pattern,
-                self.carrier_frequency,
-                precision="single",
-                device="cpu",
+    def _responses(self, drawn: rays.Rays, antennas: int, rate: float, times: Tensor) -> Tensor:
+        """`[T, M, N, L]` for one frame's rays."""
+        pulses = torch.sinc(torch.arange(self.taps) - _PRECURSOR - drawn.delay[..., None] * rate)
+        gains = drawn.gain[:, None] * motion.turned(self.doppler * drawn.doppler, times)
+        columns = (gains.mT[..., None] * pulses[:, :, None]).flatten(2)
+        taps = (rays.steering(drawn.sine, antennas) @ columns).unflatten(2, (len(times), -1))
+        power = torch.view_as_real(taps).square().sum((1, 2, 3, 4)) / (antennas * len(times))
+        return (taps * (self.gain / power).sqrt()[:, None, None, None]).permute(2, 1, 0, 3)
+
+    def _check_window(self, drawn: rays.Rays, rate: float) -> None:
+        power, lags = drawn.gain.abs().square(), drawn.delay * rate + _PRECURSOR
+        shares = (power / power.sum(1, keepdim=True)).flatten() / len(power)
+        if shares[lags.flatten() > self.taps - 0.5].sum() > _MOST_LOST + 0.5 / len(power):
+            lags, order = lags.flatten().sort()
+            needed = float(lags[(shares[order].cumsum(0) < 0.99).sum().clamp_max(len(lags) - 1)])
+            warnings.warn(
+                f"At a sampling rate of {rate / 1e6:g} MHz, over {_MOST_LOST:.0%} of the power of "
+                f"{self.model} lies beyond its {self.taps} taps. That is cut, which shortens the "
+                f"delay spread: set channel.taps={16 * math.ceil(needed / 16 + 0.25)}.",
+                ShortWindowWarning,
+                stacklevel=2,
             )
 
-        arrays = {"ut_array": array(1, "omni"), "bs_array": array(antennas, "38.901")}
-        return {**arrays, "direction": "uplink", "precision": "single", "device": "cpu"}
+    def rays(self, phy: Any, frames: int, users: int) -> rays.Rays:
+        """Each user's rays, for `frames` · `users` users."""
+        return rays.one_by_one(_single_antennas(self.carrier_frequency)[1], self.asked(phy, frames, users))
 
-    def _cdl(self, phy: Any, antennas: int, users: int, rate: float) -> tuple[Tensor, Tensor]:
-        """Path gains `[M, N, paths]` and delays `[N, paths]`."""
-        arrays, drawn = self._arrays(phy, antennas), []
-        for bearing in (2 * torch.rand(users) - 1) * (math.pi / 3):
-            orientation = torch.tensor([bearing, 0.0, 0.0])
+    def asked(self, phy: Any, frames: int, users: int) -> dict[str, Any]:
+        """Sionna's draw of the clusters and of the places."""
+        ends = {**_single_antennas(self.carrier_frequency)[0], "direction": "uplink", **_ON_THE_CPU}
+        heading = 2 * math.pi * torch.rand(frames * users, dtype=torch.float32)
+        velocity = torch.stack((heading.cos(), heading.sin(), 0 * heading), -1)
+        if self.model != "umi":
+            turn = torch.zeros(frames * users, 3, dtype=torch.float32)
+            turn[:, 0].uniform_(-math.pi / 3, math.pi / 3)
             arguments = (self.model[-1].upper(), self.delay_spread, self.carrier_frequency)
-            drawn.append(
-                phy.channel.tr38901.CDL(*arguments, bs_orientation=orientation, **arrays)(
-                    1, 1, rate
-                )
-            )
-        gains = torch.stack([a[0, 0, :, 0, 0, :, 0] for a, _ in drawn], dim=1)
-        return gains, torch.stack([tau[0, 0, 0] for _, tau in drawn])
+            cdl = phy.channel.tr38901.CDL(*arguments, bs_orientation=turn, ut_velocity=velocity, **ends)
+            return rays.asked_of(phy, cdl, frames * users, 1, 1.0)
+        umi = phy.channel.tr38901.UMi(self.carrier_frequency, "low", enable_pathloss=False, enable_shadow_fading=False, **ends)
+        places = list(phy.channel.gen_single_sector_topology(frames, users, "umi", **_ON_THE_CPU))
+        places[4] = velocity.view(frames, users, 3)
+        umi.set_topology(*places)
+        return rays.asked_of(phy, umi, 1, 1.0)
 
-    def _umi(self, phy: Any, antennas: int, users: int, rate: float) -> tuple[Tensor, Tensor]:
-        model = phy.channel.tr38901.UMi(
-            self.carrier_frequency,
-            "low",
-            enable_pathloss=False,
-            enable_shadow_fading=False,
-            **self._arrays(phy, antennas),
-        )
-        model.set_topology(
-            *phy.channel.gen_single_sector_topology(
-                1, users, "umi", precision="single", device="cpu"
-            )
-        )
-        gains, delays = model(1, rate)
-        return gains[0, 0, :, :, 0, :, 0], delays[0, 0]
+
+@functools.cache
+def _single_antennas(carrier: float) -> tuple[dict[str, Any], Any]:
+    """One antenna for each end, and their generator of coefficients."""
+    models = load_phy().channel.tr38901
+    user, station = (
+        models.AntennaArray(1, 1, "single", "V", pattern, carrier, **_ON_THE_CPU)
+        for pattern in ("omni", "38.901")
+    )
+    single = models.ChannelCoefficientsGenerator(carrier, user, station, False, **_ON_THE_CPU)
+    return {"ut_array": user, "bs_array": station}, single

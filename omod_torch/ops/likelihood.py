@@ -54,7 +54,8 @@ def interval(xp: Math, q: Real, u: Real, half_step: Real, top: int) -> Interval:
 def mass(xp: Math, q: Real, u: Real, half_step: Real, top: int) -> Mass:
     """Accurate unless it is below 1e-20."""
     if top == 1:
-        density, cdf = xp.normal(q * u)
+        # Beyond 7 all is below 1e-10. Holding it there keeps products clear of slow denormals.
+        density, cdf = xp.normal(xp.clamp_max(q * u, 7.0))
         return Mass(cdf, q * density, -(q * density) * u)
     sign, near, far, bounded = interval(xp, q, u, half_step, top)
     (at_near, past_near), (at_far, past_far) = xp.normal(-near), xp.normal(-far)

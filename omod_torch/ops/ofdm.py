@@ -34,6 +34,12 @@ class SubcarrierMatrices(Matrices):
     def __init__(self, data: Tensor, repeats: int) -> None:
         self.data, self.repeats = data, repeats
 
+    def holding(self, data: Tensor, repeats: int) -> Self:
+        """Other matrices of this kind and size."""
+        other = copy.copy(self)
+        other.data, other.repeats = data, repeats
+        return other
+
     @abstractmethod
     def channel_diagonal(self) -> Tensor:
         """The real diagonals `[C, N, W]`."""
@@ -43,7 +49,7 @@ class SubcarrierMatrices(Matrices):
         """The matrices of every frame, `[B, N, N, W, 2]`."""
 
     @abstractmethod
-    def squared(self, scale: Tensor) -> Self:
+    def squared(self, scale: Tensor) -> "SubcarrierMatrices":
         """The squares of these matrices, times `scale [C, W]`."""
 
     @abstractmethod
@@ -52,11 +58,11 @@ class SubcarrierMatrices(Matrices):
 
     def __getitem__(self, keep: Tensor) -> Self:
         repeats = shared_by(keep, self.repeats)
-        return type(self)(self.data.index_select(0, keep[::repeats] // self.repeats), repeats)
+        return self.holding(self.data.index_select(0, keep[::repeats] // self.repeats), repeats)
 
     def replaced(self, frames: Tensor, others: Self) -> Self:
         channels = frames[:: self.repeats] // self.repeats
-        return type(self)(self.data.index_copy(0, channels, others.data), self.repeats)
+        return self.holding(self.data.index_copy(0, channels, others.data), self.repeats)
 
     def diagonal(self) -> Tensor:
         diagonal = self.channel_diagonal()

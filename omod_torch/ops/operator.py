@@ -61,10 +61,6 @@ class Matrices(ABC):
         """`apply`. Code that `torch.compile` must trace calls that by name."""
         return self.apply(x)
 
-    def times(self, x: Tensor) -> "Product":
-        """`self @ x` as a value for `Operator.map`, which may then do both in one loop."""
-        return Product(self, x)
-
     @abstractmethod
     def __getitem__(self, keep: Tensor) -> Self: ...
 
@@ -91,11 +87,6 @@ class Matrices(ABC):
     @abstractmethod
     def norm_bound(self) -> Tensor:
         """An upper bound on each largest eigenvalue, broadcastable to an unknown."""
-
-
-class Product:
-    def __init__(self, matrices: Matrices, x: Tensor) -> None:
-        self.matrices, self.x = matrices, x
 
 
 class Operator(ABC):
@@ -178,14 +169,10 @@ class Operator(ABC):
     def map(self, step: Callable[..., Any], *values: Any, **constants: Any) -> Any:
         """`step(xp, *values, **constants)`: elementwise arithmetic, which a back end may fuse.
 
-        A value is a float, a tensor, a `Product`, or a record of these. The first is a tensor
+        A value is a float, a tensor, or a record of these. The first is a tensor
         of the full shape: an unknown, or one value per comparator.
         """
-        return step(self.math, *each_leaf(_evaluated, values), **constants)
-
-
-def _evaluated(value: Any) -> Any:
-    return value.matrices.apply(value.x) if isinstance(value, Product) else value
+        return step(self.math, *values, **constants)
 
 
 class SweepMath(TorchMath):

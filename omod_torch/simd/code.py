@@ -219,6 +219,14 @@ class Code:
             yield index
             counter.set(index + step)
 
+    def each(self, start: Any, stop: Any) -> Iterator[Any]:
+        """For a `for`: unrolled where both ends are Python's integers, and otherwise a `loop`."""
+        if isinstance(start, int) and isinstance(stop, int):
+            yield from range(start, stop)
+        else:
+            with self.loop(start, stop) as index:
+                yield index
+
     @contextmanager
     def with_lanes(self, lanes: int) -> Iterator[None]:
         """Use vectors of another length. LLVM splits long ones, and interleaves their steps."""

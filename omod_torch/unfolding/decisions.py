@@ -58,6 +58,19 @@ def decide_softly(
     return result
 
 
+def with_dc_doubt(
+    problem: Problem, seen: Gaussian[Tensor], faults: Faults[Tensor]
+) -> Gaussian[Tensor]:
+    """`seen`, less sure on the DC tone: an offset cannot be told from what is sent there."""
+    op, gains = problem.op, problem.op.gains[..., 0].detach()
+    squares = faults.offset.detach()[:, 0].square().mean(-1, keepdim=True)
+    doubt = op.subcarriers * (gains @ squares) / (gains.sum(2, keepdim=True).square() + 1e-20)
+    first = torch.arange(op.subcarriers, device=gains.device)[:, None] == 0
+    return Gaussian(
+        seen.mean, seen.variance + doubt[..., None] * first.expand(-1, 2).to(doubt.dtype)
+    )
+
+
 def report(problem: Problem, faults: Faults[Tensor]) -> Calibration:
     """`faults` in the caller's units. A stuck comparator has half of its signs wrong."""
     unit, rate = problem.op.unit, 0.5 + faults.trust * (faults.flip_rate - 0.5)

@@ -90,9 +90,9 @@ def weigh(xp: Math, p: Real, q: Real, at: Comparator[Real], top: int) -> Evidenc
     flipped = at.flip_rate * wrong
     inverse = at.trust / ((1 - at.flip_rate) * right.value + flipped + _IMPOSSIBLE)
     pull, bend = first * inverse * scale, second * inverse * (scale * scale)
-    # The floor keeps the square clear of denormals, which are slow.
-    excess = xp.where(abs(bend) > 1e-15, 0.5 * bend, 0.0)
-    pull = xp.where(abs(pull) > 1e-15, pull, 0.0)
+    if top > 1:  # keep the squares clear of denormals, which are slow
+        pull, bend = (xp.where(abs(x) > 1e-15, x, 0.0) for x in (pull, bend))
+    excess = 0.5 * bend
     return Evidence(
         pull,
         pull * pull - bend,

@@ -133,7 +133,7 @@ class InexactStep(MStep):
     ) -> tuple[Tensor, Tensor]:
         gram, sigma, prior = op.gram, self.sigma, self.prior
         bound = _Bound(score, anchor, sigma, self.eta, self.weight)
-        gradient, size = op.map(_begin, bound, start, gram.times(start - anchor))
+        gradient, size = op.map(_begin, bound, start, gram.apply(start - anchor))
         # No accuracy can be had below the rounding of x itself.
         rounding = per_frame(size) * (2 * torch.finfo(start.dtype).eps) ** 2
         enough = torch.maximum(turn(lambda k: self.accuracy(k) ** 2) * sigma**4, rounding)
@@ -144,7 +144,7 @@ class InexactStep(MStep):
                 _descend, bound, old.now, old.before, alpha, old.busy, prior=prior
             )
             gradient, residual = op.map(
-                _assess, bound, x, gram.times(move), subgradient, prior=prior
+                _assess, bound, x, gram.apply(move), subgradient, prior=prior
             )
             # Frames end within a step or two of each other, so holding one beats removing it.
             busy = old.busy * (per_frame(residual) > enough)

@@ -172,11 +172,17 @@ def _observe(
     step: Real,
     *,
     top: int,
+    learning: bool,
 ) -> tuple[Real, Real, Real, Evidence[Real]]:
     old = z if site.pull is None else site.pull - site.precision * (z - site.z)
     seen = faults.weigh(xp, z - variance * old, q, at, top)
     pull = old + (step * (1 + site.precision * variance)) * (seen.pull - old)
-    return pull, z, pull, Evidence(*[xp.total(x) for x in seen])
+    return (
+        pull,
+        z,
+        pull,
+        Evidence._make(xp.total(x) if learning or x is seen.curvature else None for x in seen),
+    )
 
 
 def _precision(
@@ -193,13 +199,28 @@ def _deviation(xp: Math, variance: Real, power: Real, noise: Real) -> Real:
 
 
 def observe(
-    op: Operator, belief: Belief, known: Faults[Tensor], power: Tensor, step: Tensor | float = 1.0
+    op: Operator,
+    belief: Belief,
+    known: Faults[Tensor],
+    power: Tensor,
+    step: Tensor | float = 1.0,
+    learning: bool = True,
 ) -> Observation:
-    """The likelihood step, in one pass. The message moves by the share `step` of the way."""
+    """The likelihood step, in one pass. The message moves by the share `step` of the way.
+
+    Without `learning`, the evidence holds only the curvature.
+    """
     deviation = op.map(_deviation, belief.variance, power, known.noise)
     at = Comparator(known.flip_rate, known.offset, known.trust, deviation, op.step)
     gradient, z, pull, seen = op.sweep(
-        _observe, belief.s, belief.site, at, belief.variance, step, top=op.adc.top
+        _observe,
+        belief.s,
+        belief.site,
+        at,
+        belief.variance,
+        step,
+        top=op.adc.top,
+        learning=learning,
     )
     samples = float(op.subcarriers)
     precision = op.map(_precision, seen.curvature, belief.variance, deviation, known.trust, samples)

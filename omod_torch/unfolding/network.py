@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, integer, number
 from omod_torch.simd.recording import happens
-from omod_torch.unfolding.decisions import decide, decide_softly, report
+from omod_torch.unfolding.decisions import decide, decide_softly, report, with_dc_doubt
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
 from omod_torch.unfolding.faults import Faults
@@ -258,11 +258,12 @@ class Network(Detector, Generic[State]):
         estimate, seen = as_pairs(out.estimate), Gaussian(*[as_pairs(x) for x in out.seen])
         if not self.soft_output:
             return decide(problem, estimate, self.depth, bool(out.rescale))
+        known = ready.assumed() if out.faults is None else out.faults
+        seen = seen if known is None else with_dc_doubt(problem, seen, known)
         result = decide_softly(problem, estimate, self.depth, seen, self._llr_factor(problem))
         if out.rescale is not None and problem.priors.first is None:
             sliced = decide(problem, estimate, self.depth, out.rescale)
             result.symbols, result.bits = sliced.symbols, sliced.bits
-        known = ready.assumed() if out.faults is None else out.faults
         result.calibration = None if known is None else report(problem, known)
         return result
 

@@ -8,9 +8,8 @@ import torch
 
 from omod_torch.ops.fused import gradients, tracing
 from omod_torch.ops.fused.tracing import Joined, Program, StepCode
-from omod_torch.ops.operator import Product
 from omod_torch.ops.steps import ON_TENSORS, Structure, Total, flatten
-from omod_torch.simd.code import FLOAT, Code, ComplexSum, Value
+from omod_torch.simd.code import FLOAT, Code, Value
 from omod_torch.simd.jit import LANES, Kernel, empty, operand
 
 _FLOAT = torch.float32
@@ -29,29 +28,11 @@ def _join(code: Code, parts: list[Value]) -> Value:
     return code.shuffle(parts[0], parts[0], order)
 
 
-def _product(code: Code, line: Value, users: Value, row: Value) -> Callable[[Value], Value]:
-    """Take a product's arguments; return its value for a row's entries from some place on."""
-    matrices, repeats, x = code.pointer(), code.integer(), code.pointer()
-    frame, unknown = line // users, users * row
-    a, x = matrices + (frame // repeats * users + line % users) * unknown, x + frame * unknown
-
-    def value(start: Value) -> Value:
-        total = ComplexSum(code)
-        with code.loop(start, unknown, row) as at:
-            (a + unknown + at).prefetch()  # the next row's
-            total.add(a[at], x[at])
-        return total.get()
-
-    return value
-
-
 def _argument(
     code: Code, kind: str, line: Value, users: Value, row: Value
 ) -> Callable[[Value], Any]:
     if kind == "0":
         return lambda start: None
-    if kind == "p":
-        return _product(code, line, users, row)
     if kind == "t":
         source = code.pointer() + line * row
         return lambda start: source[start]
@@ -69,16 +50,16 @@ class _Compiled(NamedTuple):
 
 
 @functools.cache
-def _build(program: Program, kinds: str) -> _Compiled:
-    """An argument is a full `t`ensor, a `p`roduct, one value per `u`ser or per `f`rame, a
+def _build(program: Program, kinds: str, lanes: int) -> _Compiled:
+    """An argument is a full `t`ensor, one value per `u`ser or per `f`rame, a
     `s`calar tensor, a Python `n`umber, or `0` for None.
     """
-    code = StepCode(LANES)
+    code = StepCode(lanes)
     users, row = code.integer(), code.integer()
     with code.loop(code.begin, code.end) as line:
         arguments = [_argument(code, kind, line, users, row) for kind in kinds]
-        with code.loop(0, row, LANES) as tile:
-            start = code.minimum(tile, row - LANES)
+        with code.loop(0, row, lanes) as tile:
+            start = code.minimum(tile, row - lanes)
             fresh = code.lane_index() >= (tile - start).cast("sitofp", FLOAT)
             results, structure, several = program(code, [load(start) for load in arguments])
             widths, totals = [], []
@@ -112,18 +93,13 @@ def _launch(program: Program, leaves: Sequence[Any]) -> tuple[list[Any], _Compil
             kinds += "n"
             words.append(float(value))
             continue
-        if type(value) is Product:
-            matrices: Any = value.matrices
-            data = operand(matrices.data, frames // matrices.repeats, users, users, size, 2)
-            words += (data, matrices.repeats)
-            kind, value = "p", operand(value.x, data.shape[0] * matrices.repeats, users, size, 2)
-        elif (kind := known.get(value.shape, "")) and value.dtype is _FLOAT and value.is_cpu:
+        if (kind := known.get(value.shape, "")) and value.dtype is _FLOAT and value.is_cpu:
             value = value.contiguous()
         else:
             kind, value = "t", value.to("cpu", _FLOAT).expand(shape).contiguous()
         kinds += kind
         words.append(value)
-    compiled = _build(program, kinds)
+    compiled = _build(program, kinds, 2 * LANES if size >= LANES else LANES)
     out = [
         torch.empty_like(first)
         if w == 1
@@ -135,7 +111,7 @@ def _launch(program: Program, leaves: Sequence[Any]) -> tuple[list[Any], _Compil
 
 
 class _Map:
-    """A launch for autograd. Products are formed beforehand."""
+    """A launch for autograd."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
@@ -166,16 +142,9 @@ def run(step: Callable[..., Any], values: tuple[Any, ...], constants: dict[str, 
     """`step(xp, *values, **constants)` in one loop."""
     leaves, structure = flatten(values)
     program = Program(step, structure, tuple(constants.items()))
-    if torch.is_grad_enabled() and True in [_is_tracked(value) for value in leaves]:
+    if gradients.needs_grad(leaves):
         launch = _Map(program)
-        plain = [x.matrices.apply(x.x) if type(x) is Product else x for x in leaves]
-        results, compiled = gradients.differentiable(launch, plain), launch.compiled
+        results, compiled = gradients.differentiable(launch, leaves), launch.compiled
     else:
         results, compiled = _launch(program, leaves)
     return tracing.restore(results, compiled.structure, compiled.several)
-
-
-def _is_tracked(value: Any) -> bool:
-    if type(value) is Product:
-        return value.x.requires_grad or value.matrices.data.requires_grad  # type: ignore[attr-defined]
-    return getattr(value, "requires_grad", False)

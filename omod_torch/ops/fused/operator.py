@@ -41,10 +41,9 @@ class FusedOperator(OfdmOperator):
     def _gram_of(self, scales: Tensor) -> matrices.FusedMatrices:
         index = self.channel[:: self.repeats].contiguous()
         if gradients.needs_grad([scales]):
-            data = self.portable()._gram_of(scales).data.permute(0, 2, 3, 1, 4).contiguous()
-        else:
-            data = matrices.gram(self.packed, index, scales, self.shape)
-        return matrices.FusedMatrices(data, self.repeats)
+            return matrices.from_portable(self.portable()._gram_of(scales))
+        data = matrices.gram(self.packed, index, scales, self.shape)
+        return matrices.FusedMatrices(data, self.repeats, self.users, self.subcarriers)
 
     def _channels(self) -> Tensor:
         return self._on_tones(self.h[self.channel[:: self.repeats]])
@@ -115,7 +114,9 @@ class _Sweep:
 
     def run(self, program: Program, s: Tensor | None, values: Sequence[Any]) -> Any:
         op = self.op
-        channels = sweep.Channels(op.shape, op.packed, op.channel, op.codes, op.unit)
+        channels = sweep.Channels(
+            op.shape, op.packed, op.channel, op.codes, op.unit, op.adc.top == 1
+        )
         return sweep.launch(channels, program, s, values)
 
     def forward(self, inputs: Sequence[Any]) -> list[Any]:

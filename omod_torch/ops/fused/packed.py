@@ -15,7 +15,6 @@ codes. A last tile of subcarriers that would overhang is moved back, to overlap 
 """
 
 import functools
-import os
 from typing import NamedTuple
 
 import torch
@@ -25,9 +24,7 @@ from omod_torch.ops.fused import fft
 from omod_torch.simd.code import BYTE, FLOAT, INT, INT32, Code, Pointer, Value
 from omod_torch.simd.jit import LANES, empty, kernel, operand, recycled
 
-_ANTENNAS_PER_GROUP = int(
-    os.environ.get("GROUP", 64)
-)  # fixed, so that sums are taken in one order on any number of threads
+_ANTENNAS_PER_GROUP = 64  # fixed, so that sums are taken in one order on any number of threads
 CELL = 2 * LANES
 """Floats in one complex number of every lane."""
 
@@ -120,6 +117,9 @@ def _pack_channel(code: Code, cell: int, masked: bool) -> None:
         step = lanes * lanes // cell  # tones in a tile
         with code.loop(0, size, step) as tile, code.loop(0, users) as n:
             w, rows = code.minimum(tile, size - step), []
+            ahead = own + (first + lanes) * users * row + (tile * users + n * step) * CELL
+            for line in range(0, step * CELL, 16):  # the next block comes in meanwhile
+                (ahead + line).prefetch()
             for lane, source in enumerate(_rows(code, own + n * row, first, antennas, users * row)):
                 if cell == CELL:
                     rows.append(load(source, 2 * w) * scales.scalar(lane))

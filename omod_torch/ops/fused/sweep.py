@@ -28,6 +28,8 @@ class Channels(NamedTuple):
     """`[B]` each frame's place in `packed`."""
     codes: Tensor
     unit: Tensor
+    signs: bool
+    """Whether the codes have one bit."""
 
 
 class _Plan(NamedTuple):
@@ -72,13 +74,20 @@ def _argument(code: Code, kind: str, block: _Block) -> Callable[[Value], Any]:
     with code.loop(0, LANES) as lane:
         entry = source + code.minimum(block.first + lane, block.antennas - 1) * by_antenna
         lanes[lane], lanes[lane + LANES] = entry.scalar(0), entry.scalar(by_part)
-    value = lanes[0]
+    value = _for_each_sample(code, lanes)
     return lambda at: value
+
+
+def _for_each_sample(code: Code, source: Pointer, count: int = CELL) -> Value:
+    with code.with_lanes(count):
+        value = source[0]
+    return code.shuffle(value, value, [k % count for k in range(code.lanes)])
 
 
 def _store_total(code: Code, out: Pointer, total: Value, block: _Block) -> None:
     lanes = code.local(CELL)
-    lanes[0] = total
+    parts = [code.shuffle(total, total, range(k, k + CELL)) for k in range(0, code.lanes, CELL)]
+    lanes[0] = sum(parts[1:], parts[0])
     with code.loop(0, code.minimum(block.antennas - block.first, LANES)) as lane:
         target = out + 2 * (block.frame * block.antennas + block.first + lane)
         target[0], target[1] = lanes.scalar(lane), lanes.scalar(lane + LANES)
@@ -91,10 +100,24 @@ class Compiled(NamedTuple):
     structure: Structure
 
 
+class _Variant(NamedTuple):
+    with_s: bool
+    two_valued: bool
+    """The step depends on nothing but a sign, so it is worked out once for each."""
+    stride: int
+    """Samples taken at once, so that their chains of dependent steps interleave."""
+
+
+def _chosen(code: Code, q: Value, plus: Any, minus: Any) -> Any:
+    if isinstance(plus, Total):
+        return Total(_chosen(code, q, plus.value, minus.value))
+    return None if plus is None else code.where(q > 0, plus, minus)
+
+
 @functools.cache
-def _build(program: Program, kinds: str, with_s: bool) -> Compiled:
+def _build(program: Program, kinds: str, variant: _Variant) -> Compiled:
     """One task is one group of one frame. Whichever ends a frame adds up the groups' shares."""
-    code = StepCode(CELL)  # both parts at once: LLVM interleaves their chains of dependent steps
+    code, with_s = StepCode(variant.stride * CELL), variant.with_s
     tasks = Tasks(code)
     antennas, users, size, groups, blocks, cell = (code.integer() for _ in range(6))
     product, adjoint, to_time, to_tones = (code.integer() for _ in range(4))
@@ -103,6 +126,7 @@ def _build(program: Program, kinds: str, with_s: bool) -> Compiled:
     codes, units = code.pointer(BYTE), code.pointer()
     s, out, unknown = code.pointer(), code.pointer(), 2 * users * size
 
+    both = {}
     with tasks.loop() as task:
         frame, group = task // groups, task % groups
         place = (index.scalar(frame) * groups + group) * blocks
@@ -117,14 +141,22 @@ def _build(program: Program, kinds: str, with_s: bool) -> Compiled:
             )
             if with_s:
                 code.run(to_time, buffer, twiddles)
-            with code.with_lanes(LANES):
-                gain = scales[(place + number) * LANES] / units.scalar(frame) * norm
-            gain = code.shuffle(gain, gain, range(CELL))
+            gain = _for_each_sample(code, scales + (place + number) * LANES, LANES)
+            gain = gain / units.scalar(frame) * norm
             arguments = [_argument(code, kind, block) for kind in kinds]
-            with code.loop(0, size * CELL, CELL) as at:
-                z = buffer[at] * gain if with_s else code.constant(0.0)
+            zero = code.constant(0.0)
+            for sign in (1, -1) if variant.two_valued else ():
+                both[sign] = program(code, [zero, zero + sign, *(load(size) for load in arguments)])
+            with code.loop(0, size * CELL, code.lanes) as at:
                 q = codes[start + at].cast("sitofp", FLOAT)
-                (g, *rest), structure, _ = program(code, [z, q, *(load(at) for load in arguments)])
+                if variant.two_valued:
+                    (plus, structure, _), minus = both[1], both[-1][0]
+                    g, *rest = (_chosen(code, q, a, b) for a, b in zip(plus, minus, strict=True))
+                else:
+                    z = buffer[at] * gain if with_s else zero
+                    (g, *rest), structure, _ = program(
+                        code, [z, q, *(load(at) for load in arguments)]
+                    )
                 if g is not None:
                     buffer[at] = g * gain
                 results, totals = "0" if g is None else "a", []
@@ -144,7 +176,7 @@ def _build(program: Program, kinds: str, with_s: bool) -> Compiled:
         if g is not None:
             code.run(adjoint, users, size, h, tasks.own, spare, tasks.shared + task * unknown)
             last = (tasks.counters + frame).increment().equals(groups - 1)
-            with code.when(last), code.loop(0, unknown, CELL) as tile:
+            with code.when(last), code.with_lanes(CELL), code.loop(0, unknown, CELL) as tile:
                 at, total = code.minimum(tile, unknown - CELL), code.accumulator()
                 with code.loop(frame * groups, (frame + 1) * groups) as share:
                     total.set(total.get() + tasks.shared[share * unknown + at])
@@ -178,7 +210,9 @@ def launch(
             value = value.to("cpu", torch.float32).expand(comparators)
             by_frame, _, by_antenna, by_part = value.stride()
             words += (value, by_frame, by_antenna, by_part)
-    compiled, plan = _build(program, kinds, s is not None), _plan(shape)
+    two_valued = s is None and channels.signs and "S" not in kinds
+    variant = _Variant(s is not None, two_valued, stride=2 - shape.size % 2)
+    compiled, plan = _build(program, kinds, variant), _plan(shape)
     shapes = {"a": unknown, "t": comparators, "S": (frames, *shape.samples)}
     results = [None if kind == "0" else empty(*shapes[kind]) for kind in compiled.results]
     tasks = frames * shape.groups
@@ -186,7 +220,7 @@ def launch(
         tasks,
         *plan.words,
         *channels.packed,
-        *channels[2:],
+        *channels[2:5],
         None if s is None else operand(s, *unknown),
         results[0],
         *words,

@@ -1,0 +1,245 @@
+"""Kernels on Hermitian matrices, with subcarriers in the vector lanes.
+
+Matrices are held as `[C, tiles, N (N + 1) / 2, 2, lanes]`: the rows of the lower triangle, in
+planes. The last tile of subcarriers is moved back, to overlap its neighbour. Up to `UNROLLED` users
+a kernel is written for its N, as straight code; beyond that it has loops, and `users` is 0.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from omod_torch.ops.fused.packed import CELL, entry
+from omod_torch.simd.code import INT, Code, Pointer, Value
+from omod_torch.simd.jit import Tasks, kernel
+
+SPAN = 64
+"""Subcarriers per task."""
+UNROLLED = 12
+Index = Any  # an int in straight code, and otherwise a `Value`
+
+
+class _Number(NamedTuple):
+    real: Value
+    imag: Value
+
+    def scaled(self, factor: Value) -> "_Number":
+        return _Number(self.real * factor, self.imag * factor)
+
+    def conjugate(self) -> "_Number":
+        return _Number(self.real, -self.imag)
+
+
+class _Numbers:
+    """Complex numbers in memory, as planes. A pair of indices addresses a lower triangle."""
+
+    def __init__(self, start: Pointer) -> None:
+        self.start = start
+
+    def _place(self, index: Index) -> Pointer:
+        flat = index[0] * (index[0] + 1) // 2 + index[1] if isinstance(index, tuple) else index
+        return self.start + flat * CELL
+
+    def __getitem__(self, index: Index) -> _Number:
+        return _Number(self._place(index)[0], self._place(index)[CELL // 2])
+
+    def __setitem__(self, index: Index, value: _Number) -> None:
+        self._place(index)[0], self._place(index)[CELL // 2] = value
+
+
+class _Sum:
+    def __init__(self, code: Code, first: _Number | None = None) -> None:
+        self.real, self.imag = (code.variable(x) for x in first or (0.0, 0.0))
+
+    def add(self, a: _Number, b: _Number, sign: int = 1) -> None:
+        a = a if sign > 0 else _Number(-a.real, -a.imag)
+        self.real.set(self.real.get() + a.real * b.real - a.imag * b.imag)
+        self.imag.set(self.imag.get() + a.real * b.imag + a.imag * b.real)
+
+    def get(self) -> _Number:
+        return _Number(self.real.get(), self.imag.get())
+
+
+class _Tile(NamedTuple):
+    frame: Value
+    start: Value
+    """Its first subcarrier."""
+    source: Value
+    target: Value
+    """Where its matrices lie: among those that `share` frames have in common, and among its own."""
+
+
+def _tiles(code: Code, tasks: Tasks, users: Index, size: Value, share: Index) -> Iterator[_Tile]:
+    spans, tiles = (size + (SPAN - 1)) // SPAN, (size + (code.lanes - 1)) // code.lanes
+    with tasks.loop() as task:
+        frame, first = task // spans, task % spans * SPAN
+        with code.loop(first, code.minimum(first + SPAN, size), code.lanes) as at:
+            places = [
+                (k * tiles + at // code.lanes) * (users * (users + 1) // 2 * CELL)
+                for k in (frame // share, frame)
+            ]
+            yield _Tile(frame, code.minimum(at, size - code.lanes), *places)
+
+
+def _sizes(code: Code, fixed: int) -> tuple[Index, Value, Value]:
+    users, size, share = (code.integer() for _ in range(3))
+    return fixed or users, size, share
+
+
+def _rooms(code: Code, tasks: Tasks, *counts: Index) -> list[_Numbers]:
+    """Room for so many numbers each. On the stack, LLVM can keep them in registers."""
+    if isinstance(counts[0], int):
+        return [_Numbers(code.local(count * CELL)) for count in counts]
+    return [_Numbers(tasks.own + sum(counts[:k]) * CELL) for k in range(len(counts))]
+
+
+@kernel
+def gram(code: Code, cell: int) -> None:
+    """Each tone is summed with antennas in the lanes; a tile of tones is then added across them."""
+    lanes, tasks = code.lanes, Tasks(code)
+    users, size, groups, blocks, even, at_sums = (code.integer() for _ in range(6))
+    packed, units, index = code.pointer(), code.pointer(), code.pointer(INT)
+    scales, out = code.pointer(), code.pointer()
+    count, per_tone = groups * blocks, even * even + 1
+    rows, sums = _Numbers(tasks.own), _Numbers(tasks.own + at_sums)
+    for tile in _tiles(code, tasks, users, size, 1):
+        channel = index.scalar(tile.frame)
+        with code.loop(0, lanes) as tone:
+            with code.loop(0, groups) as group, code.loop(0, blocks) as number:
+                block, place = (
+                    group * blocks + number,
+                    (channel * groups + group) * size + tile.start + tone,
+                )
+                source = packed + (place * blocks + number) * users * cell
+                scale = (
+                    scales[(tile.frame * count + block) * lanes]
+                    * units[(channel * count + block) * lanes]
+                )
+                with code.loop(0, even) as n:
+                    (source + (blocks * users + n) * cell).prefetch()
+                    parts = entry(source + code.minimum(n, users - 1) * cell, cell)
+                    rows[block * even + n] = _Number(*parts).scaled(scale)
+            with code.loop(0, even, 2) as i, code.loop(0, i + 1, 2) as j:
+                totals = {(a, b): _Sum(code) for a in (0, 1) for b in (0, 1)}
+                with code.loop(0, count * even, even) as at:
+                    for (a, b), total in totals.items():
+                        total.add(rows[at + i + a].conjugate(), rows[at + j + b])
+                for (a, b), total in totals.items():
+                    sums[tone * per_tone + (i + a) * even + j + b] = total.get()
+        with code.loop(0, users) as i, code.loop(0, i + 1) as j:
+            reals, imags = zip(
+                *[sums[k * per_tone + i * even + j] for k in range(lanes)], strict=True
+            )
+            imag = code.where(j < i, code.sums(list(imags)), 0.0)
+            _Numbers(out + tile.target)[i, j] = _Number(code.sums(list(reals)), imag)
+
+
+@kernel
+def product(code: Code, fixed: int) -> None:
+    tasks, (users, size, share) = Tasks(code), _sizes(code, fixed)
+    matrices, x, out = (code.pointer() for _ in range(3))
+    given, found = _rooms(code, tasks, users, users)
+    for tile in _tiles(code, tasks, users, size, share):
+        a, own = _Numbers(matrices + tile.source), 2 * (tile.frame * users * size + tile.start)
+        for i in code.each(0, users):
+            given[i] = value = _Number(*code.planes(x + own + i * 2 * size))
+            total = _Sum(code, value.scaled(a[i, i].real))
+            for j in code.each(0, i):
+                total.add(a[i, j], given[j])
+                above = _Sum(code, found[j])
+                above.add(a[i, j].conjugate(), value)
+                found[j] = above.get()
+            found[i] = total.get()
+        for i in code.each(0, users):
+            code.store_planes(out + own + i * 2 * size, *found[i])
+
+
+@kernel
+def inverse(code: Code, fixed: int, per_tone: bool, solving: bool) -> None:
+    """With A + shift = L D Lᴴ and K = L⁻¹ it is Kᴴ D⁻¹ K. No pivot is below half its shift.
+
+    With `solving`, the inverse is not formed: only its product with `x`, and its diagonal.
+    """
+    tasks, (users, size, share) = Tasks(code), _sizes(code, fixed)
+    matrices, shifts, x, out, diagonal = (code.pointer() for _ in range(5))
+    lower, row, pivots = _rooms(code, tasks, users * (users + 1) // 2, users, users)
+    for tile in _tiles(code, tasks, users, size, share):
+        a, own = _Numbers(matrices + tile.source), 2 * (tile.frame * users * size + tile.start)
+        for i in code.each(0, users):
+            shift = (
+                code.planes(shifts + own + i * 2 * size)[0]
+                if per_tone
+                else shifts.scalar(tile.frame * users + i)
+            )
+            pivot = code.variable(a[i, i].real + shift)
+            for j in code.each(0, i):  # row i of L D, and of L
+                total = _Sum(code, a[i, j])
+                for k in code.each(0, j):
+                    total.add(row[k], lower[j, k].conjugate(), -1)
+                row[j] = whole = total.get()
+                lower[i, j] = unit = whole.scaled(pivots[j].real)
+                pivot.set(pivot.get() - whole.real * unit.real - whole.imag * unit.imag)
+            reciprocal = 1 / code.maximum(pivot.get(), shift * 0.5)
+            pivots[i] = _Number(reciprocal, reciprocal)
+        for i in code.each(0, users):  # K, in the place of L
+            for j in code.each(0, i):
+                total = _Sum(code, lower[i, j])
+                for k in code.each(j + 1, i):
+                    total.add(lower[i, k], lower[k, j])
+                lower[i, j] = _Number(*(-part for part in total.get()))
+        if not solving:
+            for i in code.each(0, users):
+                lower[i, i] = _Number(code.constant(1.0), code.constant(0.0))
+            for i in code.each(0, users):
+                for j in code.each(0, i + 1):
+                    total = _Sum(code)
+                    for k in code.each(i, users):
+                        total.add(lower[k, i].scaled(pivots[k].real).conjugate(), lower[k, j])
+                    _Numbers(out + tile.target)[i, j] = total.get()
+            continue
+        for back in code.each(0, users):
+            row[back] = _Number(*code.planes(x + own + back * 2 * size))
+        for back in code.each(0, users):  # D⁻¹ K x
+            total = _Sum(code, row[i := users - 1 - back])
+            for j in code.each(0, i):
+                total.add(lower[i, j], row[j])
+            row[i] = total.get().scaled(pivots[i].real)
+        for j in code.each(0, users):
+            total, square = _Sum(code, row[j]), code.variable(pivots[j].real)
+            for i in code.each(j + 1, users):
+                total.add((value := lower[i, j]).conjugate(), row[i])
+                square.set(
+                    square.get()
+                    + (value.real * value.real + value.imag * value.imag) * pivots[i].real
+                )
+            code.store_planes(out + own + j * 2 * size, *total.get())
+            code.store_planes(diagonal + own + j * 2 * size, square.get(), square.get())
+
+
+@kernel
+def square(code: Code) -> None:
+    tasks, (users, size, share) = Tasks(code), _sizes(code, 0)
+    matrices, scales, out, full = (
+        code.pointer(),
+        code.pointer(),
+        code.pointer(),
+        _Numbers(tasks.own),
+    )
+    for tile in _tiles(code, tasks, users, size, share):
+        a, scale = _Numbers(matrices + tile.source), scales[tile.frame * size + tile.start]
+        with code.loop(0, users) as i, code.loop(0, i + 1) as j:
+            full[j * users + i], full[i * users + j] = a[i, j].conjugate(), a[i, j]
+        with code.loop(0, users) as i, code.loop(0, i + 1) as j:
+            total = _Sum(code)
+            with code.loop(0, users) as k:
+                total.add(full[i * users + k], full[j * users + k].conjugate())
+            _Numbers(out + tile.target)[i, j] = total.get().scaled(scale)
+
+
+@kernel
+def diagonal(code: Code) -> None:
+    tasks, (users, size, share) = Tasks(code), _sizes(code, 0)
+    matrices, out = code.pointer(), code.pointer()
+    for tile in _tiles(code, tasks, users, size, share):
+        with code.loop(0, users) as i:
+            real = _Numbers(matrices + tile.source)[i, i].real
+            code.store_planes(out + 2 * ((tile.frame * users + i) * size + tile.start), real, real)
