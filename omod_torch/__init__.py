@@ -11,6 +11,7 @@ from omod_torch.io.channels import load_channels
 from omod_torch.io.export import export
 from omod_torch.io.models import load, save_bundle, shipped_models
 from omod_torch.io.models import save_model as save
+from omod_torch.io.receiver import receiver
 from omod_torch.link import (
     Clustered,
     Constellation,
@@ -24,8 +25,11 @@ from omod_torch.link import (
     centre_tones,
 )
 from omod_torch.link.adc import signs
+from omod_torch.link.channels import ShortWindowWarning
 from omod_torch.ops import psi, psi_derivative, score
+from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.receivers.estimation import ChannelEstimate, estimate_channel
+from omod_torch.receivers.receiver import Reception
 from omod_torch.training.run import train
 from omod_torch.unfolding.envelope import OutsideTrainingWarning
 from omod_torch.unfolding.fit import MismatchWarning
@@ -39,6 +43,7 @@ __all__ = [
     "BoxPrior",
     "Calibration",
     "ChannelEstimate",
+    "ChannelPrior",
     "Clustered",
     "Constellation",
     "ConstellationPrior",
@@ -55,8 +60,10 @@ __all__ = [
     "ProximalPrior",
     "Psk",
     "Rayleigh",
+    "Reception",
     "Regression",
     "Report",
+    "ShortWindowWarning",
     "System",
     "Trace",
     "centre_tones",
@@ -69,6 +76,7 @@ __all__ = [
     "psi",
     "psi_derivative",
     "quantized_regression",
+    "receiver",
     "save",
     "save_bundle",
     "score",

@@ -7,3 +7,4 @@ adc_bits: 1
 data_tones: null # all; or how many around DC; or one 0 or 1 per tone, DC first
 dc_tone: null # false leaves DC unused, as deployed OFDM does
 user_powers_db: null # equal; or one value per user; or the spread from first to last user
+frequency_offset: null # each user's carrier is off by up to this share of a tone

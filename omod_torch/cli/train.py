@@ -13,6 +13,7 @@ from omod_torch.detectors.registry import LEARNED, build
 from omod_torch.guards.arguments import construct, integer
 from omod_torch.io import identity, models
 from omod_torch.receivers import protocol
+from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.receivers.scenario import Scenario
 from omod_torch.training import run
 from omod_torch.training.settings import MODEL, Settings
@@ -21,6 +22,8 @@ from omod_torch.training.settings import MODEL, Settings
 def _model(config: configs.Config, scenario: Scenario) -> nn.Module:
     torch.manual_seed(integer("seed", config["seed"], 0))
     kind = configs.target(config["model"]["_target_"])
+    if kind is ChannelPrior:
+        return construct(ChannelPrior, "model", configs.without_target(config["model"]))
     options = configs.without_target(config["model"]) | scenario.detector_options()
     model = build(kind, **options) if kind in LEARNED.values() else protocol.build(kind, options)
     arguments = {key: value for key, value in config["model"].items() if key != "_target_"}

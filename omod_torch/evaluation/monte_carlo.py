@@ -4,6 +4,7 @@ Frames come in numbered batches, each from its own seed, and are counted in orde
 depend neither on interruptions nor on how many processes share the work.
 """
 
+import functools
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -93,12 +94,10 @@ def _measure(scenario: Scenario, detector: nn.Module, trial: Trial) -> Tally:
         return time.perf_counter()
 
     start = now()
-    result = (
-        detector.measure(trial.frames)
-        if isinstance(detector, Yardstick)
-        else scenario.detect(detector, trial)
-    )
-    return count(scenario, trial, result, now() - start)
+    if isinstance(detector, Yardstick):
+        return count(scenario, trial, detector.measure(trial.frames), now() - start)
+    detect = functools.partial(scenario.detect, detector)
+    return count(scenario, trial, detect(trial), now() - start + trial.seconds, detect)
 
 
 def completed(counts: Counts, names: Iterable[str], plan: Plan) -> Counts:

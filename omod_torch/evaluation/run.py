@@ -24,6 +24,7 @@ from omod_torch.guards.environment import progress_bar
 from omod_torch.guards.processes import device_from
 from omod_torch.io import identity
 from omod_torch.io.folder import claim, flatten
+from omod_torch.io.receiver import with_prior
 from omod_torch.link import System
 from omod_torch.receivers import protocol
 from omod_torch.receivers.scenario import Code, Csi, Scenario
@@ -58,7 +59,8 @@ def evaluate(
     Args:
         detectors: modules by label. A string stands for a detector without weights, `genie`,
             `unquantized`, a shipped model or a model file, and is set up for the system.
-        csi: `perfect`, `least_squares`, `estimated`, or a dict with the keys of `configs/csi`.
+        csi: `perfect`, `least_squares`, `estimated`, `joint`, or a dict with the keys
+            of `configs/csi`.
         code: a channel code, such as `omod_torch.sionna.Ldpc`.
         output_dir: for `results.csv` and the plots. The same call resumes from it. Without it
             nothing is written.
@@ -78,7 +80,7 @@ def evaluate(
         Plan, "evaluation", plan | {"device": device_from(str(plan.get("device", "cpu")))}
     )
     scenario, style = (
-        Scenario.of(system, csi, code, symbols_per_channel),
+        with_prior(Scenario.of(system, csi, code, symbols_per_channel)),
         construct(figures.Style, "plots", plots or {}),
     )
     check_size(scenario, schedule)

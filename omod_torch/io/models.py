@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from omod_torch.detectors.registry import LEARNED, build
-from omod_torch.guards.arguments import choice, keywords
+from omod_torch.guards.arguments import choice, construct, keywords
 from omod_torch.io import model_files
 from omod_torch.io.model_files import (
     FORMAT_VERSION,
@@ -26,6 +26,7 @@ from omod_torch.io.model_files import (
 )
 from omod_torch.io.published import load_published
 from omod_torch.link.constellation import alphabet
+from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.unfolding.bundle import Bundle
 from omod_torch.unfolding.envelope import Envelope
 from omod_torch.unfolding.network import EXTRA_STATE, Network
@@ -45,6 +46,7 @@ __all__ = [
     "shipped_models",
 ]
 
+_KINDS = LEARNED | {ChannelPrior.name: ChannelPrior}
 _OBJECT = "_target_"  # marks an argument that only code can build
 _LINK_OPTIONS = ("data_tones", "adc_bits", "backend", "check_inputs")
 
@@ -86,7 +88,7 @@ def stored(model: nn.Module, arguments: Mapping[str, Any] | None = None) -> Stor
     if isinstance(model, Bundle):
         return _joined([stored(member) for member in model.models])
     description = {"format_version": FORMAT_VERSION, "config": provenance(model).get("config", {})}
-    own, weights = type(model) not in LEARNED.values(), dict(model.state_dict())
+    own, weights = type(model) not in _KINDS.values(), dict(model.state_dict())
     description |= (
         {"kind": "custom", "class": type(model).__name__} if own else {"kind": model.name}
     )
@@ -236,7 +238,7 @@ def thaw(model: nn.Module) -> None:
 def _rebuild(held: Stored, cls: type[nn.Module] | None, options: dict[str, Any], path: Path) -> Any:
     description, weights = held
     try:
-        kind = choice("kind of model", description["kind"], [*LEARNED, "bundle", "custom"])
+        kind = choice("kind of model", description["kind"], [*_KINDS, "bundle", "custom"])
         if kind == "bundle":
             members = []
             for number, member in enumerate(description["members"]):
@@ -267,7 +269,13 @@ def _rebuild(held: Stored, cls: type[nn.Module] | None, options: dict[str, Any],
             f"+detector.LABEL.{missing[0]}._target_=..."
         )
     arguments = structure | options
-    model: Any = cls(**arguments) if kind == "custom" and cls else build(LEARNED[kind], **arguments)
+    model: Any
+    if kind == ChannelPrior.name:
+        if options:
+            raise ValueError(f"{path} holds a channel prior, not a detector: pass it as csi.prior")
+        model = construct(ChannelPrior, "A channel prior", arguments)
+    else:
+        model = cls(**arguments) if kind == "custom" and cls else build(LEARNED[kind], **arguments)
     weights = dict(weights)
     if isinstance(model, Network):
         model.envelope = envelope

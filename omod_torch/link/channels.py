@@ -3,13 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import interval, number, whole_fields
+from omod_torch.link import motion
 from omod_torch.link.random import complex_normal, spread_gains, uniform
+
+_WAVES = 8  # that make up a Rayleigh tap which moves
+
+
+class ShortWindowWarning(UserWarning):
+    """A channel has energy at delays beyond the taps that are kept, or looked for."""
 
 
 class Channel(Protocol):
@@ -17,6 +24,8 @@ class Channel(Protocol):
 
     All randomness must come from the generator. A model whose taps do not depend on the number
     of subcarriers may say so with `any_subcarriers = True`: training then uses shorter frames.
+    One that moves has a `doppler` above 0. It is then also called with `times=`, the middle of each
+    of T symbols in units of 1 / subcarrier spacing, and returns `[frames, T, M, N, taps]`.
     """
 
     @property
@@ -33,8 +42,24 @@ class Channel(Protocol):
         """Complex taps `[frames, antennas, users, taps]`, on the generator's device."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Moving:
+    speed: float | None = None
+    """In km/h. Each path then has the Doppler shift of a random direction of departure."""
+    carrier_frequency: float | None = None
+    subcarrier_spacing: float | None = None
+    """In Hz; by default 3.5 GHz and 30 kHz. They matter only with a speed."""
+
+    @property
+    def doppler(self) -> float:
+        return motion.doppler_shift(self.speed, self.carrier_frequency, self.subcarrier_spacing)
+
+    def _turned(self, shape: tuple[int, ...], times: Tensor, generator: torch.Generator) -> Tensor:
+        return motion.turned(self.doppler * (math.pi * uniform(shape, generator)).cos(), times)
+
+
 @dataclass(frozen=True)
-class Multipath:
+class Multipath(_Moving):
     """The paper's channel: each tap is a sum of plane waves on a uniform linear array.
 
     tap[m] = Σ_j α_j exp(-2πi · spacing · m · sin θ_j), with α ~ CN(0, 1/paths) and θ uniform on
@@ -49,17 +74,27 @@ class Multipath:
     def __post_init__(self) -> None:
         whole_fields(self, taps=1, paths=1)
         number("spacing", self.spacing, 0, above=True)
+        number("speed", self.doppler)
 
     @property
     def gain(self) -> float:
         return float(self.taps)
 
     def __call__(
-        self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator
+        self,
+        frames: int,
+        antennas: int,
+        users: int,
+        subcarriers: int,
+        generator: torch.Generator,
+        times: Tensor | None = None,
     ) -> Tensor:
         shape = (frames, self.paths, 1, users * self.taps)
         alpha = complex_normal(shape, generator) / math.sqrt(self.paths)
         slope = -2 * math.pi * self.spacing * torch.sin(math.pi * (uniform(shape, generator) - 0.5))
+        if times is not None:
+            alpha = (alpha[:, None] * self._turned(shape, times, generator)).flatten(0, 1)
+            slope = slope.repeat_interleave(len(times), dim=0)
         # With m = 8 i + j, a wave is the product of two short tables of sines and cosines.
         coarse = torch.arange(0, antennas, 8, device=generator.device)[:, None] * slope
         fine = torch.arange(8, device=generator.device)[:, None] * slope
@@ -68,12 +103,12 @@ class Multipath:
         taps = coarse[:, 0] * fine[:, 0]
         for path in range(1, self.paths):
             taps.addcmul_(coarse[:, path], fine[:, path])
-        taps = taps.flatten(1, 2)[:, :antennas]
-        return taps.unflatten(-1, (users, self.taps))
+        taps = taps.flatten(1, 2)[:, :antennas].unflatten(-1, (users, self.taps))
+        return taps if times is None else taps.unflatten(0, (frames, len(times)))
 
 
 @dataclass(frozen=True)
-class Rayleigh:
+class Rayleigh(_Moving):
     """Independent Gaussian taps, scaled to a total power of `gain`.
 
     `profile_db` gives the relative power of each of the `taps` taps; by default they are equal.
@@ -87,18 +122,32 @@ class Rayleigh:
     def __post_init__(self) -> None:
         whole_fields(self, taps=1)
         number("gain", self.gain, 0, above=True)
+        number("speed", self.doppler)
         if self.profile_db is not None:
             entries = len([number("profile_db", level) for level in self.profile_db])
             if entries != self.taps:
                 raise ValueError(f"profile_db has {entries} entries: set taps to {entries} too")
 
     def __call__(
-        self, frames: int, antennas: int, users: int, subcarriers: int, generator: torch.Generator
+        self,
+        frames: int,
+        antennas: int,
+        users: int,
+        subcarriers: int,
+        generator: torch.Generator,
+        times: Tensor | None = None,
     ) -> Tensor:
         levels = [0.0] * self.taps if self.profile_db is None else list(self.profile_db)
         power = 10 ** (torch.tensor(levels, dtype=torch.float32, device=generator.device) / 10)
         size = (self.gain * power / power.sum()).sqrt()
-        return size * complex_normal((frames, antennas, users, self.taps), generator)
+        shape = (frames, antennas, users, self.taps)
+        if times is None:
+            return size * complex_normal(shape, generator)
+        waves = (
+            complex_normal(shape, generator)[:, None] * self._turned(shape, times, generator)
+            for _ in range(_WAVES)
+        )
+        return size * sum(waves) / math.sqrt(_WAVES)
 
 
 @dataclass(frozen=True)
@@ -175,6 +224,8 @@ class Mixed:
             raise ValueError("A mixed channel needs one or more channels")
         for channel in self.channels:
             check_channel(channel)
+            if getattr(channel, "doppler", 0):
+                raise ValueError("The channels of a mix cannot move: drop their speed")
         weights = [number("weights", w, 0) for w in self.weights or [1] * len(self.channels)]
         if len(weights) != len(self.channels) or not any(weights):
             raise ValueError(
@@ -237,12 +288,18 @@ def draw_taps(
     users: int,
     subcarriers: int,
     generator: torch.Generator,
+    times: Tensor | None = None,
 ) -> Tensor:
     """Call `channel`, and hold it to the protocol."""
-    taps, name = channel(frames, antennas, users, subcarriers, generator), type(channel).__name__
-    if not isinstance(taps, Tensor) or taps.shape[:-1] != (frames, antennas, users):
+    when: Any = {} if times is None else {"times": times}
+    taps, name = (
+        channel(frames, antennas, users, subcarriers, generator, **when),
+        type(channel).__name__,
+    )
+    shape = [frames, *map(len, when.values()), antennas, users]
+    if not isinstance(taps, Tensor) or list(taps.shape[:-1]) != shape:
         found = list(taps.shape) if isinstance(taps, Tensor) else type(taps).__name__
-        raise ValueError(f"{name} gave {found} for {[frames, antennas, users]}. {_PROTOCOL}")
+        raise ValueError(f"{name} gave {found} for {shape}. {_PROTOCOL}")
     if not taps.sum().isfinite():
         raise ValueError(f"{name} gave taps that hold NaN or Inf")
     return taps

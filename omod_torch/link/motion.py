@@ -41,7 +41,9 @@ def turned(shifts: Tensor, times: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-def propagate_moving(taps: Tensor, symbols: Tensor, offsets: Tensor | None) -> tuple[Tensor, Tensor]:
+def propagate_moving(
+    taps: Tensor, symbols: Tensor, offsets: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """`h [B, T, M, N, W]` in the middle of each symbol, and the noiseless samples `[B, T, M, W]`.
 
     Within a symbol the taps change along a straight line, and an offset turns each sample. Both
@@ -65,7 +67,10 @@ def propagate_moving(taps: Tensor, symbols: Tensor, offsets: Tensor | None) -> t
             samples += within * torch.fft.ifft(change * sent, norm="ortho")
         if offsets is not None:
             phase = turned(offsets[:, n], times)[:, :, None, None]
-            own, samples = own * phase, samples * (phase * turned(offsets[:, n], within)[:, None, None])
+            own, samples = (
+                own * phase,
+                samples * (phase * turned(offsets[:, n], within)[:, None, None]),
+            )
         h[:, :, :, n] = own
         received += samples
     return h, received

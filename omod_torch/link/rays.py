@@ -27,33 +27,31 @@ class Rays(NamedTuple):
     """Its shift, as a share of the largest at the user's speed."""
 
 
-class _Spy:
-    """Takes the place of a model's generator of coefficients, and keeps what that is asked."""
+class _Asked(Exception):
+    """Carries a call's arguments out of a model, which then need not work out the answer."""
 
-    def __init__(self, generator: Any) -> None:
-        self.generator = generator
 
-    def __call__(self, *values: Any, **named: Any) -> Any:
-        names = ("num_time_samples", "sampling_frequency", "k_factor", "rays", "topology", "c_ds")
-        self.asked = dict(zip(names, values, strict=False)) | named
-        return self.generator(*values, **named)
+def _spy(*values: Any, **named: Any) -> None:
+    names = ("num_time_samples", "sampling_frequency", "k_factor", "rays", "topology", "c_ds")
+    raise _Asked(dict(zip(names, values, strict=False)) | named)
 
 
 def asked_of(phy: Any, model: Any, *arguments: Any) -> dict[str, Any]:
-    """The rays, topology and K-factor that an uplink `model` draws when it is called."""
-    kind = phy.channel.tr38901.ChannelCoefficientsGenerator
+    """What an uplink `model` asks of its generator of coefficients. This spends the model."""
     for held in (vars(model), vars(model).get("_modules", {})):
-        for name, generator in list(held.items()):
-            if isinstance(generator, kind):
-                held[name] = spy = _Spy(generator)
-                model(*arguments)
-                held[name] = generator
-                return spy.asked
+        kind = phy.channel.tr38901.ChannelCoefficientsGenerator
+        held.update({name: _spy for name, value in held.items() if isinstance(value, kind)})
+    try:
+        model(*arguments)
+    except _Asked as asked:
+        return asked.args[0]
     raise ImportError("This release of Sionna draws its channels in another way: use 2.2")
 
 
 def _direction(zenith: Tensor, azimuth: Tensor) -> Tensor:
-    return torch.stack((zenith.sin() * azimuth.cos(), zenith.sin() * azimuth.sin(), zenith.cos()), -1)
+    return torch.stack(
+        (zenith.sin() * azimuth.cos(), zenith.sin() * azimuth.sin(), zenith.cos()), -1
+    )
 
 
 def one_by_one(single: Any, asked: dict[str, Any]) -> Rays:
@@ -65,6 +63,7 @@ def one_by_one(single: Any, asked: dict[str, Any]) -> Rays:
         strongest = rays.powers.topk(2).indices if strongest is None else strongest
         split = torch.zeros_like(rays.powers).scatter(-1, strongest, 1.0)
         delays = delays + (split * spread[..., None])[..., None] * torch.tensor(_LAGS[:count])
+
     # Each ray becomes a cluster, after an empty one that takes the line of sight.
     def listed(x: Tensor, first: Tensor | float) -> Tensor:
         x = x.flatten(3, 4)
@@ -73,10 +72,16 @@ def one_by_one(single: Any, asked: dict[str, Any]) -> Rays:
     delays = listed(delays, delays.amin((3, 4))[..., None])
     rays.powers = listed((rays.powers / count)[..., None].expand_as(rays.aoa), 0.0)
     for name in ("aoa", "aod", "zoa", "zod"):
-        setattr(rays, name, listed(getattr(rays, name), getattr(topology, f"los_{name}")[..., None])[..., None])
+        setattr(
+            rays,
+            name,
+            listed(getattr(rays, name), getattr(topology, f"los_{name}")[..., None])[..., None],
+        )
     rays.xpr = listed(rays.xpr, 1.0)[..., None]
     rays.phases = None if rays.phases is None else listed(rays.phases, 0.0)[..., None, :]
-    rays.delays = torch.arange(delays.shape[3], dtype=delays.dtype).expand_as(delays)  # keeps the order
+    rays.delays = torch.arange(delays.shape[3], dtype=delays.dtype).expand_as(
+        delays
+    )  # keeps the order
     gains = single(1, 1.0, k_factor, rays, topology)[0][..., 0, 0, 0]
 
     a, b, c = topology.rx_orientations[:, None, :, None].unbind(-1)

@@ -1,6 +1,5 @@
 """The uplink: users, channel, noise and ADC, drawn as batches of frames."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
@@ -10,9 +9,10 @@ from torch import Tensor
 
 from omod_torch.guards.arguments import integer, interval, number, tensor
 from omod_torch.guards.memory import require_memory
-from omod_torch.link import adc
+from omod_torch.link import adc, motion
+from omod_torch.link import pilots as sounding
 from omod_torch.link.channels import Channel, Multipath, check_channel, draw_taps
-from omod_torch.link.constellation import Alphabet, Constellation, alphabet
+from omod_torch.link.constellation import Alphabet, alphabet
 from omod_torch.link.impairments import Impairments
 from omod_torch.link.ofdm import propagate
 from omod_torch.link.random import random_bits, uniform
@@ -26,7 +26,7 @@ class Frames:
     """A batch of B frames.
 
     With T symbols per channel, `[B]` becomes `[B, T]` for what was sent and received, and
-    `[B, 1]` for the rest.
+    `[B, 1]` for the rest. On a link that moves `h` has `[B, T]` too.
     """
 
     q: Tensor
@@ -77,6 +77,7 @@ class System:
             keeps its meaning, and are part of `h`.
         impairments: faults of the hardware. With the same seed, the channels, bits and noise
             are those of the sound link.
+        frequency_offset: each user's carrier is off by up to this share of a tone, either way.
 
     >>> system = System(antennas=16, users=2, subcarriers=32, qam=16)
     >>> system.sample(4, snr_db=10.0, generator=torch.Generator().manual_seed(0)).q.shape
@@ -94,6 +95,7 @@ class System:
     adc_bits: int = 1
     user_powers_db: Sequence[float] | None = None
     impairments: Impairments | None = None
+    frequency_offset: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("antennas", "users", "subcarriers"):
@@ -109,6 +111,10 @@ class System:
                     f"impairments must be an omod.Impairments, got {self.impairments!r}"
                 )
             self.impairments.check(self.antennas)
+        if number("frequency_offset", self.frequency_offset or 0, 0) > 0.5:
+            raise ValueError(
+                f"frequency_offset is a share of a tone, at most 0.5, got {self.frequency_offset}"
+            )
         if self.data_tones is not None:
             object.__setattr__(self, "data_tones", tone_mask(self.data_tones, self.subcarriers))
         if self.user_powers_db is not None:
@@ -129,9 +135,15 @@ class System:
         """The users' summed power per time sample: the numerator of the SNR."""
         return self.users * self.constellation.energy * self.used_tones / self.subcarriers
 
+    @property
+    def moves(self) -> bool:
+        """Whether the channel changes from symbol to symbol."""
+        return bool(self.frequency_offset or getattr(self.channel, "doppler", 0))
+
     def frame_bytes(self, symbols: int = 1) -> int:
         """Estimated memory to draw one channel with `symbols` OFDM symbols on it."""
         per_antenna = self.users * (self.subcarriers + 6 * self.channel.taps)
+        per_antenna *= symbols if self.moves else 1
         return 8 * self.antennas * (per_antenna + 4 * symbols * self.subcarriers)
 
     def sample(
@@ -142,6 +154,8 @@ class System:
         *,
         symbols_per_channel: int | None = None,
         pilots: int = 0,
+        pilot_symbols: Sequence[int] | None = None,
+        pilot_comb: int = 1,
         bits: Tensor | None = None,
         dtype: torch.dtype = torch.complex64,
     ) -> Frames:
@@ -152,6 +166,8 @@ class System:
                 `(low, high)` to draw from uniformly. `inf` means no noise.
             symbols_per_channel: adds an axis of T data symbols that share each channel.
             pilots: the number of OFDM symbols of random QPSK pilots, at the data's power.
+            pilot_symbols: their places in the slot, from 0; by default spread evenly.
+            pilot_comb: each user sounds one tone in this many, and shares it with other users.
             bits: the bits to send, in the shape of `Frames.bits`; by default random.
         """
         if not isinstance(generator, torch.Generator):
@@ -169,16 +185,15 @@ class System:
         )
         snr = _snr_per_frame(snr_db, frames, generator).to(dtype.to_real())
         noise_var = self.transmit_power * 10 ** (-snr / 10)
-        taps = self._taps(frames, generator).to(dtype)
+        order = sounding.places(pilots, repeats, pilot_symbols)
+        taps = self._taps(frames, len(order), generator).to(dtype)
         bits = self._bits(bits, (frames, repeats) if shared else (frames,), generator)
         bits = bits if shared else bits[:, None]
         sent = self._mask(self.constellation.from_bits(bits, dtype))
         if pilots:
-            labels = random_bits((frames, pilots, self.users, self.subcarriers, 2), generator)
-            size = math.sqrt(self.constellation.energy / 2)
-            sent = torch.cat(
-                (sent, self._mask(size * Constellation(4).from_bits(labels, dtype))), 1
-            )
+            grid = (frames, pilots, self.users, self.subcarriers)
+            known = sounding.draw(grid, self.constellation.energy, pilot_comb, generator, dtype)
+            sent = torch.cat((sent, self._mask(known)), 1)
 
         shape = (frames, repeats + pilots, self.antennas, self.subcarriers, 2)
         noise = torch.randn(
@@ -188,12 +203,12 @@ class System:
             self.impairments.draw(frames, self.antennas, generator) if self.impairments else None
         )
         if faults is not None:
-            taps = taps * faults.gains[:, :, None, None]
-        h, received = propagate(taps, sent)
+            taps = taps * faults.gains[:, None, :, None, None]
+        h, received = self._propagate(taps, sent, order, generator)
         torch.view_as_real(received).addcmul_(noise, (noise_var / 2).sqrt().view(-1, 1, 1, 1, 1))
-        power = self._channel_gain(taps, h) * self.transmit_power + noise_var
+        power = self._channel_gain(taps[:, 0], h[:, 0]) * self.transmit_power + noise_var
         step = adc.step_for(power, self.adc_bits)
-        per_channel = {"h": h, "noise_var": noise_var, "snr_db": snr, "adc_step": step}
+        per_channel = {"noise_var": noise_var, "snr_db": snr, "adc_step": step}
         if faults is None:
             q = adc.quantize(received, self.adc_bits, step[:, None])
         else:
@@ -207,7 +222,7 @@ class System:
             }
             per_channel["noise_var"] = noise_var * faults.noise_factor
 
-        per_symbol = {"q": q, "symbols": sent, "bits": bits, "received": received}
+        per_symbol = {"q": q, "symbols": sent, "bits": bits, "received": received, "h": h}
         drawn: dict[str, Any] = {
             k: v[:, :repeats] if shared else v[:, 0] for k, v in per_symbol.items()
         }
@@ -216,10 +231,26 @@ class System:
             drawn |= {"pilots": sent[:, repeats:], "pilot_q": q[:, repeats:]}
         return Frames(**drawn)
 
-    def _taps(self, frames: int, generator: torch.Generator) -> Tensor:
+    def _propagate(
+        self, taps: Tensor, sent: Tensor, order: list[int], generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """`h [B, T or 1, M, N, W]` and the samples, for symbols whose places are `order`."""
+        if not self.moves:
+            h, received = propagate(taps[:, 0], sent)
+            return h[:, None], received
+        most, places = self.frequency_offset, torch.tensor(order, device=sent.device)
+        offsets = most * (2 * uniform((len(sent), self.users), generator) - 1) if most else None
+        h, received = motion.propagate_moving(taps, sent[:, places.argsort()], offsets)
+        return h[:, places], received[:, places]
+
+    def _taps(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor:
+        """`[B, T or 1, M, N, L]`."""
+        moving = getattr(self.channel, "doppler", 0)
+        times = motion.symbol_times(symbols, generator.device) if moving else None
         taps = draw_taps(
-            self.channel, frames, self.antennas, self.users, self.subcarriers, generator
+            self.channel, frames, self.antennas, self.users, self.subcarriers, generator, times
         )
+        taps = taps if moving else taps[:, None]
         if self.user_powers_db is None:
             return taps
         power = 10 ** (

@@ -11,16 +11,13 @@ from torch import Tensor
 
 from omod_torch.guards.arguments import choice, integer, number
 from omod_torch.link import motion, rays
+from omod_torch.link.channels import ShortWindowWarning
 from omod_torch.link.sionna import load_phy, seeded
 
 _PRECURSOR = 4  # taps kept before the first path, for the leakage of fractional delays
 _USERS_AT_ONCE = 96
 _MOST_LOST = 0.03
 _ON_THE_CPU = {"precision": "single", "device": "cpu"}
-
-
-class ShortWindowWarning(UserWarning):
-    """A channel has energy at delays beyond the taps that are kept, or looked for."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +71,10 @@ class ThreeGpp:
         generator: torch.Generator,
         times: Tensor | None = None,
     ) -> Tensor:
-        moments, rate = torch.zeros(1) if times is None else times.cpu(), subcarriers * self.subcarrier_spacing
+        moments, rate = (
+            torch.zeros(1) if times is None else times.cpu(),
+            subcarriers * self.subcarrier_spacing,
+        )
         taps = torch.empty(frames, len(moments), antennas, users, self.taps, dtype=torch.complex64)
         with seeded(generator) as phy:
             for part in taps.split(max(1, _USERS_AT_ONCE // users)) if frames else ():
@@ -95,21 +95,29 @@ class ThreeGpp:
 
     def _check_window(self, drawn: rays.Rays, rate: float) -> None:
         power, lags = drawn.gain.abs().square(), drawn.delay * rate + _PRECURSOR
-        shares = (power / power.sum(1, keepdim=True)).flatten() / len(power)
-        if shares[lags.flatten() > self.taps - 0.5].sum() > _MOST_LOST + 0.5 / len(power):
+        shares = power / power.sum(1, keepdim=True)
+        lost = (shares * (lags > self.taps - 0.5)).sum(1)
+        # A rare user of UMi is very spread out at any rate, and is no reason to widen the window.
+        if lost.mean() > _MOST_LOST and (lost > _MOST_LOST).sum() >= min(
+            len(lost), 3 + len(lost) // 8
+        ):
             lags, order = lags.flatten().sort()
-            needed = float(lags[(shares[order].cumsum(0) < 0.99).sum().clamp_max(len(lags) - 1)])
+            needed = (
+                float(lags[shares.flatten()[order].cumsum(0) > 0.99 * len(lost)][0]) + _PRECURSOR
+            )
             warnings.warn(
                 f"At a sampling rate of {rate / 1e6:g} MHz, over {_MOST_LOST:.0%} of the power of "
                 f"{self.model} lies beyond its {self.taps} taps. That is cut, which shortens the "
-                f"delay spread: set channel.taps={16 * math.ceil(needed / 16 + 0.25)}.",
+                f"delay spread: set channel.taps={2 ** math.ceil(math.log2(needed))}.",
                 ShortWindowWarning,
                 stacklevel=2,
             )
 
     def rays(self, phy: Any, frames: int, users: int) -> rays.Rays:
         """Each user's rays, for `frames` · `users` users."""
-        return rays.one_by_one(_single_antennas(self.carrier_frequency)[1], self.asked(phy, frames, users))
+        return rays.one_by_one(
+            _single_antennas(self.carrier_frequency)[1], self.asked(phy, frames, users)
+        )
 
     def asked(self, phy: Any, frames: int, users: int) -> dict[str, Any]:
         """Sionna's draw of the clusters and of the places."""
@@ -120,9 +128,13 @@ class ThreeGpp:
             turn = torch.zeros(frames * users, 3, dtype=torch.float32)
             turn[:, 0].uniform_(-math.pi / 3, math.pi / 3)
             arguments = (self.model[-1].upper(), self.delay_spread, self.carrier_frequency)
-            cdl = phy.channel.tr38901.CDL(*arguments, bs_orientation=turn, ut_velocity=velocity, **ends)
+            cdl = phy.channel.tr38901.CDL(
+                *arguments, bs_orientation=turn, ut_velocity=velocity, **ends
+            )
             return rays.asked_of(phy, cdl, frames * users, 1, 1.0)
-        umi = phy.channel.tr38901.UMi(self.carrier_frequency, "low", enable_pathloss=False, enable_shadow_fading=False, **ends)
+        umi = phy.channel.tr38901.UMi(
+            self.carrier_frequency, "low", enable_pathloss=False, enable_shadow_fading=False, **ends
+        )
         places = list(phy.channel.gen_single_sector_topology(frames, users, "umi", **_ON_THE_CPU))
         places[4] = velocity.view(frames, users, 3)
         umi.set_topology(*places)

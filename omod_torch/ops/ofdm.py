@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.likelihood import Adc
-from omod_torch.ops.operator import Matrices, Operator
+from omod_torch.ops.operator import Matrices, Operator, Samples
 
 # Squarings in the eigenvalue bound. It exceeds the eigenvalue by a factor N^(1/16) at worst.
 _SQUARINGS = 4
@@ -166,6 +166,14 @@ class OfdmOperator(Operator):
         for name in ("power", "unit", "step", "_gains"):
             setattr(kept, name, getattr(self, name).index_select(0, keep))
         return kept
+
+    def in_units_of_h(self) -> None:
+        """Make A equal h, so that samples keep their meaning from one channel to the next."""
+        self._gains, self.unit = self._gains * self.unit.square(), torch.ones_like(self.unit)
+
+    @abstractmethod
+    def in_time(self, samples: Samples) -> Tensor:
+        """`[B, M, W, 2]`."""
 
     def faint(self) -> Tensor:
         """`[C]` whether a channel's squares are 0, or too small to be held."""

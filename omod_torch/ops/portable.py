@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.ofdm import OfdmOperator, SubcarrierMatrices, for_frames
-from omod_torch.ops.operator import EagerOperator
+from omod_torch.ops.operator import EagerOperator, Samples
 
 
 def to_columns(x: Tensor, repeats: int) -> Tensor:
@@ -83,6 +83,9 @@ class PortableOperator(OfdmOperator, EagerOperator):
 
     def _channels(self) -> Tensor:
         return self.h
+
+    def in_time(self, samples: Samples) -> Tensor:
+        return samples.data
 
     def wrong_codes(self) -> Tensor:
         return ~valid_codes(self.q, self.adc.top).all()

@@ -16,6 +16,8 @@ from omod_torch.link import adc
 from omod_torch.link.ofdm import frequency_response
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.select import operator_class
+from omod_torch.receivers.antennas import average, disturbance, new_gains
+from omod_torch.receivers.taps import Basis
 from omod_torch.unfolding import faults, messages
 
 ESTIMATORS = ("least_squares", "bayesian")
@@ -63,7 +65,7 @@ def estimate_channel(
     iterations, taps = integer("iterations", iterations), integer("taps", taps)
     number("gain", gain, 0, above=True)
     pilot_q, pilots = tensor("pilot_q", pilot_q), tensor("pilots", pilots)
-    _check(pilot_q, pilots, taps)
+    check_pilots(pilot_q, pilots, taps)
     frames, symbols, antennas, size = pilot_q.shape
     users, real = pilots.shape[2], pilots.dtype.to_real()
     noise_var = torch.as_tensor(noise_var, dtype=real, device=pilots.device).expand(frames)
@@ -95,7 +97,7 @@ def estimate_channel(
     return ChannelEstimate(h, error_var, noise_var + power * error_var)
 
 
-def _check(pilot_q: Tensor, pilots: Tensor, taps: int) -> None:
+def check_pilots(pilot_q: Tensor, pilots: Tensor, taps: int) -> None:
     if not (pilot_q.is_complex() and pilots.is_complex()):
         raise TypeError("pilot_q and pilots must be complex tensors")
     if pilots.ndim != 4 or pilot_q.ndim != 4 or pilot_q[:, :, 0].shape != pilots[:, :, 0].shape:
@@ -161,19 +163,6 @@ def _by_real_antenna(op: OfdmOperator, antennas: int) -> faults.Grouping:
     return faults.Grouping(lambda x: x.sum(2).view(-1, 1, antennas, 2), spread)
 
 
-class _Basis(NamedTuple):
-    """With taps = `vectors` · z, the prior of z is white and its Gram matrix is diag(`values`)."""
-
-    vectors: Tensor
-    values: Tensor
-
-    @staticmethod
-    def of(gram: Tensor, profile: Tensor) -> "_Basis":
-        root = profile.sqrt()
-        values, vectors = torch.linalg.eigh(root * gram * root.mT)
-        return _Basis(root * vectors, values.clamp_min(0)[..., None])
-
-
 def _propagate(
     op: OfdmOperator, model: _TapModel, sigma: Tensor, iterations: int, learn_profile: bool
 ) -> tuple[Tensor, Tensor]:
@@ -195,7 +184,7 @@ def _propagate(
         _per_antenna(sigma.square(), antennas) + faults.LEAST_NOISE * op.users / 2
     )
     profile = torch.full_like(model.gram[..., :1].real, 0.5 / model.taps)
-    basis, gains = _Basis.of(model.gram, profile), sound
+    basis, gains = Basis.of(model.gram, profile), sound
     mean = model.gram.new_zeros(*model.gram.shape[:2], antennas)
     for k in range(1, iterations + 1):
         at = groups.handed_back(known)._replace(noise=for_op(noise))
@@ -207,13 +196,13 @@ def _propagate(
         precision = _per_antenna(precision, antennas)
         pull = basis.vectors.mH @ (model.project(seen.gradient) + precision * (model.gram @ mean))
         if op.adc.top > 1:
-            gains = _gains(pull, basis.values * precision, gains, sound)
+            gains = new_gains(pull, basis.values * precision, gains, sound)
         elif k > 1:
             excess, information = (
                 _per_antenna(x.sum((2, 3)), antennas) for x in seen.evidence[2:4]
             )
             doubt = _per_antenna(belief.variance[:, 0, 0, 0], antennas)
-            total = _disturbance(noise, doubt, excess, information, sound)
+            total = disturbance(noise, doubt, excess, information, sound)
             noise = torch.maximum(total - doubt, stated / 2)
         variance = gains / (1 + gains * precision * basis.values)
         mean, error = (
@@ -223,53 +212,16 @@ def _propagate(
         if k == iterations:
             break
         if learn_profile:
-            basis = _Basis.of(model.gram, _profile(mean, basis, variance) * (model.users / 2))
+            basis = Basis.of(model.gram, _profile(mean, basis, variance) * (model.users / 2))
         leverage, power = error / (op.antennas * op.subcarriers), for_op(gains * (op.users / 2))
         extrinsic = leverage / (1 - (leverage * precision).clamp_max(0.98))
         site = seen.site._replace(precision=for_op(precision))
         belief = messages.Belief(torch.view_as_real(model.response(mean)), for_op(extrinsic), site)
-    gains = sound / total / _mean(1 / total, sound)
-    return mean * gains.sqrt(), _mean(error * gains, sound).flatten()
+    gains = sound / total / average(1 / total, sound)
+    return mean * gains.sqrt(), average(error * gains, sound).flatten()
 
 
-def _mean(x: Tensor, weights: Tensor) -> Tensor:
-    """Over the antennas."""
-    return (x * weights).sum(2, keepdim=True) / (weights.sum(2, keepdim=True) + 1e-30) + 1e-300
-
-
-def _shrunk(raw: Tensor, variance: Tensor, sound: Tensor) -> Tensor:
-    """Estimates `[B, 1, M]`, moved toward their mean by as much as the antennas are alike."""
-    weights = sound / (variance + 0.1)
-    centre = _mean(raw, weights)
-    unevenness = _mean((raw - centre).square() - variance, weights * weights).clamp_min(0)
-    return centre + (raw - centre) * unevenness / (unevenness + variance)
-
-
-def _disturbance(
-    noise: Tensor, error: Tensor, excess: Tensor, information: Tensor, sound: Tensor
-) -> Tensor:
-    """A step of Fisher scoring for the sum of the noise and of the `error` in p.
-
-    The two cannot be told apart, and the error is known only roughly.
-    """
-    total, information = noise + error, information + 1e-30
-    raw = (total + excess / information).clamp(total / 2, 8 * total)
-    variance = (1 / information + (0.3 * error).square()) / torch.maximum(raw, total).square()
-    return _shrunk(raw.log(), variance, sound).exp()
-
-
-def _gains(pull: Tensor, information: Tensor, gains: Tensor, sound: Tensor) -> Tensor:
-    """A step of Fisher scoring, from what the pilots show along each vector of the basis."""
-    weight = 1 / (1 + gains * information).square()
-    fisher = (information.square() * weight).sum(1, keepdim=True) + 1e-12
-    squares = (pull.real.square() + pull.imag.square()) / 2
-    raw = ((squares - information) * weight).sum(1, keepdim=True) / fisher
-    raw = raw.clamp(gains / 4 + 1e-4, 2 * gains + 1e-4)
-    gains = _shrunk(raw.log(), 1 / (fisher * raw.square()), sound).exp()
-    return sound * gains / _mean(gains, sound)
-
-
-def _profile(mean: Tensor, basis: _Basis, variance: Tensor) -> Tensor:
+def _profile(mean: Tensor, basis: Basis, variance: Tensor) -> Tensor:
     """A step of EM for the share of the power in each user's taps. Strong antennas count more."""
     spread = basis.vectors.abs().square() @ variance.sum(2, keepdim=True)
     profile = mean.abs().square().sum(2, keepdim=True) / 2 + spread + 1e-30

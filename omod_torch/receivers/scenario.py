@@ -1,24 +1,36 @@
 """A system with its channel knowledge and its code: what training and evaluation draw."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
+from omod_torch.detectors.ep import EP
 from omod_torch.guards.arguments import choice, construct, integer, whole_fields
 from omod_torch.link import Frames, System
 from omod_torch.link.random import random_bits
 from omod_torch.link.system import Snr
 from omod_torch.receivers import protocol
 from omod_torch.receivers.estimation import estimate_channel
+from omod_torch.receivers.receiver import Receiver
+from omod_torch.unfolding.result import Detection
 
-_ESTIMATORS = {"perfect": None, "least_squares": "least_squares", "estimated": "bayesian"}
+_ESTIMATORS = {
+    "perfect": None,
+    "least_squares": "least_squares",
+    "estimated": "bayesian",
+    "joint": None,
+}
 
 
 class Code(Protocol):
-    """A channel code with one codeword per user and OFDM symbol."""
+    """A channel code with one block per user and OFDM symbol.
+
+    One with `rounds` above 1 also has `advance`, as `Ldpc` does.
+    """
 
     k: int
 
@@ -36,6 +48,10 @@ class Csi:
     taps: int | None = None
     iterations: int = 6
     learn_profile: bool = True
+    pilot_symbols: Sequence[int] | None = None
+    pilot_comb: int | None = None
+    prior: Any = True
+    """For `joint`: a channel prior or its file; True for the shipped one, and False for none."""
 
     @property
     def revision(self) -> int:
@@ -57,6 +73,18 @@ class Trial(NamedTuple):
     noise_var: Tensor
     message: Tensor | None
     """The information bits `[..., N, k]` of a coded link."""
+    reception: Detection | None = None
+    """With `csi=joint`, the receiver's own result; `h` is then its estimate."""
+    seconds: float = 0.0
+    """What that took."""
+
+    def rows(self, chosen: Tensor) -> "Trial":
+        def of(x: Any) -> Any:
+            return None if x is None else x[chosen]
+
+        frames = Frames(*[of(getattr(self.frames, field.name)) for field in fields(Frames)])
+        reception = self.reception and self.reception.map(of)
+        return Trial(frames, of(self.h), of(self.noise_var), of(self.message), reception)
 
 
 @dataclass(frozen=True)
@@ -81,7 +109,7 @@ class Scenario:
             raise TypeError(f"system must be an omod.System, got {system!r}")
         if not isinstance(csi, Csi):
             options = {"method": csi or "perfect"} if isinstance(csi, str | None) else dict(csi)
-            pilots = 0 if options.get("method", "perfect") == "perfect" else 16
+            pilots = {"perfect": 0, "joint": 2}.get(options.get("method", "perfect"), 16)
             csi = construct(Csi, "csi", {"pilots": pilots} | options)
         return Scenario(system, csi, code, symbols_per_channel)
 
@@ -126,16 +154,20 @@ class Scenario:
             snr_db,
             generator,
             symbols_per_channel=None if repeats == 1 else repeats,
-            pilots=csi.pilots if estimator else 0,
+            pilots=0 if csi.method == "perfect" else csi.pilots,
+            pilot_symbols=csi.pilot_symbols,
+            pilot_comb=csi.pilot_comb or 1,
             bits=bits,
         )
+        if csi.method == "joint":
+            return self.received(frames, message)
         if estimator is None or frames.pilot_q is None or frames.pilots is None:
             return Trial(frames, frames.h, frames.noise_var, message)
         h, _, noise_var = estimate_channel(
             frames.pilot_q,
             frames.pilots,
             frames.noise_var.flatten(),
-            taps=min(system.channel.taps, system.subcarriers) if csi.taps is None else csi.taps,
+            taps=self._taps,
             gain=system.channel.gain,
             method=estimator,
             iterations=csi.iterations,
@@ -143,9 +175,50 @@ class Scenario:
             adc_bits=system.adc_bits,
             adc_step=frames.adc_step.flatten(),
         )
-        return Trial(frames, h.view_as(frames.h), noise_var.view_as(frames.noise_var), message)
+        h = h if repeats == 1 else h[:, None]
+        return Trial(frames, h, noise_var.view_as(frames.noise_var), message)
+
+    @property
+    def _taps(self) -> int:
+        system, taps = self.system, self.csi.taps
+        return min(system.channel.taps, system.subcarriers) if taps is None else taps
+
+    def received(
+        self, frames: Frames, message: Tensor | None, prior_llr: Tensor | None = None
+    ) -> Trial:
+        """`frames`, as the whole receiver sees them."""
+        system, csi, start = self.system, self.csi, time.perf_counter()
+        receiver = Receiver(
+            taps=self._taps,
+            gain=system.channel.gain,
+            prior=csi.prior if isinstance(csi.prior, nn.Module) else None,
+            pilot_symbols=csi.pilot_symbols,
+            **self.detector_options(),
+        )
+        single = self.symbols_per_channel == 1
+        q, prior_llr = (
+            x[:, None] if single and x is not None else x for x in (frames.q, prior_llr)
+        )
+        found = receiver(
+            q,
+            frames.pilot_q,
+            frames.pilots,
+            frames.noise_var.flatten(),
+            adc_step=frames.adc_step.flatten(),
+            prior_llr=prior_llr,
+        )
+        noise_var = found.calibration.noise_var + system.transmit_power * found.error_var[:, None]
+        h, own = found.h_by_symbol, Detection(*list(found)[: len(fields(Detection))])
+        if single:
+            h, noise_var, own = h[:, 0], noise_var[:, 0], own.map(lambda x: x[:, 0])
+        return Trial(frames, h, noise_var, message, own, time.perf_counter() - start)
 
     def detect(self, detector: nn.Module, trial: Trial, **options: Any) -> Any:
+        """With `csi=joint`, `ep` stands for the receiver itself, and the others get its channel."""
+        if trial.reception is not None and "prior_llr" in options:
+            trial = self.received(trial.frames, trial.message, options["prior_llr"])
+        if trial.reception is not None and type(detector) is EP:
+            return trial.reception
         step = {} if self.system.adc_bits == 1 else {"adc_step": trial.frames.adc_step}
         inputs = (trial.frames.q, trial.h, trial.noise_var)
         return protocol.call(detector, inputs, step | options, trial.frames)
@@ -154,4 +227,7 @@ class Scenario:
 def move(trial: Trial, device: torch.device | str) -> Trial:
     frames = trial.frames.to(device)
     h = frames.h if trial.h is trial.frames.h else trial.h.to(device)
-    return Trial(frames, h, trial.noise_var.to(device), trial.message)
+    reception = trial.reception and trial.reception.map(lambda x: x.to(device))
+    return trial._replace(
+        frames=frames, h=h, noise_var=trial.noise_var.to(device), reception=reception
+    )

@@ -1,6 +1,7 @@
 """Error counters that add up exactly, and confidence intervals for them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from omod_torch.receivers.rounds import decoded
 from omod_torch.receivers.scenario import Scenario, Trial
 
 LOST_FRAME_BER = 0.05
@@ -56,8 +58,17 @@ def lost_in(scenario: Scenario, trial: Trial, result: Any) -> Tensor:
     return wrong.sum(1) > LOST_FRAME_BER * wrong.shape[1]
 
 
-def count(scenario: Scenario, trial: Trial, result: Any, seconds: float = 0.0) -> Tally:
-    """Compare a detector's `result` with what was sent, on the data tones."""
+def count(
+    scenario: Scenario,
+    trial: Trial,
+    result: Any,
+    seconds: float = 0.0,
+    detect: Callable[..., Any] | None = None,
+) -> Tally:
+    """Compare a detector's `result` with what was sent, on the data tones.
+
+    With `detect`, a code runs its further rounds. They count for the blocks alone.
+    """
     llr = getattr(result, "llr", None)
     for name, values in (("estimate", result.estimate), ("llr", llr)):
         if values is not None and not values.detach().sum().isfinite():
@@ -93,11 +104,8 @@ def count(scenario: Scenario, trial: Trial, result: Any, seconds: float = 0.0) -
             (-llr.abs().clamp_max(60)).sigmoid().sum(dtype=torch.float64)
         )
         if scenario.code is not None and trial.message is not None:
-            failed = (
-                (scenario.code.decode(llr.flatten(-2).cpu()) != trial.message.cpu())
-                .any(-1)
-                .flatten(1)
-            )
+            message = decoded(scenario, trial, result.llr, detect)
+            failed = (message != trial.message.cpu()).any(-1).flatten(1)
             counts["blocks"], counts["block_errors"] = failed.numel(), int(failed.sum())
             counts["squared_block_errors"] = int(failed.sum(1).square().sum())
     return Tally(**counts)

@@ -22,7 +22,7 @@ from lightning.pytorch.plugins.environments import (
 from omod_torch.guards.environment import progress_bar
 from omod_torch.io import models
 from omod_torch.io.files import atomic
-from omod_torch.training.module import DetectorTraining
+from omod_torch.training.module import Training
 from omod_torch.training.settings import CHECKPOINT, LOGS, Settings
 
 _HARMLESS = (
@@ -128,7 +128,7 @@ def _loggers(settings: Settings, folder: Path | None) -> list[Any]:
     )
 
 
-def fit(module: DetectorTraining, folder: Path | None, resume: bool, progress: bool) -> bool:
+def fit(module: Training, folder: Path | None, resume: bool, progress: bool) -> bool:
     """Run the steps, and say whether this is the first rank."""
     settings, chatter = module.settings, logging.getLogger("lightning.pytorch")
     if wrong := [x for x in settings.callbacks if not isinstance(x, Callback)]:

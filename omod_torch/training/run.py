@@ -19,8 +19,10 @@ from omod_torch.guards.processes import device_from, is_first_process
 from omod_torch.io import identity, model_files, models
 from omod_torch.io.folder import claim
 from omod_torch.io.model_files import Source
+from omod_torch.io.receiver import with_prior
 from omod_torch.link import System
 from omod_torch.receivers import protocol
+from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.receivers.scenario import Code, Csi, Scenario
 from omod_torch.training import selection, starting
 from omod_torch.training.frames import narrowed
@@ -57,7 +59,8 @@ def train(
     BER), and what the last check found as `lost_frames`.
 
     Args:
-        model: `omod.DIEM`, `omod.DeepAMP`, a loaded model, or a module of your own.
+        model: `omod.DIEM`, `omod.DeepAMP`, a loaded model, or a module of your own. An
+            `omod.ChannelPrior` learns the system's channel, and `snr_range` is then a tap's.
         snr_range: in dB; each frame draws its SNR from here.
         csi: `perfect`, `least_squares`, `estimated`, or a dict with the keys of `configs/csi`.
         code: a channel code, for the block error rate in validation.
@@ -72,7 +75,7 @@ def train(
             of the parameters, and `callbacks` and `logger` are Lightning's.
     """
     settings = construct(Settings, "trainer", trainer)
-    scenario = Scenario.of(system, csi, code, symbols_per_channel)
+    scenario = with_prior(Scenario.of(system, csi, code, symbols_per_channel))
     snr_range, seed = interval("snr_range", snr_range), integer("seed", seed, 0)
     _check(model, scenario, settings)
     folder = None if output_dir is None else Path(output_dir).expanduser()
@@ -110,9 +113,10 @@ def train(
 
         import_matplotlib()  # Lightning does, and takes seconds: so mistakes come first
         from omod_torch.training import engine
-        from omod_torch.training.module import DetectorTraining
+        from omod_torch.training.detector import DetectorTraining
+        from omod_torch.training.prior import PriorTraining
 
-        module = DetectorTraining(
+        module = (PriorTraining if isinstance(model, ChannelPrior) else DetectorTraining)(
             model, scenario, snr_range, settings, seed, first_depth, frozen_rows
         )
         with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
@@ -239,7 +243,7 @@ def _finish(
         calibrate(model, uncoded, 4 * settings.validation_frames, seed)
     frames = settings.check_frames
     frames = _CHECKED_PER_VALIDATED * settings.validation_frames if frames is None else frames
-    if frames and check:
+    if frames and check and not isinstance(model, ChannelPrior):
         record["lost_frames"] = selection.lost_frames(model, uncoded, snr_range[1], frames, seed)
     if isinstance(model, Network):
         model.rearm()

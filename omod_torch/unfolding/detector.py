@@ -21,9 +21,8 @@ from omod_torch.unfolding import fit, replay
 from omod_torch.unfolding.batch import PIECE_BYTES, Batch, Piece
 from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.symbols import NO_PRIORS, BitPriors
+from omod_torch.unfolding.symbols import NO_PRIORS, bit_priors
 
-_SURE = 60.0  # a prior LLR beyond this is as good as infinite
 SMALLEST_SIGMA = 1e-5
 """Relative to the signal, 100 dB down: q p / σ stays within the range of ψ."""
 
@@ -117,7 +116,7 @@ class Detector(nn.Module):
         operator = operator_class(self.backend, size, batch.h, *inputs)
         checking = self.checks(batch.h)
         recorded = operator is FusedOperator and self.can_be_recorded()
-        with _full_precision(batch.h):
+        with full_precision(batch.h):
             found = [
                 self._piece(batch, batch.piece(*bounds), operator, trace, recorded)
                 for bounds in batch.pieces(recorded and not (trace or self._tracked(batch)))
@@ -223,8 +222,7 @@ class Detector(nn.Module):
         spread, priors = math.sqrt(power / 2), NO_PRIORS
         sigma = ((noise_var / 2).sqrt() / op.unit).clamp_min(SMALLEST_SIGMA * spread)
         if prior_llr is not None:
-            even = nn.functional.pad(prior_llr.clamp(-_SURE, _SURE), (0, prior_llr.shape[-1] % 2))
-            priors = BitPriors(*[pair.contiguous() for pair in even.flatten(0, 1).split(2, dim=-1)])
+            priors = bit_priors(prior_llr.flatten(0, 1))
         known = None if known is None else known.flatten(0, 1)
         return Problem(op, sigma, spread, self.constellation, priors, trace, known)
 
@@ -325,7 +323,7 @@ def _as_complex(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.contiguous())
 
 
-def _full_precision(x: Tensor) -> AbstractContextManager[Any]:
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Switches autocast off: half precision cannot hold a Gram matrix."""
     kind = x.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind):

@@ -65,6 +65,20 @@ def _denoise(
     return messages.denoised(xp, seen, posterior(xp, seen, priors), before, heard)
 
 
+def care_for(coupling: Tensor) -> Tensor:
+    """From 0 for users that are easily told apart, to 1."""
+    return ((coupling - _COUPLED[0]) / (_COUPLED[1] - _COUPLED[0])).clamp(0, 1)
+
+
+def caution(care: Tensor, damping: float) -> tuple[Tensor, Feedback[Tensor]]:
+    """The step of the likelihood's message, and the feedback from the symbols."""
+    return 1 + care * (_CAREFUL_STEP - 1), Feedback(
+        care * _CAREFUL.own,
+        _LEAST_SLOPE + care * (_CAREFUL.least - _LEAST_SLOPE),
+        damping + care * max(_CAREFUL.damping - damping, 0),
+    )
+
+
 def _staleness(
     xp: Math, precision: Real, weights: Real, factor: Real, power: Real
 ) -> tuple[Real, Real]:
@@ -122,8 +136,7 @@ def propagate(
     Frames on one channel learn its faults together, and so they stop together.
     """
     power, survey, held, coupling, energy, priors = start
-    care = ((coupling - _COUPLED[0]) / (_COUPLED[1] - _COUPLED[0])).clamp(0, 1)
-    given = _Given(op, power, survey, priors, *messages.heard(held), care)
+    given = _Given(op, power, survey, priors, *messages.heard(held), care_for(coupling))
 
     def denoise(
         given: _Given, linear: Linear[Tensor], prior: Tensor, before: Tensor
@@ -135,12 +148,7 @@ def propagate(
     def body(given: _Given, old: _State, turn: Turn) -> tuple[_State, Tensor]:
         op, power, survey, _, _, dimensions, care = given
         care, groups = care.clamp_min(turn(lambda k: float(k > _PATIENCE))), grouping(op)
-        step = 1 + care * (_CAREFUL_STEP - 1)
-        how = Feedback(
-            care * _CAREFUL.own,
-            _LEAST_SLOPE + care * (_CAREFUL.least - _LEAST_SLOPE),
-            damping + care * max(_CAREFUL.damping - damping, 0),
-        )
+        step, how = caution(care, damping)
         prior = op.map(messages.next_prior, old.found, old.prior, dimensions, how)
         linear = messages.lmmse(op, old.seen, old.held, old.factor, prior)
         belief = messages.believe(op, old.seen, old.held, linear)

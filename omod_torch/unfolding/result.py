@@ -46,7 +46,7 @@ class _Result:
         return cls(*[joined([getattr(part, name) for part in parts]) for name in names])
 
 
-def _register(kind: Any) -> None:
+def register(kind: Any) -> None:
     """Let torch take `kind` apart, and rebuild it as `nn.DataParallel` does: from a `map`."""
     plain = kind.__init__
 
@@ -131,6 +131,6 @@ class Detection(_Result):
 
 
 for _kind in (Trace, Calibration, Detection):
-    _register(_kind)
+    register(_kind)
 
 map_detection, concatenate = Detection.map, Detection.concatenate

@@ -11,6 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
+from torch import Tensor
+from torch.nn.functional import pad
+
 from omod_torch.link.constellation import Alphabet, Constellation, Psk, amplitude, label
 from omod_torch.ops.steps import Math, Real, V
 
@@ -32,6 +35,13 @@ class BitPriors(NamedTuple, Generic[V]):
 
 
 NO_PRIORS: BitPriors = BitPriors()
+_SURE = 60.0  # a prior LLR beyond this is as good as infinite
+
+
+def bit_priors(llr: Tensor) -> BitPriors[Tensor]:
+    """From LLRs `[B, N, W, bits]`."""
+    even = pad(llr.clamp(-_SURE, _SURE), (0, llr.shape[-1] % 2))
+    return BitPriors(*[pair.contiguous() for pair in even.split(2, dim=-1)])
 
 
 class _Candidate(NamedTuple):

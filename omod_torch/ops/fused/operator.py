@@ -56,6 +56,9 @@ class FusedOperator(OfdmOperator):
         twin.step = self.step
         return twin
 
+    def in_time(self, samples: Samples) -> Tensor:
+        return packed.samples_in_time(samples.data, self.shape)
+
     def wrong_codes(self) -> Tensor:
         return (self.invalid > 0).any()
 

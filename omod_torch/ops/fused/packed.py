@@ -182,6 +182,30 @@ def pack_codes(q: Tensor, shape: Geometry, top: int) -> tuple[Tensor, Tensor]:
     return codes, invalid
 
 
+@kernel
+def _unpack(code: Code) -> None:
+    lanes = code.lanes
+    size, samples, slots, out = code.integer(), code.pointer(), code.pointer(INT), code.pointer()
+    with code.loop(code.begin, code.end) as item, code.loop(0, 2 * size, lanes) as tile:
+        at, block = code.minimum(tile, 2 * size - lanes), samples + item * size * CELL
+        planes = [
+            block[slots.scalar(at // 2 + i // 2) * CELL + i % 2 * lanes] for i in range(lanes)
+        ]
+        for lane, row in enumerate(code.transpose(planes)):
+            out[(item * lanes + lane) * 2 * size + at] = row
+
+
+def samples_in_time(samples: Tensor, shape: Geometry) -> Tensor:
+    """`unpack_samples`, with no gradient."""
+    count, blocks = len(samples), shape.samples[0]
+    out, samples = (
+        empty(count, blocks * LANES, shape.size, 2),
+        operand(samples, count, *shape.samples),
+    )
+    _unpack()(count * blocks, shape.size, samples, fft.tables(shape.size)[1], out)
+    return out[:, : shape.antennas]
+
+
 def unpack_samples(samples: Tensor, shape: Geometry) -> Tensor:
     """Time samples as `[B, M, W, 2]`, in plain torch."""
     ordered = samples.index_select(2, fft.tables(shape.size)[1])

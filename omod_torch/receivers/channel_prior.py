@@ -1,0 +1,87 @@
+"""A learned prior for one user's taps across a linear array."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from omod_torch.guards.arguments import integer
+
+_SIGNIFICANT = (3.0, 7.0)  # standard scores of the beams' unevenness between which the net fades in
+
+
+class Denoised(NamedTuple):
+    taps: Tensor
+    """`[U, M, L]` the posterior mean."""
+    error_var: Tensor
+    """`[U, L]` the expected |error|² of an entry."""
+
+
+def by_delay(taps: Tensor, error_var: Tensor) -> Denoised:
+    """The posterior for independent taps, whose power in each delay the antennas show."""
+    gain = _wiener(torch.view_as_real(taps).square().sum(3).mean(1) / error_var, taps.shape[1])
+    return Denoised(taps * gain[:, None], gain * error_var)
+
+
+def _wiener(ratio: Tensor, antennas: int) -> Tensor:
+    """The gain of a tap whose power is `ratio` times the noise's. It is never quite 0."""
+    doubt = 0.5 / math.sqrt(antennas)
+    snr = 0.5 * (ratio - 1 + ((ratio - 1).square() + doubt**2).sqrt()) + 1e-4
+    return (snr / (1 + snr)).clamp_max(1 - 1e-6)
+
+
+class ChannelPrior(nn.Module):
+    """Sets a gain for every cell of angle and delay, from the power around it.
+
+    It takes any number of antennas and taps, and any scale. The network only corrects the gains of
+    the delay profile, and only for a user whose beams are more uneven than chance makes them. So a
+    channel without structure in angle gets the delay profile's estimate.
+
+    Args:
+        width: features in each hidden layer.
+
+    >>> noisy = torch.ones(2, 16, 5, dtype=torch.complex64)
+    >>> ChannelPrior()(noisy, torch.ones(2, 5)).taps.shape
+    torch.Size([2, 16, 5])
+    """
+
+    name = "channel_prior"
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        self.width = integer("width", width)
+        self.net = nn.Sequential(
+            nn.Conv2d(4, width, (5, 3), padding=(0, 1)),
+            nn.ReLU(inplace=True),
+            nn.Conv2d(width, width, (3, 1), dilation=(2, 1)),
+            nn.ReLU(inplace=True),
+            nn.Conv2d(width, width, (3, 1), dilation=(4, 1)),
+            nn.ReLU(inplace=True),
+            nn.Conv2d(width, 2, 1),
+        )
+
+    def forward(self, taps: Tensor, error_var: Tensor) -> Denoised:
+        """Denoise `taps [U, M, L]`, which hold white noise of the variance `error_var [U, L]`."""
+        antennas = taps.shape[1]
+        beams = torch.fft.fft(taps, 2 * antennas, dim=1)
+        power = (beams.real.square() + beams.imag.square()) / (antennas * error_var[:, None])
+        ratio = power.mean(1, keepdim=True) + 1e-12
+        wiener, shape = _wiener(ratio, antennas), power / ratio
+        weights = wiener.square()
+        excess = shape.square().mean(1, keepdim=True) - 2 * antennas / (antennas + 1)
+        score = (weights * excess).sum(2, True) * (
+            antennas / (4 * weights.square().sum(2, True))
+        ).sqrt()
+        trust = ((score - _SIGNIFICANT[0]) / (_SIGNIFICANT[1] - _SIGNIFICANT[0])).clamp(0, 1)
+
+        level = power.log1p()
+        by_angle = (shape * weights).sum(2, True) / weights.sum(2, True)
+        views = (level, ratio.log1p(), level.mean(1, True), (by_angle + 0.01).log())
+        features = torch.stack([view.expand_as(level) for view in views], 3) / 2
+        around = torch.arange(-8, 2 * antennas + 8, device=taps.device) % (2 * antennas)
+        own = next(self.parameters()).dtype
+        found = self.net(features[:, around].permute(0, 3, 1, 2).to(own)).to(level.dtype)
+        gain = (wiener.logit() + trust * found[:, 0]).sigmoid()
+        doubt = (gain.detach() * (trust * found[:, 1].clamp(-4, 4)).exp()).mean(1)
+        return Denoised(torch.fft.ifft(beams * gain, dim=1)[:, :antennas], doubt * error_var)

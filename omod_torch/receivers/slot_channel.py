@@ -1,0 +1,130 @@
+"""The channel's half of joint estimation: a linear estimate of the taps, and their prior.
+
+The channel has unit gain, and variances are those of complex numbers. S symbols make the slot. A
+channel that moves is a straight line in time, turned by each user's frequency offset.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from omod_torch.receivers.channel_prior import Denoised
+from omod_torch.receivers.taps import Basis, Window
+
+TapPrior = Callable[[Tensor, Tensor], Denoised]
+_DRIFT = 0.07  # the channel's expected relative change from one symbol to the next
+_NOISIEST = 4.0  # taps with more noise than this many times their first prior are left as they are
+
+
+def _squares(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square()
+
+
+class SlotChannel:
+    """Holds the message from the prior, which is a mean and a variance for every tap.
+
+    Args:
+        times: `[S]` in symbols, from the middle of the pilots; None for a channel at rest.
+        tones: `[W]` 1 for those in use, and otherwise 0.
+    """
+
+    def __init__(
+        self,
+        window: Window,
+        antennas: int,
+        users: int,
+        times: Tensor | None,
+        tones: Tensor,
+        prior: TapPrior,
+    ) -> None:
+        self.window, self.users, self.times, self.prior = window, users, times, prior
+        self.shapes = (
+            tones.new_ones(1, 1) if times is None else torch.stack((1 + 0 * times, _DRIFT * times))
+        )
+        """`[K, S or 1]` the functions of time. Their weights all start with the same prior."""
+        self.turn = tones.new_zeros(users)
+        """Each user's frequency offset, in radians a symbol."""
+        self._in_band = window.gram(tones[None, None].to(window.rows.dtype)) / tones.sum()
+        self._first = 1 / len(window.delays)
+        count = len(self.shapes) * users * len(window.delays)
+        self._mean, self._variance = (
+            window.rows.new_zeros(count, antennas),
+            tones.new_full((count, 1), self._first),
+        )
+        self.h = window.rows.new_zeros(self.shapes.shape[1], antennas, users, window.size)
+        """`[S or 1, M, N, W]`."""
+        self.error = tones.new_ones(1, antennas)
+        """`[S or 1, M]` the expected |error|² of an entry of `h`."""
+        self.fitted = tones.new_zeros(antennas)
+        """`[M]` how many of each antenna's samples the fit has used up."""
+
+    def _phases(self) -> Tensor | int:
+        """`[S, N, 1]`."""
+        return (
+            1 if self.times is None else torch.exp(1j * self.times[:, None] * self.turn)[..., None]
+        )
+
+    def find_offsets(self, seen: Tensor, pilots: Tensor, times: Tensor) -> None:
+        """Start from how each user's taps turn between the pilots, whose tones are `seen`."""
+        order = times.argsort()
+        taps = ((seen[:, :, None] * pilots[:, None].conj()) @ self.window.rows.mH)[order]
+        steps, gaps = (taps[1:] * taps[:-1].conj()).sum((1, 3)), times[order].diff()[:, None]
+        self.turn = (steps.angle() * gaps).sum(0) / gaps.square().sum().clamp_min(1)
+
+    def update(
+        self, seen: Tensor, factor: Tensor, weights: Tensor, mean: Tensor, variance: Tensor
+    ) -> None:
+        """A step of EM on the taps, under the prior's last message; then its next message.
+
+        Args:
+            seen: `[S, M, W]` the noisy tones, times their precision `factor [S]` · `weights [M]`.
+            mean: `[S, N, W]` of the symbols, with their `variance`.
+        """
+        window, users, shapes = self.window, self.users, self.shapes.expand(-1, len(seen))
+        x = (shapes.T[:, :, None, None] * (mean * self._phases())[:, None]).flatten(1, 2)
+        rows = x.permute(2, 1, 0).conj().resolve_conj().contiguous()
+        doubt = torch.einsum("is,js,snw->ijwn", shapes * factor, shapes, variance)
+        doubt = doubt.diag_embed().permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)
+        gram = window.gram(((rows * factor) @ rows.mH).permute(1, 2, 0) + doubt)
+        matched = window.rows.conj() @ (rows @ seen.permute(2, 0, 1).contiguous()).flatten(1)
+        matched = matched.unflatten(1, (-1, len(weights))).transpose(0, 1).flatten(0, 1)
+
+        vectors, values = Basis.of(gram, self._variance)
+        left = 1 / (1 + values * weights)
+        move = vectors @ (left * (vectors.mH @ (matched - weights * (gram @ self._mean))))
+        taps = (self._mean + move).view(len(shapes), users, -1, len(weights))
+        self._describe(taps, vectors, left)
+        if self.times is not None:  # what the slope shares with the mean is an offset
+            slope = (taps[0].conj() * taps[1]).sum((1, 2)).imag
+            self.turn = self.turn + _DRIFT * slope / (_squares(taps[0]).sum((1, 2)) + 1e-20)
+        share = _squares(vectors) @ (1 - left).mean(1, keepdim=True) / self._variance
+        self._consult(move, share.clamp(1e-6, 1 - 1e-6))
+
+    def _describe(self, taps: Tensor, vectors: Tensor, left: Tensor) -> None:
+        at_times = torch.einsum("ks,knlm->smnl", self.shapes.to(taps.dtype), taps)
+        phases = self._phases()
+        at_times = at_times if isinstance(phases, int) else at_times * phases[:, None]
+        self.h = at_times.contiguous() @ self.window.rows
+        parts = vectors.unflatten(0, taps.shape[:3])
+        sizes = (parts.conj()[:, None] * (self._in_band @ parts)).real.sum((2, 3))
+        sizes = torch.einsum("is,ks,ikj->sj", self.shapes, self.shapes, sizes)
+        self.error, self.fitted = sizes.clamp_min(0) @ left / self.users, (1 - left).sum(0)
+
+    def _consult(self, move: Tensor, share: Tensor) -> None:
+        """Divide the prior's message out of the estimate, ask the prior, and divide that out."""
+        taps = len(self.window.delays)
+        noisy = (self._mean + move / share).unflatten(0, (-1, taps))
+        noise = (self._variance * (1 - share) / share).view(-1, taps, 1)
+        found, error = self.prior(noisy.mT, noise[..., 0])
+        slope = (error[..., None] / noise).clamp(1e-4, 1 - 1e-4)
+        mean, variance = (found.mT - slope * noisy) / (1 - slope), noise * slope / (1 - slope)
+        usable = (
+            (noise.median(1, keepdim=True).values < _NOISIEST * self._first)
+            .expand_as(noise)
+            .flatten(0, 1)
+        )
+        self._mean = torch.where(usable, mean.flatten(0, 1), self._mean)
+        self._variance = torch.where(
+            usable, variance.flatten(0, 1).clamp_max(self.users), self._variance
+        )
