@@ -3,14 +3,55 @@ name: 1box_128x8
 snr_range: [-7, 17]
 symbols_per_channel: 1
 seed: 0
-overwrite: false
-progress: false
-system: {antennas: 128, users: 8, subcarriers: 128, qam: 16, adc_bits: 1, data_tones: 100,
-  user_powers_db: null}
-channel: {_target_: omod_torch.Rayleigh, taps: 15, profile_db: null, gain: 1.0}
+system: {antennas: 128, users: 8, subcarriers: 128, qam: 16, modulation: null, adc_bits: 1,
+  data_tones: null, dc_tone: false, user_powers_db: null}
+channel:
+  _target_: omod_torch.Mixed
+  channels:
+  - {_target_: omod_torch.Multipath}
+  - {_target_: omod_torch.Rayleigh}
+  - {_target_: omod_torch.Multipath, taps: 1, paths: 6}
+  - {_target_: omod_torch.Multipath, taps: 1, paths: 1}
+  - {_target_: omod_torch.Clustered, sector: 40.0}
+  - {_target_: omod_torch.Clustered, sector: 12.0, paths: 6, decay_db: 5.0, scatter: 2.0}
+  weights: [8, 1, 1, 1, 3, 3]
+  gain: 1.0
+  user_spread_db: [0, 12]
+  unequal: 0.15
+impairments:
+  gain_spread_db: [0, 30]
+  offset: [0, 0.35]
+  stuck: [0, 3]
+  inverted: [0, 2]
+  flip_rate: [0, 0.015]
+  noise_error_db: [-13, 13]
+  probability: 0.15
 csi: {method: perfect}
 code: {}
 model: {_target_: omod_torch.detectors.deep_amp.DeepAMP, layers: 5, hold_snr_db: null}
-trainer: {max_steps: 1200, batch_size: 4, subcarriers: 64, loss: log_mse, llr_weight: 1.0,
-  optimizer: adam, learning_rate: 0.015, schedule: cosine, gradient_clip: 1.0, validate_every: 200,
-  validation_frames: 64, accelerator: cpu, devices: 1, num_nodes: 1, workers: 0}
+trainer:
+  max_steps: 300
+  batch_size: 4
+  subcarriers: 64
+  loss: log_mse
+  llr_weight: 1.0
+  optimizer: adam
+  learning_rate: 0.004
+  schedule: cosine
+  gradient_clip: 1.0
+  freeze: []
+  grow: null
+  validate_every: 300
+  validation_frames: 64
+  check_frames: null
+  callbacks: []
+  logger: null
+  pictures: true
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  workers: 0
+init_from: deep_amp_16qam_128x10
+weights: 9b6f0621b7407a53
+overwrite: false
+progress: false

@@ -3,14 +3,36 @@ name: 1box_128x8
 snr_range: [-7, 17]
 symbols_per_channel: 1
 seed: 0
-overwrite: false
-progress: false
-system: {antennas: 128, users: 8, subcarriers: 128, qam: 16, adc_bits: 1, data_tones: 100,
-  user_powers_db: null}
+system: {antennas: 128, users: 8, subcarriers: 128, qam: 16, modulation: null, adc_bits: 1,
+  data_tones: 100, dc_tone: null, user_powers_db: null}
 channel: {_target_: omod_torch.Rayleigh, taps: 15, profile_db: null, gain: 1.0}
+impairments: {gain_spread_db: null, offset: null, stuck: null, inverted: null, flip_rate: null,
+  noise_error_db: null, probability: null}
 csi: {method: perfect}
 code: {}
 model: {_target_: omod_torch.detectors.diem.DIEM, layers: 20, hold_snr_db: null}
-trainer: {max_steps: 1200, batch_size: 4, subcarriers: 64, loss: log_mse, llr_weight: 1.0,
-  optimizer: adam, learning_rate: 0.015, schedule: cosine, gradient_clip: 1.0, validate_every: 200,
-  validation_frames: 64, accelerator: cpu, devices: 1, num_nodes: 1, workers: 0}
+trainer:
+  max_steps: 1200
+  batch_size: 4
+  subcarriers: 64
+  loss: log_mse
+  llr_weight: 1.0
+  optimizer: adam
+  learning_rate: 0.015
+  schedule: cosine
+  gradient_clip: 1.0
+  freeze: []
+  grow: null
+  validate_every: 200
+  validation_frames: 64
+  check_frames: null
+  callbacks: []
+  logger: null
+  pictures: true
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  workers: 0
+init_from: null
+overwrite: false
+progress: false

@@ -4,13 +4,14 @@ import argparse
 import dataclasses
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from omod_torch.cli import slots
 from omod_torch.cli.arguments import add_constellation, add_own_class, add_version, own_class, pairs
 from omod_torch.cli.errors import short_errors
 from omod_torch.cli.spelling import parse_value
@@ -23,7 +24,7 @@ from omod_torch.io.array import Array
 from omod_torch.io.arrays import open_arrays
 from omod_torch.io.captures import Raw
 from omod_torch.io.detections import writing
-from omod_torch.io.frames import Q_FORMATS, ROLES, Conventions, FrameFile
+from omod_torch.io.frames import Q_FORMATS, ROLES, Chunk, Conventions, FrameFile
 from omod_torch.io.labellings import OURS
 from omod_torch.io.layout import LETTERS
 from omod_torch.receivers import protocol
@@ -42,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
         "file",
         type=Path,
         nargs="+",
-        help="together they hold q, h or taps, noise_var or sigma, and perhaps what was sent",
+        help="together they hold q, h or taps or pilots, the noise, and perhaps what was sent",
     )
     add_constellation(parser, required=True)
     add(
@@ -108,11 +109,14 @@ def _parser() -> argparse.ArgumentParser:
         help="the detector's options, as in max_iterations=50",
     )
     add("--device", default="cpu")
+    slots.add_options(parser)
     add_version(parser)
     return parser
 
 
-def _detector(arguments: argparse.Namespace, frames: FrameFile) -> Any:
+def _detector(
+    arguments: argparse.Namespace, arrays: dict[str, Array], frames: FrameFile
+) -> Callable[[Chunk, Any], Any]:
     options = {
         name: parse_value(text) for name, text in pairs("--option", arguments.option).items()
     }
@@ -125,12 +129,26 @@ def _detector(arguments: argparse.Namespace, frames: FrameFile) -> Any:
         del options["adc_bits"]
     if frames.data_tones is None:
         del options["data_tones"]
+    if frames.pilots:
+        return slots.Slots(arguments, arrays, frames, options)
+    if given := [
+        key for key in ("taps", "gain", "pilot_symbols") if getattr(arguments, key) is not None
+    ]:
+        raise ValueError(f"--{given[0].replace('_', '-')} is for a file with pilots and no channel")
     name = arguments.detector
-    if name in registry.CLASSICAL or not (
-        Path(name).suffix or Path(name).is_dir() or name in models.shipped_models()
-    ):
-        return registry.detector(name, **options)
-    return models.load(name, cls=own_class(arguments), **options)
+    known = Path(name).suffix or Path(name).is_dir() or name in models.shipped_models()
+    if name in registry.CLASSICAL or not known:
+        detector = registry.detector(name, **options)
+    else:
+        detector = models.load(name, cls=own_class(arguments), **options)
+
+    def call(chunk: Chunk, device: Any) -> Any:
+        assert chunk.h is not None
+        inputs = (chunk.q.to(device), chunk.h.to(device), chunk.noise_var)
+        step = {} if chunk.adc_step is None else {"adc_step": chunk.adc_step}
+        return protocol.call(detector.to(device), inputs, step)
+
+    return call
 
 
 @torch.no_grad()
@@ -153,32 +171,29 @@ def detect(arguments: argparse.Namespace) -> None:
             arrays = stack.enter_context(open_arrays(path, raw)) | arrays  # the first file wins
         frames = FrameFile(arrays, conventions)
         require_memory(4 * frames.frame_bytes, "One frame of this file", "Check --axes.")
-        detector = _detector(arguments, frames).to(device)
+        detector = _detector(arguments, arrays, frames)
         tones = slice(None) if frames.data_tones is None else frames.data_tones
         with (
-            writing(output, frames.lead) as append,
+            writing(output, frames.lead, dict.fromkeys(("h", "error_var"), frames.slots)) as append,
             progress_bar(True, "Detecting", frames.frames, "frame") as bar,
             fit.collected() as causes,
         ):
-            for first, q, h, noise_var, step, sent in frames.chunks():
-                q, h = q.to(device), h.to(device)
+            for chunk in frames.chunks():
                 try:
-                    result = protocol.call(
-                        detector, (q, h, noise_var), {} if step is None else {"adc_step": step}
-                    )
+                    result = detector(chunk, device)
                 except ValueError as error:
-                    raise ValueError(
-                        f"{error} (counting frames from {first})" if first else error
-                    ) from error
+                    place = f" (counting frames from {chunk.first})" if chunk.first else ""
+                    raise ValueError(f"{error}{place}") from error
                 counts.update(frames=result.bits.shape[:2].numel())
                 append(_outputs(result, frames))
                 if (learned := getattr(result, "calibration", None)) is not None:
-                    faults.update((learned.flip_rate > _BROKEN).nonzero()[:, -1].tolist())
-                for labelling, bits in sent.items():
+                    broken = (learned.flip_rate > _BROKEN).expand(*result.bits.shape[:2], -1)
+                    faults.update(broken.nonzero()[:, -1].tolist())
+                for labelling, bits in chunk.sent.items():
                     wrong = (result.bits.cpu() != bits)[..., tones, :]
                     errors[labelling] += int(wrong.sum())
                     counts[labelling] += wrong.numel()
-                bar.update(len(q))
+                bar.update(len(chunk.q))
     print(
         f"Wrote {output}: {counts['frames']} frame(s) of {frames.antennas} antennas, "
         f"{frames.users} user(s) and {frames.subcarriers} subcarriers."
@@ -193,11 +208,13 @@ def _outputs(result: Any, frames: FrameFile) -> dict[str, Any]:
     if (suspect := getattr(result, "suspect", None)) is not None:
         found["suspect"] = suspect.to(torch.int8)
     if (learned := getattr(result, "calibration", None)) is not None:
+        learned = learned.map(lambda x: x.expand(*result.bits.shape[:2], *x.shape[2:]))
         found |= {
             "flip_rate": learned.flip_rate,
             "offset": learned.offset,
             "learned_noise_var": learned.noise_var,
         }
+    found |= slots.outputs(result, frames) if frames.pilots else {}
     return {name: values.cpu().numpy() for name, values in found.items()}
 
 

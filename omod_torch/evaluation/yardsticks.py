@@ -68,7 +68,7 @@ class Unquantized(Yardstick):
     def detect(self, problem: Problem) -> Detection:
         op = problem.op
         assert isinstance(op, PortableOperator) and problem.known is not None
-        matched = op.adjoint(problem.known) / op.unit
+        matched = op.adjoint(problem.known.mT) / op.unit
         return unbiased_lmmse(problem, matched, torch.square(problem.sigma))
 
 

@@ -31,9 +31,12 @@ class _Spool(NamedTuple):
 
 @contextmanager
 def writing(
-    path: Path, lead: tuple[int, ...]
+    path: Path, lead: tuple[int, ...], others: Mapping[str, tuple[int, ...]] | None = None
 ) -> Iterator[Callable[[Mapping[str, np.ndarray]], None]]:
-    """Yield a function that appends arrays `[B, T, ...]`, stored as `[*lead, ...]`."""
+    """Yield a function that appends arrays `[B, T, ...]`, stored as `[*lead, ...]`.
+
+    `others` has the leading shapes of those that differ.
+    """
     choice("output format", path.suffix, (".npz", ".mat"))
     spools: dict[str, _Spool] = {}
     with atomic(path) as temporary, ExitStack() as stack:
@@ -42,7 +45,9 @@ def writing(
             for name, values in arrays.items():
                 if name not in spools:
                     file = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
-                    spools[name] = _Spool(file, lead + values.shape[2:], values.dtype)
+                    spools[name] = _Spool(
+                        file, (others or {}).get(name, lead) + values.shape[2:], values.dtype
+                    )
                 spools[name].file.write(values.tobytes())
 
         yield append

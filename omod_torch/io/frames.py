@@ -18,7 +18,20 @@ from omod_torch.link.constellation import Alphabet, alphabet
 from omod_torch.link.tones import tone_mask
 from omod_torch.ops.portable import valid_codes
 
-ROLES = ("q", "h", "taps", "symbols", "bits", "noise_var", "sigma", "data_tones", "adc_step", "qam")
+ROLES = (
+    "q",
+    "h",
+    "taps",
+    "symbols",
+    "bits",
+    "noise_var",
+    "sigma",
+    "data_tones",
+    "adc_step",
+    "qam",
+    "pilot_q",
+    "pilots",
+)
 Q_FORMATS = ("codes", "samples", "one-is-positive", "one-is-negative")
 
 # The names and orders of the paper's MATLAB code.
@@ -49,8 +62,10 @@ class Chunk(NamedTuple):
     first: int
     q: Tensor
     """`[B, T, M, W]`."""
-    h: Tensor
-    noise_var: Tensor
+    h: Tensor | None
+    """None in a file of slots, which has `pilots`: what was received and sent, `[B, P, ...]`."""
+    pilots: tuple[Tensor, Tensor] | None
+    noise_var: Tensor | None
     adc_step: Tensor | None
     sent: dict[str, Tensor]
     """Our bits of what was sent, if the file says, by each labelling that the file may follow."""
@@ -72,14 +87,19 @@ class FrameFile:
         )
         sizes = (
             {"N": 1}
-            | self.layouts["h" if "h" in self.layouts else "taps"].sizes
+            | next(
+                self.layouts[role] for role in ("h", "taps", "pilots") if role in self.layouts
+            ).sizes
             | self.layouts["q"].sizes
         )
         own = self.layouts["q"].sizes
+        self.slots = (own["B"],) if "B" in own else ()
+        """The leading shape of what the symbols on one channel share."""
         self.lead = tuple(own[letter] for letter in "BT" if letter in own)
         """The leading shape of q in the file, and so of the results."""
         self.frames, self.repeats = own.get("B", 1), own.get("T", 1)
         self.antennas, self.users, self.subcarriers = sizes["M"], sizes["N"], sizes["W"]
+        self.pilots = self.layouts["pilots"].sizes.get("P", 1) if "pilots" in self.layouts else 0
         self.noise_var, self.adc_step = self._noise_var(), self._per_frame("adc_step")
         self.data_tones = self._data_tones()
         if conventions.cyclic_prefix is None and "taps" in self.layouts:
@@ -113,6 +133,10 @@ class FrameFile:
     def _cut_capture(
         self, arrays: dict[str, Array], axes: dict[str, str], prefix: int
     ) -> tuple[Array, str]:
+        if "pilots" in arrays:
+            raise ValueError(
+                "A stream does not say which symbols are pilots: save its slots as q and pilot_q"
+            )
         role = "h" if "h" in arrays else "taps"
         sizes = resolve({role: arrays[role]}, {k: v for k, v in axes.items() if k == role})[
             role
@@ -138,33 +162,37 @@ class FrameFile:
 
     @property
     def frame_bytes(self) -> int:
-        return 16 * self.antennas * self.subcarriers * (self.users + 2 * self.repeats)
+        return (
+            16 * self.antennas * self.subcarriers * (self.users + 2 * (self.repeats + self.pilots))
+        )
 
     def chunks(self) -> Iterator[Chunk]:
         size = max(1, _PIECE_BYTES // self.frame_bytes)
         for first in range(0, self.frames, size):
             rows = slice(first, first + size)
             held = {role: layout.read(rows) for role, layout in self.layouts.items()}
-            h = (
-                self._uncentre(held["h"])
-                if "h" in held
-                else torch.fft.fft(held["taps"], self.subcarriers)
-            )
-            if self.conventions.unit_energy:
-                h = h / math.sqrt(self.constellation.energy)
             noise_var, step = (
                 x if x is None or len(x) == 1 else x[rows] for x in (self.noise_var, self.adc_step)
             )
-            assert noise_var is not None
-            q, h = self._codes(held["q"]).to(torch.complex64), h.to(torch.complex64)
-            yield Chunk(first, q, h, noise_var, step, self._sent(held))
+            q, h, pilots = self._codes(held["q"]).to(torch.complex64), None, None
+            scale = math.sqrt(self.constellation.energy) if self.conventions.unit_energy else 1.0
+            if self.pilots:
+                sent = (
+                    (self._uncentre(held["pilots"][:, 0]) * scale).to(q).expand(len(q), -1, -1, -1)
+                )
+                pilots = self._codes(held["pilot_q"][:, 0]).to(q), sent
+            elif "h" in held:
+                h = (self._uncentre(held["h"]) / scale).to(q)
+            else:
+                h = (torch.fft.fft(held["taps"], self.subcarriers) / scale).to(q)
+            yield Chunk(first, q, h, pilots, noise_var, step, self._sent(held))
 
     def to_file(self, name: str, values: Tensor) -> Tensor:
-        """A result `[B, T, N, W, ...]` in the file's own conventions."""
+        """A result `[B, T, N, W, ...]`, or `h [B, M, N, W]`, in the file's own conventions."""
         if self.conventions.centred:
             values = torch.fft.fftshift(values, dim=3)
-        if name == "symbols" and self.conventions.unit_energy:
-            values = values / math.sqrt(self.constellation.energy)
+        if name in ("symbols", "h") and self.conventions.unit_energy:
+            values = values * self.constellation.energy ** (0.5 if name == "h" else -0.5)
         return values
 
     def _uncentre(self, values: Tensor, axis: int = -1) -> Tensor:
@@ -255,7 +283,7 @@ class FrameFile:
             )
         return values.double()
 
-    def _noise_var(self) -> Tensor:
+    def _noise_var(self) -> Tensor | None:
         if self.conventions.noise_var is not None:
             return torch.tensor([[self.conventions.noise_var]], dtype=torch.float64)
         stated, sigma = self._per_frame("noise_var"), self._per_frame("sigma")
@@ -269,7 +297,7 @@ class FrameFile:
                 "noise_var is not 2 sigma²: choose one with --names noise_var=... or --names "
                 "sigma=..."
             )
-        if (found := implied if stated is None else stated) is None:
+        if (found := implied if stated is None else stated) is None and not self.pilots:
             raise ValueError(
                 "The file has no number called noise_var or sigma: pass --noise-var, or --names "
                 "noise_var=NAME"
@@ -310,12 +338,12 @@ def _assign(
             )
         found = {r: a for r, a in found.items() if a is not array or r in conventions.names}
         found[choice("role in --names", role, ROLES)] = array
-    names = found
+    names = _channel_or_pilots(found)
     for pair in _ALTERNATIVES:
         chosen = [role for role in pair if role in conventions.names]
         kept = chosen or (pair if "sigma" in pair else [role for role in pair if role in names][:1])
         names = {role: name for role, name in names.items() if role not in pair or role in kept}
-    for needed in (("q",), ("h", "taps")):
+    for needed in (("q",), ("h", "taps", "pilots")):
         if not any(role in names for role in needed):
             raise ValueError(
                 f"The file has no {' or '.join(needed)}: name it with --names "
@@ -324,6 +352,19 @@ def _assign(
     for role, order in conventions.axes.items():
         axes[choice("role in --axes", role, [role for role in AXES if role in names])] = order
     return names, axes
+
+
+def _channel_or_pilots(found: dict[str, Array]) -> dict[str, Array]:
+    """Pilots serve only where there is no channel. Beside them, one number `taps` is a count."""
+    pilots = {"pilot_q", "pilots"} & found.keys()
+    if "h" in found or ("taps" in found and (not pilots or math.prod(found["taps"].shape) > 1)):
+        return {role: array for role, array in found.items() if role not in pilots}
+    if len(pilots) == 1:
+        (absent,) = {"pilot_q", "pilots"} - pilots
+        raise ValueError(
+            f"Without h the file needs {absent} too: name it with --names {absent}=NAME"
+        )
+    return {role: array for role, array in found.items() if role != "taps"}
 
 
 def _fits(arrays: dict[str, Array], axes: dict[str, str], prefix: int) -> bool:

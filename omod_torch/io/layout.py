@@ -10,11 +10,22 @@ from torch import Tensor
 
 from omod_torch.io.array import Array
 
-AXES = {"q": "MW", "h": "MNW", "taps": "MNL", "symbols": "NW", "bits": "NWK", "indices": "NW"}
+AXES = {
+    "q": "MW",
+    "h": "MNW",
+    "taps": "MNL",
+    "symbols": "NW",
+    "bits": "NWK",
+    "indices": "NW",
+    "pilot_q": "PMW",
+    "pilots": "PNW",
+}
 """Each role's own axes, in the library's order. B and T may lead."""
+_PER_CHANNEL = ("h", "taps", "pilot_q", "pilots")
 
 LETTERS = (
     "B frames, T symbols per channel, M antennas, N users, W time or subcarrier, L taps, "
+    "P pilot symbols, "
     "K bits of a symbol, C real and imaginary part, I for W with those parts "
     "interleaved, 1 an axis of length 1"
 )
@@ -60,18 +71,26 @@ class Layout:
         return torch.from_numpy(np.ascontiguousarray(values, dtype=np.complex128))
 
 
-def _candidates(array: Array, role: str, letters: str | None, squeezed: bool) -> Iterator[Layout]:
-    """Every reading of `array` as `letters`, or in the library's order, with N `squeezed` out."""
+def _candidates(
+    array: Array, role: str, letters: str | None, squeezed: bool, slots: bool
+) -> Iterator[Layout]:
+    """Every reading of `array` as `letters`, or in the library's order, with N or P `squeezed` out.
+
+    In a file of `slots`, T may lead alone.
+    """
     own = AXES[role]
     if letters is None:
-        forms = [lead + own for lead in ("", "B", "BT")]
+        forms = [lead + own for lead in ("", "B", "BT", *"T" * slots)]
         forms += [form.replace("N", "") for form in forms if squeezed and "N" in form]
+        forms += [form.replace("P", "") for form in forms if squeezed and "P" in form]
         if role not in ("bits", "indices") and not np.iscomplexobj(array.peek()):
             pairs = [form + "C" for form in forms]
-            forms = pairs + forms if role in ("h", "taps") else pairs  # a channel may be real
+            forms = (
+                pairs + forms if role in ("h", "taps", "pilots") else pairs
+            )  # a channel may be real
     else:
         forms = [letters.upper()]
-        if len(set(forms[0])) < len(letters) or not set(own) - {"N"} <= set(forms[0]) <= set(
+        if len(set(forms[0])) < len(letters) or not set(own) - {"N", "P"} <= set(forms[0]) <= set(
             own + "BTC"
         ):
             raise ValueError(
@@ -83,8 +102,12 @@ def _candidates(array: Array, role: str, letters: str | None, squeezed: bool) ->
         fits = len(form) == len(array.shape) or (array.matlab and all(size == 1 for size in extra))
         if role == "q" and letters is None and len(form) > len(array.shape):
             continue  # any matrix would pass for a batch with W = 1
-        shared = role not in ("h", "taps") or layout.sizes.get("T", 1) == 1
-        if role in ("q", "symbols") and "C" not in form and not np.iscomplexobj(array.peek()):
+        shared = role not in _PER_CHANNEL or layout.sizes.get("T", 1) == 1
+        if (
+            role in ("q", "symbols", "pilot_q")
+            and "C" not in form
+            and not np.iscomplexobj(array.peek())
+        ):
             raise ValueError(
                 f"{array.name} is real: its axes must include C, the real and imaginary part"
             )
@@ -146,9 +169,10 @@ def _forms(
 def _agree(layouts: tuple[Layout, ...]) -> bool:
     first = {"B": 1, "T": 1} | layouts[0].sizes
     for layout in layouts:
-        sizes = {"B": 1, "T": 1, "N": 1} | layout.sizes
+        sizes = {"B": 1, "T": 1, "N": 1, "P": 1} | layout.sizes
         for letter in set("BT" + AXES[layout.role]):
-            shared = layout.role in ("h", "taps") and letter in "BT" and sizes[letter] == 1
+            free = "T" if layout.role == "pilot_q" else "BT" * (layout.role in _PER_CHANNEL)
+            shared = letter in free and sizes[letter] == 1
             if not shared and first.setdefault(letter, sizes[letter]) != sizes[letter]:
                 return False
     return min(first.values()) > 0 and first.get("L", 0) <= first.get("W", first.get("L", 0))
@@ -172,9 +196,9 @@ def resolve(
     for attempt in range(4):  # as they are; without N; without spare axes; with q interleaved
         options = [
             [
-                replace(layout, prefix=prefix if role == "q" else 0)
+                replace(layout, prefix=prefix if role in ("q", "pilot_q") else 0)
                 for form, order in _forms(array, role, axes.get(role), attempt)
-                for layout in _candidates(form, role, order, attempt > 0)
+                for layout in _candidates(form, role, order, attempt > 0, "pilots" in arrays)
             ]
             for role, array in arrays.items()
         ]

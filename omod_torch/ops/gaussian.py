@@ -82,7 +82,7 @@ def exact_normal(z: Tensor) -> tuple[Tensor, Tensor]:
     """φ(z) and Φ(z). The clamp keeps both clear of denormals, which are slow."""
     edge = 30.0 if z.dtype == torch.float64 else 10.0
     x = z.clamp(-edge, edge) * -math.sqrt(0.5)
-    return torch.exp(-x * x) / math.sqrt(2 * math.pi), 0.5 * torch.erfc(x)
+    return (-0.5 * math.log(2 * math.pi) - x * x).exp(), 0.5 * torch.erfc(x)
 
 
 def psi_derivative(z: Tensor) -> Tensor:

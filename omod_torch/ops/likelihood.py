@@ -89,6 +89,14 @@ def moments(
     return Moments(sign * (near_mean - ratio * spread), slope + ratio * spread * spread)
 
 
+def pull(xp: Math, q: Real, u: Real, half_step: Real, top: int, floor: Real | float | None) -> Real:
+    """`Moments.g` alone, which is less work for tensors."""
+    if top > 1 or floor is None:
+        return moments(xp, q, u, half_step, top, floor).g
+    density, cdf = xp.normal(q * u)
+    return q * density / (cdf + floor)
+
+
 def at_noise(xp: Math, p: Real, q: Real, sigma: Real, step: Real, adc: Adc) -> Moments:
     """`moments`, from p and the ADC's step in the units of σ."""
     return moments(xp, q, p * (1 / sigma), step * (0.5 / sigma), adc.top, adc.floor or None)

@@ -180,7 +180,10 @@ class SweepMath(TorchMath):
 
 
 class EagerOperator(Operator):
-    """An operator whose sweep is plain torch, on samples `[B, M, W, parts]`."""
+    """An operator whose sweep is plain torch, on samples `[B, M, parts, W]`.
+
+    With the parts as planes, a comparator's value broadcasts along contiguous memory.
+    """
 
     sweep_math: ClassVar[Any] = SweepMath
     q: Tensor
@@ -202,7 +205,7 @@ class EagerOperator(Operator):
 
     def _held(self, result: Any) -> Any:
         if isinstance(result, Total):
-            return result.value.expand_as(self.q).sum(2)[:, None]
+            return result.value.expand_as(self.q).sum(3)[:, None]
         return None if result is None else Samples(result.expand_as(self.q))
 
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
@@ -220,7 +223,7 @@ class EagerOperator(Operator):
 def _in_time(value: Any) -> Any:
     if isinstance(value, Samples):
         return value.data
-    return value.transpose(1, 2) if isinstance(value, Tensor) and value.ndim == 4 else value
+    return value.permute(0, 2, 3, 1) if isinstance(value, Tensor) and value.ndim == 4 else value
 
 
 def per_frame(x: Tensor) -> Tensor:

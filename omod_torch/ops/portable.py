@@ -9,14 +9,21 @@ from omod_torch.ops.ofdm import OfdmOperator, SubcarrierMatrices, for_frames
 from omod_torch.ops.operator import EagerOperator, Samples
 
 
+def _regrouped(x: Tensor, *order: int) -> Tensor:
+    """Pairs with their other axes in `order`. A complex number moves faster than two reals."""
+    if torch.compiler.is_compiling() or not x.is_contiguous():
+        return x.permute(*order, -1).contiguous()
+    return torch.view_as_real(torch.view_as_complex(x).permute(order).contiguous())
+
+
 def to_columns(x: Tensor, repeats: int) -> Tensor:
     """`[B, K, W, 2]` as `[C, W, K, T, 2]`: the frames of a channel are columns of one matrix."""
-    return x.unflatten(0, (-1, repeats)).permute(0, 3, 2, 1, 4).contiguous()
+    return _regrouped(x.unflatten(0, (-1, repeats)), 0, 3, 2, 1)
 
 
 def from_columns(x: Tensor) -> Tensor:
     """Undo `to_columns`."""
-    return x.permute(0, 3, 2, 1, 4).flatten(0, 1).contiguous()
+    return _regrouped(x, 0, 3, 2, 1).flatten(0, 1)
 
 
 class PortableMatrices(SubcarrierMatrices):
@@ -26,8 +33,8 @@ class PortableMatrices(SubcarrierMatrices):
     def multiply(a: Tensor, b: Tensor, adjoint: bool = False) -> Tensor:
         """a b, or aᴴ b."""
         left, right = torch.view_as_complex(a), torch.view_as_complex(b)
-        # Conjugating the thin factor spares a copy of the channel.
-        product = (right.mH @ left).mH.resolve_conj() if adjoint else left @ right
+        # The thin factor goes first, which is faster; conjugating it spares a copy of the channel.
+        product = (right.mH @ left).mH.resolve_conj() if adjoint else (right.mT @ left.mT).mT
         return torch.view_as_real(product.contiguous())
 
     @staticmethod
@@ -67,11 +74,16 @@ class PortableOperator(OfdmOperator, EagerOperator):
     def transform(x: Tensor, inverse: bool) -> Tensor:
         """The unitary DFT along W of `[..., W, 2]`."""
         transform = torch.fft.ifft if inverse else torch.fft.fft
-        return torch.view_as_real(transform(torch.view_as_complex(x.contiguous()), norm="ortho"))
+        return torch.view_as_real(transform(torch.view_as_complex(x), norm="ortho"))
+
+    @staticmethod
+    def paired(x: Tensor) -> Tensor:
+        """Planes as pairs."""
+        return torch.view_as_real(torch.complex(*x.unbind(-2)))
 
     def _hold(self, q: Tensor, h: Tensor, compact: bool) -> Tensor:
         h = self._on_tones(h)
-        self.q, self.h = q.flatten(0, 1), h.permute(0, 3, 1, 2, 4).contiguous()
+        self.q, self.h = q.flatten(0, 1).mT.contiguous(), _regrouped(h, 0, 3, 1, 2)
         return h.flatten(3).square().sum(3).mT
 
     def _keep(self, keep: Tensor, repeats: int) -> None:
@@ -85,19 +97,17 @@ class PortableOperator(OfdmOperator, EagerOperator):
         return self.h
 
     def in_time(self, samples: Samples) -> Tensor:
-        return samples.data
+        return samples.data.mT.contiguous()
 
     def wrong_codes(self) -> Tensor:
         return ~valid_codes(self.q, self.adc.top).all()
 
     def apply(self, s: Tensor) -> Tensor:
-        """A s, `[B, M, W, 2]`."""
         tones = self.matrices.multiply(self.h, to_columns(s / self.unit, self.repeats))
-        return self.transform(from_columns(tones), inverse=True)
+        return self.transform(from_columns(tones), inverse=True).mT.contiguous()
 
     def adjoint(self, x: Tensor) -> Tensor:
-        """Aᴴ x for `x [B, M, W, 2]`."""
-        tones = to_columns(self.transform(x, inverse=False), self.repeats)
+        tones = to_columns(self.transform(self.paired(x), inverse=False), self.repeats)
         return from_columns(self.matrices.multiply(self.h, tones, adjoint=True)) / self.unit
 
 

@@ -53,6 +53,10 @@ class RealOperator(PortableOperator):
     matrices, math, sweep_math = RealMatrices, _RationalMath, _RationalSweepMath
 
     @staticmethod
+    def paired(x: Tensor) -> Tensor:
+        return x.mT
+
+    @staticmethod
     def transform(x: Tensor, inverse: bool) -> Tensor:
         size = x.shape[-2]
         index = torch.arange(size, device=x.device)

@@ -24,6 +24,7 @@ from omod_torch.unfolding.messages import Belief, Denoised, Linear, Observation,
 from omod_torch.unfolding.symbols import BitPriors, Gaussian
 
 _DAMPING = 0.1
+_ADVANCE = 1.0  # symbols an iteration, by which the fit to a moving channel spreads from the pilots
 
 
 class Slot(NamedTuple):
@@ -167,6 +168,10 @@ class Loop:
         held = messages.metric(op, _for_comparators(weights.expand(len(factor), -1)))
         if self.turns in (1, 3):
             self.care = propagation.care_for(messages.coupling(op, held).strongest)
+        # The taps were fitted to the same noise, and so lean toward the symbols that they were given.
+        lean = factor * (self.channel.error @ weights)[..., None, None]
+        seen = seen._replace(gradient=seen.gradient - lean * self.symbols.mean)
+        factor = factor * self.unfitted
         linear = messages.lmmse(op, seen, held, factor, self.prior)
         shown = op.map(messages.unbias, linear, self.prior.mean)
         scatter = messages.scatter(op, shown, self.heard, slot.priors, slot.alphabet).clamp_min(1)
@@ -180,8 +185,10 @@ class Loop:
             slot.priors,
             alphabet=slot.alphabet,
         )
-        self.shown = Gaussian(found.seen, found.noise)
-        """Each symbol as the others and the codes show it."""
+        shown, known = Gaussian(found.seen, found.noise), self.groups.handed_back(self.faults)
+        last = (self.prior, seen.s, seen.gradient, factor * held.weights)
+        self.outcome = op, propagation.Outcome(factor, found.mean, shown, known, *last)
+        """The symbols' last estimate, and the operator that it was made on."""
         self.change = (
             float(found.change.sum() / (self.heard.sum() * slot.alphabet.energy / 2)) ** 0.5
         )
@@ -204,20 +211,28 @@ class Loop:
                 channel.find_offsets(
                     seen[self.data :], self.slot.pilots, channel.times[self.data :]
                 )
+        if channel.times is not None:  # the phase is known only near what has been decided
+            gaps = (channel.times[:, None] - channel.times[self.data :]).abs().amin(1)
+            near = gaps <= _ADVANCE * self.turns
+            seen, factor = seen * near[:, None, None], factor * near
+            self.change = self.change if near.all() else float("inf")
         channel.update(seen, factor / 2, weights, torch.view_as_complex(mean), variance.sum(3))
 
     def _doubt_of_channel(self, precision: Tensor) -> Tensor:
         """The variance that the taps' errors give a sample which they were not fitted to.
 
-        It sets `blur` too. The scale is such that the samples' leverages add up to the fit's.
+        The scale is such that the samples' leverages add up to the fit's. This also sets `blur`, the
+        product of both errors, and `unfitted`, the share of a deviation that the taps leave.
         """
-        error, (mean, variance) = _for_comparators(self.channel.error), self.symbols
-        self.blur = error * variance.mean((2, 3), keepdim=True).sum(1, keepdim=True)
-        doubt = error * mean.square().mean((2, 3), keepdim=True).sum(1, keepdim=True)
+        error, (mean, variance) = self.channel.error, self.symbols
+        self.blur, doubt = (
+            _for_comparators((error * x.mean((2, 3))[..., None]).sum(1)) for x in (variance, mean.square())
+        )
         odds, scale = (doubt * precision)[:, 0, :, 0], torch.ones_like(self.channel.fitted)
         for _ in range(3):
             used = self.op.subcarriers * (odds * scale / (1 + odds * scale)).sum(0)
             scale = (scale * (self.channel.fitted + 1e-9) / (used + 1e-9)).clamp(0.5, 10)
+        self.unfitted = (1 / (1 + odds * scale)).mean(1).view(-1, 1, 1, 1)
         return doubt * scale[:, None]
 
     def leftovers(self, shape: Tensor | float) -> Tensor:

@@ -24,7 +24,7 @@ from omod_torch.receivers.estimation import check_pilots
 from omod_torch.receivers.joint import Loop, Slot
 from omod_torch.receivers.slot_channel import SlotChannel
 from omod_torch.receivers.taps import Window
-from omod_torch.unfolding import fit
+from omod_torch.unfolding import fit, pairs
 from omod_torch.unfolding.decisions import decide_softly, report, with_dc_doubt
 from omod_torch.unfolding.detector import full_precision
 from omod_torch.unfolding.problem import Problem
@@ -239,7 +239,7 @@ class Receiver(nn.Module):
                 raise FloatingPointError("The receiver gave NaN on finite input: try complex128")
 
     def _result(self, loop: Loop, stated: bool) -> tuple[Any, Tensor]:
-        slot, op, data, sound = loop.slot, loop.op, loop.data, loop.sound
+        slot, (op, outcome), data, sound = loop.slot, loop.outcome, loop.data, loop.sound
         learned = loop.groups.handed_back(
             loop.faults._replace(noise=average(loop.noise, sound)[..., None])
         )
@@ -251,8 +251,9 @@ class Receiver(nn.Module):
         spread = math.sqrt(op.users * slot.alphabet.energy / 2 * op.used / op.subcarriers)
         problem = Problem(op, sigma, spread, slot.alphabet, slot.priors)
         found = decide_softly(
-            problem, loop.symbols.mean, loop.turns, with_dc_doubt(problem, loop.shown, learned)
+            problem, loop.symbols.mean, loop.turns, with_dc_doubt(problem, outcome.seen, learned)
         )
+        pairs.refine(problem, outcome, loop.care > 0.5, found)
         found.calibration = report(problem, learned)
         causes, most = fit.assess(problem, found, _HABITS)
         # If the pilots do not fit, the data may fit any of the users.
@@ -266,7 +267,7 @@ class Receiver(nn.Module):
         # Signs show each antenna's gain through its SNR, and the gain of all through nothing.
         h, scales = loop.channel.h[:data], sound / loop.noise if self.adc_bits == 1 else sound
         power = (
-            average(op.gains[:data].mean((0, 1)).T[None] * scales, sound) * op.subcarriers / op.used
+            average(loop.op.gains[:data].mean((0, 1)).T[None] * scales, sound) * op.subcarriers / op.used
         )
         scales = scales * (self.gain / power if self.adc_bits == 1 else self.gain)
         h, calibration = h * scales.sqrt().view(-1, 1, 1), found.calibration.map(lambda x: x[:1])
@@ -282,7 +283,7 @@ class Receiver(nn.Module):
             suspect=causes > 0,
             calibration=calibration,
             h=h.mean(0),
-            error_var=average(loop.channel.error[:data].mean(0) * scales, sound).view(()),
+            error_var=average(loop.channel.error[:data].mean((0, 1)) * scales, sound).view(()),
             h_by_symbol=h,
         ), causes
 

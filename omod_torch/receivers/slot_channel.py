@@ -54,8 +54,8 @@ class SlotChannel:
         )
         self.h = window.rows.new_zeros(self.shapes.shape[1], antennas, users, window.size)
         """`[S or 1, M, N, W]`."""
-        self.error = tones.new_ones(1, antennas)
-        """`[S or 1, M]` the expected |error|² of an entry of `h`."""
+        self.error = tones.new_ones(1, users, antennas)
+        """`[S or 1, N, M]` the expected |error|² of an entry of `h`."""
         self.fitted = tones.new_zeros(antennas)
         """`[M]` how many of each antenna's samples the fit has used up."""
 
@@ -107,9 +107,9 @@ class SlotChannel:
         at_times = at_times if isinstance(phases, int) else at_times * phases[:, None]
         self.h = at_times.contiguous() @ self.window.rows
         parts = vectors.unflatten(0, taps.shape[:3])
-        sizes = (parts.conj()[:, None] * (self._in_band @ parts)).real.sum((2, 3))
-        sizes = torch.einsum("is,ks,ikj->sj", self.shapes, self.shapes, sizes)
-        self.error, self.fitted = sizes.clamp_min(0) @ left / self.users, (1 - left).sum(0)
+        sizes = (parts.conj()[:, None] * (self._in_band @ parts)).real.sum(3)
+        sizes = torch.einsum("is,ks,iknj->snj", self.shapes, self.shapes, sizes)
+        self.error, self.fitted = sizes.clamp_min(0) @ left, (1 - left).sum(0)
 
     def _consult(self, move: Tensor, share: Tensor) -> None:
         """Divide the prior's message out of the estimate, ask the prior, and divide that out."""

@@ -1,7 +1,7 @@
 """The prepared problem: all that a network's layers ask of the frames."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,9 +9,8 @@ from torch import Tensor
 from omod_torch.link.constellation import Alphabet, Constellation
 from omod_torch.ops import likelihood
 from omod_torch.ops.operator import Message, per_frame
-from omod_torch.ops.steps import Math, Real, each_leaf
+from omod_torch.ops.steps import Math, Real, V, each_leaf
 from omod_torch.unfolding import faults, messages, symbols
-from omod_torch.unfolding.faults import Comparator
 from omod_torch.unfolding.priors import Prior
 from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.symbols import Gaussian
@@ -29,6 +28,16 @@ def as_pairs(x: Any) -> Any:
 def _like(result: Tensor, given: Tensor | None) -> Tensor:
     paired = given is None or not given.is_complex()
     return result if paired else torch.view_as_complex(result.contiguous())
+
+
+class _Scaled(NamedTuple, Generic[V]):
+    """A comparator, in units of its noise."""
+
+    scale: V
+    offset: V
+    half_step: V
+    weight: V
+    """Of its pull in the score."""
 
 
 class Prepared:
@@ -61,9 +70,9 @@ class Prepared:
         weights = self._curvature(noise, self.power) / self._curvature(noise, usual)
         self.metric = messages.metric(op, weights * found.trust)
         deviation = torch.maximum(noise + self.survey.doubt, noise_floor**2 * self.power).sqrt()
-        self._at = Comparator(
-            None, found.offset, found.trust * self.sigma[..., None], deviation, op.step
-        )
+        scale = 1 / deviation
+        weight = found.trust * self.sigma[..., None] * scale
+        self._at = _Scaled(scale, found.offset * scale, 0.5 * op.step * scale, weight)
 
     def _hold(self, problem: Problem, noise_floor: float) -> None:
         self.op, self.frames, self.power = problem.op, problem, problem.power()
@@ -218,24 +227,14 @@ def _project(xp: Math, x: Real, *, alphabet: Alphabet) -> Real:
     return symbols.into_hull(xp, x, alphabet)
 
 
-def _moments(
-    xp: Math, z: Real, q: Real, at: Comparator[Real], floor: Real | None, top: int
-) -> likelihood.Moments:
-    scale = 1 / at.deviation
-    g, slope = likelihood.moments(
-        xp, q, (z + at.offset) * scale, at.step * (0.5 * scale), top, floor
-    )
-    return likelihood.Moments(g * (at.trust * scale), slope)
-
-
 def _score(
-    xp: Math, z: Real, q: Real, at: Comparator[Real], floor: Real | None, *, top: int
+    xp: Math, z: Real, q: Real, at: _Scaled[Real], floor: Real | None, *, top: int
 ) -> tuple[Real]:
-    return (_moments(xp, z, q, at, floor, top).g,)
+    return (at.weight * likelihood.pull(xp, q, z * at.scale + at.offset, at.half_step, top, floor),)
 
 
 def _message(
-    xp: Math, z: Real, q: Real, at: Comparator[Real], floor: Real | None, *, top: int
+    xp: Math, z: Real, q: Real, at: _Scaled[Real], floor: Real | None, *, top: int
 ) -> tuple[Real, Real]:
-    g, slope = _moments(xp, z, q, at, floor, top)
-    return g, xp.total(slope)
+    g, slope = likelihood.moments(xp, q, z * at.scale + at.offset, at.half_step, top, floor)
+    return at.weight * g, xp.total(slope)

@@ -196,7 +196,7 @@ def _unpack(code: Code) -> None:
 
 
 def samples_in_time(samples: Tensor, shape: Geometry) -> Tensor:
-    """`unpack_samples`, with no gradient."""
+    """Time samples as `[B, M, W, 2]`, with no gradient."""
     count, blocks = len(samples), shape.samples[0]
     out, samples = (
         empty(count, blocks * LANES, shape.size, 2),
@@ -207,14 +207,14 @@ def samples_in_time(samples: Tensor, shape: Geometry) -> Tensor:
 
 
 def unpack_samples(samples: Tensor, shape: Geometry) -> Tensor:
-    """Time samples as `[B, M, W, 2]`, in plain torch."""
+    """Time samples as `[B, M, 2, W]`, in plain torch."""
     ordered = samples.index_select(2, fft.tables(shape.size)[1])
-    return ordered.permute(0, 1, 4, 2, 3).flatten(1, 2)[:, : shape.antennas]
+    return ordered.permute(0, 1, 4, 3, 2).flatten(1, 2)[:, : shape.antennas]
 
 
 def pack_samples(samples: Tensor, shape: Geometry) -> Tensor:
     """Undo `unpack_samples`."""
     missing = shape.samples[0] * LANES - shape.antennas
     padded = torch.nn.functional.pad(samples, (0, 0, 0, 0, 0, missing))
-    slotted = padded.index_select(2, fft.tables(shape.size)[1].argsort())
-    return slotted.unflatten(1, (-1, LANES)).permute(0, 1, 3, 4, 2).contiguous()
+    slotted = padded.index_select(3, fft.tables(shape.size)[1].argsort())
+    return slotted.unflatten(1, (-1, LANES)).permute(0, 1, 4, 3, 2).contiguous()
