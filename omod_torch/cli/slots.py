@@ -51,7 +51,7 @@ class Slots:
     ) -> None:
         if arguments.detector != "ep":
             raise ValueError(
-                f"{arguments.detector} needs a channel, and the file has only pilots: drop --detector"
+                f"{arguments.detector} needs h, and the file has only pilots: drop --detector"
             )
         taps, self.gain, places = (
             _stated(k, arguments, arrays) for k in ("taps", "gain", "pilot_symbols")

@@ -24,7 +24,7 @@ from omod_torch.unfolding.messages import Belief, Denoised, Linear, Observation,
 from omod_torch.unfolding.symbols import BitPriors, Gaussian
 
 _DAMPING = 0.1
-_ADVANCE = 1.0  # symbols an iteration, by which the fit to a moving channel spreads from the pilots
+_ADVANCE = 0.6  # symbols an iteration, by which the fit to a moving channel spreads from the pilots
 
 
 class Slot(NamedTuple):
@@ -168,7 +168,7 @@ class Loop:
         held = messages.metric(op, _for_comparators(weights.expand(len(factor), -1)))
         if self.turns in (1, 3):
             self.care = propagation.care_for(messages.coupling(op, held).strongest)
-        # The taps were fitted to the same noise, and so lean toward the symbols that they were given.
+        # The taps were fitted to the same noise, so they lean toward the symbols they were given.
         lean = factor * (self.channel.error @ weights)[..., None, None]
         seen = seen._replace(gradient=seen.gradient - lean * self.symbols.mean)
         factor = factor * self.unfitted
@@ -226,7 +226,8 @@ class Loop:
         """
         error, (mean, variance) = self.channel.error, self.symbols
         self.blur, doubt = (
-            _for_comparators((error * x.mean((2, 3))[..., None]).sum(1)) for x in (variance, mean.square())
+            _for_comparators((error * x.mean((2, 3))[..., None]).sum(1))
+            for x in (variance, mean.square())
         )
         odds, scale = (doubt * precision)[:, 0, :, 0], torch.ones_like(self.channel.fitted)
         for _ in range(3):

@@ -163,8 +163,8 @@ class Receiver(nn.Module):
             or q[:, 0].shape != pilot_q[:, 0].shape
         ):
             raise ValueError(
-                f"q must be complex [B, T, M, W], like pilot_q {list(pilot_q.shape)}, with a slot and "
-                f"a symbol or more; got {q.dtype} {list(q.shape)}"
+                f"q must be complex [B, T, M, W], like pilot_q {list(pilot_q.shape)}, and "
+                f"not empty; got {q.dtype} {list(q.shape)}"
             )
         if len({x.device for x in (q, pilot_q, pilots)}) > 1:
             raise ValueError("q, pilot_q and pilots must be on one device")
@@ -188,7 +188,7 @@ class Receiver(nn.Module):
         shape = [*q.shape[:2], users, size, self.constellation.bits_per_symbol]
         if prior_llr is not None and (list(prior_llr.shape) != shape or prior_llr.isnan().any()):
             raise ValueError(
-                f"prior_llr must have the shape of llr, {shape}, and no NaN; got {list(prior_llr.shape)}"
+                f"prior_llr must have llr's shape {shape} and no NaN; got {list(prior_llr.shape)}"
             )
         need = (
             8 * (q.shape[1] + pilots.shape[1]) * q[0, 0].numel() * 12
@@ -267,7 +267,9 @@ class Receiver(nn.Module):
         # Signs show each antenna's gain through its SNR, and the gain of all through nothing.
         h, scales = loop.channel.h[:data], sound / loop.noise if self.adc_bits == 1 else sound
         power = (
-            average(loop.op.gains[:data].mean((0, 1)).T[None] * scales, sound) * op.subcarriers / op.used
+            average(loop.op.gains[:data].mean((0, 1)).T[None] * scales, sound)
+            * op.subcarriers
+            / op.used
         )
         scales = scales * (self.gain / power if self.adc_bits == 1 else self.gain)
         h, calibration = h * scales.sqrt().view(-1, 1, 1), found.calibration.map(lambda x: x[:1])

@@ -11,6 +11,7 @@ from torch import Tensor
 from omod_torch.link.constellation import Constellation
 from omod_torch.ops.ofdm import SubcarrierMatrices
 from omod_torch.unfolding import messages, symbols
+from omod_torch.unfolding.decisions import decide_softly
 from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.propagation import Outcome
 from omod_torch.unfolding.result import Detection
@@ -22,6 +23,7 @@ CLOSE = 0.5
 # The other users may have settled on a wrong peak too. Their priors are widened by this many times
 # what their coupling adds to the error of a linear estimate.
 _DOUBT = 5.0
+_HEDGE = 3.5  # the same for the LLRs, on what users other than the partner add
 _MOST_VALUES = 2**22
 
 
@@ -49,8 +51,10 @@ def refine(problem: Problem, outcome: Outcome, wanted: Tensor, result: Detection
     closeness = closeness.sum(3) / op.used * (1 - torch.eye(op.users, device=plain.device))
     strength, partner = closeness.max(2)
     frame, user = (strength > CLOSE).nonzero().unbind(1)
-    if not len(frame):
-        return
+    assert result.llr is not None
+    result.llr = result.llr.clone()
+    beyond = coupling.excess - (strength[..., None] * diagonal)[..., None]  # of the partner's share
+    hedge = _HEDGE * beyond.clamp_min(0) / factor
 
     prior = Gaussian(outcome.prior.mean, outcome.prior.variance + _DOUBT * coupling.excess / factor)
     seen = messages.Observation(outcome.s, outcome.gradient, *(None,) * 3)  # type: ignore[arg-type]
@@ -61,9 +65,7 @@ def refine(problem: Problem, outcome: Outcome, wanted: Tensor, result: Detection
     )
     precision = (linear.shift * factor)[..., 0]
     size = max(1, _MOST_VALUES // (op.subcarriers << problem.alphabet.bits_per_symbol))
-    assert result.llr is not None
-    result.llr = result.llr.clone()
-    for b, n in zip(frame.split(size), user.split(size), strict=True):
+    for b, n in zip(frame.split(size), user.split(size), strict=True) if len(frame) else ():
         both = torch.stack((n, partner[b, n]), 1)
         block = covariance[b[:, None, None], both[:, :, None], both[:, None]]
         at = (b[:, None], both)
@@ -73,6 +75,16 @@ def refine(problem: Problem, outcome: Outcome, wanted: Tensor, result: Detection
         points = problem.alphabet.from_bits(bits, mean.dtype)
         result.llr[frames[b], n], result.bits[frames[b], n] = llr - known, bits
         result.symbols[frames[b], n] = torch.view_as_real(points)
+    result.llr[frames] = _hedged(problem, outcome.seen, hedge, result.llr[frames])
+
+
+def _hedged(problem: Problem, seen: Gaussian[Tensor], variance: Tensor, llr: Tensor) -> Tensor:
+    """`llr`, no surer than with `variance` more. Three users or more may share a wrong peak."""
+    wide = decide_softly(problem, seen.mean, 0, Gaussian(seen.mean, seen.variance + variance)).llr
+    given = [x for x in problem.priors if x is not None]
+    known = torch.cat(given, -1)[..., : llr.shape[-1]] if given else 0
+    most = (wide + known).abs().clamp_min(1e-3)
+    return (llr + known).clamp(-most, most) - known
 
 
 def _pair_llrs(
