@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench docs
 
 # Train DIEM at 16-QAM, 128x10, and evaluate it. A second call finds the results in place.
 run: .venv/installed
@@ -18,8 +18,13 @@ lint: .venv/installed
 	$(BIN)/mypy
 
 bench: .venv/installed
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed $(if $(AGAINST),--against $(AGAINST))
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.launches
+
+# The manual, as a site in site/.
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
 
 .venv/installed: requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info[:2] < (3, 14) else "Python 3.11 to 3.13 is needed: make PYTHON=python3.12")'

@@ -19,7 +19,7 @@ from benchmarks.timing import machine, median_seconds
 
 USUAL = (128, 10, 256)
 AWKWARD = [(128, 10, 600), (128, 10, 1200), (128, 10, 1536), (100, 10, 256), (129, 10, 256)]
-LARGE = [(256, 20, 512), (512, 20, 1024)]
+LARGE = [(128, 10, 4096), (256, 20, 512), (512, 20, 1024)]
 
 _FIRST_RESULT = """
 import torch, omod_torch as omod

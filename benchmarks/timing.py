@@ -1,5 +1,6 @@
 """Time several jobs in turn, so that a busy machine slows them all alike."""
 
+import functools
 import platform
 import statistics
 import time
@@ -9,27 +10,34 @@ from typing import TypeVar
 import llvmlite.binding as llvm
 import torch
 
+from omod_torch.simd.jit import LANES
+
 Key = TypeVar("Key", bound=Hashable)
 
 
-def median_seconds(
-    jobs: Mapping[Key, Callable[[], object]], rounds: int, device: str = "cpu"
-) -> dict[Key, float]:
-    """Each job's median time. Before each timed call the job runs once untimed."""
+def seconds(job: Callable[[], object], device: str = "cpu") -> float:
+    """The time of one call, after one that is not timed. Short calls are repeated."""
 
     def now() -> float:
         if device.startswith("cuda"):
             torch.cuda.synchronize(device)
         return time.perf_counter()
 
-    times: dict[Key, list[float]] = {key: [] for key in jobs}
-    for _ in range(rounds):
-        for key, job in jobs.items():
-            job()
-            start = now()
-            job()
-            times[key].append(now() - start)
-    return {key: statistics.median(values) for key, values in times.items()}
+    job()
+    start, calls = now(), 0
+    while not calls or now() - start < 0.02:
+        job()
+        calls += 1
+    return (now() - start) / calls
+
+
+def medians(timers: Mapping[Key, Callable[[], float]], rounds: int) -> dict[Key, float]:
+    times = [{key: timer() for key, timer in timers.items()} for _ in range(rounds)]
+    return {key: statistics.median(each[key] for each in times) for key in timers}
+
+
+def median_seconds(jobs: Mapping[Key, Callable[[], object]], rounds: int) -> dict[Key, float]:
+    return medians({key: functools.partial(seconds, job) for key, job in jobs.items()}, rounds)
 
 
 def machine(device: str) -> str:
@@ -38,5 +46,5 @@ def machine(device: str) -> str:
         if device.startswith("cuda")
         else llvm.get_host_cpu_name()
     )
-    threads = torch.get_num_threads()
-    return f"{name} ({platform.machine()}), {threads} threads, torch {torch.__version__}"
+    setup = f"{torch.get_num_threads()} threads, vectors of {LANES}, torch {torch.__version__}"
+    return f"{name} ({platform.machine()}), {setup}"

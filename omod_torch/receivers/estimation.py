@@ -6,6 +6,7 @@ the detectors' operator, and on the likelihood step of `ep`.
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -13,14 +14,18 @@ from torch import Tensor
 
 from omod_torch.guards.arguments import choice, integer, number, tensor
 from omod_torch.link import adc
-from omod_torch.link.ofdm import frequency_response
+from omod_torch.link.channels import ShortWindowWarning
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.select import operator_class
 from omod_torch.receivers.antennas import average, disturbance, new_gains
-from omod_torch.receivers.taps import Basis
+from omod_torch.receivers.taps import Basis, Window
 from omod_torch.unfolding import faults, messages
 
 ESTIMATORS = ("least_squares", "bayesian")
+# The loop converges about quadratically: after a step this small in the logarithm of the error, of
+# the noise and of the gains, the next gains a few percent at most.
+_SETTLED, _FEW_FLIPS = 0.25, 0.004
+_STALE = 0.02  # the change in the taps' precision for which a new profile is taken up
 
 
 class ChannelEstimate(NamedTuple):
@@ -54,9 +59,10 @@ def estimate_channel(
         noise_var: a float or `[B]`.
         taps: the length of the impulse responses.
         gain: the mean of |h|². Signs cannot reveal it at high SNR, so it must be known.
-        method: `bayesian` runs `iterations` of expectation propagation under a Gaussian prior on
-            the taps, and learns each antenna's gain, offsets and wrong signs. A stuck antenna gets
-            the channel 0. `least_squares` takes the ADC for a gain and white distortion.
+        method: `bayesian` runs up to `iterations` of expectation propagation under a Gaussian
+            prior on the taps, and learns each antenna's gain, offsets and wrong signs. A stuck
+            antenna gets the channel 0. `least_squares` takes the ADC for a gain and white
+            distortion.
         learn_profile: learn each user's power in each tap from the antennas; otherwise the
             prior gives all taps and users equal power.
         adc_step: a float or `[B]`; by default the step for the mean input power.
@@ -112,32 +118,37 @@ def check_pilots(pilot_q: Tensor, pilots: Tensor, taps: int) -> None:
 
 
 class _TapModel:
-    """Moves between taps `[B, N · L, M]`, in double precision, and the operator's unknowns."""
+    """Moves between taps `[B, N · L, M]` and the operator's unknowns."""
 
     def __init__(self, pilots: Tensor, taps: int, antennas: int) -> None:
-        self.users, self.size = pilots.shape[2:]
-        self.taps, self.antennas, self.dtype = taps, antennas, pilots.dtype
+        self.users, self.taps, self.antennas = pilots.shape[2], taps, antennas
         self.used = float(pilots.any(2).float().mean())
-        wide = pilots.to(torch.complex128)
-        lags = torch.fft.ifft(torch.einsum("bpiw,bpjw->bijw", wide.conj(), wide), norm="forward")
-        delay = torch.arange(taps, device=pilots.device)
-        blocks = lags[..., (delay[:, None] - delay) % self.size]
-        self.gram = blocks.transpose(2, 3).flatten(3).flatten(1, 2)
-        self.rows = frequency_response(
-            torch.eye(taps, dtype=self.dtype, device=pilots.device), self.size
+        self.window = Window(
+            torch.arange(taps, device=pilots.device), pilots.shape[3], pilots.dtype
         )
+        self.products = torch.einsum("bpiw,bpjw->bijw", pilots.conj(), pilots)
+        self.gram = self.window.gram(self.products)
 
     def project(self, x: Tensor) -> Tensor:
-        taps = torch.view_as_complex(x) @ self.rows.mH
-        return taps.reshape(-1, self.antennas, self.users * self.taps).mT.to(torch.complex128)
+        taps = torch.view_as_complex(x) @ self.window.rows.mH
+        return taps.reshape(-1, self.antennas, self.users * self.taps).mT
 
     def response(self, taps: Tensor) -> Tensor:
-        return taps.mT.reshape(-1, self.users, self.taps).to(self.dtype) @ self.rows
+        return taps.mT.reshape(-1, self.users, self.taps) @ self.window.rows
+
+    def check_window(self, gradient: Tensor, move: Tensor) -> None:
+        """Warn of taps beyond the window, from a `gradient` and the fit's `move` along it."""
+        some = slice(None, None, max(1, self.antennas // 16))
+        gradient = torch.view_as_complex(gradient).unflatten(0, (-1, self.antennas))[:, some]
+        moved = self.response(move[..., some]).view_as(gradient)
+        left = gradient - (self.products[:, None] * moved[:, :, None]).sum(3)
+        if len(missed := self.window.missed(left)):
+            warnings.warn(self.window.advice(missed), ShortWindowWarning, stacklevel=5)
 
 
 def _per_antenna(x: Tensor, antennas: int) -> Tensor:
-    """A value per frame of the operator, as `[B, 1, M]` in double precision."""
-    return x.reshape(-1, 1, antennas).double()
+    """A value per frame of the operator, as `[B, 1, M]`."""
+    return x.reshape(-1, 1, antennas)
 
 
 def _least_squares(op: OfdmOperator, model: _TapModel, sigma: Tensor) -> tuple[Tensor, Tensor]:
@@ -145,9 +156,14 @@ def _least_squares(op: OfdmOperator, model: _TapModel, sigma: Tensor) -> tuple[T
     if op.antennas * op.subcarriers < model.users * model.taps:
         raise ValueError("Least squares needs at least N · taps pilot samples: send more pilots")
     matched, noise = messages.bussgang(op, sigma, op.users / 2)
-    inverse = torch.linalg.pinv(model.gram, rtol=1e-6, hermitian=True)
-    rank = (inverse * model.gram.mT).sum((1, 2)).real
-    return inverse @ model.project(matched), rank * _per_antenna(noise, model.antennas).mean((1, 2))
+    gram = model.gram.to(torch.complex128)
+    inverse = torch.linalg.pinv(gram, rtol=1e-6, hermitian=True)
+    rank, mean = (
+        (inverse * gram.mT).sum((1, 2)).real,
+        inverse.to(model.gram) @ model.project(matched),
+    )
+    model.check_window(matched, mean)
+    return mean, rank * _per_antenna(noise, model.antennas).mean((1, 2))
 
 
 def _by_real_antenna(op: OfdmOperator, antennas: int) -> faults.Grouping:
@@ -179,14 +195,17 @@ def _propagate(
     power = for_op(torch.full_like(sigma, op.users / 2))
     survey = faults.survey(op, power, sigma.square(), groups, model.used)
     known, belief = survey.faults, messages.first_belief(power, survey.curvature)
-    sound = known.trust.amax(3).double()
-    total = noise = stated = (
-        _per_antenna(sigma.square(), antennas) + faults.LEAST_NOISE * op.users / 2
-    )
+    sound = known.trust.amax(3)
+    stated = _per_antenna(sigma.square(), antennas) + faults.LEAST_NOISE * op.users / 2
+    total = noise = stated
     profile = torch.full_like(model.gram[..., :1].real, 0.5 / model.taps)
     basis, gains = Basis.of(model.gram, profile), sound
-    mean = model.gram.new_zeros(*model.gram.shape[:2], antennas)
+    mean, error = (
+        model.gram.new_zeros(*model.gram.shape[:2], antennas),
+        torch.full_like(sound, 1e10),
+    )
     for k in range(1, iterations + 1):
+        before = mean, error, total, gains, known.flip_rate
         at = groups.handed_back(known)._replace(noise=for_op(noise))
         seen = messages.observe(op, belief, at, power)
         if k > 1:
@@ -196,27 +215,37 @@ def _propagate(
         precision = _per_antenna(precision, antennas)
         pull = basis.vectors.mH @ (model.project(seen.gradient) + precision * (model.gram @ mean))
         if op.adc.top > 1:
-            gains = new_gains(pull, basis.values * precision, gains, sound)
+            gains = new_gains(pull, (basis.values * precision).double(), gains, sound).to(gains)
         elif k > 1:
             excess, information = (
-                _per_antenna(x.sum((2, 3)), antennas) for x in seen.evidence[2:4]
+                _per_antenna(x.sum((2, 3)), antennas).double() for x in seen.evidence[2:4]
             )
             doubt = _per_antenna(belief.variance[:, 0, 0, 0], antennas)
-            total = disturbance(noise, doubt, excess, information, sound)
+            total = disturbance(noise, doubt, excess, information, sound).to(noise)
             noise = torch.maximum(total - doubt, stated / 2)
         variance = gains / (1 + gains * precision * basis.values)
         mean, error = (
             basis.vectors @ (variance * pull),
             (variance * basis.values).sum(1, keepdim=True),
         )
-        if k == iterations:
+        changes = (
+            (before[1] + 1e-20) / (error + 1e-20),
+            total / before[2],
+            (gains + 1e-9) / (before[3] + 1e-9),
+        )
+        settled = all(average(x.log().square(), sound).amax() < _SETTLED**2 for x in changes)
+        if k == iterations or (settled and (known.flip_rate - before[4]).amax() < _FEW_FLIPS):
             break
         if learn_profile:
-            basis = Basis.of(model.gram, _profile(mean, basis, variance) * (model.users / 2))
+            shown = _profile(mean, basis, variance) * (model.users / 2)
+            heard = precision.mean(2, keepdim=True) * model.gram.diagonal(0, 1, 2).real[..., None]
+            if ((1 / shown + heard) / (1 / profile + heard)).log().abs().mean(1).amax() > _STALE:
+                basis, profile = Basis.of(model.gram, shown), shown
         leverage, power = error / (op.antennas * op.subcarriers), for_op(gains * (op.users / 2))
         extrinsic = leverage / (1 - (leverage * precision).clamp_max(0.98))
         site = seen.site._replace(precision=for_op(precision))
         belief = messages.Belief(torch.view_as_real(model.response(mean)), for_op(extrinsic), site)
+    model.check_window(seen.gradient, precision * (mean - before[0]))
     gains = sound / total / average(1 / total, sound)
     return mean * gains.sqrt(), average(error * gains, sound).flatten()
 

@@ -197,6 +197,7 @@ class Loop:
         belief = messages.believe(
             op, seen, held, messages.lmmse(op, seen, held, factor, self.prior)
         )
+        assert belief.s is not None
         return belief._replace(s=belief.s * self.heard + self.known)
 
     def _in_frequency(self, samples: Samples) -> Tensor:
@@ -221,7 +222,7 @@ class Loop:
     def _doubt_of_channel(self, precision: Tensor) -> Tensor:
         """The variance that the taps' errors give a sample which they were not fitted to.
 
-        The scale is such that the samples' leverages add up to the fit's. This also sets `blur`, the
+        Its scale makes the samples' leverages add up to the fit's. This also sets `blur`, the
         product of both errors, and `unfitted`, the share of a deviation that the taps leave.
         """
         error, (mean, variance) = self.channel.error, self.symbols

@@ -131,14 +131,12 @@ class Receiver(nn.Module):
                         torch.cat((given, given.new_zeros(pilots.shape[1], *given.shape[1:])))
                     )
                 codes = torch.view_as_real(torch.cat((q[b], pilot_q[b])).to(pilots.dtype))
-                scales = (
-                    (x.view(1, 1, 1, 1))
-                    for x in (noise[b] / (2 * self.gain), step[b] / self.gain**0.5)
-                )
+                own = (noise[b] / (2 * self.gain)).view(1, 1, 1, 1), step[b] / self.gain**0.5
                 slot = Slot(
                     codes,
                     pilots[b].resolve_conj(),
-                    *scales,
+                    own[0],
+                    own[1],
                     priors,
                     self.constellation,
                     self.adc_bits,
@@ -278,7 +276,8 @@ class Receiver(nn.Module):
         )
         calibration.noise_var = 2 * average(loop.noise * scales, sound).view(1)
         return Reception(
-            *(torch.view_as_complex(x[:data] * mask) for x in (found.estimate, found.symbols)),
+            torch.view_as_complex(found.estimate[:data] * mask),
+            torch.view_as_complex(found.symbols[:data] * mask),
             found.bits[:data] * mask,
             found.iterations[:data],
             found.llr[:data].clamp(-most, most) * mask,

@@ -90,7 +90,7 @@ def minimise(
         _State(start, start, torch.zeros_like(m_step.sigma)),
         range(1, max_iterations + 1),
         result=lambda state: state.s,
-        watch=recorder and watch,
+        watch=watch if recorder else None,
         patience=op.patience,
     )
     return s, iterations

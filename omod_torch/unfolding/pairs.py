@@ -82,7 +82,8 @@ def _hedged(problem: Problem, seen: Gaussian[Tensor], variance: Tensor, llr: Ten
     """`llr`, no surer than with `variance` more. Three users or more may share a wrong peak."""
     wide = decide_softly(problem, seen.mean, 0, Gaussian(seen.mean, seen.variance + variance)).llr
     given = [x for x in problem.priors if x is not None]
-    known = torch.cat(given, -1)[..., : llr.shape[-1]] if given else 0
+    known = torch.cat(given, -1)[..., : llr.shape[-1]] if given else llr.new_zeros(())
+    assert wide is not None
     most = (wide + known).abs().clamp_min(1e-3)
     return (llr + known).clamp(-most, most) - known
 

@@ -181,7 +181,7 @@ def propagate(
         watch(given, first, slice(None))
     turns = range(2, max_iterations + 1)
     iterations, outcome = iterate(
-        body, given, first, turns, result=_outcome, watch=recorder and watch
+        body, given, first, turns, result=_outcome, watch=watch if recorder else None
     )
     return outcome._replace(iterations=iterations)
 

@@ -16,7 +16,8 @@ from omod_torch.simd import recording
 from omod_torch.simd.lowering import Unrecordable, look_up
 from omod_torch.unfolding.result import Trace
 
-Given, State = TypeVar("Given"), TypeVar("State")
+Given = TypeVar("Given")
+State = TypeVar("State")
 _LONGEST_TABLE = 20_000
 _FIRST_BUDGET = 6
 
@@ -184,7 +185,7 @@ def _unwatched(
             held = (torch.where(done.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
             state, last = _rebuilt(state, held), torch.where(done, last, k)
             needed, done = needed.maximum(~done * turn.needed), done | ending.flatten()
-        count, most = torch.stack((done.sum(), needed.max())).tolist()
+        most, count = divmod(int(needed.max() * (len(done) + 1) + done.sum()), len(done) + 1)
         if most <= budget:
             return state, done, last, count, most + most // 2 + 1
         budget *= 3

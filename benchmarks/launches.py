@@ -1,0 +1,56 @@
+"""What the portable path asks of a device, as counts: python -m benchmarks.launches [--compile]
+
+An operation is one call of a kernel; views are left out. Its traffic is the size of its inputs and
+outputs. A wait is a value that the host reads. `--compile` also times `torch.compile` on the CPU.
+"""
+
+import argparse
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from benchmarks.jobs import Jobs
+from benchmarks.timing import median_seconds
+
+_WAITS = ("_local_scalar_dense", "nonzero", "equal")
+
+
+class Counts(TorchDispatchMode):
+    operations = traffic = waits = 0
+
+    def __torch_dispatch__(
+        self, function: Any, _: Any, given: Any = (), options: Any = None
+    ) -> Any:
+        result, name = function(*given, **(options or {})), function.overloadpacket.__name__
+        if name in _WAITS:
+            self.waits += 1
+        elif not function.is_view and name != "_unsafe_view" and "empty" not in name:
+            tensors = [x for x in tree_leaves((given, result)) if isinstance(x, Tensor)]
+            self.operations += 1
+            self.traffic += sum(min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors)
+        return result
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--compile", action="store_true")
+    jobs, given = Jobs("cpu"), parser.parse_args()
+    print("| detector | iterations | operations | MB | waits |\n" + "| --- " * 5 + "|")
+    for name in ("diem", "deep_amp", "ep", "box_aiem"):
+        job = jobs.detection(jobs.detector(name, backend="portable", check_inputs=False), 1)
+        with Counts() as seen:
+            result = job()
+        counts = int(result.iterations), seen.operations, round(seen.traffic / 1e6), seen.waits
+        print(f"| `{name}`", *counts, sep=" | ", end=" |\n")
+    for name in ("diem", "deep_amp") if given.compile else ():
+        model = jobs.detector(name, backend="portable")
+        both = {"eager": model, "compiled": torch.compile(model, fullgraph=True)}
+        times = median_seconds({way: jobs.detection(x, 4) for way, x in both.items()}, 5)
+        print(name, *(f"{way}: {250 * value:.1f} ms a frame" for way, value in times.items()))
+
+
+if __name__ == "__main__":
+    main()
