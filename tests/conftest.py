@@ -1,6 +1,7 @@
 import os
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -28,3 +29,40 @@ def quiet():
         warnings.simplefilter("ignore", OutsideTrainingWarning)
         warnings.simplefilter("ignore", MismatchWarning)
         yield
+
+
+@pytest.fixture
+def detect(tmp_path):
+    """Runs omod-detect on a file, or on arrays that it saves first."""
+    from frame_files import save
+
+    from omod_torch.cli.detect import main
+
+    def call(held, *options, name="in.npz"):
+        path = save(tmp_path / name, held) if isinstance(held, dict) else held
+        main(
+            [
+                *map(str, path if isinstance(path, list) else [path]),
+                "--qam",
+                "16",
+                "--output",
+                str(tmp_path / "out.npz"),
+                "--overwrite",
+                *options,
+            ]
+        )
+        return dict(np.load(tmp_path / "out.npz"))
+
+    return call
+
+
+@pytest.fixture
+def refused(detect, capsys, tmp_path):
+    def call(*arguments, **options):
+        (tmp_path / "out.npz").unlink(missing_ok=True)
+        with pytest.raises(SystemExit):
+            detect(*arguments, **options)
+        assert not list(tmp_path.glob("*out*"))
+        return capsys.readouterr().err
+
+    return call

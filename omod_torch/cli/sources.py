@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
@@ -47,7 +47,9 @@ def _choose_groups(content: dict[str, Any]) -> None:
             content["defaults"] = [*defaults, {f"override /{group}": content.pop(group)}]
 
 
-class _Source(FileConfigSource):
+class FileConfigSource(file_config_source.FileConfigSource):
+    """A launcher's worker registers Hydra's reader again, and lets one of this name stay."""
+
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(
             os.path.realpath(os.path.join(self.path, self._normalize_file_name(config_path)))
@@ -65,4 +67,4 @@ class _Source(FileConfigSource):
 
 def install() -> None:
     Plugins.instance()  # registers Hydra's own reader first
-    SourcesRegistry.instance().types["file"] = _Source
+    SourcesRegistry.instance().types["file"] = FileConfigSource

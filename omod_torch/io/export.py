@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, integer
+from omod_torch.io.devices import follow_inputs
 from omod_torch.io.files import atomic
 from omod_torch.io.models import check_finite
 from omod_torch.ops.real import RealOperator
@@ -111,6 +112,7 @@ def _write_graph(model: Network | Bundle, path: Path, size: Any, real: bool) -> 
     shapes = [{0: torch.export.Dim("batch")}] * 3
     program = torch.export.export(_Graph(model, real).eval(), inputs, dynamic_shapes=shapes)
     if not real:
+        follow_inputs(program)
         torch.export.save(program, path)
         return
     try:
@@ -127,4 +129,5 @@ def _write_graph(model: Network | Bundle, path: Path, size: Any, real: bool) -> 
         dynamic_shapes=shapes,
         external_data=False,
         verbose=False,
+        optimize=False,  # runtimes do that, and far faster
     )

@@ -25,6 +25,7 @@ ESTIMATORS = ("least_squares", "bayesian")
 # The loop converges about quadratically: after a step this small in the logarithm of the error, of
 # the noise and of the gains, the next gains a few percent at most.
 _SETTLED, _FEW_FLIPS = 0.25, 0.004
+_LEAST_SHARE = 1e-3  # of the mean power, in any tap
 _STALE = 0.02  # the change in the taps' precision for which a new profile is taken up
 
 
@@ -234,13 +235,14 @@ def _propagate(
             (gains + 1e-9) / (before[3] + 1e-9),
         )
         settled = all(average(x.log().square(), sound).amax() < _SETTLED**2 for x in changes)
-        if k == iterations or (settled and (known.flip_rate - before[4]).amax() < _FEW_FLIPS):
-            break
-        if learn_profile:
-            shown = _profile(mean, basis, variance) * (model.users / 2)
+        settled = settled and (known.flip_rate - before[4]).amax() < _FEW_FLIPS
+        if learn_profile and k < iterations:
+            shown = _profile(mean, basis, variance, gains) * (model.users / 2)
             heard = precision.mean(2, keepdim=True) * model.gram.diagonal(0, 1, 2).real[..., None]
             if ((1 / shown + heard) / (1 / profile + heard)).log().abs().mean(1).amax() > _STALE:
-                basis, profile = Basis.of(model.gram, shown), shown
+                basis, profile, settled = Basis.of(model.gram, shown), shown, False
+        if k == iterations or settled:
+            break
         leverage, power = error / (op.antennas * op.subcarriers), for_op(gains * (op.users / 2))
         extrinsic = leverage / (1 - (leverage * precision).clamp_max(0.98))
         site = seen.site._replace(precision=for_op(precision))
@@ -250,8 +252,13 @@ def _propagate(
     return mean * gains.sqrt(), average(error * gains, sound).flatten()
 
 
-def _profile(mean: Tensor, basis: Basis, variance: Tensor) -> Tensor:
-    """A step of EM for the share of the power in each user's taps. Strong antennas count more."""
-    spread = basis.vectors.abs().square() @ variance.sum(2, keepdim=True)
-    profile = mean.abs().square().sum(2, keepdim=True) / 2 + spread + 1e-30
+def _profile(mean: Tensor, basis: Basis, variance: Tensor, gains: Tensor) -> Tensor:
+    """The share of the power in each user's taps. Strong antennas count more.
+
+    This is MacKay's fixed point: the energy found, over the share that the pilots determine.
+    """
+    squares = basis.vectors.abs().square()
+    determined = squares @ (gains - variance).sum(2, keepdim=True) / squares.sum(2, keepdim=True)
+    profile = mean.abs().square().sum(2, keepdim=True) / (determined + 1e-20) + 1e-30
+    profile = profile + _LEAST_SHARE * profile.mean(1, keepdim=True)
     return profile / profile.sum(1, keepdim=True)

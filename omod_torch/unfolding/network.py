@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
@@ -22,8 +21,6 @@ from omod_torch.unfolding.stopping import Recorder
 from omod_torch.unfolding.symbols import Gaussian
 
 State = TypeVar("State")
-Weights = SimpleNamespace
-"""One layer's parameters by name, and its number from 0 as `index`."""
 
 _KNOTS = 12
 MOST_LAYERS = 10_000
@@ -34,6 +31,18 @@ _CONSTRAINTS: dict[str, tuple[str, Callable[[Tensor], Tensor], Callable[[Tensor]
     "fraction": ("logit_", torch.sigmoid, torch.logit),
 }
 EXTRA_STATE = "_extra_state"
+
+
+class Weights:
+    """One layer's parameters by name, and its number from 0 as `index`."""
+
+    def __init__(self, index: int, **values: Tensor) -> None:
+        self.index, self._values = index, values
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name == "_values" or name not in self._values:
+            raise AttributeError(f"There is no weights.{name}: declare it with per_layer")
+        return self._values[name]
 
 
 class Readout(NamedTuple):
@@ -230,7 +239,7 @@ class Network(Detector, Generic[State]):
         table = {name: rows.unbind() for name, rows in self.weights_for(ready, state).items()}
         recorder = Recorder(op.zeros(), keep_iterates=True) if problem.trace else None
         for k in range(self.depth):
-            weights = SimpleNamespace(index=k, **{name: rows[k] for name, rows in table.items()})
+            weights = Weights(k, **{name: rows[k] for name, rows in table.items()})
             state = self.layer(ready, state, weights)
             s = self._checked(problem, state)
             if recorder is not None:

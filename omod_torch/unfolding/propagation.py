@@ -21,6 +21,7 @@ Posterior = Callable[[Math, Gaussian[Real], BitPriors[Real]], Gaussian[Real]]
 _COUPLED, _PATIENCE = (0.3, 0.6), 6
 _CAREFUL, _CAREFUL_STEP = Feedback(own=0.7, least=0.01, damping=0.4), 0.7
 _LEAST_SLOPE = 1e-3
+_JUMP = 0.1  # a flip rate that moves this far is not yet learned, however easy the symbols are
 _STALE = 0.25  # the relative error in the antennas' weights at which the Gram matrix is redone
 
 
@@ -164,7 +165,8 @@ def propagate(
         found = denoise(given, linear, prior.mean, old.found.mean)
         change = op.pooled(per_frame(found.change / dimensions)) / (op.repeats * op.users * energy)
         enough = (tol * (1 - how.damping) / (1 - min(damping, 0.1))).square()
-        return _State(found, prior, seen, factor, known, held), change <= enough
+        jump = (known.flip_rate - old.known.flip_rate).abs().amax((2, 3), keepdim=True)
+        return _State(found, prior, seen, factor, known, held), (change <= enough) & (jump < _JUMP)
 
     def watch(given: _Given, new: _State, index: Tensor | slice) -> None:
         assert recorder is not None

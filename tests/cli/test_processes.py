@@ -68,7 +68,7 @@ def test_a_sweep_is_trained_gathered_bundled_and_evaluated(tmp_path):
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_train_the_same_models(launcher, tmp_path):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
-    jobs = ["hydra.launcher.n_jobs=2"] if launcher == "joblib" else []
+    jobs = ["hydra.launcher.n_jobs=2", "trainer.workers=1"] if launcher == "joblib" else []
     python(
         "train.py",
         "-m",
@@ -129,7 +129,9 @@ def test_ddp_ranks_share_weights_and_never_frames(tmp_path):
         "trainer=ddp",
         "trainer.workers=1",
         f"output_dir={tmp_path / 'run'}",
-        PYTHONPATH=str(ROOT / "tests" / "cli"),
+        PYTHONPATH=f"{ROOT / 'tests'}:{ROOT / 'tests' / 'cli'}",
+        SLURM_NTASKS="1",  # a job of one task still starts both ranks
+        SLURM_JOB_NAME="job",
     )
     lines = [line.split() for line in log.read_text().splitlines()]
     assert len({frames for _, frames, _ in lines}) == len(lines) == 12

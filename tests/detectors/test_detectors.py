@@ -79,6 +79,7 @@ def test_a_finished_frame_costs_no_more_passes(name, monkeypatch):
     monkeypatch.setattr(
         FusedOperator, "sweep", lambda op, *a, **k: sizes.append(len(op.unit)) or sweep(op, *a, **k)
     )
+    monkeypatch.setattr(type(make(name)), "recordable", False)
     iterations = run(make(name), draw(3, torch.tensor([0.0, -25.0, 10.0]))).iterations
     once = 3 * (2 if name == "ep" else 1)  # the test of the fit, and ep's look at the codes
     assert len(iterations.unique()) > 1 and sum(sizes) == iterations.sum() + once
@@ -97,7 +98,7 @@ def test_symbols_that_share_a_channel(name, backend, monkeypatch):
     assert relative(run(detector, frames).estimate, expected) < 1e-4
     swapped = detector(frames.q.transpose(0, 1), frames.h[:, 0], frames.noise_var[:, 0])
     assert relative(swapped.estimate.transpose(0, 1), expected) < 1e-4
-    monkeypatch.setitem(batch._PIECE_BYTES, "cpu", 1)
+    monkeypatch.setattr(batch, "PIECE_BYTES", 1)
     assert relative(run(detector, frames).estimate, expected) < 1e-4
 
 
@@ -120,6 +121,7 @@ def test_a_shared_channel_is_prepared_once(monkeypatch):
     monkeypatch.setattr(
         FusedOperator, "_gram_of", lambda op, x: counts.append(len(x)) or gram(op, x)
     )
+    monkeypatch.setattr(omod.DeepAMP, "recordable", False)
     run(make("deep_amp"), draw(2, sample={"symbols_per_channel": 5}))
     assert counts == [2]
 
@@ -172,7 +174,7 @@ def test_rescaling_can_be_switched_off():
 @pytest.mark.parametrize("name", [*CONVEX, "ep", *LEARNED])
 def test_trace(name, monkeypatch):
     frames = draw(3, torch.tensor([0.0, -20.0, 3.0]))
-    monkeypatch.setitem(batch._PIECE_BYTES, "cpu", 200_000)
+    monkeypatch.setattr(batch, "PIECE_BYTES", 200_000)
     result = run(make(name), frames, trace=True)
     trace, last = result.trace, int(result.iterations.max())
     assert (

@@ -10,6 +10,7 @@ from helpers import DATA, ROOT, SMALL, compose, counts, evaluate, python, start,
 
 from omod_torch.cli import config
 from omod_torch.cli.lineup import lineup
+from omod_torch.evaluation import counts as stored_counts
 from omod_torch.evaluation import plots, results
 from omod_torch.receivers.tally import confidence_interval
 
@@ -82,7 +83,7 @@ def test_an_interrupted_evaluation_loses_and_repeats_nothing(tmp_path):
         "detectors=[zf,ep]",
         "snr_db=[0,5]",
         "batch_size=2",
-        "max_frames=600",
+        "max_frames=200",
         "target_errors=null",
     ]
     evaluate(tmp_path / "whole", *options)
@@ -108,6 +109,15 @@ def test_counts_are_not_continued_with_other_weights(tmp_path):
     shutil.copy(ROOT / "checkpoints" / "diem_16qam_128x10.safetensors", model)
     with pytest.raises(FileExistsError, match="weights.diem"):
         evaluate(tmp_path / "out", *options)
+
+
+def test_counts_of_format_2_open():
+    folder = DATA / "v2" / "evaluation"
+    held, rows = (
+        stored_counts.read(folder / "counts.json"),
+        results.read_csv(folder / "results.csv"),
+    )
+    assert held.counts[0]["ep"].bit_errors == rows[1]["bit_errors"] > 0 and held.set_aside
 
 
 def test_results_of_format_1_keep_what_is_unchanged(tmp_path, capsys):

@@ -125,9 +125,10 @@ def test_a_bundle_of_strangers_is_refused(tmp_path):
 @pytest.mark.parametrize(
     "name", ["diem.safetensors", "deep_amp.safetensors", "bundle.safetensors", "training/last.ckpt"]
 )
-def test_stored_files_of_format_1_give_the_same_results(name):
-    held = safetensors.torch.load_file(DATA / "v1" / "expected.safetensors")
-    result = omod.load(DATA / "v1" / name)(
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_stored_files_give_the_same_results(name, version):
+    held = safetensors.torch.load_file(DATA / version / "expected.safetensors")
+    result = omod.load(DATA / version / name)(
         torch.view_as_complex(held["q"]), torch.view_as_complex(held["h"]), held["noise_var"]
     )
     assert relative(result.llr, held[name]) < 1e-4
@@ -232,3 +233,10 @@ def test_training_gradients_agree_between_back_ends(name):
         ).backward()
         gradients.append(torch.cat([p.grad.flatten() for p in model.parameters()]))
     assert relative(*gradients) < 1e-3
+
+
+def test_a_stored_channel_prior_gives_the_same_taps():
+    held = safetensors.torch.load_file(DATA / "v2" / "expected.safetensors")
+    taps = torch.view_as_complex(held["h"])[:, :, 0]
+    found = omod.load(DATA / "v2" / "prior.safetensors")(taps, torch.ones(len(taps), taps.shape[2]))
+    assert relative(torch.view_as_real(found.taps), held["prior.safetensors"]) < 1e-4

@@ -1,8 +1,13 @@
+import warnings
+
 import pytest
 import torch
-from helpers import ALL, draw, evaluate, make, relative, run, train
+from helpers import ALL, draw, evaluate, make, relative, run, seeded, train
 
+import omod_torch as omod
 from omod_torch import sionna as bridge
+from omod_torch.link import rays, three_gpp
+from omod_torch.link.sionna import seeded as seeding
 
 phy = pytest.importorskip("sionna.phy", reason="Sionna is an optional extra")
 
@@ -88,3 +93,33 @@ def test_the_example_link():
     from examples import sionna_link
 
     assert sionna_link.run(3.0)[0] == 0 and sionna_link.run(-15.0)[0] > 100
+
+
+@pytest.mark.parametrize("model", ["cdl_a", "cdl_d", "umi"])
+def test_3gpp_taps_are_those_of_sionnas_own_array(model):
+    """The same clusters and phases go through Sionna's generator for the whole array."""
+    channel, rate, antennas = bridge.ThreeGpp(model), 128 * 30e3, 12
+    models = phy.channel.tr38901
+    user, station = (
+        models.AntennaArray(1, columns, "single", "V", pattern, 3.5e9)
+        for columns, pattern in ((1, "omni"), (antennas, "38.901"))
+    )
+    whole = models.ChannelCoefficientsGenerator(3.5e9, user, station, model == "umi")
+    with seeding(seeded()):
+        asked = channel.asked(phy, 1, 5)
+    ours = rays.one_by_one(three_gpp._single_antennas(3.5e9)[1], asked)
+    ours = channel._responses(ours, antennas, rate, torch.zeros(1))[0]
+    gains, delays = whole(**asked)[:2]
+    pulses = torch.sinc(torch.arange(24) - 4 - delays.flatten(0, 2)[..., None] * rate)
+    taps = gains.flatten(0, 2)[..., 0, 0].mT @ pulses.to(gains)
+    taps = taps * (16 / taps.abs().square().sum(2).mean(1)).sqrt()[:, None, None]
+    assert relative(ours, taps.transpose(0, 1)) < 1e-3
+
+
+def test_a_delay_spread_beyond_the_window_is_named():
+    with pytest.warns(omod.ShortWindowWarning, match="set channel.taps=") as said:
+        draw(1, size=(4, 4, 1024), channel=bridge.ThreeGpp("cdl_c"))
+    taps = int(str(said[0].message).rpartition("=")[2].rstrip("."))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", omod.ShortWindowWarning)
+        draw(1, size=(4, 4, 1024), channel=bridge.ThreeGpp("cdl_c", taps=taps))

@@ -30,7 +30,7 @@ def test_operator_is_the_circulant_matrix_of_the_taps():
     op = PortableOperator(real(q)[None, None], real(h)[None], size)
     assert (
         relative(
-            (op.apply(real(s)[None]) * op.unit).flatten(), real(matrix @ s.flatten()).flatten()
+            (op.apply(real(s)[None]).mT * op.unit).flatten(), real(matrix @ s.flatten()).flatten()
         )
         < 1e-12
     )

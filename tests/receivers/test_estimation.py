@@ -39,7 +39,7 @@ def test_estimators_know_their_own_error(snr, bits):
 
 def test_a_learned_profile_helps_on_a_decaying_channel():
     frames = pilots(snr=-5.0, channel=omod.Rayleigh(15, [-3.0 * k for k in range(15)]))
-    assert error(estimate(frames), frames) < 0.7 * error(
+    assert error(estimate(frames), frames) < 0.6 * error(
         estimate(frames, learn_profile=False), frames
     )
 

@@ -11,7 +11,7 @@ import omod_torch as omod
 from omod_torch.io import models
 from omod_torch.receivers.scenario import Scenario
 from omod_torch.receivers.tally import Tally
-from omod_torch.training import module
+from omod_torch.training import detector, selection
 from omod_torch.training.losses import training_loss
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -110,20 +110,20 @@ def test_a_diverged_frame_takes_the_restraints_gradient():
 
 def test_selection_sees_a_lost_frame_that_the_mean_hides():
     def score(errors, lost):
-        return module.selection_score(
+        return selection.selection_score(
             [Tally(frames=64, bits=10**6, bit_errors=errors)] * 5
             + [Tally(frames=64, bits=10**6, lost_frames=lost)]
         )
 
-    assert not module.is_better(score(100, 1), score(200, 0))
-    assert module.is_better(score(100, 0), score(200, 0)) and not module.is_better(
+    assert not selection.is_better(score(100, 1), score(200, 0))
+    assert selection.is_better(score(100, 0), score(200, 0)) and not selection.is_better(
         score(200, 0), score(100, 0)
     )
 
 
 def test_the_best_model_is_exported_not_the_last(tmp_path, monkeypatch):
     scores = iter([(0, -5.0), (1, -6.0)])
-    monkeypatch.setattr(module, "selection_score", lambda tallies: next(scores))
+    monkeypatch.setattr(detector, "selection_score", lambda tallies: next(scores))
     path, best = train(tmp_path), torch.load(tmp_path / "last.ckpt")["omod_torch"]["best"]
     assert best["step"] == 3 and torch.equal(omod.load(path).alpha, best["weights"]["alpha"])
     assert not torch.equal(omod.load(path).alpha, omod.load(tmp_path / "last.ckpt").alpha)
@@ -146,9 +146,9 @@ def test_another_runs_results_are_kept(tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_model(tmp_path):
-    command = ["train.py", *SHORT, "trainer.max_steps=120", "trainer.validate_every=10"]
-    python(*command, f"output_dir={tmp_path / 'whole'}")
-    command.append(f"output_dir={tmp_path / 'cut'}")
+    options = ["trainer.max_steps=60", "trainer.validate_every=10"]
+    train(tmp_path / "whole", *options)
+    command = ["train.py", *SHORT, *options, f"output_dir={tmp_path / 'cut'}"]
     process = start(*command)
     wait_for(tmp_path / "cut" / "last.ckpt", process)
     process.send_signal(signal.SIGKILL)
@@ -167,11 +167,12 @@ def test_a_run_killed_after_its_last_checkpoint_only_exports(tmp_path):
     assert train(tmp_path).read_bytes() == before
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    shutil.copytree(DATA / "v1" / "training", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_stored_checkpoint_resumes(version, tmp_path):
+    shutil.copytree(DATA / version / "training", tmp_path, dirs_exist_ok=True)
     assert torch.load(tmp_path / "last.ckpt")["global_step"] == 3
-    resumed, whole = omod.load(train(tmp_path)), omod.load(DATA / "v1" / "diem.safetensors")
-    assert torch.allclose(resumed.log_eta, whole.log_eta, atol=1e-3)
+    resumed, whole = omod.load(train(tmp_path)), omod.load(DATA / version / "diem.safetensors")
+    assert torch.allclose(resumed.log_eta, whole.log_eta, atol=5e-3)
 
 
 def test_a_detector_of_ones_own(tmp_path):

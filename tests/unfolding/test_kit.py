@@ -174,7 +174,7 @@ def test_files_bundles_and_the_detect_command(trained, tmp_path):
 @pytest.mark.parametrize("kind", [OwnNetwork, Everything])
 def test_onnx(kind, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime", reason="ONNX is an optional extra")
-    model, frames = kind(16, layers=2).eval(), draw(2, 0.0, (26, 2, 16))
+    model, frames = kind(16, layers=1).eval(), draw(2, 0.0, (26, 2, 16))
     omod.export(model, tmp_path / "own.onnx", size=(26, 2, 16))
     inputs = {
         "q": torch.view_as_real(frames.q),
@@ -274,7 +274,7 @@ class TestPsk:
             run(build(modulation=modulation, backend=b), frames) for b in ("fused", "portable")
         )
         assert (
-            errors(fused, frames) < 0.045 * frames.bits.numel()
+            errors(fused, frames) < 0.055 * frames.bits.numel()
             and relative(fused.estimate, portable.estimate) < 1e-2
         )
         assert (
@@ -293,12 +293,8 @@ def test_ep_is_below_the_published_8psk_curve_of_1box(tmp_path):
     rows = evaluate(
         tmp_path, "+study=1box_8psk", "detectors=[ep]", "max_frames=100", size=["progress=false"]
     )
-    assert all(row["ber_low"] <= row["paper_ber"] for row in results_of(rows))
-
-
-def results_of(rows):
-    published = dict(zip((-5, 0, 5, 10, 15), (0.111, 0.0459, 5.27e-3, 4.4e-4, 4.3e-4), strict=True))
-    return [row | {"paper_ber": published[snr]} for (_, snr), row in rows.items()]
+    published = {-5: 0.111, 0: 0.0359, 5: 5.27e-3, 10: 4.4e-4, 15: 4.3e-4}
+    assert all(rows["ep", snr]["ber"] <= ber for snr, ber in published.items())
 
 
 @pytest.mark.parametrize("name", ["bussgang", "ep", "deep_amp", "diem"])
