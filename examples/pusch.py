@@ -20,7 +20,7 @@ import omod_torch as omod
 from omod_torch.sionna import ThreeGpp, bits_to_sionna, symbols_from_sionna
 
 ANTENNAS, USERS, BLOCKS, QAM = 64, 4, 20, 64
-SUBCARRIERS, CHANNEL = 12 * BLOCKS, ThreeGpp("umi", gain=1.0)
+SUBCARRIERS, CHANNEL, FIRST_PATH = 12 * BLOCKS, ThreeGpp("umi", gain=1.0), 4
 RECEIVERS = ("ours, one bit", "Sionna, one bit", "Sionna, unquantized")
 
 
@@ -69,6 +69,7 @@ class Link:
         return [int((bits != message).any(-1).sum()) for bits in found]
 
     def linear(self, samples: Tensor, noise_var: float) -> Tensor:
+        samples = samples.roll(-FIRST_PATH, -1)  # its estimator expects the first path at 0
         tones = torch.fft.fftshift(torch.fft.fft(samples, norm="ortho"), dim=-1)
         return self.theirs(tones.transpose(1, 2)[:, None], noise_var)
 

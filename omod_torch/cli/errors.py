@@ -41,6 +41,12 @@ def _printable() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
+def _short_thread_error(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard's writer hands a full disk's error on to the run, which then tells of it."""
+    if not isinstance(failure.exc_value, OSError):
+        threading.__excepthook__(failure)
+
+
 @contextmanager
 def _terminable() -> Iterator[list[int]]:
     """Treat SIGTERM, which clusters send before they kill, as Ctrl-C. Yields the signals seen."""
@@ -68,6 +74,7 @@ def short_errors() -> Iterator[None]:
     """
     _printable()
     usual, warnings.formatwarning = warnings.formatwarning, _short_warning
+    hook, threading.excepthook = threading.excepthook, _short_thread_error
     with _terminable() as signals:
         try:
             yield
@@ -90,4 +97,4 @@ def short_errors() -> Iterator[None]:
             print(f"error: {error}{hint}", file=sys.stderr)
             raise SystemExit(1) from None
         finally:
-            warnings.formatwarning = usual
+            warnings.formatwarning, threading.excepthook = usual, hook

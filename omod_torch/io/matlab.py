@@ -104,7 +104,8 @@ def classic_arrays(path: Path, stack: ExitStack) -> dict[str, Array]:
             arrays.append(unusable(name, "too large to be read whole"))
         else:
             try:
-                arrays += list(_unpacked(name, whole(name)))
+                value = whole(name).astype(bool) if kind == "logical" else whole(name)
+                arrays += list(_unpacked(name, value))
             except (TypeError, ValueError, NotImplementedError, MemoryError):
                 arrays.append(unusable(name, f"a {kind} that SciPy cannot read"))
     return {array.name: array for array in arrays}
@@ -155,8 +156,9 @@ def hdf5_arrays(path: Path, stack: ExitStack, matlab: bool) -> dict[str, Array]:
         elif h5py.check_ref_dtype(item.dtype):
             arrays[name] = cells(name, item)
         elif matlab or "MATLAB_class" in item.attrs:
+            kind = bool if item.attrs.get("MATLAB_class") == b"logical" else item.dtype
             arrays[name] = Array(
-                name, item.shape[::-1], lambda index: item[index[::-1]].T, matlab=True
+                name, item.shape[::-1], lambda index: item[index[::-1]].T.astype(kind), matlab=True
             )
         else:
             arrays[name] = Array(name, item.shape, item.__getitem__)

@@ -16,7 +16,7 @@ from omod_torch.link.sionna import load_phy, seeded
 
 _PRECURSOR = 4  # taps kept before the first path, for the leakage of fractional delays
 _USERS_AT_ONCE = 96
-_MOST_LOST = 0.03
+_MOST_LOST, _LEAST_SPREAD = 0.03, 0.9
 _ON_THE_CPU = {"precision": "single", "device": "cpu"}
 
 
@@ -31,7 +31,7 @@ class ThreeGpp:
         model: `cdl_a` to `cdl_e`, or `umi`. A CDL fixes its cluster angles, so the array is
             turned by a random bearing within ±60° for each user.
         taps: samples of the impulse response that are kept. A warning says when the paths beyond
-            them hold over 3% of the power.
+            them hold over 3% of the power, or a tenth of the delay spread.
         subcarrier_spacing: in Hz. The sampling rate is W times this.
         delay_spread: in seconds, for a CDL.
         speed: of every user, in km/h, in a random horizontal direction.
@@ -95,20 +95,18 @@ class ThreeGpp:
 
     def _check_window(self, drawn: rays.Rays, rate: float) -> None:
         power, lags = drawn.gain.abs().square(), drawn.delay * rate + _PRECURSOR
-        shares = power / power.sum(1, keepdim=True)
-        lost = (shares * (lags > self.taps - 0.5)).sum(1)
+        kept = power * (lags < self.taps - 0.5)
+        lost, narrowing = 1 - kept.sum(1) / power.sum(1), _spread(kept, lags) / _spread(power, lags)
+        cut = (lost > _MOST_LOST) | (narrowing < _LEAST_SPREAD)
         # A rare user of UMi is very spread out at any rate, and is no reason to widen the window.
-        if lost.mean() > _MOST_LOST and (lost > _MOST_LOST).sum() >= min(
-            len(lost), 3 + len(lost) // 8
-        ):
-            lags, order = lags.flatten().sort()
-            needed = (
-                float(lags[shares.flatten()[order].cumsum(0) > 0.99 * len(lost)][0]) + _PRECURSOR
-            )
+        if cut.sum() >= (min(len(cut), 3 + len(cut) // 8) if self.model == "umi" else 1):
+            lags, order = lags[cut].flatten().sort()
+            shares = (power / power.sum(1, keepdim=True))[cut].flatten()[order]
+            needed = float(lags[shares.cumsum(0) > 0.9999 * cut.sum()][0]) + _PRECURSOR
             warnings.warn(
-                f"At a sampling rate of {rate / 1e6:g} MHz, over {_MOST_LOST:.0%} of the power of "
-                f"{self.model} lies beyond its {self.taps} taps. That is cut, which shortens the "
-                f"delay spread: set channel.taps={2 ** math.ceil(math.log2(needed))}.",
+                f"At a sampling rate of {rate / 1e6:g} MHz, {self.model} has paths beyond its "
+                f"{self.taps} taps. They are cut, which loses power and shortens the delay spread: "
+                f"set channel.taps={2 ** math.ceil(math.log2(needed))}.",
                 ShortWindowWarning,
                 stacklevel=2,
             )
@@ -139,6 +137,13 @@ class ThreeGpp:
         places[4] = velocity.view(frames, users, 3)
         umi.set_topology(*places)
         return rays.asked_of(phy, umi, 1, 1.0)
+
+
+def _spread(power: Tensor, lags: Tensor) -> Tensor:
+    """Each user's root-mean-square delay spread in samples, with that of the pulse."""
+    shares = power / (power.sum(1, keepdim=True) + 1e-30)
+    centre = (shares * lags).sum(1, keepdim=True)
+    return ((shares * (lags - centre).square()).sum(1) + 0.25).sqrt()
 
 
 @functools.cache

@@ -11,12 +11,13 @@ def average(x: Tensor, weights: Tensor) -> Tensor:
     ) + torch.finfo(x.dtype).tiny
 
 
-def _shrunk(raw: Tensor, variance: Tensor, sound: Tensor) -> Tensor:
-    """Estimates `[B, 1, M]`, moved toward their mean by as much as the antennas are alike."""
+def pooled(raw: Tensor, variance: Tensor, sound: Tensor) -> tuple[Tensor, Tensor]:
+    """Estimates, moved toward their mean by as much as the antennas are alike; and their errors."""
     weights = sound / (variance + 0.1)
     centre = average(raw, weights)
     unevenness = average((raw - centre).square() - variance, weights * weights).clamp_min(0)
-    return centre + (raw - centre) * unevenness / (unevenness + variance)
+    share = unevenness / (unevenness + variance)
+    return centre + (raw - centre) * share, variance * share
 
 
 def disturbance(
@@ -29,7 +30,7 @@ def disturbance(
     total, information = noise + error, information + 1e-30
     raw = (total + excess / information).clamp(total / 2, 8 * total)
     variance = (1 / information + (0.3 * error).square()) / torch.maximum(raw, total).square()
-    return _shrunk(raw.log(), variance, sound).exp()
+    return pooled(raw.log(), variance, sound)[0].exp()
 
 
 def new_gains(pull: Tensor, information: Tensor, gains: Tensor, sound: Tensor) -> Tensor:
@@ -39,5 +40,5 @@ def new_gains(pull: Tensor, information: Tensor, gains: Tensor, sound: Tensor) -
     squares = (pull.real.square() + pull.imag.square()) / 2
     raw = ((squares - information) * weight).sum(1, keepdim=True) / fisher
     raw = raw.clamp(gains / 4 + 1e-4, 2 * gains + 1e-4)
-    gains = _shrunk(raw.log(), 1 / (fisher * raw.square()), sound).exp()
+    gains = pooled(raw.log(), 1 / (fisher * raw.square()), sound)[0].exp()
     return sound * gains / average(gains, sound)

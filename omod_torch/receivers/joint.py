@@ -153,6 +153,12 @@ class Loop:
         )
         excess, information, doubt = (x.sum((0, 3))[None].double() for x in evidence)
         doubt = doubt / (information + 1e-30)
+        self.noise_error = (
+            ((1 / (information + 1e-30) + (0.2 * doubt).square()) / self.noise.square())
+            .clamp_max(10)
+            .to(self.noise)
+        )
+        """`[1, 1, M]` the variance of the logarithm of each antenna's SNR."""
         total = disturbance(self.noise.double(), doubt, excess, information, self.sound.double())
         least = faults.LEAST_NOISE * self.power.mean()
         self.noise = (

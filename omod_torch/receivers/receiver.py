@@ -18,7 +18,7 @@ from omod_torch.link.pilots import places
 from omod_torch.link.tones import tone_mask
 from omod_torch.ops.portable import valid_codes
 from omod_torch.ops.select import BACKENDS, operator_class
-from omod_torch.receivers.antennas import average
+from omod_torch.receivers.antennas import average, pooled
 from omod_torch.receivers.channel_prior import by_delay
 from omod_torch.receivers.estimation import check_pilots
 from omod_torch.receivers.joint import Loop, Slot
@@ -262,14 +262,7 @@ class Receiver(nn.Module):
         assert found.llr is not None
         mask, most = slot.tones[:, None], most[:, None, None, None].to(sigma)
 
-        # Signs show each antenna's gain through its SNR, and the gain of all through nothing.
-        h, scales = loop.channel.h[:data], sound / loop.noise if self.adc_bits == 1 else sound
-        power = (
-            average(loop.op.gains[:data].mean((0, 1)).T[None] * scales, sound)
-            * op.subcarriers
-            / op.used
-        )
-        scales = scales * (self.gain / power if self.adc_bits == 1 else self.gain)
+        h, (scales, error) = loop.channel.h[:data], self._scales(loop)
         h, calibration = h * scales.sqrt().view(-1, 1, 1), found.calibration.map(lambda x: x[:1])
         calibration.offset = (
             torch.view_as_complex(calibration.offset.contiguous()) * scales.sqrt()[0]
@@ -284,9 +277,22 @@ class Receiver(nn.Module):
             suspect=causes > 0,
             calibration=calibration,
             h=h.mean(0),
-            error_var=average(loop.channel.error[:data].mean((0, 1)) * scales, sound).view(()),
+            error_var=average(error, sound).view(()),
             h_by_symbol=h,
         ), causes
+
+    def _scales(self, loop: Loop) -> tuple[Tensor, Tensor]:
+        """What turns each antenna's power into the units of h, and then its channel's error.
+
+        Signs show each antenna's gain through its SNR, and the gain of all through nothing.
+        """
+        op, sound, error = loop.op, loop.sound, loop.channel.error[: loop.data].mean((0, 1))
+        if self.adc_bits > 1:
+            return self.gain * sound, self.gain * sound * error
+        found = op.gains[: loop.data].mean((0, 1)).T[None] * (op.subcarriers / op.used) + 1e-6
+        level, doubt = pooled((found / loop.noise).log(), loop.noise_error, sound)
+        gains = sound * self.gain * level.exp() / average(level.exp(), sound)
+        return gains / found, gains * (error / found + doubt / 4)
 
     def extra_repr(self) -> str:
         return (

@@ -107,6 +107,7 @@ def test_3gpp_taps_are_those_of_sionnas_own_array(model):
     whole = models.ChannelCoefficientsGenerator(3.5e9, user, station, model == "umi")
     with seeding(seeded()):
         asked = channel.asked(phy, 1, 5)
+        asked["rays"].phases = 6 * torch.rand(*asked["rays"].aoa.shape, 4)
     ours = rays.one_by_one(three_gpp._single_antennas(3.5e9)[1], asked)
     ours = channel._responses(ours, antennas, rate, torch.zeros(1))[0]
     gains, delays = whole(**asked)[:2]

@@ -45,11 +45,11 @@ def test_the_papers_link_with_one_pilot():
 @pytest.mark.parametrize(
     ("qam", "snr_db", "link"),
     [
-        (4, -10.0, {}),
-        (64, 10.0, {}),
+        (4, -13.0, {}),
+        (64, 6.0, {}),
         ("8psk", -5.0, {}),
         (16, -7.0, {"adc_bits": 3}),
-        (16, 0.0, {"data_tones": omod.centre_tones(100, 128)}),
+        (16, -3.0, {"data_tones": omod.centre_tones(100, 128)}),
     ],
 )
 def test_any_constellation_adc_and_tones(qam, snr_db, link):
@@ -128,7 +128,7 @@ def test_wrong_pilots_are_suspect():
 
 
 def test_known_bits_improve_the_channel_and_llrs_stay_extrinsic():
-    frames = slots(1, -10.0, 1)
+    frames = slots(1, -14.0, 1)
     helped = receive(frames, call={"prior_llr": 20.0 * (2 * frames.bits - 1)})
     assert relative(helped.h, frames.h[:, 0]) < 0.95 * relative(receive(frames).h, frames.h[:, 0])
     assert errors(helped, frames) < 0.001 * frames.bits.numel()

@@ -19,7 +19,7 @@ def noisy(code, count, sigma):
 @pytest.mark.parametrize("rate", [0.25, 0.5, 0.75])
 def test_stopping_early_decodes_what_sionna_decodes(rate):
     code = Ldpc(512, 4, rate)
-    message, llr = noisy(code, 60, {0.25: 1.25, 0.5: 0.85, 0.75: 0.62}[rate])
+    message, llr = noisy(code, 60, {0.25: 1.36, 0.5: 0.85, 0.75: 0.62}[rate])
     encoder = phy.fec.ldpc.LDPC5GEncoder(code.k, 512, 4)
     theirs = (phy.fec.ldpc.LDPC5GDecoder(encoder, num_iter=20)(llr) == message).all(1)
     found = code.advance(llr)
@@ -55,9 +55,9 @@ def test_rounds_decode_a_load_that_one_round_cannot():
 @pytest.mark.usefixtures("quiet")
 def test_rounds_with_joint_csi_and_guard_tones(tmp_path):
     link = ["code=ldpc", "csi=joint", "csi.pilots=1", "symbols_per_channel=6", "max_frames=4"]
-    link += ["system.subcarriers=128", "system.users=5", "system.data_tones=120", "snr_db=[4]"]
+    link += ["system.subcarriers=128", "system.users=5", "system.data_tones=120", "snr_db=[-1]"]
     one, three = (
-        evaluate(tmp_path / str(k), *link, "detectors=[ep]", f"code.rounds={k}")["ep", 4]
+        evaluate(tmp_path / str(k), *link, "detectors=[ep]", f"code.rounds={k}")["ep", -1]
         for k in (1, 3)
     )
     assert three["block_errors"] < 0.7 * one["block_errors"]

@@ -78,7 +78,7 @@ def test_changes_to_weights_options_and_hooks_are_seen():
 
 @pytest.mark.parametrize(
     ("qam", "snr_db", "link"),
-    [(256, 25.0, {}), (16, 5.0, {"impairments": omod.Impairments(gain_spread_db=40)})],
+    [(256, 25.0, {}), (16, 0.0, {"impairments": omod.Impairments(gain_spread_db=40)})],
 )
 def test_a_channel_of_16_bits_costs_no_errors(qam, snr_db, link):
     frames, detector = draw(6, snr_db, (64, 4, 64), qam, **link), omod.detector("ep", qam)
