@@ -25,7 +25,7 @@ def seconds(job: Callable[[], object], device: str = "cpu") -> float:
 
     job()
     start, calls = now(), 0
-    while not calls or now() - start < 0.02:
+    while not calls or now() - start < 0.1:
         job()
         calls += 1
     return (now() - start) / calls

@@ -5,8 +5,10 @@ antennas, and each real antenna's frequency responses are the unknown of one fra
 the detectors' operator, and on the likelihood step of `ep`.
 """
 
+import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -73,35 +75,47 @@ def estimate_channel(
     number("gain", gain, 0, above=True)
     pilot_q, pilots = tensor("pilot_q", pilot_q), tensor("pilots", pilots)
     check_pilots(pilot_q, pilots, taps)
-    frames, symbols, antennas, size = pilot_q.shape
-    users, real = pilots.shape[2], pilots.dtype.to_real()
-    noise_var = torch.as_tensor(noise_var, dtype=real, device=pilots.device).expand(frames)
+    real, bits = pilots.dtype.to_real(), adc.check_bits(adc_bits)
+    noise_var = torch.as_tensor(noise_var, dtype=real, device=pilots.device).expand(len(pilots))
     if not (noise_var.isfinite() & (noise_var >= 0)).all():
         raise ValueError("noise_var must be finite and not below zero")
+    power = torch.view_as_real(pilots.resolve_conj()).square().sum((2, 4)).mean((1, 2))
+    step = adc.step_for(power * gain + noise_var, bits) if adc_step is None else adc_step
+    given = pilot_q, pilots, noise_var, torch.as_tensor(step).to(power).expand(len(pilots))
+    fit = functools.partial(_propagate, iterations=iterations, learn_profile=learn_profile)
+    size = 1 if pilots.is_cpu else len(pilots)  # a CPU is fastest on a frame that fits its cache
+    found = [
+        _estimate(*part, taps, gain, bits, _least_squares if method == "least_squares" else fit)
+        for part in zip(*(x.split(size) for x in given), strict=True)
+    ]
+    h, error_var = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+    return ChannelEstimate(h, error_var, noise_var + power * error_var)
+
+
+def _estimate(
+    pilot_q: Tensor,
+    pilots: Tensor,
+    noise_var: Tensor,
+    step: Tensor,
+    taps: int,
+    gain: float,
+    bits: int,
+    fit: Callable[[OfdmOperator, "_TapModel", Tensor], tuple[Tensor, Tensor]],
+) -> tuple[Tensor, Tensor]:
+    """`h` and its error variance."""
+    frames, symbols, antennas, size = pilot_q.shape
     q = torch.view_as_real(pilot_q.to(pilots.dtype).resolve_conj().transpose(1, 2))
     operator = operator_class("auto", size, pilots)
-    op = operator(q, torch.view_as_real(pilots.resolve_conj()), size, adc.check_bits(adc_bits))
+    op = operator(q, torch.view_as_real(pilots.resolve_conj()), size, bits, compact=True)
     if op.wrong_codes():
-        raise ValueError(
-            f"pilot_q must hold the odd codes of a {adc_bits}-bit ADC: ±1±1j for one bit"
-        )
-    power = users * op.power[::antennas].flatten()  # sent, per time sample
-    if adc_step is None:
-        adc_step = adc.step_for(power * gain + noise_var, adc_bits)
-    # Units in which both the pilots and the channel have unit power.
-    unit = op.unit * math.sqrt(gain)
-    op.step = (
-        op.for_frames(torch.as_tensor(adc_step).to(unit).expand(frames)[:, None, None, None]) / unit
-    )
+        raise ValueError(f"pilot_q must hold the odd codes of a {bits}-bit ADC: ±1±1j for one bit")
+    unit = op.unit * math.sqrt(gain)  # in which both the pilots and the channel have unit power
+    op.step = op.for_frames(step[:, None, None, None]) / unit
     sigma = op.for_frames((noise_var / 2).sqrt()[:, None, None, None]) / unit
     model = _TapModel(pilots / op.unit[::antennas], taps, antennas)
-    if method == "least_squares":
-        mean, error = _least_squares(op, model, sigma)
-    else:
-        mean, error = _propagate(op, model, sigma, iterations, learn_profile)
-    error_var = (gain * 2 * error / (users * symbols * size)).to(real)
-    h = model.response(mean).unflatten(0, (frames, antennas)) * math.sqrt(gain)
-    return ChannelEstimate(h, error_var, noise_var + power * error_var)
+    mean, error = fit(op, model, sigma)
+    h = model.response(mean * math.sqrt(gain)).unflatten(0, (frames, antennas))
+    return h, (gain * 2 * error / (op.users * symbols * size)).to(noise_var)
 
 
 def check_pilots(pilot_q: Tensor, pilots: Tensor, taps: int) -> None:
@@ -127,8 +141,9 @@ class _TapModel:
         self.window = Window(
             torch.arange(taps, device=pilots.device), pilots.shape[3], pilots.dtype
         )
-        self.products = torch.einsum("bpiw,bpjw->bijw", pilots.conj(), pilots)
-        self.gram = self.window.gram(self.products)
+        by_tone = pilots.permute(0, 3, 1, 2).contiguous()
+        self.products = by_tone.mH @ by_tone
+        self.gram = self.window.gram(self.products.permute(0, 2, 3, 1))
 
     def project(self, x: Tensor) -> Tensor:
         taps = torch.view_as_complex(x) @ self.window.rows.mH
@@ -139,12 +154,12 @@ class _TapModel:
 
     def check_window(self, gradient: Tensor, move: Tensor) -> None:
         """Warn of taps beyond the window, from a `gradient` and the fit's `move` along it."""
-        some = slice(None, None, max(1, self.antennas // 16))
+        some = slice(None, None, max(1, self.antennas // 8))
         gradient = torch.view_as_complex(gradient).unflatten(0, (-1, self.antennas))[:, some]
         moved = self.response(move[..., some]).view_as(gradient)
-        left = gradient - (self.products[:, None] * moved[:, :, None]).sum(3)
+        left = gradient - (self.products @ moved.permute(0, 3, 2, 1).contiguous()).permute(0, 3, 2, 1)
         if len(missed := self.window.missed(left)):
-            warnings.warn(self.window.advice(missed), ShortWindowWarning, stacklevel=5)
+            warnings.warn(self.window.advice(missed), ShortWindowWarning, stacklevel=7)
 
 
 def _per_antenna(x: Tensor, antennas: int) -> Tensor:
@@ -205,6 +220,7 @@ def _propagate(
         model.gram.new_zeros(*model.gram.shape[:2], antennas),
         torch.full_like(sound, 1e10),
     )
+    fitted = mean  # the Gram matrix times `mean`, along the vectors of the basis
     for k in range(1, iterations + 1):
         before = mean, error, total, gains, known.flip_rate
         at = groups.handed_back(known)._replace(noise=for_op(noise))
@@ -214,7 +230,7 @@ def _propagate(
         # The gradient was scaled for the old precision, so a far lower one would overshoot.
         precision = torch.maximum(seen.precision, 0.8 * belief.site.precision).mean((2, 3))
         precision = _per_antenna(precision, antennas)
-        pull = basis.vectors.mH @ (model.project(seen.gradient) + precision * (model.gram @ mean))
+        pull = basis.vectors.mH @ model.project(seen.gradient) + precision * fitted
         if op.adc.top > 1:
             gains = new_gains(pull, (basis.values * precision).double(), gains, sound).to(gains)
         elif k > 1:
@@ -225,13 +241,11 @@ def _propagate(
             total = disturbance(noise, doubt, excess, information, sound).to(noise)
             noise = torch.maximum(total - doubt, stated / 2)
         variance = gains / (1 + gains * precision * basis.values)
-        mean, error = (
-            basis.vectors @ (variance * pull),
-            (variance * basis.values).sum(1, keepdim=True),
-        )
+        shares = variance * basis.values
+        mean, fitted, error = basis.vectors @ (variance * pull), shares * pull, shares.sum(1, True)
         changes = (
             (before[1] + 1e-20) / (error + 1e-20),
-            total / before[2],
+            (total / before[2]) ** 0.6,  # it falls with the error, a step later
             (gains + 1e-9) / (before[3] + 1e-9),
         )
         settled = all(average(x.log().square(), sound).amax() < _SETTLED**2 for x in changes)
@@ -241,6 +255,7 @@ def _propagate(
             heard = precision.mean(2, keepdim=True) * model.gram.diagonal(0, 1, 2).real[..., None]
             if ((1 / shown + heard) / (1 / profile + heard)).log().abs().mean(1).amax() > _STALE:
                 basis, profile, settled = Basis.of(model.gram, shown), shown, False
+                fitted = basis.vectors.mH @ (model.gram @ mean)
         if k == iterations or settled:
             break
         leverage, power = error / (op.antennas * op.subcarriers), for_op(gains * (op.users / 2))
@@ -257,8 +272,8 @@ def _profile(mean: Tensor, basis: Basis, variance: Tensor, gains: Tensor) -> Ten
 
     This is MacKay's fixed point: the energy found, over the share that the pilots determine.
     """
-    squares = basis.vectors.abs().square()
+    squares = basis.vectors.real.square() + basis.vectors.imag.square()
     determined = squares @ (gains - variance).sum(2, keepdim=True) / squares.sum(2, keepdim=True)
-    profile = mean.abs().square().sum(2, keepdim=True) / (determined + 1e-20) + 1e-30
+    profile = torch.view_as_real(mean).square().sum((2, 3))[..., None] / (determined + 1e-20) + 1e-30
     profile = profile + _LEAST_SHARE * profile.mean(1, keepdim=True)
     return profile / profile.sum(1, keepdim=True)

@@ -143,7 +143,7 @@ class Receiver(nn.Module):
                     tones,
                 )
                 found.append(self._result(self._converged(slot), stated=noise_var is not None))
-        fit.warn(self.name, torch.cat([causes for _, causes in found]))
+        fit.warn(self.name, [causes for _, causes in found])
         longest = max(len(result.h_by_symbol) for result, _ in found)
         for result, _ in found:
             result.h_by_symbol = result.h_by_symbol.expand(longest, -1, -1, -1)

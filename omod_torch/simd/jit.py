@@ -40,7 +40,7 @@ LANES = _lanes()
 _HUGE_PAGE = 2**21
 _NUMBERS = (int, float)
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
-_CPU = torch.device("cpu")
+CPU = torch.device("cpu")
 _compiling = threading.RLock()
 _local = threading.local()
 if hasattr(os, "register_at_fork"):  # a forked worker must not inherit a held lock
@@ -162,7 +162,7 @@ class Kernel:
         """Run a kernel written with `Tasks`, with `own` floats of scratch for each thread."""
         workers, own = min(tasks, torch.get_num_threads()), -(-own // 16) * 16
         if redirection() is not None:
-            zeros = torch.zeros(workers + tasks, dtype=torch.int64, device=_CPU)
+            zeros = torch.zeros(workers + tasks, dtype=torch.int64, device=CPU)
             return self(
                 workers, tasks, workers, empty(workers * own + shared), own, zeros, *arguments
             )
@@ -189,7 +189,7 @@ def redirected(recording: Any) -> Iterator[None]:
 
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """A buffer that a kernel can write, whatever torch's default type and device are."""
-    return torch.empty(*shape, dtype=dtype, device=_CPU)
+    return torch.empty(*shape, dtype=dtype, device=CPU)
 
 
 def in_huge_pages(count: int) -> Tensor:

@@ -166,12 +166,20 @@ class Batch:
     def piece(self, first: int, last: int, start: int, stop: int) -> Piece:
         """Channels `first` to `last`, and frames `start` to `stop` of each."""
 
+        whole = not torch.compiler.is_compiling() and (last - first, self.repeats) == (self.channels, 1)
+
         def per_channel(x: Tensor, axes: int) -> Tensor:
+            if whole and x.ndim == axes + 1 and x.shape[0] == last:
+                return x
+            if whole and x.ndim == axes:
+                return x.expand(last, *x.shape)
             return _rows(
                 x.expand((*self.own, *x.shape[x.ndim - axes :])), len(self.own), first, last
             )
 
         def per_frame(x: Tensor, axes: int) -> Tensor:
+            if whole and x.ndim == axes + 1 and x.shape[0] == last:
+                return x.unsqueeze(1)
             count = len(self.lead)
             x = x.expand(*self.lead, *x.shape[-axes:]).permute(
                 *self.order, *range(count, count + axes)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -25,6 +25,15 @@ from omod_torch.unfolding.symbols import NO_PRIORS, bit_priors
 
 SMALLEST_SIGMA = 1e-5
 """Relative to the signal, 100 dB down: q p / σ stays within the range of ψ."""
+
+
+class _Way(NamedTuple):
+    """How the pieces of a call are detected."""
+
+    operator: type[OfdmOperator]
+    trace: bool
+    tracked: bool
+    recorded: bool
 
 
 class Detector(nn.Module):
@@ -115,44 +124,42 @@ class Detector(nn.Module):
         inputs = (batch.q, batch.noise_var) if batch.q.requires_grad else (batch.noise_var,)
         operator = operator_class(self.backend, size, batch.h, *inputs)
         checking = self.checks(batch.h)
+        tracked = self._tracked(batch)
         recorded = operator is FusedOperator and self.can_be_recorded()
+        how = _Way(operator, trace, tracked, recorded and not (tracked and self.training))
         with full_precision(batch.h):
             found = [
-                self._piece(batch, batch.piece(*bounds), operator, trace, recorded)
-                for bounds in batch.pieces(recorded and not (trace or self._tracked(batch)))
+                self._piece(batch, batch.piece(*bounds), how)
+                for bounds in batch.pieces(recorded and not (trace or tracked))
             ]
         result = found[0][0] if len(found) == 1 else Detection.concatenate([x for x, _ in found])
         if trace and result.trace is None:
             raise ValueError(f"{self.name} does not iterate, so it has no trace")
         if checking and not self.training:
-            fit.warn(self.name, torch.cat([causes for _, causes in found]))
+            fit.warn(self.name, [causes for _, causes in found])
         result.estimate, result.symbols = _as_complex(result.estimate), _as_complex(result.symbols)
         if result.calibration is not None:
             result.calibration.offset = _as_complex(result.calibration.offset)
         if result.trace is not None and result.trace.iterates is not None:
             result.trace.iterates = _as_complex(result.trace.iterates)
-        return result.map(batch.restore)
+        return result if len(batch.lead) == 1 else result.map(batch.restore)
 
     def can_be_recorded(self) -> bool:
         return vars(type(self)).get("recordable", False)
 
     def _tracked(self, batch: Batch) -> bool:
         others = [x for x in (batch.prior_llr, batch.adc_step) if x is not None]
-        return torch.is_grad_enabled() and any(
-            x.requires_grad for x in (*self.parameters(), *others)
-        )
+        return torch.is_grad_enabled() and (_learns(self) or any(x.requires_grad for x in others))
 
-    def _piece(
-        self, batch: Batch, piece: Piece, operator: type[OfdmOperator], trace: bool, recorded: bool
-    ) -> replay.Answer:
+    def _piece(self, batch: Batch, piece: Piece, how: _Way) -> replay.Answer:
         def solve(piece: Piece, trace: bool = False) -> replay.Answer:
-            return self._checked_answer(batch, self.pose(piece, operator, trace))
+            return self._checked_answer(batch, self.pose(piece, how.operator, trace))
 
-        if not recorded or ((tracked := self._tracked(batch)) and self.training):
-            return solve(piece, trace)
-        if not (trace or tracked):
+        if not how.recorded:
+            return solve(piece, how.trace)
+        if not (how.trace or how.tracked):
             return self._replayed(solve, piece)
-        answer = solve(piece, trace)
+        answer = solve(piece, how.trace)
         with torch.no_grad():
             values = self._replayed(solve, piece)
         return replay.with_values(answer, values)
@@ -166,7 +173,7 @@ class Detector(nn.Module):
             return _joined(parts, order)
         now = replay.state(self)
         played = None if now is None else replay.play(self, now, solve, piece)
-        if played is not None and not played[1].any():
+        if played is not None and not any(played[1].tolist()):
             return played[0]
         left = torch.ones(channels, dtype=torch.bool, device="cpu") if played is None else played[1]
         groups = left.nonzero()[:, 0].split(max(1, PIECE_BYTES // piece.h[0].nbytes))
@@ -302,6 +309,12 @@ class Detector(nn.Module):
 
     def extra_repr(self) -> str:
         return f"qam={self.qam}, adc_bits={self.adc_bits}"
+
+
+def _learns(module: Any) -> bool:
+    """Whether any parameter wants a gradient. `parameters()` is slow beside a small detection."""
+    own = [x is not None and x.requires_grad for x in module._parameters.values()]
+    return any(own) or any([_learns(x) for x in module._modules.values() if x is not None])  # noqa: C419
 
 
 def _out_of_range(problem: Problem) -> Tensor:

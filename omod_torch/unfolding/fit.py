@@ -9,7 +9,7 @@ without noise, and 1/2 for an unrelated one. The limits below are values of cosÂ
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Generic, NamedTuple
@@ -178,11 +178,10 @@ def collected() -> Iterator[Counter[int]]:
         _collector.reset(token)
 
 
-def warn(name: str, causes: Tensor) -> None:
+def warn(name: str, causes: Sequence[Tensor]) -> None:
     """One warning, for the most common of `causes`."""
-    if not causes.any():
+    if not (found := Counter([cause for part in causes for cause in part.tolist() if cause])):
         return
-    found = Counter(causes[causes > 0].tolist())
     if (collector := _collector.get()) is not None:
         collector.update(found)
     else:

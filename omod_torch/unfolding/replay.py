@@ -22,22 +22,21 @@ Answer = tuple[Detection, Tensor]
 """A result with complex numbers as pairs, and why each frame is suspect."""
 
 _KEPT = 12  # recordings for each detector
-_OF_TORCH = frozenset(vars(nn.Module())) - {"training"}
+_WITHOUT_EFFECT = frozenset(vars(nn.Module())) - {"training"} | {"arguments", "provenance"}
+_PLAIN = frozenset((bool, int, float, str, type(None)))
 _made: "weakref.WeakKeyDictionary[nn.Module, dict[Hashable, Any]]" = weakref.WeakKeyDictionary()
 
 
 def state(module: nn.Module) -> tuple[Any, ...] | None:
     """All of `module` that a recording rests on; None if a hook would have to run."""
-    found: list[Any] = [type(module)]
-    for name, value in vars(module).items():
-        if name not in _OF_TORCH:
-            found.append(_frozen(value) if name not in ("arguments", "provenance") else None)
+    own = [value for name, value in vars(module).items() if name not in _WITHOUT_EFFECT]
+    found = [type(module), *[x if type(x) in _PLAIN else _frozen(x) for x in own]]
     found += [_frozen(x) for held in (module._parameters, module._buffers) for x in held.values()]
     for child in filter(None.__ne__, module._modules.values()):
         assert child is not None
-        if child._forward_hooks or child._forward_pre_hooks or (own := state(child)) is None:
+        if child._forward_hooks or child._forward_pre_hooks or (part := state(child)) is None:
             return None
-        found.append(own)
+        found.append(part)
     return tuple(found)
 
 
@@ -45,7 +44,8 @@ def _frozen(value: Any) -> Hashable:
     if isinstance(value, Tensor):
         return value.data_ptr(), value.shape, value.dtype
     if isinstance(value, dict | list):
-        return tuple(map(_frozen, value.values() if isinstance(value, dict) else value))
+        items = value.values() if isinstance(value, dict) else value
+        return tuple([x if type(x) in _PLAIN else _frozen(x) for x in items])
     return value if value.__hash__ else repr(value)
 
 
@@ -87,9 +87,13 @@ def play(
     if found is None:
         return None
     tape, layout = found
-    inputs = [x if x[0].is_contiguous() else x.contiguous() for x in piece if x is not None]
+    inputs = [_by_item(x) for x in piece if x is not None]
     outputs = tape(*inputs)
     return (layout.map(outputs.__getitem__), outputs[0]), outputs[-1]
+
+
+def _by_item(x: Tensor) -> Tensor:
+    return x if x.ndim == 1 or x.is_contiguous() or x[0].is_contiguous() else x.contiguous()
 
 
 def with_values(answer: Answer, values: Answer) -> Answer:
