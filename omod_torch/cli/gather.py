@@ -180,7 +180,10 @@ def _plot(
         row | {"curve": name or row["detector"]}
         for row, name in zip(rows, named(rows, keys), strict=True)
     ]
-    style.write(plots.curves(curves, "ber", style.x, "curve"), folder / "ber_vs_snr")
+    for rate in ("ber", "bler"):
+        if any(row.get(rate) is not None for row in rows):
+            having = [row for row in curves if row.get(rate) is not None]
+            style.write(plots.curves(having, rate, style.x, "curve"), folder / f"{rate}_vs_snr")
     shown = [row for row in rows if "job" in row and row.get("in_range", True)]
     if len(keys) > 1 and all(sum(row.get(key) is not None for key in keys) <= 1 for row in shown):
         style.write(plots.panels(shown, keys), folder / "ber_vs_each")  # one setting at a time

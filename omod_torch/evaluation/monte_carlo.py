@@ -1,13 +1,15 @@
 """Run detectors on the same frames until there are enough errors.
 
 Frames come in numbered batches, each from its own seed, and are counted in order. So the counts
-depend neither on interruptions nor on how many processes share the work.
+depend neither on interruptions, nor on how many processes share the work, nor on how many batches
+a device takes at once.
 """
 
 import functools
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -86,18 +88,46 @@ def check_size(scenario: Scenario, plan: Plan) -> int:
     return size
 
 
+def draws_per_call(scenario: Scenario, plan: Plan, size: int) -> int:
+    """How many draws a detector gets at once: on an accelerator, about 1 GiB of them.
+
+    A `batch_size` that the user gave is kept, so that it can be lowered for a small device.
+    """
+    if plan.batch_size is not None or torch.device(plan.device).type == "cpu":
+        return 1
+    return max(1, 2**30 // (size * scenario.frame_bytes()))
+
+
+def _share(result: Any, rows: slice) -> Any:
+    """What is counted of any detector's result, for some of its frames."""
+
+    def part(x: Any) -> Any:
+        return x[rows] if isinstance(x, torch.Tensor) and x.dim() else x
+
+    names = ("estimate", "bits", "llr", "iterations", "suspect")
+    return SimpleNamespace(**{name: part(getattr(result, name, None)) for name in names})
+
+
 @torch.no_grad()
-def _measure(scenario: Scenario, detector: nn.Module, trial: Trial) -> Tally:
+def _measure(scenario: Scenario, detector: nn.Module, whole: Trial, size: int) -> list[Tally]:
+    """One call on `whole`, and a tally for each draw of `size` frames in it."""
+
     def now() -> float:
-        if trial.h.is_cuda:
-            torch.cuda.synchronize(trial.h.device)
+        if whole.h.is_cuda:
+            torch.cuda.synchronize(whole.h.device)
         return time.perf_counter()
 
-    start = now()
+    detect, start = None, now()
     if isinstance(detector, Yardstick):
-        return count(scenario, trial, detector.measure(trial.frames), now() - start)
-    detect = functools.partial(scenario.detect, detector)
-    return count(scenario, trial, detect(trial), now() - start + trial.seconds, detect)
+        result = detector.measure(whole.frames)
+    else:
+        detect, start = functools.partial(scenario.detect, detector), start - whole.seconds
+        result = detect(whole)
+    each, tallies = (now() - start) / len(whole.h), []
+    for first in range(0, len(whole.h), size):
+        trial = whole.rows(rows := slice(first, first + size))
+        tallies.append(count(scenario, trial, _share(result, rows), each * len(trial.h), detect))
+    return tallies
 
 
 def completed(counts: Counts, names: Iterable[str], plan: Plan) -> Counts:
@@ -115,24 +145,32 @@ def simulate(
     size = check_size(scenario, plan)
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     counts = completed(counts or {}, detectors, plan)
-    cold = set(detectors)
+    cold, span = set(detectors), size * draws_per_call(scenario, plan, size)
     for snr in plan.snr_db:
         while names := plan.next(counts[snr]):
-            done = counts[snr][names[0]].frames + rank * size
-            batch = {}
-            if done < plan.max_frames:
-                generator = stream("evaluation", plan.seed, done // size, snr)
-                trial = move(
-                    scenario.draw(min(size, plan.max_frames - done), snr, generator), plan.device
+            done = counts[snr][names[0]].frames + rank * span
+            draws = [
+                scenario.draw(
+                    min(size, plan.max_frames - first),
+                    snr,
+                    stream("evaluation", plan.seed, first // size, snr),
                 )
+                for first in range(done, min(done + span, plan.max_frames), size)
+            ]
+            batches: list[dict[str, Tally]] = [{} for _ in draws]
+            if draws:
+                trial = move(Trial.joined(draws), plan.device)
                 for name in names:
                     if name in cold:  # a first call compiles kernels, and is not timed
-                        _measure(scenario, detectors[name], trial)
+                        _measure(scenario, detectors[name], trial, size)
                         cold.remove(name)
-                    batch[name] = _measure(scenario, detectors[name], trial)
-            batches: list[Any] = [batch] * ranks
+                    measured = _measure(scenario, detectors[name], trial, size)
+                    for batch, tally in zip(batches, measured, strict=True):
+                        batch[name] = tally
             if ranks > 1:
-                dist.all_gather_object(batches, batch)
+                by_rank: list[Any] = [None] * ranks
+                dist.all_gather_object(by_rank, batches)
+                batches = [batch for part in by_rank for batch in part]
             tallies = dict(counts[snr])
             for batch in batches:
                 if not set(due := plan.next(tallies)) <= set(batch):

@@ -157,7 +157,9 @@ class _TapModel:
         some = slice(None, None, max(1, self.antennas // 8))
         gradient = torch.view_as_complex(gradient).unflatten(0, (-1, self.antennas))[:, some]
         moved = self.response(move[..., some]).view_as(gradient)
-        left = gradient - (self.products @ moved.permute(0, 3, 2, 1).contiguous()).permute(0, 3, 2, 1)
+        left = gradient - (self.products @ moved.permute(0, 3, 2, 1).contiguous()).permute(
+            0, 3, 2, 1
+        )
         if len(missed := self.window.missed(left)):
             warnings.warn(self.window.advice(missed), ShortWindowWarning, stacklevel=7)
 
@@ -274,6 +276,8 @@ def _profile(mean: Tensor, basis: Basis, variance: Tensor, gains: Tensor) -> Ten
     """
     squares = basis.vectors.real.square() + basis.vectors.imag.square()
     determined = squares @ (gains - variance).sum(2, keepdim=True) / squares.sum(2, keepdim=True)
-    profile = torch.view_as_real(mean).square().sum((2, 3))[..., None] / (determined + 1e-20) + 1e-30
+    profile = (
+        torch.view_as_real(mean).square().sum((2, 3))[..., None] / (determined + 1e-20) + 1e-30
+    )
     profile = profile + _LEAST_SHARE * profile.mean(1, keepdim=True)
     return profile / profile.sum(1, keepdim=True)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -78,13 +78,31 @@ class Trial(NamedTuple):
     seconds: float = 0.0
     """What that took."""
 
-    def rows(self, chosen: Tensor) -> "Trial":
+    def rows(self, chosen: Tensor | slice) -> "Trial":
         def of(x: Any) -> Any:
             return None if x is None else x[chosen]
 
         frames = Frames(*[of(getattr(self.frames, field.name)) for field in fields(Frames)])
         reception = self.reception and self.reception.map(of)
         return Trial(frames, of(self.h), of(self.noise_var), of(self.message), reception)
+
+    @staticmethod
+    def joined(trials: Sequence["Trial"]) -> "Trial":
+        """The frames of all `trials`, in order."""
+        if len(trials) == 1:
+            return trials[0]
+
+        def join(parts: Sequence[Any]) -> Any:
+            if isinstance(first := parts[0], Tensor):
+                return torch.cat(list(parts))
+            if is_dataclass(first):
+                columns = [[getattr(part, f.name) for part in parts] for f in fields(first)]
+                return type(first)(*map(join, columns))  # type: ignore[misc]
+            if isinstance(first, tuple):
+                return type(first)(*map(join, zip(*parts, strict=True)))
+            return None if first is None else sum(parts)
+
+        return join(trials)
 
 
 @dataclass(frozen=True)

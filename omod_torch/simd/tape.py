@@ -79,7 +79,8 @@ class Tape(NamedTuple):
         """Each item of `inputs` must be contiguous, and shaped as when it was recorded."""
         items, threads = inputs[0].shape[0], torch.get_num_threads()
         outputs = [
-            torch.empty((items * shape[0], *shape[1:]), dtype=kind, device=jit.CPU) for shape, kind in self.outputs
+            torch.empty((items * shape[0], *shape[1:]), dtype=kind, device=jit.CPU)
+            for shape, kind in self.outputs
         ]
         places = [(x.data_ptr(), x.stride(0) * x.element_size()) for x in inputs]
         places += [(x.data_ptr(), x.nbytes // items) for x in outputs]
@@ -91,7 +92,12 @@ class Tape(NamedTuple):
         for first, stop, count in ((0, whole, workers), (whole, items, 1)):
             if first < stop:
                 shared = array.array("q", [first, *(word for place in places for word in place)])
-                sizes = (stop, self.program.shape[0], len(places), jit.PARALLEL_FOR * (count == 1 < self.width))
+                sizes = (
+                    stop,
+                    self.program.shape[0],
+                    len(places),
+                    jit.PARALLEL_FOR * (count == 1 < self.width),
+                )
                 where = (arena, self.arena_bytes, self.program, shared.buffer_info()[0])
                 _play().run(count, *sizes, *where)
         return outputs

@@ -166,7 +166,10 @@ class Batch:
     def piece(self, first: int, last: int, start: int, stop: int) -> Piece:
         """Channels `first` to `last`, and frames `start` to `stop` of each."""
 
-        whole = not torch.compiler.is_compiling() and (last - first, self.repeats) == (self.channels, 1)
+        whole = not torch.compiler.is_compiling() and (last - first, self.repeats) == (
+            self.channels,
+            1,
+        )
 
         def per_channel(x: Tensor, axes: int) -> Tensor:
             if whole and x.ndim == axes + 1 and x.shape[0] == last:

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 from helpers import DATA, ROOT, SMALL, compose, counts, evaluate, python, start, wait_for
 
+import omod_torch as omod
 from omod_torch.cli import config
 from omod_torch.cli.lineup import lineup
 from omod_torch.evaluation import counts as stored_counts
-from omod_torch.evaluation import plots, results
+from omod_torch.evaluation import monte_carlo, plots, results
+from omod_torch.receivers.scenario import Scenario
 from omod_torch.receivers.tally import confidence_interval
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -226,3 +228,31 @@ def evaluate_convergence(folder):
         )
     )
     return {(row["method"], row["snr_db"]): row["iterations"] for row in rows}
+
+
+@pytest.mark.parametrize("link", [{}, {"csi": "joint", "symbols_per_channel": 3}])
+def test_joining_draws_for_a_device_changes_no_count(link, monkeypatch):
+    def counted():
+        rows = omod.evaluate(
+            ["zf", "ep", "genie"],
+            omod.System(32, 2, 32, 16),
+            snr_db=[-5, 5],
+            batch_size=2,
+            min_frames=4,
+            max_frames=9,
+            target_errors=30,
+            progress=False,
+            **link,
+        ).rows
+        return [(row["frames"], row["bit_errors"], row["iterations"]) for row in rows]
+
+    apart = counted()
+    monkeypatch.setattr(monte_carlo, "draws_per_call", lambda *_: 3)
+    assert counted() == apart and {row[0] for row in apart} == {4, 9}
+
+
+def test_only_an_accelerator_gets_joined_draws():
+    scenario = Scenario(omod.System(128, 10, 256, 16))
+    plans = [{}, {"device": "cuda", "batch_size": 8}, {"device": "cuda"}]
+    found = [monte_carlo.draws_per_call(scenario, monte_carlo.Plan(**x), 8) for x in plans]
+    assert found[:2] == [1, 1] and found[2] > 8

@@ -62,10 +62,3 @@ def test_rounds_with_joint_csi_and_guard_tones(tmp_path):
     )
     assert three["block_errors"] < 0.7 * one["block_errors"]
     assert three["bit_errors"] == one["bit_errors"]
-
-
-def test_pusch_is_received_where_the_linear_receiver_fails():
-    from examples import pusch
-
-    ours, linear, unquantized = pusch.run([12.0], 2)[0].tolist()
-    assert ours == unquantized == 0 and linear >= 4

@@ -1,0 +1,114 @@
+"""The package, its manual and its examples, installed from a wheel and used outside the checkout."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, SHORT, python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def call(*command, cwd):
+    environment = {
+        "PATH": "/usr/bin:/bin:/usr/local/bin",
+        "HOME": str(cwd),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"),
+        "OMP_NUM_THREADS": "1",
+    }
+    done = subprocess.run(
+        list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+def install(folder, route):
+    """The new environment borrows only third-party packages, so the tests need no network."""
+    source, scripts = folder / "source", folder / "env" / "bin"
+    ignored = ".*", "outputs", "build", "site", "*.egg-info", "__pycache__", "docs", "tests"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(*ignored))
+    venv.create(folder / "env")
+    packages = next((folder / "env").glob("lib/*/site-packages"))
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    if route == "wheel":
+        call(sys.executable, "-m", "build", "--no-isolation", source, cwd=folder)
+        requirement = next(source.glob("dist/*.whl"))
+    else:
+        for step in ("init", "add .", "-c user.name=test -c user.email=t@example.org commit -m T"):
+            call("git", *step.split(), cwd=source)
+        requirement = f"git+{source.as_uri()}"
+    options = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed"]
+    call(scripts / "python", "-m", "pip", "install", *options, requirement, cwd=folder)
+    shutil.rmtree(source)
+
+    code = "import omod_torch as o; print(o.load('diem_16qam_128x10').layers, o.__file__)"
+    assert call(scripts / "python", "-c", code, cwd=folder).startswith(f"20 {packages}")
+    assert (packages / "omod_torch/py.typed").exists()
+    return scripts
+
+
+@pytest.fixture(scope="module")
+def scripts(tmp_path_factory):
+    return install(tmp_path_factory.mktemp("wheel"), "wheel")
+
+
+@pytest.fixture
+def home(tmp_path):
+    """A reader's folder, with copies of the files that the manual names."""
+    for name in ("examples", "tests/data/v1"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    return tmp_path
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
+def test_installed_from_git(tmp_path):
+    assert "omod" in call(install(tmp_path, "git") / "omod-detect", "--version", cwd=tmp_path)
+
+
+def test_an_experiment_of_ones_own(scripts, home):
+    call(scripts / "omod-train", "+experiment=16qam_128x10", *SHORT, "output_dir=run", cwd=home)
+    (home / "mine/experiment").mkdir(parents=True)
+    (home / "mine/experiment/tiny.yaml").write_text(
+        "# @package _global_\nsystem: {antennas: 24, users: 2, subcarriers: 32}\nsnr_db: [3]\n"
+        "trainer: {max_steps: 5}\n"
+    )
+    words = ["--config-dir", "mine", "+experiment=tiny", "checkpoint=run", "detectors=[diem,deep_amp]"]
+    printed = call(scripts / "omod-evaluate", *words, "max_frames=2", cwd=home)
+    assert "24×2×32" in printed and "deep_amp" in printed
+
+
+@pytest.mark.parametrize("half", [0, 1])
+def test_every_snippet_of_the_manual_runs(scripts, home, half):
+    for extra in ("sionna", "onnxscript"):
+        pytest.importorskip(extra)
+    pages = PAGES[half::2]
+    printed = call(scripts / "python", ROOT / "tests/follow_manual.py", *pages, cwd=home)
+    assert printed.count("followed") == len(pages)
+
+
+def test_the_examples_with_sionna(scripts, home):
+    pytest.importorskip("sionna")
+    assert "errors" in call(scripts / "python", "-m", "examples.sionna_link", cwd=home)
+    words = ["-m", "examples.pusch", "--slots", "2", "--snr-db", "12"]
+    printed = call(scripts / "python", *words, cwd=home)
+    ours, linear, unquantized = map(int, re.findall(r"(\d+)\n", printed))
+    assert ours == unquantized == 0 and linear > 4 and (home / "pusch.png").exists()
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_site_builds_with_its_reference(tmp_path):
+    pytest.importorskip("mkdocstrings")
+    python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path)
+    assert "estimate_channel" in (tmp_path / "api/index.html").read_text(encoding="utf-8")
