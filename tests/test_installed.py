@@ -1,4 +1,4 @@
-"""The package, its manual and its examples, installed from a wheel and used outside the checkout."""
+"""The package, its manual and its examples, installed and used outside the checkout."""
 
 import os
 import re
@@ -79,7 +79,13 @@ def test_an_experiment_of_ones_own(scripts, home):
         "# @package _global_\nsystem: {antennas: 24, users: 2, subcarriers: 32}\nsnr_db: [3]\n"
         "trainer: {max_steps: 5}\n"
     )
-    words = ["--config-dir", "mine", "+experiment=tiny", "checkpoint=run", "detectors=[diem,deep_amp]"]
+    words = [
+        "--config-dir",
+        "mine",
+        "+experiment=tiny",
+        "checkpoint=run",
+        "detectors=[diem,deep_amp]",
+    ]
     printed = call(scripts / "omod-evaluate", *words, "max_frames=2", cwd=home)
     assert "24×2×32" in printed and "deep_amp" in printed
 
