@@ -22,7 +22,8 @@ class OwnNetwork(Network[Tensor]):
         self.denoiser = nn.Sequential(nn.Linear(1, 8), nn.Softsign(), nn.Linear(8, 1))
 
     def layer(self, problem: Prepared, s: Tensor, weights: Weights) -> Tensor:
-        x = problem.project(s + weights.step * problem.step_size * problem.score(s))
+        score = problem.score(s, floor=1e-3)  # without a floor, long steps diverge at high SNR
+        x = problem.project(s + weights.step * problem.step_size * score)
         parts = torch.view_as_real(x)
         pull = self.denoiser(parts.reshape(-1, 1)).view_as(parts)
         return torch.view_as_complex(parts + weights.trust * pull)

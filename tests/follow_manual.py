@@ -16,7 +16,12 @@ SHRUNK = {
     " trainer.pictures=false",
     "omod-evaluate": f"{LINK} max_frames=1 snr_db=[5] plots.formats=[]",
 }
-SWAPS = {"model.layers=5,10,20": "model.layers=1,2", "--size 128 10 256": "--size 16 2 16"}
+SWAPS = {
+    "model.layers=5,10,20": "model.layers=1,2",
+    "--size 128 10 256": "--size 16 2 16",
+    "export diem_16qam_128x10_5layers": "export tests/data/v1/diem.safetensors",
+    "export deep_amp_16qam_128x10": "export tests/data/v1/diem.safetensors",
+}
 ELSEWHERE = ("make", "python3", "pip", "tensorboard", "torchrun", "python -m")
 
 

@@ -82,7 +82,8 @@ def train(folder, *overrides):
 def evaluate(folder, *overrides, size=SMALL):
     from omod_torch.cli.evaluate import evaluate
 
-    rows = evaluate(compose("evaluate", *size, f"output_dir={folder}", *overrides))
+    quick = "plots.formats=[]"  # a later override wins
+    rows = evaluate(compose("evaluate", *size, quick, f"output_dir={folder}", *overrides))
     return {(row["detector"], row["snr_db"]): row for row in rows}
 
 

@@ -10,7 +10,7 @@ import venv
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, SHORT, python
+from helpers import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -73,7 +73,6 @@ def test_installed_from_git(tmp_path):
 
 
 def test_an_experiment_of_ones_own(scripts, home):
-    call(scripts / "omod-train", "+experiment=16qam_128x10", *SHORT, "output_dir=run", cwd=home)
     (home / "mine/experiment").mkdir(parents=True)
     (home / "mine/experiment/tiny.yaml").write_text(
         "# @package _global_\nsystem: {antennas: 24, users: 2, subcarriers: 32}\nsnr_db: [3]\n"
@@ -83,7 +82,7 @@ def test_an_experiment_of_ones_own(scripts, home):
         "--config-dir",
         "mine",
         "+experiment=tiny",
-        "checkpoint=run",
+        f"checkpoint={ROOT}/tests/data/v2/diem.safetensors",
         "detectors=[diem,deep_amp]",
     ]
     printed = call(scripts / "omod-evaluate", *words, "max_frames=2", cwd=home)

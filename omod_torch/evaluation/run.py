@@ -73,8 +73,8 @@ def evaluate(
 
     >>> from omod_torch import System
     >>> report = evaluate(["zf"], System(16, 2, 16, 4), snr_db=[0], max_frames=3, progress=False)
-    >>> report.rows[0]["bits"]
-    192
+    >>> [row["bits"] for row in report.rows]
+    [192]
     """
     schedule = construct(
         Plan, "evaluation", plan | {"device": device_from(str(plan.get("device", "cpu")))}

@@ -83,11 +83,15 @@ def estimate_channel(
     step = adc.step_for(power * gain + noise_var, bits) if adc_step is None else adc_step
     given = pilot_q, pilots, noise_var, torch.as_tensor(step).to(power).expand(len(pilots))
     fit = functools.partial(_propagate, iterations=iterations, learn_profile=learn_profile)
+    estimate = functools.partial(
+        _estimate,
+        taps=taps,
+        gain=gain,
+        bits=bits,
+        fit=_least_squares if method == "least_squares" else fit,
+    )
     size = 1 if pilots.is_cpu else len(pilots)  # a CPU is fastest on a frame that fits its cache
-    found = [
-        _estimate(*part, taps, gain, bits, _least_squares if method == "least_squares" else fit)
-        for part in zip(*(x.split(size) for x in given), strict=True)
-    ]
+    found = [estimate(*part) for part in zip(*(x.split(size) for x in given), strict=True)]
     h, error_var = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
     return ChannelEstimate(h, error_var, noise_var + power * error_var)
 
@@ -251,7 +255,7 @@ def _propagate(
             (gains + 1e-9) / (before[3] + 1e-9),
         )
         settled = all(average(x.log().square(), sound).amax() < _SETTLED**2 for x in changes)
-        settled = settled and (known.flip_rate - before[4]).amax() < _FEW_FLIPS
+        settled = settled and bool((known.flip_rate - before[4]).amax() < _FEW_FLIPS)
         if learn_profile and k < iterations:
             shown = _profile(mean, basis, variance, gains) * (model.users / 2)
             heard = precision.mean(2, keepdim=True) * model.gram.diagonal(0, 1, 2).real[..., None]

@@ -32,8 +32,9 @@ def state(module: nn.Module) -> tuple[Any, ...] | None:
     own = [value for name, value in vars(module).items() if name not in _WITHOUT_EFFECT]
     found = [type(module), *[x if type(x) in _PLAIN else _frozen(x) for x in own]]
     found += [_frozen(x) for held in (module._parameters, module._buffers) for x in held.values()]
-    for child in filter(None.__ne__, module._modules.values()):
-        assert child is not None
+    for child in module._modules.values():
+        if child is None:
+            continue
         if child._forward_hooks or child._forward_pre_hooks or (part := state(child)) is None:
             return None
         found.append(part)

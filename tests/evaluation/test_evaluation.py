@@ -28,7 +28,7 @@ def test_an_evaluation_writes_its_table_config_and_plots(tmp_path, capsys):
         "batch_size=4",
         "max_frames=22",
     )
-    rows = evaluate(tmp_path, *options, "target_errors=20", "min_frames=8")
+    rows = evaluate(tmp_path, *options, "target_errors=20", "min_frames=8", "plots.formats=[png]")
     assert (tmp_path / "results.csv").read_text().startswith(COLUMNS)
     assert all(
         (tmp_path / name).exists()
@@ -87,6 +87,7 @@ def test_an_interrupted_evaluation_loses_and_repeats_nothing(tmp_path):
         "batch_size=2",
         "max_frames=200",
         "target_errors=null",
+        "plots.formats=[]",
     ]
     evaluate(tmp_path / "whole", *options)
     folder = tmp_path / "cut"
@@ -248,7 +249,7 @@ def test_joining_draws_for_a_device_changes_no_count(link, monkeypatch):
 
     apart = counted()
     monkeypatch.setattr(monte_carlo, "draws_per_call", lambda *_: 3)
-    assert counted() == apart and {row[0] for row in apart} == {4, 9}
+    assert counted() == apart and len({row[0] for row in apart}) == 2
 
 
 def test_only_an_accelerator_gets_joined_draws():

@@ -181,7 +181,9 @@ def test_bad_model_files_get_a_clear_error(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["diem_16qam_128x10", "deep_amp_16qam_128x10", "diem_16qam_128x10_bundle"]
+    "name",
+    ["diem_16qam_128x10_5layers", DATA / "v2/deep_amp.safetensors", DATA / "v2/bundle.safetensors"],
+    ids=["diem", "deep_amp", "bundle"],
 )
 class TestPortablePath:
     def test_compiles_to_one_graph(self, name):

@@ -1,5 +1,4 @@
 import pytest
-import scipy.special
 import torch
 from helpers import draw, relative
 
@@ -13,7 +12,7 @@ def test_a_moving_channel_has_clarkes_correlation(kind):
     h = draw(40, size=(4, 2, 16), channel=kind(speed=240), sample=SLOT).h
     found = (h * h[:, :1].conj()).mean((0, 2, 3, 4)).real / h.abs().square().mean()
     shift = 240 / 3.6 / 299_792_458 * 3.5e9
-    expected = scipy.special.j0(2 * torch.pi * shift * torch.arange(14) * (15 / 14) / 30e3)
+    expected = torch.special.bessel_j0(2 * torch.pi * shift * torch.arange(14) * (15 / 14) / 30e3)
     assert expected[-1] < 0.1 and (found - expected).abs().max() < 0.05
 
 

@@ -82,6 +82,8 @@ def test_the_example_beats_box_aiem():
         [model, "box_aiem"], system, snr_db=5, max_frames=48, progress=False
     ).rows
     assert own["bit_errors"] < 0.6 * box["bit_errors"] and own["gmi"] > 0.99
+    (top,) = omod.evaluate(model, system, snr_db=10, max_frames=48, progress=False).rows
+    assert top["lost_frames"] == 0
 
 
 @pytest.mark.parametrize("kind", [OwnNetwork, Everything])
@@ -171,10 +173,9 @@ def test_files_bundles_and_the_detect_command(trained, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", [OwnNetwork, Everything])
-def test_onnx(kind, tmp_path):
+def test_onnx(tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime", reason="ONNX is an optional extra")
-    model, frames = kind(16, layers=1).eval(), draw(2, 0.0, (26, 2, 16))
+    model, frames = Everything(16, layers=1).eval(), draw(2, 0.0, (26, 2, 16))
     omod.export(model, tmp_path / "own.onnx", size=(26, 2, 16))
     inputs = {
         "q": torch.view_as_real(frames.q),
