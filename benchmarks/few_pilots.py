@@ -38,6 +38,7 @@ LINKS = {
         5,
         2,
     ),
+    "the paper's, with no DC tone": (faulty(), 5, 2),
     "the paper's, antennas over 20 dB": (faulty(gain_spread_db=20), 5, 2),
     "the paper's, 2 antennas stuck": (faulty(stuck=2), 5, 2),
     "the paper's, offsets of 0.3": (faulty(offset=0.3), 5, 2),

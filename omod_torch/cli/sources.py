@@ -22,13 +22,15 @@ GROUPS = ("channel", "csi", "code", "impairments", "model", "trainer")
 def _parsed(path: Path) -> tuple[Any, str | None]:
     """A file's content, and the package that its header names."""
     text = read_text(path)
+    hint = ". Indent with spaces alone." if re.search(r"(?m)^ *\t", text) else ""
     # YAML takes neither tabs nor a web page's no-break spaces for indentation.
     text = re.sub(r"(?m)^[ \t\xa0]+", lambda m: m[0].replace("\xa0", " ").expandtabs(4), text)
     text = re.sub(r"(?m)(?<=[:,-])[\t\xa0]+|[\t\xa0]+(?=#|$)", " ", text)
     try:
         documents = [x for x in yaml.load_all(text, Loader) if x is not None]
     except (yaml.YAMLError, RecursionError) as error:
-        raise ValueError(f"{path} is no valid YAML: {' '.join(str(error).split())}") from None
+        cause = " ".join(str(error).split())
+        raise ValueError(f"{path} is no valid YAML: {cause}{hint}") from None
     if len(documents) > 1 or not all(isinstance(x, dict | list) for x in documents):
         raise ValueError(
             f"{path} must hold one set of `key: value` lines, with a space after each colon"
@@ -57,8 +59,10 @@ class FileConfigSource(file_config_source.FileConfigSource):
         if not path.exists():
             return super().load_config(config_path)  # which raises what Hydra expects
         content, package = _parsed(path)
-        if package is None and config_path.partition("/")[0] in _WHOLE_RUNS:
-            package = "_global_"
+        if config_path.partition("/")[0] in _WHOLE_RUNS:
+            if not content and package is None:
+                raise ValueError(f"{path} is empty, and would run the defaults: was it saved?")
+            package = package or "_global_"
         if package == "_global_" and isinstance(content, dict):
             _choose_groups(content)
         where = f"{self.scheme()}://{self.path}"

@@ -164,7 +164,7 @@ def read_csv(path: Path) -> list[Row]:
         ]
         columns = _row(Tally(frames=1, bits=1, symbols=1))
         needed = ["detector", "snr_db", *(k for k, value in columns.items() if value is not None)]
-        if not rows or any(row[key] is None for row in rows for key in needed):
+        if not rows or any(row[key] in (None, "") for row in rows for key in needed):
             raise ValueError("values are missing")
         if missing := columns.keys() - rows[0].keys():
             raise KeyError(*missing)

@@ -57,7 +57,13 @@ def test_yaml_turns_no_value_into_another(line, value, experiment):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("name: no", "put it in quotes"), ("seed: 1\nseed: 2", "twice"), ("snr_db: 0,5", "a point")],
+    [
+        ("name: no", "put it in quotes"),
+        ("seed: 1\nseed: 2", "twice"),
+        ("snr_db: 0,5", "a point"),
+        ("", "is empty"),
+        ("system:\n\tusers: 3\n  qam: 4", "spaces alone"),
+    ],
 )
 def test_what_is_ambiguous_is_refused(text, cause, experiment):
     with pytest.raises(ValueError, match=cause):
