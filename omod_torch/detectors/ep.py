@@ -25,7 +25,8 @@ class EP(Detector):
 
     Args:
         damping: the least weight, from 0 to below 1, of the old message from the symbols.
-        tol: a frame stops once its posterior means change by less than this fraction.
+        tol: a frame stops once its posterior means change by less than this fraction; by up to
+            ten times less where few symbols are in doubt.
         max_iterations: or after this many iterations.
     """
 

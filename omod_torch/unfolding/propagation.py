@@ -21,6 +21,7 @@ Posterior = Callable[[Math, Gaussian[Real], BitPriors[Real]], Gaussian[Real]]
 _COUPLED, _PATIENCE = (0.3, 0.6), 6
 _CAREFUL, _CAREFUL_STEP = Feedback(own=0.7, least=0.01, damping=0.4), 0.7
 _LEAST_SLOPE = 1e-3
+_FEW_IN_DOUBT = 2.5e-3  # the posterior's variance over the prior's, below which `tol` tightens
 _JUMP = 0.1  # a flip rate that moves this far is not yet learned, however easy the symbols are
 _STALE = 0.25  # the relative error in the antennas' weights at which the Gram matrix is redone
 
@@ -64,6 +65,10 @@ def _denoise(
 ) -> Denoised[Real]:
     seen = messages.unbias(xp, linear, mean)
     return messages.denoised(xp, seen, posterior(xp, seen, priors), before, heard)
+
+
+def _doubt(xp: Math, slope: Real, noise: Real) -> tuple[Real]:
+    return (xp.total(slope * noise),)
 
 
 def care_for(coupling: Tensor) -> Tensor:
@@ -134,7 +139,8 @@ def propagate(
 ) -> Outcome:
     """Iterate until the posterior means change by less than `tol` of their prior deviation.
 
-    Frames on one channel learn its faults together, and so they stop together.
+    Where few unknowns are still in doubt, their moves hardly show in that mean, and `tol` tightens
+    up to tenfold. Frames on one channel learn its faults together, and so they stop together.
     """
     power, survey, held, coupling, energy, priors = start
     given = _Given(op, power, survey, priors, *messages.heard(held), care_for(coupling))
@@ -163,8 +169,12 @@ def propagate(
 
         linear = messages.lmmse(op, seen, held, factor, prior)
         found = denoise(given, linear, prior.mean, old.found.mean)
-        change = op.pooled(per_frame(found.change / dimensions)) / (op.repeats * op.users * energy)
+        change, doubt = (
+            op.pooled(per_frame(x / dimensions)) / (op.repeats * op.users * energy)
+            for x in (found.change, *op.map(_doubt, found.slope, found.noise))
+        )
         enough = (tol * (1 - how.damping) / (1 - min(damping, 0.1))).square()
+        enough = enough * (doubt / _FEW_IN_DOUBT).clamp(0.01, 1)
         jump = (known.flip_rate - old.known.flip_rate).abs().amax((2, 3), keepdim=True)
         return _State(found, prior, seen, factor, known, held), (change <= enough) & (jump < _JUMP)
 
