@@ -25,6 +25,8 @@ from omod_torch.unfolding.symbols import BitPriors, Gaussian
 
 _DAMPING = 0.1
 _ADVANCE = 0.6  # symbols an iteration, by which the fit to a moving channel spreads from the pilots
+_BY_CHANCE = 25.0  # a squared distance from 0, in variances
+_WORTH_TRACKING = 0.02  # what a turn adds to a symbol's noise, as a share of it
 
 
 class Slot(NamedTuple):
@@ -242,6 +244,18 @@ class Loop:
             scale = (scale * (self.channel.fitted + 1e-9) / (used + 1e-9)).clamp(0.5, 10)
         self.unfitted = (1 / (1 + odds * scale)).mean(1).view(-1, 1, 1, 1)
         return doubt * scale[:, None]
+
+    def shows_motion(self, times: Tensor) -> bool:
+        """Whether what a channel at rest leaves over grows with `times [S]`, whose mean is 0.
+
+        A frequency offset turns all of a user's taps alike, and wrong decisions hide most of that.
+        So the leftovers are also summed along the turn, where little is enough to show it.
+        """
+        left = self.leftovers(times)
+        turns = (self.channel.h[0].conj() * left).imag
+        strength = turns.sum((0, 2)).square() / (turns.square().sum((0, 2)) + 1e-30)
+        limit = max(_BY_CHANCE, _WORTH_TRACKING * len(times) * self.used)
+        return bool(strength.max() > limit) or self.channel.window.holds_more(left)
 
     def leftovers(self, shape: Tensor | float) -> Tensor:
         """`[M, N, W]` what the estimates miss, matched to the symbols times their `shape [S]`."""

@@ -217,7 +217,7 @@ class Receiver(nn.Module):
             )
             loop = Loop(slot, channel, operator)
             self._advance(loop, _REVIEW)
-            if not moving and self.moving is None and window.holds_more(loop.leftovers(centred)):
+            if not moving and self.moving is None and loop.shows_motion(centred):
                 moving = True
             elif len(missed := window.missed(loop.leftovers(1.0))) and len(delays) < room:
                 delays = torch.cat((delays, missed[: room - len(delays)]))

@@ -99,6 +99,13 @@ def test_it_tracks_doppler_and_frequency_offsets(sample):
         assert excess(receive(frames, pilot_symbols=places, moving=False), frames) > 5
 
 
+@pytest.mark.parametrize("offset", [0.0, 0.003, 0.02, 0.04])
+def test_it_notices_an_offset_on_a_channel_at_rest(offset):
+    frames = slots(size=(64, 5, 128), frequency_offset=offset)
+    result = receive(frames)
+    assert excess(result, frames) < 2.2 and (result.h_by_symbol.shape[1] > 1) == (offset > 0)
+
+
 def test_the_prior_helps_where_angles_have_structure_and_never_hurts():
     def errors_of(frames):
         found = (receive(frames, prior=prior) for prior in ("channel_prior", None))
