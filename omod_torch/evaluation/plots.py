@@ -19,6 +19,8 @@ LABELS = {
     "model.layers": "Layers",
     "system.users": "Users",
     "system.adc_bits": "ADC bits",
+    "channel.speed": "Speed (km/h)",
+    "code.rounds": "Rounds with the decoder",
     "impairments.gain_spread_db": "Spread of the antennas' gains (dB)",
     "impairments.offset": "Comparator offset, relative to the input",
     "impairments.stuck": "Stuck antennas",
