@@ -33,6 +33,8 @@ class PortableMatrices(SubcarrierMatrices):
     def multiply(a: Tensor, b: Tensor, adjoint: bool = False) -> Tensor:
         """a b, or aᴴ b."""
         left, right = torch.view_as_complex(a), torch.view_as_complex(b)
+        if torch.compiler.is_compiling():  # torch 2.10's compiler drops a product's resolve_conj
+            return torch.view_as_real((left.mH if adjoint else left) @ right)
         # The thin factor goes first, which is faster; conjugating it spares a copy of the channel.
         product = (right.mH @ left).mH.resolve_conj() if adjoint else (right.mT @ left.mT).mT
         return torch.view_as_real(product.contiguous())

@@ -183,9 +183,11 @@ def test_a_mistake_on_the_command_line_gives_a_short_message(arguments, cause, t
 
 @pytest.mark.parametrize(
     "study",
-    sorted({p.stem for p in (ROOT / "configs" / "study").iterdir()} - {"coded", "convergence"}),
+    sorted({p.stem for p in (ROOT / "configs" / "study").iterdir()} - {"convergence"}),
 )
 def test_every_study_builds_its_detectors(study):
+    if study in ("coded", "rounds", "few_pilots", "moving"):
+        pytest.importorskip("sionna")
     extra = ["detector.published.checkpoint=diem_16qam_128x10"] if study == "published" else []
     settings, _ = config.resolve(compose("evaluate", f"+study={study}", *extra), "evaluate")
     detectors, _ = lineup(settings, config.scenario_from(settings), "cpu")
