@@ -96,8 +96,9 @@ class DeepAMP(Network[State | deep_amp_1.State]):
     Args:
         revision: 1 is the network of format-1 files; see `deep_amp_1.py`.
 
-    >>> DeepAMP(qam=16, layers=5)
-    DeepAMP(qam=16, adc_bits=1, layers=5)
+    Examples:
+        >>> DeepAMP(qam=16, layers=5)
+        DeepAMP(qam=16, adc_bits=1, layers=5)
     """
 
     name = "deep_amp"

@@ -91,8 +91,9 @@ class DIEM(Network[State[Tensor]]):
         revision: 1 is the network of format-1 files. It takes all antennas and users as equal,
             has no floor, and learns a gain and a variance for its LLRs.
 
-    >>> DIEM(qam=16, layers=10)
-    DIEM(qam=16, adc_bits=1, layers=10)
+    Examples:
+        >>> DIEM(qam=16, layers=10)
+        DIEM(qam=16, adc_bits=1, layers=10)
     """
 
     name = "diem"

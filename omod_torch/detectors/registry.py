@@ -37,8 +37,9 @@ def build(kind: type[Detector], **options: Any) -> Any:
 def detector(name: str, qam: int | str | None = None, **options: Any) -> Detector:
     """A detector that needs no weights. `docs/detectors.md` lists the names and options.
 
-    >>> detector("box_aiem", qam=16, tol=1e-3)
-    BoxAIEM(qam=16, adc_bits=1)
+    Examples:
+        >>> detector("box_aiem", qam=16, tol=1e-3)
+        BoxAIEM(qam=16, adc_bits=1)
     """
     if name in LEARNED:
         raise ValueError(

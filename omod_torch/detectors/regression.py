@@ -65,11 +65,12 @@ def quantized_regression(
         sensors: `[m]`, for `ep`: the number from 0 of the comparator behind each row. By default
             all rows come from one.
 
-    >>> from omod_torch import GaussianPrior
-    >>> a = torch.randn(400, 2, generator=torch.Generator().manual_seed(0))
-    >>> y = (a @ torch.tensor([1.0, -1.0])).sign()
-    >>> quantized_regression(y, a, 0.5, GaussianPrior()).estimate.sign()
-    tensor([ 1., -1.])
+    Examples:
+        >>> from omod_torch import GaussianPrior
+        >>> a = torch.randn(400, 2, generator=torch.Generator().manual_seed(0))
+        >>> y = (a @ torch.tensor([1.0, -1.0])).sign()
+        >>> quantized_regression(y, a, 0.5, GaussianPrior()).estimate.sign()
+        tensor([ 1., -1.])
     """
     _check_method(method, prior, tau)
     if (sensors is not None and method != "ep") or (

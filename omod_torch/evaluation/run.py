@@ -71,10 +71,11 @@ def evaluate(
         plan: `snr_db`, `max_frames`, `target_errors`, `min_frames`, `stop_each`, `batch_size`,
             `seed` and `device`, with the meaning and the defaults of `configs/evaluate.yaml`.
 
-    >>> from omod_torch import System
-    >>> report = evaluate(["zf"], System(16, 2, 16, 4), snr_db=[0], max_frames=3, progress=False)
-    >>> [row["bits"] for row in report.rows]
-    [192]
+    Examples:
+        >>> from omod_torch import System
+        >>> report = evaluate(["zf"], System(16, 2, 16, 4), snr_db=[0], max_frames=3, progress=False)
+        >>> [row["bits"] for row in report.rows]
+        [192]
     """
     schedule = construct(
         Plan, "evaluation", plan | {"device": device_from(str(plan.get("device", "cpu")))}

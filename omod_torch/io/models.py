@@ -183,8 +183,9 @@ def load(
         cls: the class of a detector of your own. A file never names code to import.
         options: the detector's options, such as `data_tones`, `adc_bits` or `check_inputs`.
 
-    >>> load("diem_16qam_128x10")
-    DIEM(qam=16, adc_bits=1, layers=20)
+    Examples:
+        >>> load("diem_16qam_128x10")
+        DIEM(qam=16, adc_bits=1, layers=20)
     """
     path = locate(source)
     expected = None if qam is None and modulation is None else alphabet(qam, modulation)

@@ -44,11 +44,12 @@ def receiver(
             evenly; and `moving`, whether to track Doppler and frequency offsets, by default where a
             slot shows them.
 
-    >>> import torch, omod_torch as omod
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> f = omod.System(32, 2, 64, 4).sample(1, 5.0, generator, pilots=1, symbols_per_channel=6)
-    >>> receiver(qam=4, taps=16, gain=16.0)(f.q, f.pilot_q, f.pilots).bits.equal(f.bits)
-    True
+    Examples:
+        >>> import torch, omod_torch as omod
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> f = omod.System(32, 2, 64, 4).sample(1, 5.0, generator, pilots=1, symbols_per_channel=6)
+        >>> receiver(qam=4, taps=16, gain=16.0)(f.q, f.pilot_q, f.pilots).bits.equal(f.bits)
+        True
     """
     given = {"qam": qam, "taps": taps, "gain": gain, "prior": _loaded(prior)}
     return construct(Receiver, "receiver", given | options).eval()

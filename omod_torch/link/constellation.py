@@ -34,8 +34,9 @@ def label(level: Any, width: int) -> list[Any]:
 class Constellation:
     """`qam`-point QAM whose real and imaginary parts are ±1, ±3, ...
 
-    >>> Constellation(16).to_bits(torch.tensor([3 - 1j])).tolist()
-    [[0, 1, 1, 0]]
+    Examples:
+        >>> Constellation(16).to_bits(torch.tensor([3 - 1j])).tolist()
+        [[0, 1, 1, 0]]
     """
 
     qam: int
@@ -88,8 +89,9 @@ class Constellation:
 class Psk:
     """`order` points exp(2πi k / order) on the unit circle. Point k has the Gray code of k.
 
-    >>> Psk(8).to_bits(torch.tensor([1j])).tolist()
-    [[0, 1, 1]]
+    Examples:
+        >>> Psk(8).to_bits(torch.tensor([1j])).tolist()
+        [[0, 1, 1]]
     """
 
     order: int

@@ -54,8 +54,9 @@ class Impairments:
         noise_error_db: `Frames.noise_var` is this much above the true noise level.
         probability: that each kind of fault is present in a frame.
 
-    >>> Impairments(gain_spread_db=(0, 30), stuck=2)
-    Impairments(gain_spread_db=(0.0, 30.0), offset=0.0, stuck=2.0, ...)
+    Examples:
+        >>> Impairments(gain_spread_db=(0, 30), stuck=2)
+        Impairments(gain_spread_db=(0.0, 30.0), offset=0.0, stuck=2.0, ...)
     """
 
     gain_spread_db: Amount = 0.0

@@ -79,9 +79,10 @@ class System:
             are those of the sound link.
         frequency_offset: each user's carrier is off by up to this share of a tone, either way.
 
-    >>> system = System(antennas=16, users=2, subcarriers=32, qam=16)
-    >>> system.sample(4, snr_db=10.0, generator=torch.Generator().manual_seed(0)).q.shape
-    torch.Size([4, 16, 32])
+    Examples:
+        >>> system = System(antennas=16, users=2, subcarriers=32, qam=16)
+        >>> system.sample(4, snr_db=10.0, generator=torch.Generator().manual_seed(0)).q.shape
+        torch.Size([4, 16, 32])
     """
 
     antennas: int

@@ -62,8 +62,9 @@ class _PsiInBothModes(_Psi):
 def psi(z: Tensor, floor: float = 0.0) -> Tensor:
     """ψ(z) = φ(z) / (Φ(z) + floor), elementwise on a real tensor.
 
-    >>> psi(torch.tensor([-1e4, 0.0, 1e4]))
-    tensor([1.0000e+04, 7.9788e-01, 0.0000e+00])
+    Examples:
+        >>> psi(torch.tensor([-1e4, 0.0, 1e4]))
+        tensor([1.0000e+04, 7.9788e-01, 0.0000e+00])
     """
     z = tensor("z", z)
     if floor:

@@ -41,9 +41,10 @@ class ChannelPrior(nn.Module):
     Args:
         width: features in each hidden layer.
 
-    >>> noisy = torch.ones(2, 16, 5, dtype=torch.complex64)
-    >>> ChannelPrior()(noisy, torch.ones(2, 5)).taps.shape
-    torch.Size([2, 16, 5])
+    Examples:
+        >>> noisy = torch.ones(2, 16, 5, dtype=torch.complex64)
+        >>> ChannelPrior()(noisy, torch.ones(2, 5)).taps.shape
+        torch.Size([2, 16, 5])
     """
 
     name = "channel_prior"

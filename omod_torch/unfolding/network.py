@@ -64,15 +64,16 @@ class Network(Detector, Generic[State]):
     the complex estimate `[B, N, W]`, starting at 0. For more, write `start` too, and return a
     named tuple whose first field is the estimate.
 
-    >>> class Descent(Network):
-    ...     def __init__(self, qam, layers=4, **options):
-    ...         super().__init__(qam, layers=layers, **options)
-    ...         self.per_layer("step", 0.5, "positive")
-    ...
-    ...     def layer(self, problem, s, weights):
-    ...         return problem.project(s + weights.step * problem.step_size * problem.score(s))
-    >>> Descent(16).table()["step"].shape
-    torch.Size([4])
+    Examples:
+        >>> class Descent(Network):
+        ...     def __init__(self, qam, layers=4, **options):
+        ...         super().__init__(qam, layers=layers, **options)
+        ...         self.per_layer("step", 0.5, "positive")
+        ...
+        ...     def layer(self, problem, s, weights):
+        ...         return problem.project(s + weights.step * problem.step_size * problem.score(s))
+        >>> Descent(16).table()["step"].shape
+        torch.Size([4])
 
     Args:
         hold_snr_db: above this SNR at the antenna, the channel's gain included, σ is held at its
