@@ -73,7 +73,8 @@ def evaluate(
 
     Examples:
         >>> from omod_torch import System
-        >>> report = evaluate(["zf"], System(16, 2, 16, 4), snr_db=[0], max_frames=3, progress=False)
+        >>> system = System(16, 2, 16, 4)
+        >>> report = evaluate(["zf"], system, snr_db=[0], max_frames=3, progress=False)
         >>> [row["bits"] for row in report.rows]
         [192]
     """

@@ -71,6 +71,7 @@ def test_coded_block_error_rate(tmp_path):
         "max_frames=6",
         "system.data_tones=28",
         "symbols_per_channel=2",
+        "plots.formats=[png]",
     )
     for name in ("bussgang", "diem", "deep_amp", "ep"):
         assert (
