@@ -209,7 +209,10 @@ class DeepAMP(Network[State | deep_amp_1.State]):
 
             belief = belief._replace(variance=belief.variance * weights.spread)
         learning = 0 < weights.index < max(self.layers - 1, 2)
-        seen = messages.observe(op, belief, known, problem.power, weights.step, learning)
+        last = weights.index == self.depth - 1
+        seen = messages.observe(
+            op, belief, known, problem.power, weights.step, learning, lean=True, last=last
+        )
         if learning:
             groups = faults.by_antenna(op)
             known = faults.learn(op, seen.evidence, belief.variance, known, problem.survey, groups)
@@ -219,7 +222,7 @@ class DeepAMP(Network[State | deep_amp_1.State]):
         noise, unrest = weights.noise, weights.unrest * 0
         if weights.index > 1 and state.found is not None:
             unrest = weights.unrest * state.found.change / state.dimensions
-        if weights.index == self.depth - 1:  # the LLRs take the variance that the symbols show
+        if last:  # the LLRs take the variance that the symbols show
             shown = op.map(messages.unbias, linear, prior.mean)
             noise = noise * messages.scatter(op, shown, state.heard, priors, problem.alphabet)
         doubt = _Doubt(noise, state.coupling.excess, weights.interference / factor, unrest)

@@ -154,7 +154,7 @@ class _TapModel:
         return taps.reshape(-1, self.antennas, self.users * self.taps).mT
 
     def response(self, taps: Tensor) -> Tensor:
-        return taps.mT.reshape(-1, self.users, self.taps) @ self.window.rows
+        return taps.mT.contiguous().view(-1, self.users, self.taps) @ self.window.rows
 
     def check_window(self, gradient: Tensor, move: Tensor) -> None:
         """Warn of taps beyond the window, from a `gradient` and the fit's `move` along it."""
@@ -230,7 +230,9 @@ def _propagate(
     for k in range(1, iterations + 1):
         before = mean, error, total, gains, known.flip_rate
         at = groups.handed_back(known)._replace(noise=for_op(noise))
-        seen = messages.observe(op, belief, at, power)
+        seen = messages.observe(
+            op, belief, at, power, learning=k > 1, lean=True, last=k == iterations
+        )
         if k > 1:
             known = faults.learn(op, seen.evidence, belief.variance, known, survey, groups, 0.0)
         # The gradient was scaled for the old precision, so a far lower one would overshoot.

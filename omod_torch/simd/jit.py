@@ -224,14 +224,19 @@ def recycled(*shape: int) -> Tensor:
     return buffer
 
 
-def operand(x: Tensor, *shape: int) -> Tensor:
-    """`x` as a kernel may read it: contiguous float32 in host memory, of exactly `shape`."""
+def checked(x: Tensor, *shape: int) -> Tensor:
+    """`x`, once it is known to be float32 in host memory, of exactly `shape`."""
     if x.shape != shape or x.dtype is not torch.float32 or not x.is_cpu:
         raise ValueError(
             f"The fused path expected float32 {list(shape)} on the CPU, got {x.dtype} "
             f"{list(x.shape)} on {x.device}"
         )
-    return x.contiguous()
+    return x
+
+
+def operand(x: Tensor, *shape: int) -> Tensor:
+    """`x` as a kernel may read it: `checked`, and contiguous."""
+    return checked(x, *shape).contiguous()
 
 
 def kernel(write: Callable[..., None]) -> Callable[..., Kernel]:

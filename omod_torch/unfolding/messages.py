@@ -173,14 +173,16 @@ def _observe(
     *,
     top: int,
     learning: bool,
-) -> tuple[Real, Real, Real, Evidence[Real]]:
-    old = z if site.pull is None else site.pull - site.precision * (z - site.z)
+    kept: tuple[bool, bool],
+) -> tuple[Real, Real | None, Real | None, Evidence[Real]]:
+    moved = z if site.z is None else z - site.z
+    old = z if site.pull is None else site.pull - site.precision * moved
     seen = faults.weigh(xp, z - variance * old, q, at, top)
     pull = old + (step * (1 + site.precision * variance)) * (seen.pull - old)
     return (
         pull,
-        z,
-        pull,
+        z if kept[0] else None,
+        pull if kept[1] else None,
         Evidence._make(xp.total(x) if learning or x is seen.curvature else None for x in seen),
     )
 
@@ -205,10 +207,14 @@ def observe(
     power: Tensor,
     step: Tensor | float = 1.0,
     learning: bool = True,
+    *,
+    lean: bool = False,
+    last: bool = False,
 ) -> Observation:
     """The likelihood step, in one pass. The message moves by the share `step` of the way.
 
-    Without `learning`, the evidence holds only the curvature.
+    Without `learning`, the evidence holds only the curvature. With `lean`, samples that are 0 are
+    handed on as None, and after the `last` step none are.
     """
     deviation = op.map(_deviation, belief.variance, power, known.noise)
     at = Comparator(known.flip_rate, known.offset, known.trust, deviation, op.step)
@@ -221,6 +227,7 @@ def observe(
         step,
         top=op.adc.top,
         learning=learning,
+        kept=(not (last or (lean and belief.s is None)), not last),
     )
     samples = float(op.subcarriers)
     precision = op.map(_precision, seen.curvature, belief.variance, deviation, known.trust, samples)

@@ -12,7 +12,7 @@ from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Samples
 from omod_torch.ops.portable import PortableOperator
 from omod_torch.ops.steps import flatten, unflatten
-from omod_torch.simd.jit import LANES, operand
+from omod_torch.simd.jit import LANES, checked, operand
 
 
 def supports(subcarriers: int) -> bool:
@@ -26,7 +26,7 @@ class FusedOperator(OfdmOperator):
     def _hold(self, q: Tensor, h: Tensor, compact: bool) -> Tensor:
         channels, size = len(h), self.subcarriers
         self.shape = packed.Geometry.of(self.antennas, self.users, size, compact)
-        self.q = operand(q, channels, self.repeats, self.antennas, size, 2).flatten(0, 1)
+        self.q = checked(q, channels, self.repeats, self.antennas, size, 2).flatten(0, 1)
         self.h = operand(h, channels, self.antennas, self.users, size, 2)
         self.frame = torch.arange(len(self.q), device="cpu")
         self.channel = self.frame // self.repeats if self.repeats > 1 else self.frame

@@ -155,11 +155,12 @@ def pack_channel(h: Tensor, tones: Tensor | None, shape: Geometry) -> tuple[Chan
 def _pack_codes(code: Code) -> None:
     lanes = code.lanes
     antennas, size, blocks, top = code.integer(), code.integer(), code.integer(), code.number()
+    by_frame, by_antenna = code.integer(), code.integer()
     q, slots, codes, invalid = code.pointer(), code.pointer(INT), code.pointer(BYTE), code.pointer()
     row = 2 * size
     with code.loop(code.begin, code.end) as item:
         rows = _rows(
-            code, q + item // blocks * antennas * row, item % blocks * lanes, antennas, row
+            code, q + item // blocks * by_frame, item % blocks * lanes, antennas, by_antenna
         )
         wrong = code.accumulator()
         with code.loop(0, row, lanes) as tile:
@@ -177,7 +178,8 @@ def pack_codes(q: Tensor, shape: Geometry, top: int) -> tuple[Tensor, Tensor]:
     """`q [B, M, W, 2]` as bytes, and counts of the entries that are no code of the ADC."""
     blocks = shape.groups * shape.blocks
     codes, invalid = empty(len(q), *shape.samples, dtype=torch.int8), empty(len(q) * blocks)
-    sizes = (shape.antennas, shape.size, blocks, float(top))
+    q = q if q.stride()[2:] == (2, 1) else q.contiguous()
+    sizes = (shape.antennas, shape.size, blocks, float(top), *q.stride()[:2])
     _pack_codes()(len(invalid), *sizes, q, fft.tables(shape.size)[1], codes, invalid, grain=4)
     return codes, invalid
 
