@@ -34,6 +34,10 @@ class Samples:
         return Samples(self.data.index_select(0, keep))
 
 
+class Spent(Samples):
+    """Samples that nothing reads after this sweep, so that it may put its own in their place."""
+
+
 class Message(NamedTuple):
     """The likelihood's answer to an estimate of the ADC's input."""
 

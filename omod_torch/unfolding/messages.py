@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.link.constellation import Alphabet
-from omod_torch.ops.operator import Matrices, Operator, Samples, Solution, per_frame
+from omod_torch.ops.operator import Matrices, Operator, Samples, Solution, Spent, per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.simd import recording
 from omod_torch.unfolding import faults
@@ -213,15 +213,15 @@ def observe(
 ) -> Observation:
     """The likelihood step, in one pass. The message moves by the share `step` of the way.
 
-    Without `learning`, the evidence holds only the curvature. With `lean`, samples that are 0 are
-    handed on as None, and after the `last` step none are.
+    The samples of `belief` are used up. Without `learning`, the evidence holds only the curvature.
+    With `lean`, samples that are 0 are handed on as None, and after the `last` step none are.
     """
     deviation = op.map(_deviation, belief.variance, power, known.noise)
     at = Comparator(known.flip_rate, known.offset, known.trust, deviation, op.step)
     gradient, z, pull, seen = op.sweep(
         _observe,
         belief.s,
-        belief.site,
+        Site(*[Spent(x.data) if isinstance(x, Samples) else x for x in belief.site]),
         at,
         belief.variance,
         step,

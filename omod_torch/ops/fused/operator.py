@@ -9,7 +9,7 @@ from torch import Tensor
 from omod_torch.ops.fused import elementwise, fft, gradients, matrices, packed, sweep, tracing
 from omod_torch.ops.fused.tracing import Program
 from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Samples
+from omod_torch.ops.operator import Samples, Spent
 from omod_torch.ops.portable import PortableOperator
 from omod_torch.ops.steps import flatten, unflatten
 from omod_torch.simd.jit import LANES, checked, operand
@@ -75,12 +75,13 @@ class FusedOperator(OfdmOperator):
         self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
     ) -> Any:
         leaves, structure = flatten(values)
-        inputs = [s, *(x.data if type(x) is Samples else x for x in leaves)]
+        inputs = [s, *(x.data if isinstance(x, Samples) else x for x in leaves)]
         launch = _Sweep(self, Program(step, (None, None, *structure), tuple(constants.items())))
         if gradients.needs_grad(inputs):
             results = gradients.differentiable(launch, inputs)
         else:
-            results, launch.compiled = launch.run(launch.program, s, inputs[1:])
+            spare = [x.data for x in leaves if type(x) is Spent and x.data.is_contiguous()]
+            results, launch.compiled = launch.run(launch.program, s, inputs[1:], spare)
         results = [Samples(x) if sweep.is_samples(x) else x for x in results]
         return tuple(unflatten(results, launch.compiled.structure))
 
@@ -115,12 +116,18 @@ class _Sweep:
     def __init__(self, op: FusedOperator, program: Program) -> None:
         self.op, self.program, self.z = op, program, None
 
-    def run(self, program: Program, s: Tensor | None, values: Sequence[Any]) -> Any:
+    def run(
+        self,
+        program: Program,
+        s: Tensor | None,
+        values: Sequence[Any],
+        spare: Sequence[Tensor] = (),
+    ) -> Any:
         op = self.op
         channels = sweep.Channels(
             op.shape, op.packed, op.channel, op.codes, op.unit, op.adc.top == 1
         )
-        return sweep.launch(channels, program, s, values)
+        return sweep.launch(channels, program, s, values, spare)
 
     def forward(self, inputs: Sequence[Any]) -> list[Any]:
         s, *values = inputs

@@ -189,9 +189,16 @@ def is_samples(value: Any) -> bool:
 
 
 def launch(
-    channels: Channels, program: Program, s: Tensor | None, values: Sequence[Any]
+    channels: Channels,
+    program: Program,
+    s: Tensor | None,
+    values: Sequence[Any],
+    spare: Sequence[Tensor],
 ) -> tuple[list[Any], Compiled]:
-    """Run `program` on A s, q and `values`. Time samples go in and out as bare tensors."""
+    """Run `program` on A s, q and `values`. Time samples go in and out as bare tensors.
+
+    Results may take the place of the `spare` samples: each is written where it was just read.
+    """
     shape, frames = channels.shape, len(channels.place)
     unknown, comparators = (frames, shape.users, shape.size, 2), (frames, 1, shape.antennas, 2)
     kinds = ""
@@ -214,7 +221,11 @@ def launch(
     variant = _Variant(s is not None, two_valued, stride=2 - shape.size % 2)
     compiled, plan = _build(program, kinds, variant), _plan(shape)
     shapes = {"a": unknown, "t": comparators, "S": (frames, *shape.samples)}
-    results = [None if kind == "0" else empty(*shapes[kind]) for kind in compiled.results]
+    free = list(reversed(spare))
+    results = [
+        None if kind == "0" else free.pop() if kind == "S" and free else empty(*shapes[kind])
+        for kind in compiled.results
+    ]
     tasks = frames * shape.groups
     compiled.kernel.run_tasks(
         tasks,
