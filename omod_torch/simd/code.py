@@ -13,6 +13,7 @@ from llvmlite import ir
 
 FLOAT, INT, INT32, BYTE = ir.FloatType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
 _FLAGS = ("contract", "nsz")
+_LINE = 64  # bytes; a vector that straddles two cache lines costs two accesses
 
 # Minimax fit of 2^x on [-1/2, 1/2], highest power first; relative error 7.5e-8.
 _EXP2 = (1.32764948e-3, 9.67554934e-3, 5.55071328e-2, 0.240221196, 0.693146967, 1.00000007)
@@ -149,6 +150,8 @@ class Code:
         self.lanes, self.module = lanes, ir.Module()
         signature = ir.FunctionType(ir.VoidType(), [INT, INT, ir.PointerType()])
         self.function = ir.Function(self.module, signature, "kernel")
+        self.function.attributes.alignstack = _LINE
+        self.function.attributes.add("nounwind")
         self.entry, body = (self.function.append_basic_block() for _ in range(2))
         ir.IRBuilder(self.entry).branch(body)
         self.builder = ir.IRBuilder(body)
@@ -178,7 +181,7 @@ class Code:
         """`count` elements on the stack."""
         with self.builder.goto_block(self.entry):
             slot = self.builder.alloca(element, count)
-            slot.type = ir.PointerType()
+            slot.type, slot.align = ir.PointerType(), _LINE
             return Pointer(self, slot, element)
 
     # Control flow.
