@@ -78,24 +78,25 @@ def weigh(xp: Math, p: Real, q: Real, at: Comparator[Real], top: int) -> Evidenc
     scale = 1 / at.deviation
     u, half_step = (p + at.offset) * scale, at.step * (0.5 * scale)
     right = likelihood.mass(xp, q, u, half_step, top)
-    if top == 1:
-        wrong, gain = 1 - right.value, 1 - 2 * at.flip_rate
-        first, second, agreement = gain * right.first, gain * right.second, right.value - wrong
+    if top == 1:  # the other code has all the rest, and each derivative follows from the last
+        gain = 1 - 2 * at.flip_rate
+        inverse = at.trust / (gain * right.value + (at.flip_rate + _IMPOSSIBLE))
+        pull = right.first * (gain * scale) * inverse
+        excess = pull * (u * (-0.5 * scale))
+        flipped, agreement = at.flip_rate - at.flip_rate * right.value, 2 * right.value - 1
     else:
         other = likelihood.mass(xp, -q, u, half_step, top)
-        first = right.first + at.flip_rate * (other.first - right.first)
-        second = right.second + at.flip_rate * (other.second - right.second)
-        wrong = other.value
-        agreement = (right.value - wrong) / (right.value + wrong + _IMPOSSIBLE)
-    flipped = at.flip_rate * wrong
-    inverse = at.trust / ((1 - at.flip_rate) * right.value + flipped + _IMPOSSIBLE)
-    pull, bend = first * inverse * scale, second * inverse * (scale * scale)
-    if top > 1:  # keep the squares clear of denormals, which are slow
-        pull, bend = (xp.where(abs(x) > 1e-15, x, 0.0) for x in (pull, bend))
-    excess = 0.5 * bend
+        flipped = at.flip_rate * other.value
+        inverse = at.trust / ((1 - at.flip_rate) * right.value + flipped + _IMPOSSIBLE)
+        first = (right.first + at.flip_rate * (other.first - right.first)) * inverse * scale
+        second = (right.second + at.flip_rate * (other.second - right.second)) * inverse
+        pull, excess = (  # keep the squares clear of denormals, which are slow
+            xp.where(abs(x) > 1e-15, x, 0.0) for x in (first, second * (0.5 * scale * scale))
+        )
+        agreement = (right.value - other.value) / (right.value + other.value + _IMPOSSIBLE)
     return Evidence(
         pull,
-        pull * pull - bend,
+        pull * pull - 2 * excess,
         excess,
         excess * excess,
         flipped * inverse,

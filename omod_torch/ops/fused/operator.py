@@ -125,7 +125,7 @@ class _Sweep:
     ) -> Any:
         op = self.op
         channels = sweep.Channels(
-            op.shape, op.packed, op.channel, op.codes, op.unit, op.adc.top == 1
+            op.shape, op.packed, op.channel, op.codes, op.unit, op.repeats, op.adc.top == 1
         )
         return sweep.launch(channels, program, s, values, spare)
 

@@ -28,6 +28,8 @@ class Channels(NamedTuple):
     """`[B]` each frame's place in `packed`."""
     codes: Tensor
     unit: Tensor
+    repeats: int
+    """Consecutive frames that share a channel."""
     signs: bool
     """Whether the codes have one bit."""
 
@@ -40,12 +42,13 @@ class _Plan(NamedTuple):
 
 
 @functools.cache
-def _plan(shape: Geometry) -> _Plan:
-    """A thread's scratch is the buffer, then the products' spare room."""
-    parts = (*products.kernels(shape), *(fft.transform(shape.size, way) for way in (True, False)))
-    buffer = shape.blocks * (shape.size + 1) * CELL
+def _plan(shape: Geometry, most: int) -> _Plan:
+    """A thread's scratch is the buffer of a task's frames, then the products' spare room."""
+    transforms = (fft.transform(shape.size, way) for way in (True, False))
+    parts = (*products.kernels(shape, 1), *products.kernels(shape, most), *transforms)
+    buffer = most * shape.blocks * (shape.size + 1) * CELL
     words = (*shape, *(part.address for part in parts), fft.tables(shape.size)[0], buffer)
-    return _Plan((*words, shape.size**-0.5), buffer + products.spare_floats(shape))
+    return _Plan((*words, shape.size**-0.5), buffer + most * products.spare_floats(shape))
 
 
 class _Block(NamedTuple):
@@ -84,13 +87,26 @@ def _for_each_sample(code: Code, source: Pointer, count: int = CELL) -> Value:
     return code.shuffle(value, value, [k % count for k in range(code.lanes)])
 
 
+def _folded(code: Code, x: Value) -> Value:
+    """The sum over the samples that are taken at once."""
+    parts = [code.shuffle(x, x, range(k, k + CELL)) for k in range(0, code.lanes, CELL)]
+    return sum(parts[1:], parts[0])
+
+
 def _store_total(code: Code, out: Pointer, total: Value, block: _Block) -> None:
     lanes = code.local(CELL)
-    parts = [code.shuffle(total, total, range(k, k + CELL)) for k in range(0, code.lanes, CELL)]
-    lanes[0] = sum(parts[1:], parts[0])
+    lanes[0] = total
     with code.loop(0, code.minimum(block.antennas - block.first, LANES)) as lane:
         target = out + 2 * (block.frame * block.antennas + block.first + lane)
         target[0], target[1] = lanes.scalar(lane), lanes.scalar(lane + LANES)
+
+
+def _add_up(code: Code, shares: Pointer, count: Value, floats: Value, out: Pointer) -> None:
+    with code.with_lanes(CELL), code.loop(0, floats, CELL) as tile:
+        at, total = code.minimum(tile, floats - CELL), code.accumulator()
+        with code.loop(0, count) as share:
+            total.set(total.get() + shares[share * floats + at])
+        out[at] = total.get()
 
 
 class Compiled(NamedTuple):
@@ -116,29 +132,34 @@ def _chosen(code: Code, q: Value, plus: Any, minus: Any) -> Any:
 
 @functools.cache
 def _build(program: Program, kinds: str, variant: _Variant) -> Compiled:
-    """One task is one group of one frame. Whichever ends a frame adds up the groups' shares."""
+    """A task is one group of one or two frames. Whichever ends them adds up the groups' shares."""
     code, with_s = StepCode(variant.stride * CELL), variant.with_s
     tasks = Tasks(code)
     antennas, users, size, groups, blocks, cell = (code.integer() for _ in range(6))
-    product, adjoint, to_time, to_tones = (code.integer() for _ in range(4))
+    for_one, for_two = ([code.integer(), code.integer()] for _ in range(2))
+    to_time, to_tones = code.integer(), code.integer()
     twiddles, spare, norm = code.pointer(), tasks.own + code.integer(), code.number()
     packed, scales, index = code.pointer(), code.pointer(), code.pointer(INT)
-    codes, units = code.pointer(BYTE), code.pointer()
+    codes, units, repeats = code.pointer(BYTE), code.pointer(), code.integer()
     s, out, unknown = code.pointer(), code.pointer(), 2 * users * size
 
     both = {}
     with tasks.loop() as task:
-        frame, group = task // groups, task % groups
-        place = (index.scalar(frame) * groups + group) * blocks
+        pair, group, pairs = task // groups, task % groups, (repeats + 1) // 2
+        count = code.minimum(repeats - pair % pairs * 2, 2)
+        lead = pair // pairs * repeats + pair % pairs * 2
+        product, adjoint = (
+            code.where(count > 1, b, a) for a, b in zip(for_one, for_two, strict=True)
+        )
+        place = (index.scalar(lead) * groups + group) * blocks
         h = packed + place * size * users * cell
         if with_s:
-            code.run(product, users, size, h, s + frame * unknown, spare, tasks.own)
-        with code.loop(0, blocks) as number:
-            first, start = (group * blocks + number) * LANES, (task * blocks + number) * size * CELL
-            block, buffer = (
-                _Block(frame, first, antennas, start),
-                tasks.own + number * (size + 1) * CELL,
-            )
+            code.run(product, users, size, h, s + lead * unknown, spare, tasks.own)
+        with code.loop(0, count) as k, code.loop(0, blocks) as number:
+            frame, first = lead + k, (group * blocks + number) * LANES
+            start = ((frame * groups + group) * blocks + number) * size * CELL
+            block = _Block(frame, first, antennas, start)
+            buffer = tasks.own + (k * blocks + number) * (size + 1) * CELL
             if with_s:
                 code.run(to_time, buffer, twiddles)
             gain = _for_each_sample(code, scales + (place + number) * LANES, LANES)
@@ -163,24 +184,24 @@ def _build(program: Program, kinds: str, variant: _Variant) -> Compiled:
                 for result in rest:
                     results += "0" if result is None else "t" if isinstance(result, Total) else "S"
                     if isinstance(result, Total):
-                        total = code.running_sum()
-                        total.set(total.get() + result.value)
+                        part = _folded(code, result.value)
+                        with code.with_lanes(CELL):
+                            total = code.running_sum()
+                        total.set(total.get() + part)
                         totals.append((code.pointer(), total))
                     elif result is not None:
                         code.pointer()[start + at] = result
             for target, total in totals:
                 _store_total(code, target, total.get(), block)
-                total.set(code.constant(0.0))
+                with code.with_lanes(CELL):
+                    total.set(code.constant(0.0))
             if g is not None:
                 code.run(to_tones, buffer, twiddles)
         if g is not None:
-            code.run(adjoint, users, size, h, tasks.own, spare, tasks.shared + task * unknown)
-            last = (tasks.counters + frame).increment().equals(groups - 1)
-            with code.when(last), code.with_lanes(CELL), code.loop(0, unknown, CELL) as tile:
-                at, total = code.minimum(tile, unknown - CELL), code.accumulator()
-                with code.loop(frame * groups, (frame + 1) * groups) as share:
-                    total.set(total.get() + tasks.shared[share * unknown + at])
-                out[frame * unknown + at] = total.get()
+            shares, floats = tasks.shared + lead * groups * unknown, count * unknown
+            code.run(adjoint, users, size, h, tasks.own, spare, shares + group * floats)
+            with code.when((tasks.counters + pair).increment().equals(groups - 1)):
+                _add_up(code, shares, groups, floats, out + lead * unknown)
     return Compiled(Kernel(code), results, structure)
 
 
@@ -219,24 +240,24 @@ def launch(
             words += (value, by_frame, by_antenna, by_part)
     two_valued = s is None and channels.signs and "S" not in kinds
     variant = _Variant(s is not None, two_valued, stride=2 - shape.size % 2)
-    compiled, plan = _build(program, kinds, variant), _plan(shape)
+    compiled, plan = _build(program, kinds, variant), _plan(shape, min(channels.repeats, 2))
     shapes = {"a": unknown, "t": comparators, "S": (frames, *shape.samples)}
     free = list(reversed(spare))
     results = [
         None if kind == "0" else free.pop() if kind == "S" and free else empty(*shapes[kind])
         for kind in compiled.results
     ]
-    tasks = frames * shape.groups
+    tasks = frames // channels.repeats * -(-channels.repeats // 2) * shape.groups
     compiled.kernel.run_tasks(
         tasks,
         *plan.words,
         *channels.packed,
-        *channels[2:5],
+        *channels[2:6],
         None if s is None else operand(s, *unknown),
         results[0],
         *words,
         *(result for result in results[1:] if result is not None),
         own=plan.scratch,
-        shared=tasks * 2 * shape.users * shape.size,
+        shared=frames * shape.groups * 2 * shape.users * shape.size,
     )
     return results, compiled
