@@ -28,6 +28,11 @@ class _Number(NamedTuple):
     def conjugate(self) -> "_Number":
         return _Number(self.real, -self.imag)
 
+    def less(self, a: "_Number", b: "_Number") -> "_Number":
+        """This, less a · b."""
+        real = self.real - a.real * b.real + a.imag * b.imag
+        return _Number(real, self.imag - a.real * b.imag - a.imag * b.real)
+
 
 class _Numbers:
     """Complex numbers in memory, as planes. A pair of indices addresses a lower triangle."""
@@ -50,8 +55,7 @@ class _Sum:
     def __init__(self, code: Code, first: _Number | None = None) -> None:
         self.real, self.imag = (code.variable(x) for x in first or (0.0, 0.0))
 
-    def add(self, a: _Number, b: _Number, sign: int = 1) -> None:
-        a = a if sign > 0 else _Number(-a.real, -a.imag)
+    def add(self, a: _Number, b: _Number) -> None:
         self.real.set(self.real.get() + a.real * b.real - a.imag * b.imag)
         self.imag.set(self.imag.get() + a.real * b.imag + a.imag * b.real)
 
@@ -171,21 +175,22 @@ def inverse(code: Code, fixed: int, per_tone: bool, solving: bool) -> None:
                 else shifts.scalar(tile.frame * users + i)
             )
             pivot = code.variable(a[i, i].real + shift)
-            for j in code.each(0, i):  # row i of L D, and of L
-                total = _Sum(code, a[i, j])
-                for k in code.each(0, j):
-                    total.add(row[k], lower[j, k].conjugate(), -1)
-                row[j] = whole = total.get()
-                lower[i, j] = unit = whole.scaled(pivots[j].real)
+            for j in code.each(0, i):
+                row[j] = a[i, j]
+            for k in code.each(0, i):  # row i of L D, and of L; the inner steps are independent
+                whole = row[k]
+                lower[i, k] = unit = whole.scaled(pivots[k].real)
                 pivot.set(pivot.get() - whole.real * unit.real - whole.imag * unit.imag)
+                for j in code.each(k + 1, i):
+                    row[j] = row[j].less(whole, lower[j, k].conjugate())
             reciprocal = 1 / code.maximum(pivot.get(), shift * 0.5)
             pivots[i] = _Number(reciprocal, reciprocal)
         for i in code.each(0, users):  # K, in the place of L
-            for j in code.each(0, i):
-                total = _Sum(code, lower[i, j])
-                for k in code.each(j + 1, i):
-                    total.add(lower[i, k], lower[k, j])
-                lower[i, j] = _Number(*(-part for part in total.get()))
+            for k in code.each(0, i):
+                unit = lower[i, k]
+                lower[i, k] = _Number(-unit.real, -unit.imag)
+                for j in code.each(0, k):
+                    lower[i, j] = lower[i, j].less(unit, lower[k, j])
         if not solving:
             for i in code.each(0, users):
                 lower[i, i] = _Number(code.constant(1.0), code.constant(0.0))
