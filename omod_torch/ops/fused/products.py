@@ -62,21 +62,20 @@ def _adjoint(code: Code, blocks: int, share: int, cell: int, frames: int) -> Non
     """out[frame, n, w] = Σ_antennas conj(h[w, antenna, n]) buffer[frame, antenna, w].
 
     `spare` takes the sums of each lane for a tile of tones, which are then added across the lanes
-    all at once. The tones go backward, since the product left the last ones in cache.
+    all at once.
     """
     lanes, tones = code.lanes, code.lanes // 2
     users, size, h = code.integer(), code.integer(), code.pointer()
     buffer, spare, out = code.pointer(), code.pointer(), code.pointer()
     with code.loop(0, size, tones) as done:
-        start = code.maximum(size - tones - done, 0)
-        with code.loop(0, tones) as back, code.loop(0, users, share) as chunk:
-            tone, first = (tones - 1) - back, code.minimum(chunk, users - share)
-            w = start + tone
+        start = code.minimum(done, size - tones)
+        with code.loop(0, tones) as tone, code.loop(0, users, share) as chunk:
+            w, first = start + tone, code.minimum(chunk, users - share)
             sums = {(n, k): _zero(code) for n in range(share) for k in range(frames)}
             with code.loop(0, blocks) as block:
                 row = h + ((w * blocks + block) * users + first) * cell
                 _fetch(
-                    h + (((w - 1) * users + first) * blocks + block * share) * cell, share * cell
+                    h + (((w + 1) * users + first) * blocks + block * share) * cell, share * cell
                 )
                 sources = [
                     buffer + ((k * blocks + block) * (size + 1) + w) * CELL for k in range(frames)
@@ -93,7 +92,7 @@ def _adjoint(code: Code, blocks: int, share: int, cell: int, frames: int) -> Non
                 target[0], target[lanes] = real.get(), imag.get()
         with code.loop(0, frames * users) as line:
             tile = spare + line * (lanes * lanes)
-            (out + 2 * (line * size + start - 4 * tones)).prefetch()
+            (out + 2 * (line * size + start + 4 * tones)).prefetch()
             out[2 * (line * size + start)] = code.sums([tile[i * lanes] for i in range(lanes)])
 
 
