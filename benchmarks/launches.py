@@ -1,7 +1,8 @@
 """What the portable path asks of a device, as counts: python -m benchmarks.launches [--compile]
 
 An operation is one call of a kernel; views are left out. Its traffic is the size of its inputs and
-outputs. A wait is a value that the host reads. `--compile` also times `torch.compile` on the CPU.
+outputs. A wait is a value that the host reads. `--compile` also counts the operations that
+`torch.compile` leaves, and times it on the CPU.
 """
 
 import argparse
@@ -9,10 +10,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._inductor import config, scheduler
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from benchmarks.jobs import Jobs
+from benchmarks.jobs import Job, Jobs
 from benchmarks.timing import median_seconds
 
 _WAITS = ("_local_scalar_dense", "nonzero", "equal")
@@ -34,6 +36,25 @@ class Counts(TorchDispatchMode):
         return result
 
 
+def compiled_operations(job: Job) -> int:
+    """The fused loops and library calls of a compiled `job`, on its first call."""
+    count = 0
+
+    def note(nodes: list[Any]) -> list[Any]:
+        nonlocal count
+        for node in nodes:
+            if isinstance(node, scheduler.ExternKernelSchedulerNode):
+                function = getattr(node.node, "op_overload", None)
+                count += function is not None and not getattr(function, "is_view", False)
+            else:
+                count += not isinstance(node, scheduler.NopKernelSchedulerNode)
+        return nodes
+
+    with config.patch(_post_fusion_custom_pass=note, force_disable_caches=True):
+        job()
+    return count
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--compile", action="store_true")
@@ -48,8 +69,10 @@ def main() -> None:
     for name in ("diem", "deep_amp") if given.compile else ():
         model = jobs.detector(name, backend="portable")
         both = {"eager": model, "compiled": torch.compile(model, fullgraph=True)}
+        count = compiled_operations(jobs.detection(both["compiled"], 4))
         times = median_seconds({way: jobs.detection(x, 4) for way, x in both.items()}, 5)
-        print(name, *(f"{way}: {250 * value:.1f} ms a frame" for way, value in times.items()))
+        each = (f"{way} {250 * value:.1f} ms a frame" for way, value in times.items())
+        print(f"{name}: {count} operations compiled", *each, sep="; ")
 
 
 if __name__ == "__main__":

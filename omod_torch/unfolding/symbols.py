@@ -193,7 +193,8 @@ def nearest_level(xp: Math, x: Real, width: int) -> Real:
 
 def multilevel_sigmoid(xp: Math, x: Real, gamma: Real, width: int) -> Real:
     """The paper's Ω: a sigmoid of slope γ at each threshold between levels."""
-    return _sum([xp.tanh((x - (level + 1)) * (gamma * 0.5)) for level in _levels(width)[:-1]])
+    half, thresholds = gamma * 0.5, [level + 1 for level in _levels(width)[:-1]]
+    return _sum([xp.tanh((x - at if at else x) * half) for at in thresholds])
 
 
 def into_hull(xp: Math, x: Real, alphabet: Alphabet) -> Real:

@@ -146,3 +146,14 @@ def test_forcing_the_fused_path_says_why_it_cannot_run():
     frames = draw(1, size=(8, 2, 28))
     with pytest.raises(ValueError, match="2\\^a 3\\^b 5\\^c"):
         omod.score(frames.symbols, frames.q, frames.h, 3.0, "fused")
+
+
+@pytest.mark.parametrize("size", [(70, 3, 45), (9, 1, 16)])
+@pytest.mark.parametrize("symbols", [2, 3])
+def test_frames_that_share_a_channel_get_the_bits_that_they_get_alone(size, symbols):
+    frames = draw(2, size=size, sample={"symbols_per_channel": symbols})
+    q, h, s = real(frames.q), real(frames.h[:, 0]), real(frames.symbols).flatten(0, 1)
+    together = FusedOperator(q, h, size[2])
+    alone = FusedOperator(q.flatten(0, 1)[:, None], h.repeat_interleave(symbols, 0), size[2])
+    sigma = torch.linspace(0.5, 1.0, len(s)).view(-1, 1, 1, 1)
+    torch.testing.assert_close(together.message(s, sigma), alone.message(s, sigma), rtol=0, atol=0)
