@@ -33,9 +33,11 @@ class PortableMatrices(SubcarrierMatrices):
     def multiply(a: Tensor, b: Tensor, adjoint: bool = False) -> Tensor:
         """a b, or aᴴ b."""
         left, right = torch.view_as_complex(a), torch.view_as_complex(b)
-        if torch.compiler.is_compiling():  # torch 2.10's compiler drops a product's resolve_conj
-            return torch.view_as_real((left.mH if adjoint else left) @ right)
         # The thin factor goes first, which is faster; conjugating it spares a copy of the channel.
+        if adjoint and torch.compiler.is_compiling():  # torch 2.10 would drop the resolve_conj
+            signs = 1 - 2 * torch.arange(2, device=b.device)
+            conjugate = torch.view_as_complex(b * signs).mT @ left
+            return (torch.view_as_real(conjugate).transpose(-3, -2) * signs).contiguous()
         product = (right.mH @ left).mH.resolve_conj() if adjoint else (right.mT @ left.mT).mT
         return torch.view_as_real(product.contiguous())
 
@@ -83,9 +85,14 @@ class PortableOperator(OfdmOperator, EagerOperator):
         """Planes as pairs."""
         return torch.view_as_real(torch.complex(*x.unbind(-2)))
 
+    @staticmethod
+    def stored(x: Tensor) -> Tensor:
+        """`x`, through a view that makes the compiler keep it, and not redo it for every use."""
+        return torch.view_as_real(torch.view_as_complex(x))
+
     def _hold(self, q: Tensor, h: Tensor, compact: bool) -> Tensor:
         h = self._on_tones(h)
-        self.q, self.h = q.flatten(0, 1).mT.contiguous(), _regrouped(h, 0, 3, 1, 2)
+        self.q, self.h = q.flatten(0, 1).mT.contiguous(), self.stored(_regrouped(h, 0, 3, 1, 2))
         return h.flatten(3).square().sum(3).mT
 
     def _keep(self, keep: Tensor, repeats: int) -> None:

@@ -57,6 +57,10 @@ class RealOperator(PortableOperator):
         return x.mT
 
     @staticmethod
+    def stored(x: Tensor) -> Tensor:
+        return x
+
+    @staticmethod
     def transform(x: Tensor, inverse: bool) -> Tensor:
         size = x.shape[-2]
         index = torch.arange(size, device=x.device)
