@@ -116,4 +116,4 @@ def test_links_in_the_manual_lead_somewhere():
 def test_the_site_builds_with_its_reference(tmp_path):
     pytest.importorskip("mkdocstrings")
     python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path)
-    assert "estimate_channel" in (tmp_path / "api/index.html").read_text(encoding="utf-8")
+    assert "estimate_channel" in (tmp_path / "api.html").read_text(encoding="utf-8")
