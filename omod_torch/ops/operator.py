@@ -52,6 +52,9 @@ class Solution(NamedTuple, Generic[V]):
 
     product: V
     diagonal: V
+    gain: V | None = None
+    """The diagonal of C G, where the shift needs a gradient. It equals 1 - shift · diagonal, but
+    under a large shift the derivative of that is lost to rounding."""
 
 
 class Matrices(ABC):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.ofdm import OfdmOperator, SubcarrierMatrices, for_frames
-from omod_torch.ops.operator import EagerOperator, Samples
+from omod_torch.ops.operator import EagerOperator, Samples, Solution
 
 
 def _regrouped(x: Tensor, *order: int) -> Tensor:
@@ -49,6 +49,16 @@ class PortableMatrices(SubcarrierMatrices):
 
     def apply(self, x: Tensor) -> Tensor:
         return from_columns(self.multiply(self.data, to_columns(x, self.repeats)))
+
+    def solve(self, shift: Tensor, x: Tensor) -> Solution[Tensor]:
+        inverse = self.inverse(shift)
+        diagonal, gain = inverse.diagonal(), None
+        if shift.requires_grad:
+            products = (inverse.data * for_frames(self.data, self.repeats)).sum((3, 4))
+            shift = shift[..., :1]
+            large = shift > self.diagonal()
+            gain = torch.where(large, products.mT[..., None], 1 - shift * diagonal)
+        return Solution(inverse.apply(x), diagonal, gain)
 
     def channel_diagonal(self) -> Tensor:
         return self.data[..., 0].diagonal(dim1=2, dim2=3).transpose(1, 2)

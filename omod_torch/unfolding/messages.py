@@ -252,6 +252,8 @@ class Linear(NamedTuple, Generic[V]):
     move: V
     diagonal: V
     """Of (G + shift)⁻¹."""
+    gain: V | None
+    """See `Solution`."""
     shift: V
     """The prior's precision over the `factor` of the observation's."""
     factor: V
@@ -273,15 +275,19 @@ def lmmse(
     return Linear(seen.s, *solved, shift, factor)
 
 
+def _gain(linear: Linear[Real]) -> Real:
+    return 1 - linear.shift * linear.diagonal if linear.gain is None else linear.gain
+
+
 def unbias(xp: Math, linear: Linear[Real], mean: Real) -> Gaussian[Real]:
     """A linear estimate with its prior, of that `mean`, divided out: symbol + Gaussian noise."""
-    scale = 1 / xp.clamp_min(1 - linear.shift * linear.diagonal, 1e-6)
+    scale = 1 / xp.clamp_min(_gain(linear), 1e-6)
     r = mean + (linear.start - mean + linear.move) * scale
     return Gaussian(r, linear.diagonal * scale * (1 / linear.factor))
 
 
 def _summary(xp: Math, linear: Linear[Real]) -> tuple[Real, Real]:
-    return linear.start + linear.move, xp.total(1 - linear.shift * linear.diagonal)
+    return linear.start + linear.move, xp.total(_gain(linear))
 
 
 def _extrinsic(xp: Math, weights: Real, leverage: Real, factor: Real) -> tuple[Real, Real]:

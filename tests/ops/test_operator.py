@@ -72,6 +72,7 @@ def outputs(op, s, sigma):
     solved = op.weighted_gram(1 + weight.detach()[..., :1]).solve(sigma * (1 + s.square()), score)
     objective = (score * s).sum() + slopes.sum() + op.score(s, sigma).square().sum() / 100
     objective = objective + 100 * ((solved.product * s).sum() + solved.diagonal.sum())
+    objective = objective + 10 * (solved.gain * s).sum()
     gradients = torch.autograd.grad(objective, [s, sigma, weight])
     with torch.no_grad():
         linear = [

@@ -174,3 +174,18 @@ def test_a_model_cast_to_another_type(name, dtype):
         relative(run(make(name).to(dtype), FRAMES).estimate, run(make(name), FRAMES).estimate)
         < 0.05
     )
+
+
+@pytest.mark.parametrize("backend", ["portable", "fused"])
+def test_gradients_in_single_precision_survive_sure_priors(backend):
+    """A trained deep_amp makes priors a thousand times as precise as the observation."""
+    frames = omod.System(32, 2, 64, 16).sample(4, 5.0, torch.Generator().manual_seed(4))
+
+    def gradient(backend, dtype):
+        model = omod.load("deep_amp_16qam_128x10", backend=backend).train().requires_grad_(True)
+        model.compact = False
+        estimate = model(frames.q.to(dtype), frames.h.to(dtype), frames.noise_var).estimate
+        return torch.autograd.grad((estimate - frames.symbols).abs().square().mean(), model.base)[0]
+
+    exact = gradient("portable", torch.complex128)
+    assert relative(gradient(backend, torch.complex64), exact) < 5e-4

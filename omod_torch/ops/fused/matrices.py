@@ -118,7 +118,7 @@ class FusedMatrices(SubcarrierMatrices):
         if gradients.needs_grad([shift, x]):
             return Solution(*gradients.differentiable(_Solve(self), [shift, x]))
         found = Solution(empty(*self._unknown), empty(*self._unknown))
-        self._factor(shift, operand(x, *self._unknown), *found)
+        self._factor(shift, operand(x, *self._unknown), found.product, found.diagonal)
         return found
 
     def _factor(
@@ -129,9 +129,13 @@ class FusedMatrices(SubcarrierMatrices):
         kernel = triangles.inverse(self._fixed if x is not None else 0, per_tone, x is not None)
         self._run(kernel, len(out), operand(shift.expand(shape), *shape), x, out, diagonal)
 
-    def squared_magnitudes(self) -> Self:
-        """The real matrices of |entry|²."""
-        squares = self.data.square().sum(3, keepdim=True)
+    def cross_magnitudes(self) -> Self:
+        """The real matrices of |entry|², with 0 on the diagonal."""
+        squares, row = (
+            self.data.square().sum(3, keepdim=True),
+            torch.arange(self.users, device="cpu"),
+        )
+        squares.index_fill_(2, row * (row + 3) // 2, 0.0)
         return self.holding(torch.nn.functional.pad(squares, (0, 0, 0, 1)), self.repeats)
 
 
@@ -156,9 +160,10 @@ class _Solve(_Product):
 
     def forward(self, inputs: Sequence[Any]) -> list[Any]:
         self.inverse = self.matrices.inverse(inputs[0])
-        product = self.inverse.apply(inputs[1])
-        self.product = product.detach()
-        return [product, self.inverse.diagonal()]
+        product, diagonal = self.inverse.apply(inputs[1]), self.inverse.diagonal()
+        self.product, self.diagonal = product.detach(), diagonal.detach()
+        gain = 1 - inputs[0][..., :1] * diagonal if inputs[0].requires_grad else None
+        return [product, diagonal, gain]
 
     def backward(
         self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
@@ -167,8 +172,11 @@ class _Solve(_Product):
             torch.zeros_like(self.product) if grads[0] is None else self.inverse.apply(grads[0])
         )
         both = x_grad * self.product
-        if grads[1] is not None:
-            both = both + self.inverse.squared_magnitudes().apply(grads[1])
+        if needed[0] and (grads[1] is not None or grads[2] is not None):
+            shift, diagonal = inputs[0][..., :1], self.diagonal
+            of_diagonal, of_gain = (torch.zeros_like(both) if g is None else g for g in grads[1:])
+            own = diagonal * (of_diagonal * diagonal + of_gain * (1 - shift * diagonal))
+            both = both + own + self.inverse.cross_magnitudes().apply(of_diagonal - shift * of_gain)
         if inputs[0].shape[-1] == 2:  # only the real part of such a shift is read
             both = torch.nn.functional.pad((both[..., 0] + both[..., 1])[..., None], (0, 1))
         return [-both if needed[0] else None, x_grad if needed[1] else None]
