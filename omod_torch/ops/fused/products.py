@@ -5,8 +5,9 @@ sets. Two frames on one channel go together, so that each entry is read and conv
 Every sum has the same order either way.
 """
 
-from omod_torch.ops.fused.packed import CELL, Geometry, entry
-from omod_torch.simd.code import FLOAT, INT, Code, Pointer, Variable
+from omod_torch.ops.fused.packed import Geometry, entry
+from omod_torch.ops.fused.planes import Number, Numbers, Sum
+from omod_torch.simd.code import FLOAT, INT, Code, Pointer
 from omod_torch.simd.jit import LANES, Kernel, kernel
 
 _MOST_SUMS = 5  # complex sums that stay in registers
@@ -14,10 +15,6 @@ _MOST_SUMS = 5  # complex sums that stay in registers
 
 def _even_share(count: int, frames: int) -> int:
     return -(-count // -(-count // (_MOST_SUMS // frames)))
-
-
-def _zero(code: Code) -> tuple[Variable, Variable]:
-    return code.accumulator(), code.accumulator()
 
 
 def _fetch(start: Pointer, words: int) -> None:
@@ -29,7 +26,7 @@ def _fetch(start: Pointer, words: int) -> None:
 @kernel
 def _product(code: Code, blocks: int, cell: int, frames: int) -> None:
     """buffer[frame, block, w] = Σ_n h[w, block, n] s[frame, n, w]. `spare` takes s, by tone."""
-    lanes, share = code.lanes, _even_share(blocks, frames)
+    share = _even_share(blocks, frames)
     users, size, h = code.integer(), code.integer(), code.pointer()
     s, spare, buffer = code.pointer(INT), code.pointer(INT), code.pointer()
     with code.loop(0, users) as n, code.loop(0, size) as w:
@@ -40,21 +37,21 @@ def _product(code: Code, blocks: int, cell: int, frames: int) -> None:
         for first in range(0, blocks, share):
             own = range(first, min(first + share, blocks))
             rows = {block: h + (w * blocks + block) * users * cell for block in own}
-            sums = {(b, k): _zero(code) for b in own for k in range(frames)}
+            sums = {(b, k): Sum(code) for b in own for k in range(frames)}
             with code.loop(0, users) as n:
                 ahead = h + (((w + 1) * blocks + first) * users + n * len(own)) * cell
                 _fetch(ahead, len(own) * cell)
                 symbols = spare + 2 * (w * users + n) * frames
-                given = [code.splat(symbols.scalar(i)) for i in range(2 * frames)]
+                given = [
+                    Number(*(code.splat(symbols.scalar(2 * k + part)) for part in (0, 1)))
+                    for k in range(frames)
+                ]
                 for block in own:
-                    x, y = entry(rows[block] + n * cell, cell)
+                    gain = Number(*entry(rows[block] + n * cell, cell))
                     for k in range(frames):
-                        (real, imag), (c, d) = sums[block, k], given[2 * k : 2 * k + 2]
-                        real.set(real.get() + x * c - y * d)
-                        imag.set(imag.get() + x * d + y * c)
-            for (block, k), (real, imag) in sums.items():
-                target = buffer + ((k * blocks + block) * (size + 1) + w) * CELL
-                target[0], target[lanes] = real.get(), imag.get()
+                        sums[block, k].add(gain, given[k])
+            for (block, k), total in sums.items():
+                Numbers(buffer)[(k * blocks + block) * (size + 1) + w] = total.get()
 
 
 @kernel
@@ -66,30 +63,24 @@ def _adjoint(code: Code, blocks: int, share: int, cell: int, frames: int) -> Non
     """
     lanes, tones = code.lanes, code.lanes // 2
     users, size, h = code.integer(), code.integer(), code.pointer()
-    buffer, spare, out = code.pointer(), code.pointer(), code.pointer()
+    buffer, spare, out = Numbers(code.pointer()), code.pointer(), code.pointer()
     with code.loop(0, size, tones) as done:
         start = code.minimum(done, size - tones)
         with code.loop(0, tones) as tone, code.loop(0, users, share) as chunk:
             w, first = start + tone, code.minimum(chunk, users - share)
-            sums = {(n, k): _zero(code) for n in range(share) for k in range(frames)}
+            sums = {(n, k): Sum(code) for n in range(share) for k in range(frames)}
             with code.loop(0, blocks) as block:
                 row = h + ((w * blocks + block) * users + first) * cell
                 _fetch(
                     h + (((w + 1) * users + first) * blocks + block * share) * cell, share * cell
                 )
-                sources = [
-                    buffer + ((k * blocks + block) * (size + 1) + w) * CELL for k in range(frames)
-                ]
-                given = [(source[0], source[lanes]) for source in sources]
+                given = [buffer[(k * blocks + block) * (size + 1) + w] for k in range(frames)]
                 for n in range(share):
-                    x, y = entry(row + n * cell, cell)
-                    for k, (c, d) in enumerate(given):
-                        real, imag = sums[n, k]
-                        real.set(real.get() + x * c + y * d)
-                        imag.set(imag.get() + x * d - y * c)
-            for (n, k), (real, imag) in sums.items():
-                target = spare + ((k * users + first + n) * tones + tone) * CELL
-                target[0], target[lanes] = real.get(), imag.get()
+                    gain = Number(*entry(row + n * cell, cell)).conjugate()
+                    for k in range(frames):
+                        sums[n, k].add(gain, given[k])
+            for (n, k), total in sums.items():
+                Numbers(spare)[(k * users + first + n) * tones + tone] = total.get()
         with code.loop(0, frames * users) as line:
             tile = spare + line * (lanes * lanes)
             (out + 2 * (line * size + start + 4 * tones)).prefetch()

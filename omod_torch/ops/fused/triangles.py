@@ -6,61 +6,16 @@ a kernel is written for its N, as straight code; beyond that it has loops, and `
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from omod_torch.ops.fused.packed import CELL, entry
-from omod_torch.simd.code import INT, Code, Pointer, Value
+from omod_torch.ops.fused.planes import Index, Number, Numbers, Sum
+from omod_torch.simd.code import INT, Code, Value
 from omod_torch.simd.jit import Tasks, kernel
 
 SPAN = 64
 """Subcarriers per task."""
 UNROLLED = 12
-Index = Any  # an int in straight code, and otherwise a `Value`
-
-
-class _Number(NamedTuple):
-    real: Value
-    imag: Value
-
-    def scaled(self, factor: Value) -> "_Number":
-        return _Number(self.real * factor, self.imag * factor)
-
-    def conjugate(self) -> "_Number":
-        return _Number(self.real, -self.imag)
-
-    def less(self, a: "_Number", b: "_Number") -> "_Number":
-        """This, less a · b."""
-        real = self.real - a.real * b.real + a.imag * b.imag
-        return _Number(real, self.imag - a.real * b.imag - a.imag * b.real)
-
-
-class _Numbers:
-    """Complex numbers in memory, as planes. A pair of indices addresses a lower triangle."""
-
-    def __init__(self, start: Pointer) -> None:
-        self.start = start
-
-    def _place(self, index: Index) -> Pointer:
-        flat = index[0] * (index[0] + 1) // 2 + index[1] if isinstance(index, tuple) else index
-        return self.start + flat * CELL
-
-    def __getitem__(self, index: Index) -> _Number:
-        return _Number(self._place(index)[0], self._place(index)[CELL // 2])
-
-    def __setitem__(self, index: Index, value: _Number) -> None:
-        self._place(index)[0], self._place(index)[CELL // 2] = value
-
-
-class _Sum:
-    def __init__(self, code: Code, first: _Number | None = None) -> None:
-        self.real, self.imag = (code.variable(x) for x in first or (0.0, 0.0))
-
-    def add(self, a: _Number, b: _Number) -> None:
-        self.real.set(self.real.get() + a.real * b.real - a.imag * b.imag)
-        self.imag.set(self.imag.get() + a.real * b.imag + a.imag * b.real)
-
-    def get(self) -> _Number:
-        return _Number(self.real.get(), self.imag.get())
 
 
 class _Tile(NamedTuple):
@@ -89,11 +44,11 @@ def _sizes(code: Code, fixed: int) -> tuple[Index, Value, Value]:
     return fixed or users, size, share
 
 
-def _rooms(code: Code, tasks: Tasks, *counts: Index) -> list[_Numbers]:
+def _rooms(code: Code, tasks: Tasks, *counts: Index) -> list[Numbers]:
     """Room for so many numbers each. On the stack, LLVM can keep them in registers."""
     if isinstance(counts[0], int):
-        return [_Numbers(code.local(count * CELL)) for count in counts]
-    return [_Numbers(tasks.own + sum(counts[:k]) * CELL) for k in range(len(counts))]
+        return [Numbers(code.local(count * CELL)) for count in counts]
+    return [Numbers(tasks.own + sum(counts[:k]) * CELL) for k in range(len(counts))]
 
 
 @kernel
@@ -104,7 +59,7 @@ def gram(code: Code, cell: int) -> None:
     packed, units, index = code.pointer(), code.pointer(), code.pointer(INT)
     scales, out = code.pointer(), code.pointer()
     count, per_tone = groups * blocks, even * even + 1
-    rows, sums = _Numbers(tasks.own), _Numbers(tasks.own + at_sums)
+    rows, sums = Numbers(tasks.own), Numbers(tasks.own + at_sums)
     for tile in _tiles(code, tasks, users, size, 1):
         channel = index.scalar(tile.frame)
         with code.loop(0, lanes) as tone:
@@ -121,9 +76,9 @@ def gram(code: Code, cell: int) -> None:
                 with code.loop(0, even) as n:
                     (source + (blocks * users + n) * cell).prefetch()
                     parts = entry(source + code.minimum(n, users - 1) * cell, cell)
-                    rows[block * even + n] = _Number(*parts).scaled(scale)
+                    rows[block * even + n] = Number(*parts).scaled(scale)
             with code.loop(0, even, 2) as i, code.loop(0, i + 1, 2) as j:
-                totals = {(a, b): _Sum(code) for a in (0, 1) for b in (0, 1)}
+                totals = {(a, b): Sum(code) for a in (0, 1) for b in (0, 1)}
                 with code.loop(0, count * even, even) as at:
                     for (a, b), total in totals.items():
                         total.add(rows[at + i + a].conjugate(), rows[at + j + b])
@@ -134,7 +89,7 @@ def gram(code: Code, cell: int) -> None:
                 *[sums[k * per_tone + i * even + j] for k in range(lanes)], strict=True
             )
             imag = code.where(j < i, code.sums(list(imags)), 0.0)
-            _Numbers(out + tile.target)[i, j] = _Number(code.sums(list(reals)), imag)
+            Numbers(out + tile.target)[i, j] = Number(code.sums(list(reals)), imag)
 
 
 @kernel
@@ -143,13 +98,13 @@ def product(code: Code, fixed: int) -> None:
     matrices, x, out = (code.pointer() for _ in range(3))
     given, found = _rooms(code, tasks, users, users)
     for tile in _tiles(code, tasks, users, size, share):
-        a, own = _Numbers(matrices + tile.source), 2 * (tile.frame * users * size + tile.start)
+        a, own = Numbers(matrices + tile.source), 2 * (tile.frame * users * size + tile.start)
         for i in code.each(0, users):
-            given[i] = value = _Number(*code.planes(x + own + i * 2 * size))
-            total = _Sum(code, value.scaled(a[i, i].real))
+            given[i] = value = Number(*code.planes(x + own + i * 2 * size))
+            total = Sum(code, value.scaled(a[i, i].real))
             for j in code.each(0, i):
                 total.add(a[i, j], given[j])
-                above = _Sum(code, found[j])
+                above = Sum(code, found[j])
                 above.add(a[i, j].conjugate(), value)
                 found[j] = above.get()
             found[i] = total.get()
@@ -167,7 +122,7 @@ def inverse(code: Code, fixed: int, per_tone: bool, solving: bool) -> None:
     matrices, shifts, x, out, diagonal = (code.pointer() for _ in range(5))
     lower, row, pivots = _rooms(code, tasks, users * (users + 1) // 2, users, users)
     for tile in _tiles(code, tasks, users, size, share):
-        a, own = _Numbers(matrices + tile.source), 2 * (tile.frame * users * size + tile.start)
+        a, own = Numbers(matrices + tile.source), 2 * (tile.frame * users * size + tile.start)
         for i in code.each(0, users):
             shift = (
                 code.planes(shifts + own + i * 2 * size)[0]
@@ -184,32 +139,32 @@ def inverse(code: Code, fixed: int, per_tone: bool, solving: bool) -> None:
                 for j in code.each(k + 1, i):
                     row[j] = row[j].less(whole, lower[j, k].conjugate())
             reciprocal = 1 / code.maximum(pivot.get(), shift * 0.5)
-            pivots[i] = _Number(reciprocal, reciprocal)
+            pivots[i] = Number(reciprocal, reciprocal)
         for i in code.each(0, users):  # K, in the place of L
             for k in code.each(0, i):
                 unit = lower[i, k]
-                lower[i, k] = _Number(-unit.real, -unit.imag)
+                lower[i, k] = Number(-unit.real, -unit.imag)
                 for j in code.each(0, k):
                     lower[i, j] = lower[i, j].less(unit, lower[k, j])
         if not solving:
             for i in code.each(0, users):
-                lower[i, i] = _Number(code.constant(1.0), code.constant(0.0))
+                lower[i, i] = Number(code.constant(1.0), code.constant(0.0))
             for i in code.each(0, users):
                 for j in code.each(0, i + 1):
-                    total = _Sum(code)
+                    total = Sum(code)
                     for k in code.each(i, users):
                         total.add(lower[k, i].scaled(pivots[k].real).conjugate(), lower[k, j])
-                    _Numbers(out + tile.target)[i, j] = total.get()
+                    Numbers(out + tile.target)[i, j] = total.get()
             continue
         for back in code.each(0, users):
-            row[back] = _Number(*code.planes(x + own + back * 2 * size))
+            row[back] = Number(*code.planes(x + own + back * 2 * size))
         for back in code.each(0, users):  # D⁻¹ K x
-            total = _Sum(code, row[i := users - 1 - back])
+            total = Sum(code, row[i := users - 1 - back])
             for j in code.each(0, i):
                 total.add(lower[i, j], row[j])
             row[i] = total.get().scaled(pivots[i].real)
         for j in code.each(0, users):
-            total, square = _Sum(code, row[j]), code.variable(pivots[j].real)
+            total, square = Sum(code, row[j]), code.variable(pivots[j].real)
             for i in code.each(j + 1, users):
                 total.add((value := lower[i, j]).conjugate(), row[i])
                 square.set(
@@ -227,17 +182,17 @@ def square(code: Code) -> None:
         code.pointer(),
         code.pointer(),
         code.pointer(),
-        _Numbers(tasks.own),
+        Numbers(tasks.own),
     )
     for tile in _tiles(code, tasks, users, size, share):
-        a, scale = _Numbers(matrices + tile.source), scales[tile.frame * size + tile.start]
+        a, scale = Numbers(matrices + tile.source), scales[tile.frame * size + tile.start]
         with code.loop(0, users) as i, code.loop(0, i + 1) as j:
             full[j * users + i], full[i * users + j] = a[i, j].conjugate(), a[i, j]
         with code.loop(0, users) as i, code.loop(0, i + 1) as j:
-            total = _Sum(code)
+            total = Sum(code)
             with code.loop(0, users) as k:
                 total.add(full[i * users + k], full[j * users + k].conjugate())
-            _Numbers(out + tile.target)[i, j] = total.get().scaled(scale)
+            Numbers(out + tile.target)[i, j] = total.get().scaled(scale)
 
 
 @kernel
@@ -246,5 +201,5 @@ def diagonal(code: Code) -> None:
     matrices, out = code.pointer(), code.pointer()
     for tile in _tiles(code, tasks, users, size, share):
         with code.loop(0, users) as i:
-            real = _Numbers(matrices + tile.source)[i, i].real
+            real = Numbers(matrices + tile.source)[i, i].real
             code.store_planes(out + 2 * ((tile.frame * users + i) * size + tile.start), real, real)
