@@ -151,7 +151,7 @@ class Code:
         signature = ir.FunctionType(ir.VoidType(), [INT, INT, ir.PointerType()])
         self.function = ir.Function(self.module, signature, "kernel")
         self.function.attributes.alignstack = _LINE
-        self.function.attributes.add("nounwind")
+        self.function.attributes.add("nounwind")  # llvmlite leaves out an alignment on its own
         self.entry, body = (self.function.append_basic_block() for _ in range(2))
         ir.IRBuilder(self.entry).branch(body)
         self.builder = ir.IRBuilder(body)

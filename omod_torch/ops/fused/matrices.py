@@ -131,10 +131,8 @@ class FusedMatrices(SubcarrierMatrices):
 
     def cross_magnitudes(self) -> Self:
         """The real matrices of |entry|², with 0 on the diagonal."""
-        squares, row = (
-            self.data.square().sum(3, keepdim=True),
-            torch.arange(self.users, device="cpu"),
-        )
+        squares = self.data.square().sum(3, keepdim=True)
+        row = torch.arange(self.users, device="cpu")
         squares.index_fill_(2, row * (row + 3) // 2, 0.0)
         return self.holding(torch.nn.functional.pad(squares, (0, 0, 0, 1)), self.repeats)
 
@@ -161,8 +159,11 @@ class _Solve(_Product):
     def forward(self, inputs: Sequence[Any]) -> list[Any]:
         self.inverse = self.matrices.inverse(inputs[0])
         product, diagonal = self.inverse.apply(inputs[1]), self.inverse.diagonal()
-        self.product, self.diagonal = product.detach(), diagonal.detach()
-        gain = 1 - inputs[0][..., :1] * diagonal if inputs[0].requires_grad else None
+        self.product = product.detach()
+        if not inputs[0].requires_grad:
+            return [product, diagonal, None]
+        gain = 1 - inputs[0][..., :1] * diagonal
+        self.diagonal, self.gain = diagonal.detach(), gain.detach()
         return [product, diagonal, gain]
 
     def backward(
@@ -175,7 +176,7 @@ class _Solve(_Product):
         if needed[0] and (grads[1] is not None or grads[2] is not None):
             shift, diagonal = inputs[0][..., :1], self.diagonal
             of_diagonal, of_gain = (torch.zeros_like(both) if g is None else g for g in grads[1:])
-            own = diagonal * (of_diagonal * diagonal + of_gain * (1 - shift * diagonal))
+            own = diagonal * (of_diagonal * diagonal + of_gain * self.gain)
             both = both + own + self.inverse.cross_magnitudes().apply(of_diagonal - shift * of_gain)
         if inputs[0].shape[-1] == 2:  # only the real part of such a shift is read
             both = torch.nn.functional.pad((both[..., 0] + both[..., 1])[..., None], (0, 1))

@@ -80,8 +80,8 @@ class FusedOperator(OfdmOperator):
         if gradients.needs_grad(inputs):
             results = gradients.differentiable(launch, inputs)
         else:
-            spare = [x.data for x in leaves if type(x) is Spent and x.data.is_contiguous()]
-            results, launch.compiled = launch.run(launch.program, s, inputs[1:], spare)
+            spent = [x.data for x in leaves if type(x) is Spent and x.data.is_contiguous()]
+            results, launch.compiled = launch.run(launch.program, s, inputs[1:], spent)
         results = [Samples(x) if sweep.is_samples(x) else x for x in results]
         return tuple(unflatten(results, launch.compiled.structure))
 
@@ -121,13 +121,13 @@ class _Sweep:
         program: Program,
         s: Tensor | None,
         values: Sequence[Any],
-        spare: Sequence[Tensor] = (),
+        spent: Sequence[Tensor] = (),
     ) -> Any:
         op = self.op
         channels = sweep.Channels(
             op.shape, op.packed, op.channel, op.codes, op.unit, op.repeats, op.adc.top == 1
         )
-        return sweep.launch(channels, program, s, values, spare)
+        return sweep.launch(channels, program, s, values, spent)
 
     def forward(self, inputs: Sequence[Any]) -> list[Any]:
         s, *values = inputs

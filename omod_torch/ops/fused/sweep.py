@@ -214,11 +214,11 @@ def launch(
     program: Program,
     s: Tensor | None,
     values: Sequence[Any],
-    spare: Sequence[Tensor],
+    spent: Sequence[Tensor],
 ) -> tuple[list[Any], Compiled]:
     """Run `program` on A s, q and `values`. Time samples go in and out as bare tensors.
 
-    Results may take the place of the `spare` samples: each is written where it was just read.
+    Results may take the place of the `spent` samples: each is written where it was just read.
     """
     shape, frames = channels.shape, len(channels.place)
     unknown, comparators = (frames, shape.users, shape.size, 2), (frames, 1, shape.antennas, 2)
@@ -242,7 +242,7 @@ def launch(
     variant = _Variant(s is not None, two_valued, stride=2 - shape.size % 2)
     compiled, plan = _build(program, kinds, variant), _plan(shape, min(channels.repeats, 2))
     shapes = {"a": unknown, "t": comparators, "S": (frames, *shape.samples)}
-    free = list(reversed(spare))
+    free = list(reversed(spent))
     results = [
         None if kind == "0" else free.pop() if kind == "S" and free else empty(*shapes[kind])
         for kind in compiled.results
