@@ -51,12 +51,18 @@ def interval(xp: Math, q: Real, u: Real, half_step: Real, top: int) -> Interval:
     return Interval(sign, near, far, xp.where(bounded, 1.0, 0.0))
 
 
+def sign_mass(xp: Math, q: Real, u: Real) -> tuple[Real, Real]:
+    """`mass` for one bit, without the second derivative, which is -u times the first."""
+    # Beyond 7 all is below 1e-10. Holding it there keeps products clear of slow denormals.
+    density, cdf = xp.normal(xp.clamp_max(q * u, 7.0))
+    return cdf, q * density
+
+
 def mass(xp: Math, q: Real, u: Real, half_step: Real, top: int) -> Mass:
     """Accurate unless it is below 1e-20."""
     if top == 1:
-        # Beyond 7 all is below 1e-10. Holding it there keeps products clear of slow denormals.
-        density, cdf = xp.normal(xp.clamp_max(q * u, 7.0))
-        return Mass(cdf, q * density, -(q * density) * u)
+        value, first = sign_mass(xp, q, u)
+        return Mass(value, first, -first * u)
     sign, near, far, bounded = interval(xp, q, u, half_step, top)
     (at_near, past_near), (at_far, past_far) = xp.normal(-near), xp.normal(-far)
     at_far = bounded * at_far

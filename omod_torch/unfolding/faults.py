@@ -76,16 +76,16 @@ class Comparator(NamedTuple, Generic[V]):
 def weigh(xp: Math, p: Real, q: Real, at: Comparator[Real], top: int) -> Evidence[Real]:
     """One sample's share of the evidence."""
     scale = 1 / at.deviation
-    u, half_step = (p + at.offset) * scale, at.step * (0.5 * scale)
-    right = likelihood.mass(xp, q, u, half_step, top)
+    u = (p + at.offset) * scale
     if top == 1:  # the other code has all the rest, and each derivative follows from the last
-        gain = 1 - 2 * at.flip_rate
-        inverse = at.trust / (gain * right.value + (at.flip_rate + _IMPOSSIBLE))
-        pull = right.first * (gain * scale) * inverse
+        (value, first), gain = likelihood.sign_mass(xp, q, u), 1 - 2 * at.flip_rate
+        inverse = at.trust / (gain * value + (at.flip_rate + _IMPOSSIBLE))
+        pull = first * (gain * scale) * inverse
         excess = pull * (u * (-0.5 * scale))
-        flipped, agreement = at.flip_rate - at.flip_rate * right.value, 2 * right.value - 1
+        flipped, agreement = at.flip_rate - at.flip_rate * value, 2 * value - 1
     else:
-        other = likelihood.mass(xp, -q, u, half_step, top)
+        half_step = at.step * (0.5 * scale)
+        right, other = (likelihood.mass(xp, code, u, half_step, top) for code in (q, -q))
         flipped = at.flip_rate * other.value
         inverse = at.trust / ((1 - at.flip_rate) * right.value + flipped + _IMPOSSIBLE)
         first = (right.first + at.flip_rate * (other.first - right.first)) * inverse * scale
