@@ -5,14 +5,17 @@ import ast
 from helpers import ROOT, python
 
 LAYERS = [
-    "_moved",
     "guards",
     "simd",
     "link",
     "ops",
+    "runtime",
+    "steps",
     "unfolding",
     "detectors",
     "receivers",
+    "simulation",
+    "legacy",
     "io",
     "training",
     "evaluation",

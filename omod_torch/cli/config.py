@@ -22,7 +22,7 @@ from omod_torch.io.files import resource_folder
 from omod_torch.link import Impairments, System, centre_tones
 from omod_torch.link.ldpc import Ldpc
 from omod_torch.link.tones import tone_mask
-from omod_torch.receivers.scenario import Csi, Scenario
+from omod_torch.simulation.scenario import Csi, Scenario
 
 Config = dict[str, Any]
 

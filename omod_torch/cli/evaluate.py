@@ -16,7 +16,7 @@ from omod_torch.evaluation.monte_carlo import Plan
 from omod_torch.evaluation.run import RESULTS
 from omod_torch.guards.arguments import construct
 from omod_torch.guards.processes import device_from
-from omod_torch.io.folder import claim
+from omod_torch.io.runs.folder import claim
 
 _PASSED = (
     "overwrite",

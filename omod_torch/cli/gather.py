@@ -19,7 +19,7 @@ from omod_torch.detectors.registry import LEARNED
 from omod_torch.evaluation import legends, plots, results
 from omod_torch.io import models
 from omod_torch.io.files import resource_folder
-from omod_torch.io.folder import CONFIG, differences, flatten, read_config
+from omod_torch.io.runs.folder import CONFIG, differences, flatten, read_config
 
 _LINK = ("name", "system", "channel", "impairments", "csi", "code", "symbols_per_channel")
 Jobs = dict[Path, configs.Config]

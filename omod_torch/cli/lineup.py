@@ -11,8 +11,8 @@ from omod_torch.evaluation.counts import own_weights
 from omod_torch.evaluation.lineup import WITHOUT_WEIGHTS, by_name
 from omod_torch.guards.arguments import choice
 from omod_torch.io import models
-from omod_torch.receivers import protocol
-from omod_torch.receivers.scenario import Scenario
+from omod_torch.simulation import protocol
+from omod_torch.simulation.scenario import Scenario
 
 
 def lineup(

@@ -11,10 +11,11 @@ from omod_torch.cli import config as configs
 from omod_torch.cli import sweeps
 from omod_torch.detectors.registry import LEARNED, build
 from omod_torch.guards.arguments import construct, integer
-from omod_torch.io import identity, models
-from omod_torch.receivers import protocol
+from omod_torch.io import models
+from omod_torch.io.runs import identity
 from omod_torch.receivers.channel_prior import ChannelPrior
-from omod_torch.receivers.scenario import Scenario
+from omod_torch.simulation import protocol
+from omod_torch.simulation.scenario import Scenario
 from omod_torch.training import run
 from omod_torch.training.settings import MODEL, Settings
 

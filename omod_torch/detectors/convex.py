@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import integer, number
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Detection
+from omod_torch.runtime.stopping import Recorder
 from omod_torch.unfolding import em
 from omod_torch.unfolding.decisions import decide
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.m_steps import GradientStep, MStep
 from omod_torch.unfolding.priors import BoxPrior, GaussianPrior, HullPrior, Prior
-from omod_torch.unfolding.problem import Problem
-from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.stopping import Recorder
 
 # The paper's σ₀ = 3, on its channel whose entries have a root mean square of 4.
 _RELATIVE_LOADING = 3 / 4

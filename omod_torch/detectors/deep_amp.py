@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from omod_torch.detectors import deep_amp_1
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.steps import Math, Real, V
+from omod_torch.runtime.problem import Problem
 from omod_torch.unfolding import faults, messages, symbols
 from omod_torch.unfolding.faults import Faults
 from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.messages import Coupling, Denoised, Feedback, Linear, Observation
 from omod_torch.unfolding.network import Network, Readout, Weights
 from omod_torch.unfolding.prepared import Prepared, Unconditioned
-from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.symbols import BitPriors, Gaussian
 
 # Each parameter's starting value, and the map that keeps it in its range.

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from omod_torch.link import Constellation
 from omod_torch.ops.operator import per_frame
 from omod_torch.ops.steps import Math, Real, V
+from omod_torch.runtime.problem import Problem
 from omod_torch.unfolding import messages, symbols
 from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.network import Network, Readout, Weights
 from omod_torch.unfolding.prepared import Prepared, Unconditioned
-from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.symbols import Gaussian
 
 _POWER_STEPS = 5

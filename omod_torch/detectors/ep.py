@@ -3,15 +3,15 @@
 from typing import Any
 
 from omod_torch.guards.arguments import integer, number
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Detection
+from omod_torch.runtime.stopping import Recorder
 from omod_torch.simd.recording import happens
 from omod_torch.unfolding import faults, messages, pairs, propagation
 from omod_torch.unfolding.decisions import decide_softly, report, with_dc_doubt
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.prepared import Prepared
-from omod_torch.unfolding.problem import Problem
-from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.stopping import Recorder
 from omod_torch.unfolding.symbols import Discrete
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Detection
 from omod_torch.unfolding import messages
 from omod_torch.unfolding.decisions import decide, decide_softly
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.m_steps import ridge
-from omod_torch.unfolding.problem import Problem
-from omod_torch.unfolding.result import Detection
 
 
 class ZeroForcing(Detector):

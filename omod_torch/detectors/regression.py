@@ -10,10 +10,10 @@ from torch import Tensor
 
 from omod_torch.guards.arguments import choice, integer, number
 from omod_torch.ops import DenseOperator
+from omod_torch.runtime.result import Calibration, Trace
+from omod_torch.runtime.stopping import Recorder
 from omod_torch.unfolding import em, faults, messages, propagation
 from omod_torch.unfolding.priors import Prior
-from omod_torch.unfolding.result import Calibration, Trace
-from omod_torch.unfolding.stopping import Recorder
 from omod_torch.unfolding.symbols import NO_PRIORS
 
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from omod_torch.evaluation.monte_carlo import Counts
-from omod_torch.io import identity, models
+from omod_torch.io import models
 from omod_torch.io.files import check_version, write_text
-from omod_torch.receivers.scenario import Scenario
-from omod_torch.receivers.tally import Tally
+from omod_torch.io.runs import identity
+from omod_torch.simulation.scenario import Scenario
+from omod_torch.simulation.tally import Tally
 from omod_torch.unfolding.detector import Detector
 
 FORMAT_VERSION = 2

@@ -20,8 +20,8 @@ from omod_torch.evaluation.yardsticks import Yardstick
 from omod_torch.guards.arguments import integer, number, whole_fields
 from omod_torch.guards.memory import require_memory
 from omod_torch.link.random import stream
-from omod_torch.receivers.scenario import Scenario, Trial, move
-from omod_torch.receivers.tally import Tally, count
+from omod_torch.simulation.scenario import Scenario, Trial, move
+from omod_torch.simulation.tally import Tally, count
 
 Counts = dict[float, dict[str, Tally]]
 """By SNR, then by detector."""

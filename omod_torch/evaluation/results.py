@@ -12,8 +12,8 @@ from typing import Any
 from omod_torch.evaluation.monte_carlo import Counts, Plan
 from omod_torch.io.files import check_version, write_text
 from omod_torch.io.text import read_text
-from omod_torch.receivers.scenario import Scenario
-from omod_torch.receivers.tally import Tally, confidence_interval, rate_bound
+from omod_torch.simulation.scenario import Scenario
+from omod_torch.simulation.tally import Tally, confidence_interval, rate_bound
 
 FORMAT_VERSION = 1
 Row = dict[str, Any]

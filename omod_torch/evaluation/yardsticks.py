@@ -8,11 +8,11 @@ from torch import Tensor
 from omod_torch.detectors.linear import unbiased_lmmse
 from omod_torch.link import Frames, adc
 from omod_torch.ops.portable import PortableOperator
-from omod_torch.unfolding.batch import Batch
+from omod_torch.runtime.batch import Batch
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Detection
 from omod_torch.unfolding.decisions import decide_softly
 from omod_torch.unfolding.detector import Detector
-from omod_torch.unfolding.problem import Problem
-from omod_torch.unfolding.result import Detection
 from omod_torch.unfolding.symbols import Gaussian
 
 

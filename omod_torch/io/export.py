@@ -15,7 +15,7 @@ from omod_torch.io.devices import follow_inputs
 from omod_torch.io.files import atomic
 from omod_torch.io.models import check_finite
 from omod_torch.ops.real import RealOperator
-from omod_torch.unfolding.batch import Piece
+from omod_torch.runtime.batch import Piece
 from omod_torch.unfolding.bundle import Bundle
 from omod_torch.unfolding.network import Network
 

@@ -10,7 +10,7 @@ from omod_torch.io import models
 from omod_torch.io.model_files import Source
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.receivers.receiver import Receiver
-from omod_torch.receivers.scenario import Scenario
+from omod_torch.simulation.scenario import Scenario
 
 SHIPPED_PRIOR = "channel_prior"
 

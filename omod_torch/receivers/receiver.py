@@ -24,11 +24,11 @@ from omod_torch.receivers.estimation import check_pilots
 from omod_torch.receivers.joint import Loop, Slot
 from omod_torch.receivers.slot_channel import SlotChannel
 from omod_torch.receivers.taps import Window
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Detection, register
 from omod_torch.unfolding import fit, pairs
 from omod_torch.unfolding.decisions import decide_softly, report, with_dc_doubt
 from omod_torch.unfolding.detector import full_precision
-from omod_torch.unfolding.problem import Problem
-from omod_torch.unfolding.result import Detection, register
 from omod_torch.unfolding.symbols import NO_PRIORS, bit_priors
 
 _HABITS = fit.Habits(error=0.6, learns_noise=True)

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from omod_torch.link.random import stream
-from omod_torch.receivers.scenario import Scenario
+from omod_torch.simulation.scenario import Scenario
 from omod_torch.unfolding.network import Network
 
 _MOST_BITS, _ENOUGH_ERRORS, _FEWEST_ERRORS = 3_000_000, 1000, 20

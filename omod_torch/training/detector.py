@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from omod_torch.detectors.ep import EP
-from omod_torch.receivers.protocol import PROTOCOL, evaluating
-from omod_torch.receivers.scenario import Trial, move
-from omod_torch.receivers.tally import Tally, count
+from omod_torch.simulation.protocol import PROTOCOL, evaluating
+from omod_torch.simulation.scenario import Trial, move
+from omod_torch.simulation.tally import Tally, count
 from omod_torch.training import frames, pictures
 from omod_torch.training.losses import training_loss
 from omod_torch.training.module import Training

@@ -8,7 +8,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from omod_torch.link.random import stream, uniform
-from omod_torch.receivers.scenario import Scenario, Trial
+from omod_torch.simulation.scenario import Scenario, Trial
 
 STRESS_DB = 10.0
 """Validation also looks this far above the trained range, for lost frames."""

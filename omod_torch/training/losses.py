@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from omod_torch.receivers.scenario import Scenario, Trial
-from omod_torch.receivers.tally import cross_entropy
+from omod_torch.simulation.scenario import Scenario, Trial
+from omod_torch.simulation.tally import cross_entropy
 
 # Under the logarithm, errors far below these floors no longer count. Without them, frames that
 # are already free of errors would draw all the effort.

@@ -13,7 +13,7 @@ from torch.utils.data import Dataset
 
 from omod_torch.io import models
 from omod_torch.link.random import stream
-from omod_torch.receivers.scenario import Scenario
+from omod_torch.simulation.scenario import Scenario
 from omod_torch.training import frames
 from omod_torch.training.selection import is_better
 from omod_torch.training.settings import Settings

@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 from omod_torch.guards.environment import new_figure
-from omod_torch.receivers.scenario import Scenario, Trial
-from omod_torch.receivers.tally import Tally
+from omod_torch.simulation.scenario import Scenario, Trial
+from omod_torch.simulation.tally import Tally
 from omod_torch.unfolding.network import Network
 
 _MOST_POINTS = 4000

@@ -11,7 +11,7 @@ from omod_torch.link import System
 from omod_torch.link.channels import draw_taps
 from omod_torch.link.random import complex_normal, stream, uniform
 from omod_torch.receivers.channel_prior import by_delay
-from omod_torch.receivers.protocol import evaluating
+from omod_torch.simulation.protocol import evaluating
 from omod_torch.training.module import Training
 
 

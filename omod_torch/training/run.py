@@ -16,14 +16,15 @@ from omod_torch.guards.arguments import construct, integer, interval, keywords
 from omod_torch.guards.environment import import_matplotlib
 from omod_torch.guards.memory import require_memory
 from omod_torch.guards.processes import device_from, is_first_process
-from omod_torch.io import identity, model_files, models
-from omod_torch.io.folder import claim
+from omod_torch.io import model_files, models
 from omod_torch.io.model_files import Source
 from omod_torch.io.receiver import with_prior
+from omod_torch.io.runs import identity
+from omod_torch.io.runs.folder import claim
 from omod_torch.link import System
-from omod_torch.receivers import protocol
 from omod_torch.receivers.channel_prior import ChannelPrior
-from omod_torch.receivers.scenario import Code, Csi, Scenario
+from omod_torch.simulation import protocol
+from omod_torch.simulation.scenario import Code, Csi, Scenario
 from omod_torch.training import selection, starting
 from omod_torch.training.frames import narrowed
 from omod_torch.training.settings import CHECKPOINT, LOGS, MODEL, Settings

@@ -9,8 +9,8 @@ from torch import nn
 
 from omod_torch.detectors.ep import EP
 from omod_torch.link.random import stream
-from omod_torch.receivers.scenario import Scenario
-from omod_torch.receivers.tally import LOST_FRAME_BER, Tally, lost_in, rate_bound
+from omod_torch.simulation.scenario import Scenario
+from omod_torch.simulation.tally import LOST_FRAME_BER, Tally, lost_in, rate_bound
 
 _SAMPLING_NOISE = 0.03  # in the mean log BER
 

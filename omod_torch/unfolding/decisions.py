@@ -5,10 +5,10 @@ from torch import Tensor
 
 from omod_torch.ops.operator import per_frame
 from omod_torch.ops.steps import Math, Real
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Calibration, Detection
 from omod_torch.unfolding import symbols
 from omod_torch.unfolding.faults import Faults
-from omod_torch.unfolding.problem import Problem
-from omod_torch.unfolding.result import Calibration, Detection
 from omod_torch.unfolding.symbols import Gaussian
 
 

@@ -16,12 +16,12 @@ from omod_torch.ops.fused.operator import FusedOperator
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.portable import valid_codes
 from omod_torch.ops.select import BACKENDS, operator_class
+from omod_torch.runtime import replay
+from omod_torch.runtime.batch import PIECE_BYTES, Batch, Piece
+from omod_torch.runtime.problem import NO_PRIORS, Problem, bit_priors
+from omod_torch.runtime.result import Detection
 from omod_torch.simd.recording import happens
-from omod_torch.unfolding import fit, replay
-from omod_torch.unfolding.batch import PIECE_BYTES, Batch, Piece
-from omod_torch.unfolding.problem import Problem
-from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.symbols import NO_PRIORS, bit_priors
+from omod_torch.unfolding import fit
 
 SMALLEST_SIGMA = 1e-5
 """Relative to the signal, 100 dB down: q p / σ stays within the range of ψ."""

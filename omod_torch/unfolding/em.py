@@ -8,6 +8,7 @@ from torch import Tensor
 
 from omod_torch.ops.operator import Operator, per_frame
 from omod_torch.ops.steps import Math, Real
+from omod_torch.runtime.stopping import Recorder, Turn, iterate
 from omod_torch.unfolding.m_steps import (
     GaussianStep,
     GradientStep,
@@ -16,7 +17,6 @@ from omod_torch.unfolding.m_steps import (
     momentum,
 )
 from omod_torch.unfolding.priors import GaussianPrior, Prior
-from omod_torch.unfolding.stopping import Recorder, Turn, iterate
 
 METHODS = ("pg", "apg", "em", "aem", "iem", "aiem", "nonconvex_iem")
 ACCELERATED = ("apg", "aem", "aiem")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from omod_torch.guards.arguments import interval, number
-from omod_torch.unfolding.problem import Problem
+from omod_torch.runtime.problem import Problem
 
 FAR_DB = 6.0
 """An SNR this far outside the trained range is warned about."""

@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.steps import Math, Real, V
-from omod_torch.unfolding.problem import Problem
-from omod_torch.unfolding.result import Detection
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Detection
 
 
 class MismatchWarning(UserWarning):

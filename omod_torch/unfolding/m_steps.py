@@ -20,8 +20,8 @@ from torch import Tensor
 
 from omod_torch.ops.operator import Matrices, Operator, per_frame
 from omod_torch.ops.steps import Math, Real, V
+from omod_torch.runtime.stopping import Turn
 from omod_torch.unfolding.priors import GaussianPrior, Prior
-from omod_torch.unfolding.stopping import Turn
 
 MAX_INNER_ITERATIONS = 1000
 

@@ -15,11 +15,11 @@ from torch import Tensor
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.operator import Matrices, Operator, Samples, Solution, Spent, per_frame
 from omod_torch.ops.steps import Math, Real, V
+from omod_torch.runtime.stopping import overwrite
 from omod_torch.simd import recording
 from omod_torch.unfolding import faults
 from omod_torch.unfolding.faults import Comparator, Evidence, Faults
 from omod_torch.unfolding.m_steps import ridge
-from omod_torch.unfolding.stopping import overwrite
 from omod_torch.unfolding.symbols import BitPriors, Gaussian, posterior
 
 # A prior is never taken as more precise than this many times the observation, or rounding

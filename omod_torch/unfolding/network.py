@@ -9,15 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, integer, number
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Detection
+from omod_torch.runtime.stopping import Recorder
 from omod_torch.simd.recording import happens
 from omod_torch.unfolding.decisions import decide, decide_softly, report, with_dc_doubt
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
 from omod_torch.unfolding.faults import Faults
 from omod_torch.unfolding.prepared import Prepared, as_pairs
-from omod_torch.unfolding.problem import Problem
-from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.stopping import Recorder
 from omod_torch.unfolding.symbols import Gaussian
 
 State = TypeVar("State")

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from omod_torch.link.constellation import Constellation
 from omod_torch.ops.ofdm import SubcarrierMatrices
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Detection
+from omod_torch.runtime.stopping import take
 from omod_torch.unfolding import messages, symbols
 from omod_torch.unfolding.decisions import decide_softly
-from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.propagation import Outcome
-from omod_torch.unfolding.result import Detection
-from omod_torch.unfolding.stopping import take
 from omod_torch.unfolding.symbols import BitPriors, Gaussian
 
 CLOSE = 0.5

@@ -10,9 +10,9 @@ from omod_torch.link.constellation import Alphabet, Constellation
 from omod_torch.ops import likelihood
 from omod_torch.ops.operator import Message, per_frame
 from omod_torch.ops.steps import Math, Real, V, each_leaf
+from omod_torch.runtime.problem import Problem
 from omod_torch.unfolding import faults, messages, symbols
 from omod_torch.unfolding.priors import Prior
-from omod_torch.unfolding.problem import Problem
 from omod_torch.unfolding.symbols import Gaussian
 
 _USUAL_ERROR = 0.02  # of a good estimate of an antenna's signal, relative to its power

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from omod_torch.ops.operator import Operator, per_frame
 from omod_torch.ops.steps import Math, Real
+from omod_torch.runtime.stopping import Recorder, Turn, iterate
 from omod_torch.unfolding import faults, messages
 from omod_torch.unfolding.faults import Faults, Grouping, Survey
 from omod_torch.unfolding.messages import Denoised, Feedback, Linear, Metric, Observation
-from omod_torch.unfolding.stopping import Recorder, Turn, iterate
 from omod_torch.unfolding.symbols import BitPriors, Gaussian
 
 Posterior = Callable[[Math, Gaussian[Real], BitPriors[Real]], Gaussian[Real]]

@@ -11,11 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
-from torch import Tensor
-from torch.nn.functional import pad
-
 from omod_torch.link.constellation import Alphabet, Constellation, Psk, amplitude, label
 from omod_torch.ops.steps import Math, Real, V
+from omod_torch.runtime.problem import NO_PRIORS, BitPriors, bit_priors  # noqa: F401
 
 
 class Gaussian(NamedTuple, Generic[V]):
@@ -23,25 +21,6 @@ class Gaussian(NamedTuple, Generic[V]):
 
     mean: V
     variance: V
-
-
-class BitPriors(NamedTuple, Generic[V]):
-    """Prior LLRs, as pairs of bits. None stands for no knowledge, or no such bits."""
-
-    first: V | None = None
-    second: V | None = None
-    third: V | None = None
-    fourth: V | None = None
-
-
-NO_PRIORS: BitPriors = BitPriors()
-_SURE = 60.0  # a prior LLR beyond this is as good as infinite
-
-
-def bit_priors(llr: Tensor) -> BitPriors[Tensor]:
-    """From LLRs `[B, N, W, bits]`."""
-    even = pad(llr.clamp(-_SURE, _SURE), (0, llr.shape[-1] % 2))
-    return BitPriors(*[pair.contiguous() for pair in even.split(2, dim=-1)])
 
 
 class _Candidate(NamedTuple):

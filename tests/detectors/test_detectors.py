@@ -10,7 +10,7 @@ from helpers import ALL, CONVEX, LEARNED, draw, errors, make, relative, run
 import omod_torch as omod
 from omod_torch.evaluation.yardsticks import Genie, Unquantized
 from omod_torch.ops.fused.operator import FusedOperator
-from omod_torch.unfolding import batch
+from omod_torch.runtime import batch
 
 pytestmark = pytest.mark.usefixtures("quiet")
 

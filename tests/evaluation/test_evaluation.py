@@ -13,8 +13,8 @@ from omod_torch.cli import config
 from omod_torch.cli.lineup import lineup
 from omod_torch.evaluation import counts as stored_counts
 from omod_torch.evaluation import monte_carlo, plots, results
-from omod_torch.receivers.scenario import Scenario
-from omod_torch.receivers.tally import confidence_interval
+from omod_torch.simulation.scenario import Scenario
+from omod_torch.simulation.tally import confidence_interval
 
 pytestmark = pytest.mark.usefixtures("quiet")
 COLUMNS = "detector,snr_db,frames,bits,bit_errors,ber,ber_low,ber_high,ser,iterations,ms_per_frame"

@@ -7,7 +7,7 @@ from helpers import evaluate
 
 import omod_torch as omod
 from omod_torch.evaluation import legends
-from omod_torch.receivers.tally import confidence_interval
+from omod_torch.simulation.tally import confidence_interval
 
 pytestmark = pytest.mark.usefixtures("quiet")
 SYSTEM = omod.System(32, 2, 32, 16)

@@ -9,8 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import omod_torch as omod
 from omod_torch.io import models
-from omod_torch.receivers.scenario import Scenario
-from omod_torch.receivers.tally import Tally
+from omod_torch.simulation.scenario import Scenario
+from omod_torch.simulation.tally import Tally
 from omod_torch.training import detector, selection
 from omod_torch.training.losses import training_loss
 

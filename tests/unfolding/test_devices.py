@@ -7,7 +7,7 @@ from helpers import draw, make, relative, run, seeded
 import omod_torch as omod
 from benchmarks.launches import Counts
 from examples.own_network import OwnNetwork
-from omod_torch.receivers.scenario import Scenario
+from omod_torch.simulation.scenario import Scenario
 from omod_torch.training.losses import training_loss
 
 pytestmark = pytest.mark.usefixtures("quiet")

@@ -13,10 +13,10 @@ from omod_torch.guards.arguments import choice, construct, integer, whole_fields
 from omod_torch.link import Frames, System
 from omod_torch.link.random import random_bits
 from omod_torch.link.system import Snr
-from omod_torch.receivers import protocol
 from omod_torch.receivers.estimation import estimate_channel
 from omod_torch.receivers.receiver import Receiver
-from omod_torch.unfolding.result import Detection
+from omod_torch.runtime.result import Detection
+from omod_torch.simulation import protocol
 
 _ESTIMATORS = {
     "perfect": None,

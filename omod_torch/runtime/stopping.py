@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from omod_torch.runtime.result import Trace
 from omod_torch.simd import recording
 from omod_torch.simd.lowering import Unrecordable, look_up
-from omod_torch.unfolding.result import Trace
 
 Given = TypeVar("Given")
 State = TypeVar("State")

@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from omod_torch.runtime.batch import Piece
+from omod_torch.runtime.result import Detection
 from omod_torch.simd import recording
 from omod_torch.simd.lowering import Unrecordable
 from omod_torch.simd.tape import Tape
-from omod_torch.unfolding.batch import Piece
-from omod_torch.unfolding.result import Detection
 
 Answer = tuple[Detection, Tensor]
 """A result with complex numbers as pairs, and why each frame is suspect."""

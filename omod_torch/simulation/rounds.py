@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.receivers.scenario import Scenario, Trial
+from omod_torch.simulation.scenario import Scenario, Trial
 
 
 def decoded(

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from omod_torch.receivers.rounds import decoded
-from omod_torch.receivers.scenario import Scenario, Trial
+from omod_torch.simulation.rounds import decoded
+from omod_torch.simulation.scenario import Scenario, Trial
 
 LOST_FRAME_BER = 0.05
 

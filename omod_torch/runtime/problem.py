@@ -1,13 +1,33 @@
 """Frames as an algorithm sees them."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.unfolding.stopping import take
-from omod_torch.unfolding.symbols import NO_PRIORS, BitPriors
+from omod_torch.ops.steps import V
+from omod_torch.runtime.stopping import take
+
+
+class BitPriors(NamedTuple, Generic[V]):
+    """Prior LLRs, as pairs of bits. None stands for no knowledge, or no such bits."""
+
+    first: V | None = None
+    second: V | None = None
+    third: V | None = None
+    fourth: V | None = None
+
+
+NO_PRIORS: BitPriors = BitPriors()
+_SURE = 60.0  # a prior LLR beyond this is as good as infinite
+
+
+def bit_priors(llr: Tensor) -> BitPriors[Tensor]:
+    """From LLRs `[B, N, W, bits]`."""
+    even = pad(llr.clamp(-_SURE, _SURE), (0, llr.shape[-1] % 2))
+    return BitPriors(*[pair.contiguous() for pair in even.split(2, dim=-1)])
 
 
 class Problem(NamedTuple):

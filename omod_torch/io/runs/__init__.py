@@ -1,0 +1,1 @@
+"""A run's folder, and what its results depend on."""

@@ -1,0 +1,1 @@
+"""What only earlier releases need: revisions of networks, and names that have moved."""

@@ -1,0 +1,1 @@
+"""A scenario, from the draw of its frames to their error counts."""
