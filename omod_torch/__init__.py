@@ -1,6 +1,9 @@
 """Detectors for one-bit massive MIMO-OFDM. The names in `__all__` are the public interface."""
 
-from omod_torch import unfolding
+from omod_torch import (
+    legacy,  # noqa: F401
+    unfolding,
+)
 from omod_torch.detectors.deep_amp import DeepAMP
 from omod_torch.detectors.diem import DIEM
 from omod_torch.detectors.registry import detector
@@ -12,7 +15,6 @@ from omod_torch.io.export import export
 from omod_torch.io.models import load, save_bundle, shipped_models
 from omod_torch.io.models import save_model as save
 from omod_torch.io.receiver import receiver
-from omod_torch.legacy import moved as _moved
 from omod_torch.link import (
     Clustered,
     Constellation,
@@ -30,17 +32,18 @@ from omod_torch.link.channels import ShortWindowWarning
 from omod_torch.ops import psi, psi_derivative, score
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.receivers.estimation import ChannelEstimate, estimate_channel
-from omod_torch.receivers.receiver import Reception
+from omod_torch.receivers.reception import Reception
+from omod_torch.receivers.taps import AmbiguousPilotsWarning
 from omod_torch.runtime.result import Calibration, Detection, Trace
+from omod_torch.steps.fit import MismatchWarning
+from omod_torch.steps.priors import BoxPrior, ConstellationPrior, GaussianPrior, ProximalPrior
 from omod_torch.training.run import train
 from omod_torch.unfolding.envelope import OutsideTrainingWarning
-from omod_torch.unfolding.fit import MismatchWarning
-from omod_torch.unfolding.priors import BoxPrior, ConstellationPrior, GaussianPrior, ProximalPrior
 
 __version__ = "0.2.0"
-_moved.install()
 
 __all__ = [
+    "AmbiguousPilotsWarning",
     "BoxPrior",
     "Calibration",
     "ChannelEstimate",

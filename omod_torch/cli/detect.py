@@ -28,7 +28,7 @@ from omod_torch.io.frames import Q_FORMATS, ROLES, Chunk, Conventions, FrameFile
 from omod_torch.io.labellings import OURS
 from omod_torch.io.layout import LETTERS
 from omod_torch.simulation import protocol
-from omod_torch.unfolding import fit
+from omod_torch.steps import fit
 
 _BROKEN = 0.2
 

@@ -2,18 +2,19 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from omod_torch.detectors import aiem
 from omod_torch.guards.arguments import integer, number
+from omod_torch.ops.elementwise import as_complex
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
-from omod_torch.runtime.stopping import Recorder
-from omod_torch.unfolding import em
-from omod_torch.unfolding.decisions import decide
+from omod_torch.runtime.trace import Recorder
+from omod_torch.steps.decisions import decide
+from omod_torch.steps.em import PaperModel
+from omod_torch.steps.m_steps import MStep, ProximalGradientStep
+from omod_torch.steps.priors import BoxPrior, GaussianPrior, HullPrior, Prior
 from omod_torch.unfolding.detector import Detector
-from omod_torch.unfolding.m_steps import GradientStep, MStep
-from omod_torch.unfolding.priors import BoxPrior, GaussianPrior, HullPrior, Prior
 
 # The paper's σ₀ = 3, on its channel whose entries have a root mean square of 4.
 _RELATIVE_LOADING = 3 / 4
@@ -60,24 +61,25 @@ class Relaxation(Detector):
         if family == "gmap":
             self.prior = GaussianPrior(2 / self.constellation.energy)
 
-    def m_step(self, problem: Problem) -> MStep:
-        op = problem.op
-        loading = _RELATIVE_LOADING if self.noise_loading is None else self.noise_loading / op.unit
-        accuracy = em.paper_accuracy(self.method, 2 * op.users * op.used)
-        return em.m_step_for(self.method, op, problem.sigma + loading, self.prior, accuracy)
+    def sigma(self, problem: Problem) -> Tensor:
+        """σ + σ₀, `[B, 1, 1, 1]`."""
+        if self.noise_loading is None:
+            return problem.sigma + _RELATIVE_LOADING
+        return problem.sigma + self.noise_loading / problem.op.unit
+
+    def m_step(self, problem: Problem, model: PaperModel) -> MStep:
+        accuracy = aiem.paper_accuracy(self.method, 2 * problem.op.users * problem.op.used)
+        return aiem.m_step_for(self.method, model, self.prior, accuracy)
 
     def detect(self, problem: Problem) -> Detection:
-        start = problem.op.zeros()
-        recorder = Recorder(start) if problem.trace else None
-        estimate, iterations = em.minimise(
-            problem.op,
-            self.m_step(problem),
-            start,
-            accelerate=self.method in em.ACCELERATED,
-            tol=self.tol,
-            max_iterations=self.max_iterations,
-            recorder=recorder,
+        model, start = (
+            PaperModel(problem.op, self.sigma(problem)[..., 0]),
+            as_complex(problem.op.zeros()),
         )
+        accelerated = self.method in aiem.ACCELERATED
+        method = aiem.Method(model, self.prior, self.m_step(problem, model), accelerated, self.tol)
+        recorder = Recorder(start) if problem.trace else None
+        estimate, iterations = method.minimise(start, self.max_iterations, recorder)
         result = decide(problem, estimate, iterations, self.rescale)
         result.trace = recorder.trace() if recorder else None
         return result
@@ -136,10 +138,11 @@ class OneBox(Relaxation):
         self.step = number("step", step, 0, above=True)
         self.hold_snr_db = number("hold_snr_db", hold_snr_db)
 
-    def m_step(self, problem: Problem) -> MStep:
-        op, spread = problem.op, problem.spread
-        sigma = problem.sigma.clamp_min(spread * 10 ** (-self.hold_snr_db / 20))
-        curvature: Tensor = sigma * (op.antennas / (self.step * spread))
+    def sigma(self, problem: Problem) -> Tensor:
+        return problem.sigma.clamp_min(problem.spread * 10 ** (-self.hold_snr_db / 20))
+
+    def m_step(self, problem: Problem, model: PaperModel) -> MStep:
+        eta = (self.step * problem.spread / problem.op.antennas) / self.sigma(problem)
         if self.adc_bits > 1:  # more bits bend the likelihood more: keep to the step that is safe
-            curvature = torch.maximum(curvature, op.gram.norm_bound().amax(2, keepdim=True))
-        return GradientStep(op, sigma, self.prior, curvature)
+            eta = eta.minimum(1 / problem.op.gram.norm_bound().amax(2, keepdim=True))
+        return ProximalGradientStep(self.prior, eta)

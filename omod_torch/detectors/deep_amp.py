@@ -1,100 +1,76 @@
-"""An unfolded message-passing detector."""
+"""Expectation propagation, unfolded."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
-from omod_torch.detectors import deep_amp_1
-from omod_torch.link.constellation import Alphabet
-from omod_torch.ops.steps import Math, Real, V
+from omod_torch.ops.elementwise import elementwise
+from omod_torch.ops.operator import Operator
+from omod_torch.ops.steps import Math, Real
 from omod_torch.runtime.problem import Problem
-from omod_torch.unfolding import faults, messages, symbols
-from omod_torch.unfolding.faults import Faults
-from omod_torch.unfolding.fit import Habits
-from omod_torch.unfolding.messages import Coupling, Denoised, Feedback, Linear, Observation
+from omod_torch.steps import averaging, ep
+from omod_torch.steps.coupling import Coupling, coupling
+from omod_torch.steps.fit import Habits
+from omod_torch.steps.learning import Learner
+from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite
+from omod_torch.steps.symbols import Denoiser, Gaussian
+from omod_torch.unfolding import factors
 from omod_torch.unfolding.network import Network, Readout, Weights
-from omod_torch.unfolding.prepared import Prepared, Unconditioned
-from omod_torch.unfolding.symbols import BitPriors, Gaussian
+from omod_torch.unfolding.prepared import Prepared
 
-# Each parameter's starting value, and the map that keeps it in its range.
-_PARAMETERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
-    "own": (-1.0, torch.sigmoid),
-    "least": (-5.0, torch.sigmoid),
-    "damping": (-2.5, torch.sigmoid),
-    "step": (0.0, torch.exp),
-    "noise": (0.0, torch.exp),
-    "interference": (-2.5, torch.exp),
-    "unrest": (-2.5, torch.exp),
-    "precision": (0.0, torch.exp),
-    "spread": (0.0, torch.exp),
+
+class Scalar(NamedTuple):
+    """A layer's scalar is limit(base + slope · noise share + overlap · users' overlap)."""
+
+    base: float
+    limit: Callable[[Tensor], Tensor]
+    overlap: float = 0.0
+    free: bool = True
+    """Whether base and slope count."""
+
+
+# Where training starts. The last two follow the overlap alone: on an easy link, training would use
+# them to trade honest LLRs away.
+_SCALARS = {
+    "own": Scalar(-1.0, torch.sigmoid, 2.0),
+    "least": Scalar(-5.0, torch.sigmoid, 1.5),
+    "damping": Scalar(-2.5, torch.sigmoid, 1.0),
+    "step": Scalar(0.0, torch.exp, -0.15),
+    "noise": Scalar(0.0, torch.exp),
+    "interference": Scalar(-2.5, torch.exp),
+    "unrest": Scalar(-2.5, torch.exp),
+    "precision": Scalar(0.0, torch.exp, free=False),
+    "spread": Scalar(0.0, torch.exp, free=False),
 }
-# The others depend on the overlap alone: on an easy link training would trade honest LLRs for them.
-_FREE = 7
-# What the parameters start from, relative to that, where two users nearly coincide.
-_COUPLED_START = {"own": 2.0, "least": 1.5, "damping": 1.0, "step": -0.15}
 
 
 class State(NamedTuple):
     s: Tensor
-    found: Denoised[Tensor] | None
-    """The symbols' posterior."""
-    prior: Gaussian[Tensor]
-    """Of the linear estimate."""
-    seen: Observation | None
-    factor: Tensor | None
-    faults: Faults[Tensor]
+    previous: Tensor
+    messages: ep.State
+    factors: ep.Factors
     coupling: Coupling
-    heard: Tensor
-    dimensions: Tensor
 
 
-class _Doubt(NamedTuple, Generic[V]):
-    """A symbol is seen with the variance noise · its own + excess · interference + unrest."""
+class DeepAMP(Network[State]):
+    """A few iterations of `ep`, with nine learned scalars in each.
 
-    noise: V
-    excess: V
-    interference: V
-    unrest: V
-
-
-def _denoise(
-    xp: Math,
-    linear: Linear[Real],
-    mean: Real,
-    doubt: _Doubt[Real],
-    before: Real,
-    heard: Real,
-    priors: BitPriors[Real],
-    *,
-    alphabet: Alphabet,
-) -> Denoised[Real]:
-    r, variance = messages.unbias(xp, linear, mean)
-    seen = Gaussian(r, doubt.noise * variance + doubt.excess * doubt.interference + doubt.unrest)
-    return messages.denoised(
-        xp, seen, symbols.posterior(xp, seen, priors, alphabet=alphabet), before, heard
-    )
-
-
-class DeepAMP(Network[State | deep_amp_1.State]):
-    """A few rounds of message passing, with nine learned scalars a layer.
-
-    A layer is one iteration of `ep`, on antenna weights that are fixed at the start:
-
-    1. The symbols' posterior becomes the linear estimate's prior (`own`, `least`, `damping`).
-    2. That estimate gives the ADC's input, with a variance (`spread`).
-    3. The likelihood answers (`step`, `precision`), and the hardware's faults are learned.
-    4. A linear estimate shows each symbol.
-    5. Its posterior takes that for an observation, whose variance is raised by `noise`, by
-       `interference` where users overlap, and by `unrest` where the estimate still moves.
+    | scalar | sets |
+    | --- | --- |
+    | `own`, `least`, `damping` | `Damping.locality`, `.least` and `.prior` |
+    | `step` | 1 - `Damping.likelihood` |
+    | `spread`, `precision` | factors on the variance of z's cavity, and on its sites' precision |
+    | `noise`, `interference`, `unrest` | the variance of the symbols' cavity; see `_Corrected` |
 
     Before its map to a valid range, each scalar is an affine function of two features of the
     frame: the noise's share of the received amplitude, and how far its closest users overlap.
-    So one model spans a wide range of SNRs and of channels.
+    So one model spans a wide range of SNRs and of channels. Its cost is fixed: on a wide link the
+    antennas' weights stay as they start, and no list of symbol vectors is searched.
 
     Args:
-        revision: 1 is the network of format-1 files; see `deep_amp_1.py`.
+        revision: 1 and 2 are the networks of earlier files; see `legacy/`.
 
     Examples:
         >>> DeepAMP(qam=16, layers=5)
@@ -103,6 +79,7 @@ class DeepAMP(Network[State | deep_amp_1.State]):
 
     name = "deep_amp"
     recordable = True
+    revision = 3
 
     def __init__(
         self,
@@ -110,136 +87,136 @@ class DeepAMP(Network[State | deep_amp_1.State]):
         *,
         layers: int = 5,
         hold_snr_db: float | None = None,
-        revision: int = 2,
+        revision: int = 3,
         **common: Any,
     ) -> None:
         super().__init__(qam, layers=layers, hold_snr_db=hold_snr_db, **common)
         self.revise(revision)
 
-    def revise(self, revision: int) -> None:
-        if revision not in (1, 2):
-            raise ValueError(f"This release has the revisions 1 and 2 of deep_amp, not {revision}")
-        self.revision, self.habits = revision, Habits(error=0.6, learns_noise=revision > 1)
-        self.compact = revision > 1
-        self.forget("overlap")
+    def prepare(self, problem: Problem) -> Prepared:
+        held = problem.sigma.clamp_min(self.noise_floor() * problem.spread)
+        return Prepared(problem._replace(sigma=held))
 
-        def rows(values: list[float]) -> nn.Parameter:
-            column = torch.tensor(values, dtype=torch.float32, device=self.llr_scale.device)
-            return nn.Parameter(column[:, None].repeat(1, self.layers))
+    def start(self, problem: Prepared) -> State:
+        narrow = averaging.is_narrow(problem.op)
+        model, messages = (
+            factors.written_out(problem) if narrow else factors.averaged(problem, fixed=True)
+        )
+        return State(
+            problem.origin, problem.origin, messages, model, coupling(problem.op, problem.weighted)
+        )
 
-        self.base = rows([value for value, _ in self._limits().values()])
-        self.slope = rows([0.0] * len(self.base))
-        if revision == 2:
-            self.overlap = rows([_COUPLED_START.get(name, 0.0) for name in _PARAMETERS])
+    def layer(self, problem: Prepared, state: State, weights: Weights) -> State:
+        k, w = weights.index, weights
+        linear = _Corrected(state.messages.linear, w, state, last=k == self.depth - 1)
+        damping = Damping(likelihood=1 - w.step, prior=w.damping, locality=w.own, least=w.least)
+        learn = Learner(problem.screening) if 0 < k < max(self.layers - 1, 2) else None
+        new = ep.iterate(state.factors, state.messages._replace(linear=linear), damping, learn)
+        new = new._replace(linear=new.linear.model)
+        return state._replace(s=new.posterior.mean, previous=state.s, messages=new)
 
-    def _limits(self) -> dict[str, tuple[float, Callable[[Tensor], Tensor]]]:
-        return _PARAMETERS if self.revision == 2 else deep_amp_1.PARAMETERS
+    def readout(self, problem: Prepared, state: State) -> Readout:
+        return Readout(state.s, state.messages.cavity, faults=state.messages.faults)
 
-    def structure(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("qam", "layers", "hold_snr_db", "revision")}
+    # The scalars.
+
+    def scalars(self) -> dict[str, Scalar]:
+        return _SCALARS
+
+    def declare(self) -> None:
+        self.declare_rows()
+        self.compact, self.habits = True, Habits(error=0.6, learns_noise=True)
+
+    def declare_rows(self) -> None:
+        """The parameters `[scalars, layers]`, at their starting values."""
+        for name in ("base", "slope", "overlap"):
+            starts = [getattr(scalar, name, 0.0) for scalar in self.scalars().values()]
+            column = torch.tensor(starts, dtype=torch.float32)[:, None]
+            setattr(self, name, nn.Parameter(column.repeat(1, self.layers)))
 
     def table(
         self, share: Tensor | float = 0.0, overlap: Tensor | float = 0.0
     ) -> dict[str, Tensor]:
-        """The parameters `[..., layers]` at features that are numbers or `[..., 1, 1]`."""
-        raw = self.base + self.slope * share
-        if self.revision == 2:
-            free = torch.arange(len(_PARAMETERS), device=raw.device)[:, None]
-            raw = torch.where(free < _FREE, raw, 0.0) + self.overlap * overlap
+        """The scalars `[..., layers]`, at features that are numbers or `[..., 1, 1]`."""
+        scalars, rows = self.scalars(), dict(self._parameters)
+        raw = rows["base"] + rows["slope"] * share
+        if (free := sum([scalar.free for scalar in scalars.values()])) < len(scalars):
+            raw = torch.where(
+                torch.arange(len(scalars), device=raw.device)[:, None] < free, raw, 0.0
+            )
+        raw = raw + rows["overlap"] * overlap if "overlap" in rows else raw
         raw = raw.to(share.dtype) if isinstance(share, Tensor) else raw
-        limits = self._limits().items()
-        return {
-            name: limit(row) for (name, (_, limit)), row in zip(limits, raw.unbind(-2), strict=True)
-        }
+        pairs = zip(scalars.items(), raw.unbind(-2), strict=True)
+        return {name: scalar.limit(row) for (name, scalar), row in pairs}
 
-    def rows_of(self, name: str) -> list[tuple[nn.Parameter, int]]:
-        names = list(self._limits())
-        return [(table, names.index(name)) for table in self.parameters() if name in names]
+    def overlap_of(self, state: Any) -> Tensor | float:
+        return state.coupling.strongest.square()
 
-    def weights_for(self, problem: Prepared, state: State | deep_amp_1.State) -> dict[str, Tensor]:
+    def weights_for(self, problem: Prepared, state: State) -> dict[str, Tensor]:
         sigma = problem.sigma[..., None]
         share = sigma * (sigma.square() + problem.spread**2).rsqrt()
-        overlap = state.coupling.strongest.square() if isinstance(state, State) else 0.0
-        table = self.table(share, overlap)
+        table = self.table(share, self.overlap_of(state))
         return {name: x.permute(2, 0, 1)[..., None, None].contiguous() for name, x in table.items()}
+
+    def structure(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("qam", "layers", "hold_snr_db", "revision")}
+
+    def rows_of(self, name: str) -> list[tuple[nn.Parameter, int]]:
+        names = list(self.scalars())
+        return [(table, names.index(name)) for table in self.parameters() if name in names]
 
     def exported(self) -> dict[str, Tensor]:
         rows = torch.stack(list(self.parameters()), dim=1)
-        return dict(zip(self._limits(), rows.unbind(), strict=True))
+        return dict(zip(self.scalars(), rows.unbind(), strict=True))
 
-    def prepare(self, problem: Problem) -> Prepared:
-        if self.revision == 1:
-            return Unconditioned(problem, self.noise_floor())
-        return Prepared(
-            problem._replace(sigma=problem.sigma.clamp_min(self.noise_floor() * problem.spread))
+
+class _Corrected(NamedTuple):
+    """A linear model whose variances one layer's scalars correct."""
+
+    model: Any
+    weights: Weights
+    state: State
+    last: bool
+
+    @property
+    def precision(self) -> Tensor:
+        return self.model.precision
+
+    def with_precision(self, op: Operator, precision: Tensor) -> "_Corrected":
+        return self._replace(
+            model=self.model.with_precision(op, precision * self.weights.precision)
         )
 
-    def start(self, problem: Prepared) -> State | deep_amp_1.State:
-        if self.revision == 1:
-            return deep_amp_1.start(problem)
-        op, s = problem.op, problem.op.zeros()
-        prior, coupling = (
-            Gaussian(s, s + problem.alphabet.energy / 2),
-            messages.coupling(op, problem.metric),
-        )
-        return State(
-            s,
-            None,
-            prior,
-            None,
-            None,
-            problem.survey.faults,
-            coupling,
-            *messages.heard(problem.metric),
-        )
+    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
+        cavity = self.model.cavity_of_z(op, site, prior)
+        return cavity._replace(variance=cavity.variance * self.weights.spread)
 
-    def layer(
-        self, problem: Prepared, state: State | deep_amp_1.State, weights: Weights
-    ) -> State | deep_amp_1.State:
-        if not isinstance(state, State):
-            return deep_amp_1.layer(problem, state, weights)
-        op, held, prior, known = problem.op, problem.metric, state.prior, state.faults
-        if state.found is None or state.seen is None or state.factor is None:
-            belief = messages.first_belief(problem.power, problem.survey.curvature)
-        else:
-            how = Feedback(weights.own, weights.least, weights.damping)
-            prior = op.map(messages.next_prior, state.found, prior, state.dimensions, how)
-            linear = messages.lmmse(op, state.seen, held, state.factor, prior)
-            belief = messages.believe(op, state.seen, held, linear)
+    def cavity_of_s(
+        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
+    ) -> Gaussian[Tensor]:
+        """Its variance v becomes (`noise` + `interference` c) v + `unrest` m.
 
-            belief = belief._replace(variance=belief.variance * weights.spread)
-        learning = 0 < weights.index < max(self.layers - 1, 2)
-        last = weights.index == self.depth - 1
-        seen = messages.observe(
-            op, belief, known, problem.power, weights.step, learning, lean=True, last=last
-        )
-        if learning:
-            groups = faults.by_antenna(op)
-            known = faults.learn(op, seen.evidence, belief.variance, known, problem.survey, groups)
-        factor = messages.factor(op, seen.precision, held, problem.power) * weights.precision
+        c is the `crosstalk` from the other users, and m the mean square of the estimate's last
+        move. The last layer also takes the variance that the symbols show.
+        """
+        cavity, w, state = self.model.cavity_of_s(op, site, prior), self.weights, self.state
+        active, noise, unrest = state.factors.active, w.noise, 0 * w.unrest
+        if w.index > 1:
+            moved, count = _move(active, state.s, state.previous)
+            unrest = w.unrest * moved / count.clamp_min(1)
+        if self.last:
+            noise = noise * cast(Denoiser, state.factors.denoise).variance_factor(cavity, active)
+        variance = _raised(cavity.variance, noise, w.interference, state.coupling.crosstalk, unrest)
+        return Gaussian(cavity.mean, variance)
 
-        linear, priors = messages.lmmse(op, seen, held, factor, prior), problem.frames.priors
-        noise, unrest = weights.noise, weights.unrest * 0
-        if weights.index > 1 and state.found is not None:
-            unrest = weights.unrest * state.found.change / state.dimensions
-        if last:  # the LLRs take the variance that the symbols show
-            shown = op.map(messages.unbias, linear, prior.mean)
-            noise = noise * messages.scatter(op, shown, state.heard, priors, problem.alphabet)
-        doubt = _Doubt(noise, state.coupling.excess, weights.interference / factor, unrest)
-        found = op.map(
-            _denoise,
-            linear,
-            prior.mean,
-            doubt,
-            state.s,
-            state.heard,
-            priors,
-            alphabet=problem.alphabet,
-        )
-        return State(found.mean, found, prior, seen, factor, known, *state[6:])
 
-    def readout(self, problem: Prepared, state: State | deep_amp_1.State) -> Readout:
-        if not isinstance(state, State):
-            return Readout(state.s, state.seen)
-        assert state.found is not None
-        return Readout(state.s, Gaussian(state.found.seen, state.found.noise), faults=state.faults)
+@elementwise
+def _move(xp: Math, active: Real, s: Real, previous: Real) -> tuple[Real, Real]:
+    return xp.total((s - previous) * (s - previous) * active), xp.total(active)
+
+
+@elementwise
+def _raised(
+    xp: Math, v: Real, noise: Real, interference: Real, crosstalk: Real, unrest: Real
+) -> Real:
+    return v * (noise + interference * crosstalk) + unrest

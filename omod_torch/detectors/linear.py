@@ -6,10 +6,11 @@ from torch import Tensor
 
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
-from omod_torch.unfolding import messages
-from omod_torch.unfolding.decisions import decide, decide_softly
+from omod_torch.steps.bussgang import bussgang
+from omod_torch.steps.decisions import decide, decide_softly
+from omod_torch.steps.lmmse import shift_limits, unbiased
+from omod_torch.steps.m_steps import ridge
 from omod_torch.unfolding.detector import Detector
-from omod_torch.unfolding.m_steps import ridge
 
 
 class ZeroForcing(Detector):
@@ -41,11 +42,10 @@ class ZeroForcing(Detector):
 def unbiased_lmmse(problem: Problem, matched: Tensor, noise: Tensor) -> Detection:
     """Detect from `matched` = Aᴴ (A s + white noise of variance `noise`)."""
     op = problem.op
-    limits = messages.shift_limits(op.gram, op.gram.diagonal().mean((2, 3), keepdim=True))
+    limits = shift_limits(op.gram, op.gram.diagonal().mean((2, 3), keepdim=True))
     shift = (noise / (problem.alphabet.energy / 2)).clamp(*limits)
-    linear = messages.Linear(op.zeros(), *op.gram.solve(shift, matched), shift, 1 / noise)
-    seen = op.map(messages.unbias, linear, 0.0)
-    return decide_softly(problem, seen.mean, 1, seen)
+    cavity = unbiased(op.zeros(), op.gram.solve(shift, matched), shift, 1 / noise)
+    return decide_softly(problem, cavity.mean, 1, cavity)
 
 
 class Bussgang(Detector):
@@ -58,6 +58,4 @@ class Bussgang(Detector):
     soft_output = recordable = True
 
     def detect(self, problem: Problem) -> Detection:
-        return unbiased_lmmse(
-            problem, *messages.bussgang(problem.op, problem.sigma, problem.spread**2)
-        )
+        return unbiased_lmmse(problem, *bussgang(problem.op, problem.sigma, problem.spread**2))

@@ -1,20 +1,27 @@
 """The paper's methods on any quantized regression y = sgn(A θ + noise)."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from omod_torch.detectors import aiem
+from omod_torch.detectors.propagation import Propagation
 from omod_torch.guards.arguments import choice, integer, number
 from omod_torch.ops import DenseOperator
+from omod_torch.ops.elementwise import run
+from omod_torch.ops.operator import Grouping
 from omod_torch.runtime.result import Calibration, Trace
-from omod_torch.runtime.stopping import Recorder
-from omod_torch.unfolding import em, faults, messages, propagation
-from omod_torch.unfolding.priors import Prior
-from omod_torch.unfolding.symbols import NO_PRIORS
+from omod_torch.runtime.trace import Recorder
+from omod_torch.steps import ep, faults
+from omod_torch.steps.em import PaperModel
+from omod_torch.steps.learning import Learner
+from omod_torch.steps.lmmse import FullLmmse
+from omod_torch.steps.priors import Prior
+from omod_torch.steps.symbols import Gaussian
 
 
 @dataclass
@@ -77,6 +84,29 @@ def quantized_regression(
         method == "ep" and not (start is accuracy is None)
     ):
         raise ValueError("sensors belongs to method='ep', and start and accuracy to the others")
+    lead, op, sigma, first = _posed(y, a, sigma, start)
+    recorder = Recorder(first, keep_iterates=True) if trace else None
+    tol, max_iterations = number("tol", tol, 0), integer("max_iterations", max_iterations)
+    if method == "ep":
+        op.wiring = _by_sensor(sensors, op)
+        result = _propagate(op, sigma, prior, tol, max_iterations, recorder)
+    else:
+        if accuracy is None:
+            exact = method in ("em", "aem")
+            accuracy = (lambda k: 0.0) if exact else aiem.paper_accuracy(method, op.users)
+        model, weight = PaperModel(op, sigma), (tau or 1.0) if method == "nonconvex_iem" else 0.0
+        m_step = aiem.m_step_for(method, model, prior, accuracy, weight)
+        algorithm = aiem.Method(model, prior, m_step, method in aiem.ACCELERATED, tol)
+        result = Regression(*algorithm.minimise(first, max_iterations, recorder))
+    if not result.estimate.isfinite().all():
+        raise FloatingPointError(f"{method} gave NaN or Inf: rescale a and sigma, or use float64")
+    return _restored(result, lead, recorder)
+
+
+def _posed(
+    y: Tensor, a: Tensor, sigma: Tensor | float, start: Tensor | None
+) -> tuple[torch.Size, DenseOperator, Tensor, Tensor]:
+    """The leading shape; and the checked operator, σ and start, with one axis in its place."""
     y, a = torch.as_tensor(y), torch.as_tensor(a)
     if not a.is_floating_point() or y.is_complex():
         raise TypeError("a must be real floating point, and y real: stack real and imaginary parts")
@@ -104,45 +134,28 @@ def quantized_regression(
         shape = x.shape[x.ndim - axes :]
         return x.to(a).expand((*lead, *shape)).reshape((math.prod(lead), *shape))
 
+    op = DenseOperator(flat(y, 1), flat(a, 2))
+    return lead, op, flat(sigma, 0).view(-1, 1, 1, 1), flat(start, 1)[..., None, None]
+
+
+def _restored(result: Regression, lead: torch.Size, recorder: Recorder | None) -> Regression:
+    """`result` with the call's leading shape, and with its trace."""
+
     def restore(x: Tensor) -> Tensor:
         return x.reshape((*lead, *x.shape[1:]))
 
-    op, first = DenseOperator(flat(y, 1), flat(a, 2)), flat(start, 1)[..., None, None]
-    sigma, recorder = (
-        flat(sigma, 0).view(-1, 1, 1, 1),
-        Recorder(first, keep_iterates=True) if trace else None,
-    )
-    stop: dict[str, Any] = {
-        "tol": number("tol", tol, 0),
-        "max_iterations": integer("max_iterations", max_iterations),
-    }
-    if method == "ep":
-        result = _propagate(op, sigma, prior, sensors, recorder, **stop)
-        result.variance = restore(result.variance)  # type: ignore[arg-type]
-        result.calibration = result.calibration and result.calibration.map(restore)
-    else:
-        if accuracy is None:
-            exact = method in ("em", "aem")
-            accuracy = (lambda k: 0.0) if exact else em.paper_accuracy(method, unknowns)
-        weight = (tau or 1.0) if method == "nonconvex_iem" else 0.0
-        m_step = em.m_step_for(method, op, sigma, prior, accuracy, weight)
-        accelerate = method in em.ACCELERATED
-        result = Regression(
-            *em.minimise(op, m_step, first, accelerate=accelerate, recorder=recorder, **stop)
-        )
-    if not result.estimate.isfinite().all():
-        raise FloatingPointError(f"{method} gave NaN or Inf: rescale a and sigma, or use float64")
-    result.estimate, result.iterations = (
-        restore(result.estimate[..., 0, 0]),
-        restore(result.iterations),
-    )
+    result.estimate = restore(result.estimate[..., 0, 0])
+    result.iterations = restore(result.iterations)
+    if result.variance is not None and result.calibration is not None:
+        result.variance = restore(result.variance[..., 0, 0])
+        result.calibration = result.calibration.map(restore)
     if recorder is not None and recorder.iterates:
         result.trace = recorder.trace().map(restore)
         result.iterates = restore(torch.stack(recorder.iterates, dim=1)[..., 0, 0])
     return result
 
 
-def _by_sensor(sensors: Tensor | None, op: DenseOperator) -> faults.Grouping:
+def _by_sensor(sensors: Tensor | None, op: DenseOperator) -> Grouping:
     index = torch.as_tensor([0] * op.antennas if sensors is None else sensors, device=op.a.device)
     if (
         index.shape != (op.antennas,)
@@ -154,15 +167,15 @@ def _by_sensor(sensors: Tensor | None, op: DenseOperator) -> faults.Grouping:
             f"sensors must number each of the {op.antennas} rows, from 0 on and with no gaps"
         )
     index, count = index.long(), int(index.max()) + 1
-    return faults.Grouping(
+    return Grouping(
         lambda x: x.new_zeros(len(x), x.shape[1], count, 1).index_add(2, index, x),
         lambda x: x.expand(-1, 1, count, 1).index_select(2, index),
     )
 
 
-def _independence(op: DenseOperator, groups: faults.Grouping) -> Tensor:
+def _independence(op: DenseOperator) -> Tensor:
     """How far each sensor's rows are from sharing a mean, as they do with an intercept."""
-    rows = op.a.mT[..., None]
+    rows, groups = op.a.mT[..., None], op.grouping
     together = groups.gather(rows).square().sum(1, keepdim=True)
     return (groups.gather(rows.square()).sum(1, keepdim=True) / (together + 1e-30)).clamp(1e-6, 1)
 
@@ -171,34 +184,31 @@ def _propagate(
     op: DenseOperator,
     sigma: Tensor,
     prior: Prior,
-    sensors: Tensor | None,
+    tol: float,
+    max_iterations: int,
     recorder: Recorder | None,
-    **stop: Any,
 ) -> Regression:
-    groups, variance, noise = _by_sensor(sensors, op), prior.variance(), sigma.square()
+    variance, zero = prior.variance(), op.zeros()
     power = op.gains.sum(1, keepdim=True) * variance
-    survey = faults.survey(op, power, noise, groups, _independence(op, groups))
-    held = messages.metric(op, groups.spread(survey.faults.trust) / (power + noise))
-    start = propagation.Start(power, survey, held, torch.ones_like(noise), variance, NO_PRIORS)
-    found = propagation.propagate(
-        op,
-        start,
-        prior.posterior,
-        lambda _: groups,
-        damping=0.1,
-        learn_noise=False,
-        recorder=recorder,
-        **stop,
+    screening = faults.screen(op, power, sigma.square(), _independence(op))
+    learn, denoise = Learner(screening, noise=False), functools.partial(run, prior.posterior)
+    factors, damping = (
+        ep.Factors(op, power, denoise, zero + 1, circular=False),
+        ep.Damping(0.3, 0.4, 1.0, 0.1),
     )
-    learned = found.faults
-    rate = 0.5 + learned.trust * (learned.flip_rate - 0.5)
-    spread = op.map(prior.posterior, found.seen).variance[..., 0, 0]
+    propagation = Propagation(factors, learn, damping, damping, 0 * sigma, tol, variance)
+    start = ep.State(FullLmmse(power), Gaussian(zero, zero + variance), screening.faults)
+    iterations, last = propagation.run(
+        ep.iterate(factors, start, ep.Damping()), max_iterations, recorder
+    )
+    learned, (mean, spread) = last.faults, last.posterior
+    rate = 0.5 + learned.working * (learned.flip_rate - 0.5)
     calibration = Calibration(rate[:, 0, :, 0], learned.offset[:, 0, :, 0], learned.noise.flatten())
-    return Regression(found.mean, found.iterations, variance=spread, calibration=calibration)
+    return Regression(mean, iterations, variance=spread, calibration=calibration)
 
 
 def _check_method(method: str, prior: Prior, tau: float | None) -> None:
-    choice("method", method, (*em.METHODS, "ep"))
+    choice("method", method, (*aiem.METHODS, "ep"))
     if not isinstance(prior, Prior):
         raise TypeError(
             "prior must be a GaussianPrior, BoxPrior, ConstellationPrior or ProximalPrior"

@@ -13,7 +13,7 @@ from omod_torch.evaluation.results import Row, write_csv
 from omod_torch.guards.arguments import integer, number
 from omod_torch.guards.environment import new_figure
 from omod_torch.link.random import stream
-from omod_torch.unfolding.priors import GaussianPrior
+from omod_torch.steps.priors import GaussianPrior
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from omod_torch.io.runs.folder import claim, flatten
 from omod_torch.link import System
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Code, Csi, Scenario
-from omod_torch.unfolding.fit import MismatchWarning
+from omod_torch.steps.fit import MismatchWarning
 
 RESULTS = "results.csv"
 _OUTPUTS = (

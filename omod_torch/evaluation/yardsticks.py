@@ -11,9 +11,9 @@ from omod_torch.ops.portable import PortableOperator
 from omod_torch.runtime.batch import Batch
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
-from omod_torch.unfolding.decisions import decide_softly
+from omod_torch.steps.decisions import decide_softly
+from omod_torch.steps.symbols import Gaussian
 from omod_torch.unfolding.detector import Detector
-from omod_torch.unfolding.symbols import Gaussian
 
 
 class Yardstick(Detector):

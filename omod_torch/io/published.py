@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from omod_torch.detectors.diem import PublishedDIEM
+from omod_torch.detectors.published import PublishedDIEM
 from omod_torch.detectors.registry import build
 from omod_torch.io.arrays import open_arrays
 from omod_torch.io.model_files import check_finite

@@ -1,76 +1,148 @@
-"""The operator of general quantized regression, y = sgn(A θ + noise), for a dense real A."""
+"""The operator for a dense real matrix A: of general quantized regression, and of narrow links."""
 
+import copy
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from omod_torch.ops.operator import EagerOperator, Matrices
+from omod_torch.ops.likelihood import Adc
+from omod_torch.ops.operator import EagerOperator, Grouping, Matrices, Operator, shared_by
 
 
 def _times(matrix: Tensor, x: Tensor) -> Tensor:
-    return (matrix @ x[..., 0])[..., None]
+    return (x.flatten(1)[:, None] @ matrix.mT)[:, 0]
 
 
 class DenseMatrices(Matrices):
-    """One symmetric matrix per problem, `data [B, n, n]`."""
+    """One symmetric matrix per problem, `data [B, n, n]`, for unknowns of the `shape` `[N, W, parts]`."""
 
-    def __init__(self, data: Tensor) -> None:
-        self.data = data
+    def __init__(self, data: Tensor, shape: tuple[int, ...]) -> None:
+        self.data, self.shape = data, shape
 
     def apply(self, x: Tensor) -> Tensor:
-        return _times(self.data, x)
+        return _times(self.data, x).unflatten(1, self.shape)
 
     def __getitem__(self, keep: Tensor) -> Self:
-        return type(self)(self.data[keep])
+        return type(self)(self.data[keep], self.shape)
 
     def replaced(self, frames: Tensor, others: Self) -> Self:
-        return type(self)(self.data.index_copy(0, frames, others.data))
+        return type(self)(self.data.index_copy(0, frames, others.data), self.shape)
+
+    def as_unknown(self, diagonals: Tensor) -> Tensor:
+        return diagonals.unflatten(1, self.shape)
+
+    def as_diagonals(self, shift: Tensor) -> Tensor:
+        return shift.flatten(1)
 
     def diagonal(self) -> Tensor:
-        return self.data.diagonal(dim1=1, dim2=2)[..., None, None]
+        return self.as_unknown(self.data.diagonal(0, -2, -1))
+
+    def diagonal_of_product(self, other: Self) -> Tensor:
+        return self.as_unknown((self.data * other.data).sum(-1))
 
     def inverse(self, shift: Tensor, *, shared: bool = False) -> Self:
-        loading = torch.diag_embed(shift[..., 0, 0].expand(-1, self.data.shape[1]))
-        return type(self)(torch.linalg.inv(self.data + loading))
+        loading = torch.diag_embed(self.as_diagonals(shift.expand(-1, *self.shape)))
+        return type(self)(_inverse(self.data + loading), self.shape)
 
     def norm_bound(self) -> Tensor:
         """The largest eigenvalue itself."""
         return torch.linalg.eigvalsh(self.data)[:, -1:, None, None].clamp_min(1e-30)
 
 
-class DenseOperator(EagerOperator):
-    """Signs `y [B, m]` and matrices `a [B, m, n]`. An unknown is `[B, n, 1, 1]`.
+def _inverse(a: Tensor) -> Tensor:
+    """Of positive definite matrices. ONNX has no inverse, so an export gets Gauss-Jordan's."""
+    if not torch.compiler.is_exporting():
+        return torch.linalg.inv_ex(a).inverse
+    size = a.shape[-1]
+    eye = torch.eye(size, dtype=a.dtype, device=a.device)
+    both = torch.cat((a, eye.expand_as(a)), dim=-1)
+    for k in range(size):
+        row = both[:, k : k + 1] / both[:, k : k + 1, k : k + 1]
+        both = torch.where(eye[:, k, None] > 0, row, both - both[:, :, k : k + 1] * row)
+    return both[..., size:]
 
-    Each row counts as an antenna with one comparator and one sample.
+
+class DenseOperator(EagerOperator):
+    """Codes `y [B, m]` and matrices `a [B, m, n]`. An unknown is `[B, n, 1, 1]`.
+
+    Each row counts as a comparator with one sample, so nothing is ever averaged over time.
     """
 
     parts = subcarriers = used = 1
+    circular = False
 
     def __init__(self, y: Tensor, a: Tensor, gram: Matrices | None = None) -> None:
-        self.q, self.a, self.step = y[..., None, None], a, a.new_ones(len(a), 1, 1, 1)
+        self.q, self.a, self.step = y[..., None, None], a, a.new_ones(a.shape[0], 1, 1, 1)
         self.antennas, self.users = a.shape[1:]
-        self._gram = DenseMatrices(a.mT @ a) if gram is None else gram
+        self.shape: tuple[int, ...] = (self.users, 1, 1)
+        self._gram = gram
 
     @property
     def gram(self) -> Matrices:
+        if self._gram is None:
+            self._gram = DenseMatrices(self.a.mT @ self.a, self.shape)
         return self._gram
 
     @property
     def gains(self) -> Tensor:
         return self.a.square().mT[..., None]
 
-    def weighted_gram(self, weights: Tensor) -> Matrices:
-        return DenseMatrices(self.a.mT @ (weights[:, 0] * self.a))
+    def weighted_gram(self, weights: Tensor) -> DenseMatrices:
+        return DenseMatrices(self.a.mT @ (weights.flatten(1)[..., None] * self.a), self.shape)
+
+    def variance_of_samples(self, covariance: DenseMatrices) -> Tensor:
+        """The diagonal of A C Aᵀ, one value per comparator."""
+        return ((self.a @ covariance.data) * self.a).sum(2).unflatten(1, (1, -1, self.parts))
 
     def __getitem__(self, keep: Tensor) -> Self:
-        return type(self)(self.q[keep, :, 0, 0], self.a[keep], self.gram[keep])
+        kept = copy.copy(self)
+        kept.q, kept.a, kept.step = self.q[keep], self.a[keep], self.step[keep]
+        kept._gram = None if self._gram is None else self._gram[keep]
+        kept.repeats = shared_by(keep, self.repeats)
+        return kept
 
     def zeros(self) -> Tensor:
-        return self.a.new_zeros(self.a.shape[0], self.users, 1, 1)
+        return self.a.new_zeros(self.a.shape[0], *self.shape)
 
     def apply(self, s: Tensor) -> Tensor:
-        return _times(self.a, s)
+        return _times(self.a, s).unflatten(1, (-1, self.parts, 1))
 
     def adjoint(self, x: Tensor) -> Tensor:
-        return _times(self.a.mT, x)
+        return _times(self.a.mT, x).unflatten(1, self.shape)
+
+
+class NarrowOperator(DenseOperator):
+    """A MIMO-OFDM operator, written out as its real matrix of 2 M W rows and 2 N W columns.
+
+    Its "antennas" are the M W complex samples; `grouping` leads back to the real antennas.
+
+    Args:
+        q: `[B, M, W, 2]`.
+        h: `[B, M, N, W, 2]`, at unit gain.
+        source: the operator that they come from.
+    """
+
+    parts = 2
+
+    def __init__(self, q: Tensor, h: Tensor, source: Operator) -> None:
+        users, size = h.shape[2:4]
+        time = torch.arange(size, device=h.device)
+        angle = (time[:, None, None] * time % size).to(h.dtype) * (2 * torch.pi / size)
+        cos, sin, (real, imag) = angle.cos(), angle.sin(), h[:, :, None].unbind(-1)
+        real, imag = real * cos - imag * sin, real * sin + imag * cos  # of Fᴴ H, `[B, M, W, N, W]`
+        rows = [torch.stack(row, -1).flatten(3) for row in ((real, -imag), (imag, real))]
+        super().__init__(q.flatten(1), torch.stack(rows, 3).flatten(1, 3) / size**0.5)
+        self.q, self.shape = q.flatten(1, 2)[..., None], (users, size, 2)
+        self.antennas, self.users = self.q.shape[1], users
+        self.step, self.repeats = source.step, source.repeats
+        self.adc: Adc = source.adc
+        self.sweep_math = getattr(source, "sweep_math", self.sweep_math)  # type: ignore[misc]
+
+    @property
+    def grouping(self) -> Grouping:
+        size = self.shape[1]
+        return Grouping(
+            lambda x: self.pooled(x.unflatten(2, (-1, size)).sum(3)),
+            lambda x: x if x.shape[2] == 1 else x.repeat_interleave(size, dim=2),
+        )

@@ -1,16 +1,13 @@
 """The standard normal distribution, stable in the far tails: exactly, and as plain arithmetic."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import tensor
 from omod_torch.simd.code import polynomial
-
-if TYPE_CHECKING:
-    from omod_torch.ops.steps import Math, Real
 
 # Minimax fit of ψ(-a) - a on a >= 0, highest power first; relative error 3.2e-6.
 _NUMERATOR = (1.0, 7.24932738175674, 24.863061814200375, 40.56148819898161)
@@ -92,7 +89,7 @@ def psi_derivative(z: Tensor) -> Tensor:
     return -value * excess
 
 
-def _rational(xp: "Math", z: "Real") -> tuple["Real", "Real", "Real", "Real"]:
+def _rational(xp: Any, z: Any) -> tuple[Any, Any, Any, Any]:
     """φ(z), and with a = |z| three values in the ratio (ψ(-a) - a) : 1 : ψ(-a)."""
     a = abs(z)
     top, bottom = polynomial(a, _NUMERATOR), polynomial(a, _DENOMINATOR)
@@ -101,7 +98,7 @@ def _rational(xp: "Math", z: "Real") -> tuple["Real", "Real", "Real", "Real"]:
     return xp.exp2(exponent), top, bottom, a * bottom + top
 
 
-def rational_tail(xp: "Math", z: "Real") -> tuple["Real", "Real"]:
+def rational_tail(xp: Any, z: Any) -> tuple[Any, Any]:
     """ψ(z) and z + ψ(z) from one exponential and one division, for |z| up to 1e7.
 
     The error in ψ is below 1e-5 · max(ψ, 1e-6).
@@ -114,7 +111,7 @@ def rational_tail(xp: "Math", z: "Real") -> tuple["Real", "Real"]:
     return xp.where(left, shifted, ratio), xp.where(left, ratio, shifted)
 
 
-def rational_normal(xp: "Math", z: "Real") -> tuple["Real", "Real"]:
+def rational_normal(xp: Any, z: Any) -> tuple[Any, Any]:
     """φ(z) and Φ(z), with a relative error below 1e-5 wherever they exceed 1e-20."""
     density, _, bottom, hazard = _rational(xp, z)
     beyond = density * (bottom / hazard)

@@ -12,7 +12,7 @@ class Adc(NamedTuple):
     top: int = 1
     """The largest code."""
     floor: float = 0.0
-    """Added to P(q | p). A code that is less likely than this loses its pull."""
+    """Added to P(q | p). A code that is less likely than this no longer counts."""
 
 
 class Moments(NamedTuple):
@@ -95,7 +95,9 @@ def moments(
     return Moments(sign * (near_mean - ratio * spread), slope + ratio * spread * spread)
 
 
-def pull(xp: Math, q: Real, u: Real, half_step: Real, top: int, floor: Real | float | None) -> Real:
+def gradient(
+    xp: Math, q: Real, u: Real, half_step: Real, top: int, floor: Real | float | None
+) -> Real:
     """`Moments.g` alone, which is less work for tensors."""
     if top > 1 or floor is None:
         return moments(xp, q, u, half_step, top, floor).g

@@ -7,20 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from omod_torch.ops.dense import NarrowOperator
 from omod_torch.ops.likelihood import Adc
-from omod_torch.ops.operator import Matrices, Operator, Samples
+from omod_torch.ops.operator import Matrices, Operator, Samples, shared_by
 
 # Squarings in the eigenvalue bound. It exceeds the eigenvalue by a factor N^(1/16) at worst.
 _SQUARINGS = 4
-
-
-def shared_by(keep: Tensor, repeats: int) -> int:
-    """`repeats` if the frames `keep` are whole channels, which can then stay shared; or 1."""
-    if repeats == 1 or len(keep) % repeats:
-        return 1
-    rows = keep.view(-1, repeats)
-    whole = rows[:, :1] // repeats * repeats + torch.arange(repeats, device=keep.device)
-    return repeats if torch.equal(rows, whole) else 1
 
 
 def for_frames(x: Tensor, repeats: int) -> Tensor:
@@ -132,8 +124,8 @@ class OfdmOperator(Operator):
         """The Gram matrices of h, with each antenna's row times `scales [C, M]`."""
 
     @abstractmethod
-    def _channels(self) -> Tensor:
-        """h, with one channel along the first axis for every `repeats` frames."""
+    def response(self, antennas: int | None = None) -> Tensor:
+        """h `[C, M, N, W, 2]`, or that of the first `antennas`; 0 on unused tones."""
 
     @abstractmethod
     def wrong_codes(self) -> Tensor:
@@ -171,6 +163,15 @@ class OfdmOperator(Operator):
         """Make A equal h, so that samples keep their meaning from one channel to the next."""
         self._gains, self.unit = self._gains * self.unit.square(), torch.ones_like(self.unit)
 
+    def written_out(self) -> NarrowOperator:
+        """The same frames, with A as a dense real matrix."""
+        h = self.for_frames(self.response()) / self.unit[..., None]
+        return NarrowOperator(self.codes_in_time(), h, self)
+
+    @abstractmethod
+    def codes_in_time(self) -> Tensor:
+        """q, `[B, M, W, 2]`."""
+
     @abstractmethod
     def in_time(self, samples: Samples) -> Tensor:
         """`[B, M, W, 2]`."""
@@ -181,7 +182,7 @@ class OfdmOperator(Operator):
 
     def underflows(self) -> bool:
         """Whether a channel is faint, but not zero."""
-        return bool(self._channels()[self.faint()].any())
+        return bool(self.response()[self.faint()].any())
 
     def zeros(self) -> Tensor:
         return self.unit.new_zeros(self.unit.shape[0], self.users, self.subcarriers, 2)

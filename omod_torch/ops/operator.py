@@ -1,7 +1,7 @@
 """The interface that every algorithm is written against.
 
-An operator holds B observations q = ADC(A s + noise) and their matrices A. It shows the
-algorithms real tensors only:
+An operator holds B observations q = ADC(A s + noise) and their matrices A. It works on real
+tensors. `sweep` and `@` also take an unknown as a complex tensor `[B, N, W]`, and answer in kind.
 
 | value | shape |
 | --- | --- |
@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops import likelihood
+from omod_torch.ops.elementwise import as_pairs, like
 from omod_torch.ops.steps import ON_TENSORS, TorchMath, Total, V, each_leaf
 
 
@@ -65,8 +66,11 @@ class Matrices(ABC):
         """The product with `x [B, N, W, 2]`."""
 
     def __matmul__(self, x: Tensor) -> Tensor:
-        """`apply`. Code that `torch.compile` must trace calls that by name."""
-        return self.apply(x)
+        return self.times(x)
+
+    def times(self, x: Tensor) -> Tensor:
+        """`apply`, for a complex `x` too. `torch.compile` can trace this, and not `@`."""
+        return like(self.apply(as_pairs(x).contiguous()), x)
 
     @abstractmethod
     def __getitem__(self, keep: Tensor) -> Self: ...
@@ -96,6 +100,25 @@ class Matrices(ABC):
         """An upper bound on each largest eigenvalue, broadcastable to an unknown."""
 
 
+class Grouping(NamedTuple):
+    """Which of an operator's samples come from one physical comparator."""
+
+    gather: Callable[[Tensor], Tensor]
+    """Sums values `[B, 1, M, parts]` over each physical comparator."""
+    spread: Callable[[Tensor], Tensor]
+    """Hands back a value of each physical comparator, or of each array."""
+    alone: bool = False
+    """Whether both leave every value as it is."""
+
+    def handed_back(self, record: Any) -> Any:
+        """`spread`, for each field."""
+        return type(record)(*[self.spread(x) for x in record])
+
+
+def _unchanged(x: Tensor) -> Tensor:
+    return x
+
+
 class Operator(ABC):
     """B quantized observations of linear models."""
 
@@ -109,6 +132,10 @@ class Operator(ABC):
     """Consecutive frames that share a channel."""
     patience = 1
     """Iterations of a loop between two waits for its device."""
+    circular = True
+    """Whether its matrices are complex, and so treat real and imaginary parts alike."""
+    wiring: Grouping | None = None
+    """Set where its antennas are not the physical ones."""
     adc = likelihood.Adc()
     step: Tensor
     """The ADC's step, per frame."""
@@ -134,7 +161,6 @@ class Operator(ABC):
     def zeros(self) -> Tensor:
         """The zero unknown."""
 
-    @abstractmethod
     def sweep(
         self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
     ) -> Any:
@@ -144,6 +170,19 @@ class Operator(ABC):
         A value is a float, a tensor per frame or per comparator, `Samples`, or a record of these.
         Each of `rest` comes back as `Samples`, or from `xp.total` as a sum per comparator.
         """
+        adjoint, *rest = self._sweep(step, as_pairs(s), *map(as_pairs, values), **constants)
+        return None if adjoint is None else like(adjoint, s), *rest
+
+    @abstractmethod
+    def _sweep(
+        self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
+    ) -> Any:
+        """`sweep`, on real tensors."""
+
+    @property
+    def grouping(self) -> Grouping:
+        """By default the antennas are the physical ones, and frames on one channel share them."""
+        return self.wiring or Grouping(self.pooled, _unchanged, self.repeats == 1)
 
     @abstractmethod
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
@@ -203,22 +242,28 @@ class EagerOperator(Operator):
     def adjoint(self, x: Tensor) -> Tensor:
         """Aᴴ x."""
 
-    def sweep(
+    def _sweep(
         self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
     ) -> Any:
         z = self.q.new_zeros(()) if s is None else self.apply(s)
-        g, *rest = step(self.sweep_math, z, self.q, *each_leaf(_in_time, values), **constants)
-        return None if g is None else self.adjoint(g), *each_leaf(self._held, rest)
+        found = step(self.sweep_math, z, self.q, *each_leaf(_in_time, values), **constants)
+        g, *rest = found if isinstance(found, tuple) else (found,)
+        adjoint = None if g is None else self.adjoint(g.expand_as(self.q))
+        return adjoint, *each_leaf(self._stored, rest)
 
-    def _held(self, result: Any) -> Any:
+    def _stored(self, result: Any) -> Any:
         if isinstance(result, Total):
             return result.value.expand_as(self.q).sum(3)[:, None]
         return None if result is None else Samples(result.expand_as(self.q))
 
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
-        sigma = _in_time(sigma)
+        sigma = _in_time(as_pairs(sigma))
         ends: Any = likelihood.interval(
-            ON_TENSORS, self.q, self.apply(s) / sigma, self.step / (2 * sigma), self.adc.top
+            ON_TENSORS,
+            self.q,
+            self.apply(as_pairs(s)) / sigma,
+            self.step / (2 * sigma),
+            self.adc.top,
         )
         log_mass = torch.special.log_ndtr(-ends.near)
         if self.adc.top > 1:
@@ -231,6 +276,15 @@ def _in_time(value: Any) -> Any:
     if isinstance(value, Samples):
         return value.data
     return value.permute(0, 2, 3, 1) if isinstance(value, Tensor) and value.ndim == 4 else value
+
+
+def shared_by(keep: Tensor, repeats: int) -> int:
+    """`repeats` if the frames `keep` are whole channels, which can then stay shared; or 1."""
+    if repeats == 1 or len(keep) % repeats:
+        return 1
+    rows = keep.view(-1, repeats)
+    whole = rows[:, :1] // repeats * repeats + torch.arange(repeats, device=keep.device)
+    return repeats if torch.equal(rows, whole) else 1
 
 
 def per_frame(x: Tensor) -> Tensor:

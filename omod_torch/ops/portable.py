@@ -112,8 +112,11 @@ class PortableOperator(OfdmOperator, EagerOperator):
         rows = self.h * scales[:, None, :, None, None]
         return self.matrices(self.matrices.multiply(rows, rows, adjoint=True), self.repeats)
 
-    def _channels(self) -> Tensor:
-        return self.h
+    def response(self, antennas: int | None = None) -> Tensor:
+        return self.h[:, :, :antennas].permute(0, 2, 3, 1, 4)
+
+    def codes_in_time(self) -> Tensor:
+        return self.q.mT
 
     def in_time(self, samples: Samples) -> Tensor:
         return samples.data.mT.contiguous()

@@ -52,7 +52,12 @@ class Math(Protocol):
     def clamp_max(self, x: Real, most: float, /) -> Real: ...
     def sqrt(self, x: Real, /) -> Real: ...
     def log2(self, x: Real, /) -> Real: ...
+    def log(self, x: Real, /) -> Real: ...
     def tanh(self, x: Real, /) -> Real: ...
+    def sigmoid(self, x: Real, /) -> Real: ...
+
+    def exp(self, x: Real, /) -> Real:
+        """e^x. A kernel holds x within ±87."""
 
     def exp2(self, x: Real, /) -> Real:
         """2^x, for |x| < 126."""
@@ -76,7 +81,17 @@ class Math(Protocol):
         """A result only: `parts` side by side along the last axis. Not in a sweep."""
 
 
-class TorchMath:
+def no_such_function(name: str) -> AttributeError:
+    known = ", ".join(x for x in vars(Math) if not x.startswith("_"))
+    return AttributeError(f"A step has no xp.{name}. It has {known}")
+
+
+class _NamesItsFunctions(type):
+    def __getattr__(cls, name: str) -> Any:
+        raise no_such_function(name)
+
+
+class TorchMath(metaclass=_NamesItsFunctions):
     """`Math` as ordinary tensor operations."""
 
     where = staticmethod(torch.where)
@@ -87,7 +102,10 @@ class TorchMath:
     sqrt = staticmethod(torch.sqrt)
     exp2 = staticmethod(torch.exp2)
     log2 = staticmethod(torch.log2)
+    exp = staticmethod(torch.exp)
+    log = staticmethod(torch.log)
     tanh = staticmethod(torch.tanh)
+    sigmoid = staticmethod(torch.sigmoid)
     tail = staticmethod(gaussian.exact_tail)
     normal = staticmethod(gaussian.exact_normal)
 

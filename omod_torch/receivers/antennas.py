@@ -1,44 +1,89 @@
-"""Each antenna's own noise level and gain, as values `[B, 1, M]`."""
+"""Each antenna's own noise level and gain, as values `[B, 1, M]`.
+
+Signs show an antenna's gain only through its SNR. So the channel is held at unit gain on every
+antenna, and each has its own noise level instead.
+"""
 
 import torch
 from torch import Tensor
 
+from omod_torch.ops.operator import Operator
+from omod_torch.steps.faults import Faults, Screening, Statistics
+from omod_torch.steps.learning import Learner
+
+_CAVITY_ERROR = 0.3  # the relative error of a cavity's variance, which cannot be told from noise
+
 
 def average(x: Tensor, weights: Tensor) -> Tensor:
-    """Over the antennas."""
-    return (x * weights).sum(2, keepdim=True) / (
-        weights.sum(2, keepdim=True) + 1e-30
-    ) + torch.finfo(x.dtype).tiny
+    """Over the antennas; above 0 if `x` is not below."""
+    mean = (x * weights).sum(2, keepdim=True) / (weights.sum(2, keepdim=True) + 1e-30)
+    return mean + torch.finfo(x.dtype).tiny
 
 
-def pooled(raw: Tensor, variance: Tensor, sound: Tensor) -> tuple[Tensor, Tensor]:
-    """Estimates, moved toward their mean by as much as the antennas are alike; and their errors."""
-    weights = sound / (variance + 0.1)
+def pooled(raw: Tensor, variance: Tensor, working: Tensor) -> tuple[Tensor, Tensor]:
+    """Empirical Bayes: estimates moved toward their mean as far as the antennas are alike.
+
+    Also returns the variances of their errors.
+    """
+    weights = working / (variance + 0.1)
     centre = average(raw, weights)
     unevenness = average((raw - centre).square() - variance, weights * weights).clamp_min(0)
     share = unevenness / (unevenness + variance)
     return centre + (raw - centre) * share, variance * share
 
 
-def disturbance(
-    noise: Tensor, error: Tensor, excess: Tensor, information: Tensor, sound: Tensor
-) -> Tensor:
-    """A step of Fisher scoring for the sum of the noise and of the `error` in p.
+class AntennaLearner:
+    """`Learner`, with a noise level for each antenna.
 
-    The two cannot be told apart, and the error is known only roughly.
+    Attributes:
+        noise: the variance per real dimension.
+        total: that, plus the variance of the cavities that it was learned from.
+        log_error: the variance of the logarithm of `noise`.
     """
-    total, information = noise + error, information + 1e-30
-    raw = (total + excess / information).clamp(total / 2, 8 * total)
-    variance = (1 / information + (0.3 * error).square()) / torch.maximum(raw, total).square()
-    return pooled(raw.log(), variance, sound)[0].exp()
+
+    def __init__(self, screening: Screening, least: Tensor) -> None:
+        self._faults, self._least = Learner(screening, noise=False), least
+        self.working = screening.faults.working.amax(3)
+        self.noise = self.total = screening.faults.noise[..., 0].expand_as(self.working)
+        self.log_error = torch.ones_like(self.noise)
+
+    def __call__(
+        self, op: Operator, sums: Statistics[Tensor], variance: Tensor, old: Faults[Tensor]
+    ) -> Faults[Tensor]:
+        """A step of Fisher scoring for the logarithm of `total`, within a factor of 2 down and 8 up.
+
+        What `old.noise` has beyond `noise` counts as part of the cavity's variance.
+        """
+        own = old._replace(noise=self.noise[..., None])
+        variance = variance + op.grouping.spread(old.noise - own.noise)
+        score, information, variance = (
+            op.grouping.gather(x).sum(3).double()
+            for x in (sums.noise_score, sums.noise_information, sums.noise_information * variance)
+        )
+        information = information + 1e-30
+        variance, noise = variance / information, self.noise.double()
+        total, error = noise + variance, 1 / information + (_CAVITY_ERROR * variance).square()
+        raw = (total + score / information).clamp(total / 2, 8 * total)
+        total = pooled(raw.log(), error / raw.maximum(total).square(), self.working)[0].exp()
+        self.total, self.log_error = (
+            total.to(own.noise),
+            (error / noise.square()).clamp_max(10).to(own.noise),
+        )
+        self.noise = (
+            (total - variance).maximum(total.minimum(noise) / 2).to(own.noise).maximum(self._least)
+        )
+        return self._faults(op, sums, 0 * sums.gradient, own)._replace(noise=self.noise[..., None])
 
 
-def new_gains(pull: Tensor, information: Tensor, gains: Tensor, sound: Tensor) -> Tensor:
-    """A step of Fisher scoring, from what the pilots show along each vector of the basis."""
+def new_gains(matched: Tensor, information: Tensor, gains: Tensor, working: Tensor) -> Tensor:
+    """A step of Fisher scoring for the variance of each antenna's taps, with a mean of 1.
+
+    Along each vector of the basis, `matched` has the variance `information` (1 + gain · `information`).
+    """
     weight = 1 / (1 + gains * information).square()
     fisher = (information.square() * weight).sum(1, keepdim=True) + 1e-12
-    squares = (pull.real.square() + pull.imag.square()) / 2
+    squares = (matched.real.square() + matched.imag.square()) / 2
     raw = ((squares - information) * weight).sum(1, keepdim=True) / fisher
     raw = raw.clamp(gains / 4 + 1e-4, 2 * gains + 1e-4)
-    gains = pooled(raw.log(), 1 / (fisher * raw.square()), sound)[0].exp()
-    return sound * gains / average(gains, sound)
+    gains = pooled(raw.log(), 1 / (fisher * raw.square()), working)[0].exp()
+    return working * gains / average(gains, working)

@@ -1,13 +1,7 @@
-"""Channel estimation from quantized pilots, in the tap domain.
-
-Estimation is detection with the roles exchanged: the P pilot symbols act as a channel with P
-antennas, and each real antenna's frequency responses are the unknown of one frame. So it runs on
-the detectors' operator, and on the likelihood step of `ep`.
-"""
+"""Channel estimation from quantized pilots, in the tap domain."""
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,19 +10,14 @@ from torch import Tensor
 
 from omod_torch.guards.arguments import choice, integer, number, tensor
 from omod_torch.link import adc
-from omod_torch.link.channels import ShortWindowWarning
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.select import operator_class
-from omod_torch.receivers.antennas import average, disturbance, new_gains
-from omod_torch.receivers.taps import Basis, Window
-from omod_torch.unfolding import faults, messages
+from omod_torch.receivers.inputs import check_pilots
+from omod_torch.receivers.pilot_ep import estimate_taps
+from omod_torch.receivers.taps import PilotModel
+from omod_torch.steps.bussgang import bussgang
 
 ESTIMATORS = ("least_squares", "bayesian")
-# The loop converges about quadratically: after a step this small in the logarithm of the error, of
-# the noise and of the gains, the next gains a few percent at most.
-_SETTLED, _FEW_FLIPS = 0.25, 0.004
-_LEAST_SHARE = 1e-3  # of the mean power, in any tap
-_STALE = 0.02  # the change in the taps' precision for which a new profile is taken up
 
 
 class ChannelEstimate(NamedTuple):
@@ -82,7 +71,7 @@ def estimate_channel(
     power = torch.view_as_real(pilots.resolve_conj()).square().sum((2, 4)).mean((1, 2))
     step = adc.step_for(power * gain + noise_var, bits) if adc_step is None else adc_step
     given = pilot_q, pilots, noise_var, torch.as_tensor(step).to(power).expand(len(pilots))
-    fit = functools.partial(_propagate, iterations=iterations, learn_profile=learn_profile)
+    fit = functools.partial(estimate_taps, iterations=iterations, learn_profile=learn_profile)
     estimate = functools.partial(
         _estimate,
         taps=taps,
@@ -104,7 +93,7 @@ def _estimate(
     taps: int,
     gain: float,
     bits: int,
-    fit: Callable[[OfdmOperator, "_TapModel", Tensor], tuple[Tensor, Tensor]],
+    fit: Callable[[OfdmOperator, PilotModel, Tensor], tuple[Tensor, Tensor]],
 ) -> tuple[Tensor, Tensor]:
     """`h` and its error variance."""
     frames, symbols, antennas, size = pilot_q.shape
@@ -116,68 +105,17 @@ def _estimate(
     unit = op.unit * math.sqrt(gain)  # in which both the pilots and the channel have unit power
     op.step = op.for_frames(step[:, None, None, None]) / unit
     sigma = op.for_frames((noise_var / 2).sqrt()[:, None, None, None]) / unit
-    model = _TapModel(pilots / op.unit[::antennas], taps, antennas)
+    model = PilotModel(pilots / op.unit[::antennas], taps, antennas)
     mean, error = fit(op, model, sigma)
     h = model.response(mean * math.sqrt(gain)).unflatten(0, (frames, antennas))
     return h, (gain * 2 * error / (op.users * symbols * size)).to(noise_var)
 
 
-def check_pilots(pilot_q: Tensor, pilots: Tensor, taps: int) -> None:
-    if not (pilot_q.is_complex() and pilots.is_complex()):
-        raise TypeError("pilot_q and pilots must be complex tensors")
-    if pilots.ndim != 4 or pilot_q.ndim != 4 or pilot_q[:, :, 0].shape != pilots[:, :, 0].shape:
-        raise ValueError(
-            f"Expected pilot_q [B, P, M, W] and pilots [B, P, N, W], got {list(pilot_q.shape)} "
-            f"and {list(pilots.shape)}"
-        )
-    if not pilots.isfinite().all() or not pilots.flatten(1).any(1).all():
-        raise ValueError("pilots must be finite, and not zero throughout a frame")
-    if taps > pilots.shape[-1]:
-        raise ValueError(f"{taps} taps do not fit in {pilots.shape[-1]} subcarriers")
-
-
-class _TapModel:
-    """Moves between taps `[B, N · L, M]` and the operator's unknowns."""
-
-    def __init__(self, pilots: Tensor, taps: int, antennas: int) -> None:
-        self.users, self.taps, self.antennas = pilots.shape[2], taps, antennas
-        self.used = float(pilots.any(2).float().mean())
-        self.window = Window(
-            torch.arange(taps, device=pilots.device), pilots.shape[3], pilots.dtype
-        )
-        by_tone = pilots.permute(0, 3, 1, 2).contiguous()
-        self.products = by_tone.mH @ by_tone
-        self.gram = self.window.gram(self.products.permute(0, 2, 3, 1))
-
-    def project(self, x: Tensor) -> Tensor:
-        taps = torch.view_as_complex(x) @ self.window.rows.mH
-        return taps.reshape(-1, self.antennas, self.users * self.taps).mT
-
-    def response(self, taps: Tensor) -> Tensor:
-        return taps.mT.contiguous().view(-1, self.users, self.taps) @ self.window.rows
-
-    def check_window(self, gradient: Tensor, move: Tensor) -> None:
-        """Warn of taps beyond the window, from a `gradient` and the fit's `move` along it."""
-        some = slice(None, None, max(1, self.antennas // 8))
-        gradient = torch.view_as_complex(gradient).unflatten(0, (-1, self.antennas))[:, some]
-        moved = self.response(move[..., some]).view_as(gradient)
-        left = gradient - (self.products @ moved.permute(0, 3, 2, 1).contiguous()).permute(
-            0, 3, 2, 1
-        )
-        if len(missed := self.window.missed(left)):
-            warnings.warn(self.window.advice(missed), ShortWindowWarning, stacklevel=7)
-
-
-def _per_antenna(x: Tensor, antennas: int) -> Tensor:
-    """A value per frame of the operator, as `[B, 1, M]`."""
-    return x.reshape(-1, 1, antennas)
-
-
-def _least_squares(op: OfdmOperator, model: _TapModel, sigma: Tensor) -> tuple[Tensor, Tensor]:
+def _least_squares(op: OfdmOperator, model: PilotModel, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """The taps, and the sum over the pilots' samples of the error that they leave."""
     if op.antennas * op.subcarriers < model.users * model.taps:
         raise ValueError("Least squares needs at least N · taps pilot samples: send more pilots")
-    matched, noise = messages.bussgang(op, sigma, op.users / 2)
+    matched, noise = bussgang(op, sigma, op.users / 2)
     gram = model.gram.to(torch.complex128)
     inverse = torch.linalg.pinv(gram, rtol=1e-6, hermitian=True)
     rank, mean = (
@@ -185,105 +123,4 @@ def _least_squares(op: OfdmOperator, model: _TapModel, sigma: Tensor) -> tuple[T
         inverse.to(model.gram) @ model.project(matched),
     )
     model.check_window(matched, mean)
-    return mean, rank * _per_antenna(noise, model.antennas).mean((1, 2))
-
-
-def _by_real_antenna(op: OfdmOperator, antennas: int) -> faults.Grouping:
-    """A frame of the operator is a real antenna, and its antennas are the pilot symbols."""
-
-    def spread(x: Tensor) -> Tensor:
-        return (
-            x.expand(-1, 1, antennas, -1)
-            .reshape(-1, 1, 1, x.shape[-1])
-            .expand(-1, 1, op.antennas, 2)
-        )
-
-    return faults.Grouping(lambda x: x.sum(2).view(-1, 1, antennas, 2), spread)
-
-
-def _propagate(
-    op: OfdmOperator, model: _TapModel, sigma: Tensor, iterations: int, learn_profile: bool
-) -> tuple[Tensor, Tensor]:
-    """Each antenna has its own precision. One basis makes all their posteriors diagonal.
-
-    Signs show an antenna's gain only through its SNR. So with one bit the loop holds every gain at
-    1 and learns each antenna's noise level instead; with more bits it learns the gains themselves.
-    """
-    antennas, groups = model.antennas, _by_real_antenna(op, model.antennas)
-
-    def for_op(x: Tensor) -> Tensor:
-        return x.to(sigma.dtype).reshape(-1, 1, 1, 1).expand(-1, 1, op.antennas, 2).contiguous()
-
-    power = for_op(torch.full_like(sigma, op.users / 2))
-    survey = faults.survey(op, power, sigma.square(), groups, model.used)
-    known, belief = survey.faults, messages.first_belief(power, survey.curvature)
-    sound = known.trust.amax(3)
-    stated = _per_antenna(sigma.square(), antennas) + faults.LEAST_NOISE * op.users / 2
-    total = noise = stated
-    profile = torch.full_like(model.gram[..., :1].real, 0.5 / model.taps)
-    basis, gains = Basis.of(model.gram, profile), sound
-    mean, error = (
-        model.gram.new_zeros(*model.gram.shape[:2], antennas),
-        torch.full_like(sound, 1e10),
-    )
-    fitted = mean  # the Gram matrix times `mean`, along the vectors of the basis
-    for k in range(1, iterations + 1):
-        before = mean, error, total, gains, known.flip_rate
-        at = groups.handed_back(known)._replace(noise=for_op(noise))
-        seen = messages.observe(
-            op, belief, at, power, learning=k > 1, lean=True, last=k == iterations
-        )
-        if k > 1:
-            known = faults.learn(op, seen.evidence, belief.variance, known, survey, groups, 0.0)
-        # The gradient was scaled for the old precision, so a far lower one would overshoot.
-        precision = torch.maximum(seen.precision, 0.8 * belief.site.precision).mean((2, 3))
-        precision = _per_antenna(precision, antennas)
-        pull = basis.vectors.mH @ model.project(seen.gradient) + precision * fitted
-        if op.adc.top > 1:
-            gains = new_gains(pull, (basis.values * precision).double(), gains, sound).to(gains)
-        elif k > 1:
-            excess, information = (
-                _per_antenna(x.sum((2, 3)), antennas).double() for x in seen.evidence[2:4]
-            )
-            doubt = _per_antenna(belief.variance[:, 0, 0, 0], antennas)
-            total = disturbance(noise, doubt, excess, information, sound).to(noise)
-            noise = torch.maximum(total - doubt, stated / 2)
-        variance = gains / (1 + gains * precision * basis.values)
-        shares = variance * basis.values
-        mean, fitted, error = basis.vectors @ (variance * pull), shares * pull, shares.sum(1, True)
-        changes = (
-            (before[1] + 1e-20) / (error + 1e-20),
-            (total / before[2]) ** 0.6,  # it falls with the error, a step later
-            (gains + 1e-9) / (before[3] + 1e-9),
-        )
-        settled = all(average(x.log().square(), sound).amax() < _SETTLED**2 for x in changes)
-        settled = settled and bool((known.flip_rate - before[4]).amax() < _FEW_FLIPS)
-        if learn_profile and k < iterations:
-            shown = _profile(mean, basis, variance, gains) * (model.users / 2)
-            heard = precision.mean(2, keepdim=True) * model.gram.diagonal(0, 1, 2).real[..., None]
-            if ((1 / shown + heard) / (1 / profile + heard)).log().abs().mean(1).amax() > _STALE:
-                basis, profile, settled = Basis.of(model.gram, shown), shown, False
-                fitted = basis.vectors.mH @ (model.gram @ mean)
-        if k == iterations or settled:
-            break
-        leverage, power = error / (op.antennas * op.subcarriers), for_op(gains * (op.users / 2))
-        extrinsic = leverage / (1 - (leverage * precision).clamp_max(0.98))
-        site = seen.site._replace(precision=for_op(precision))
-        belief = messages.Belief(torch.view_as_real(model.response(mean)), for_op(extrinsic), site)
-    model.check_window(seen.gradient, precision * (mean - before[0]))
-    gains = sound / total / average(1 / total, sound)
-    return mean * gains.sqrt(), average(error * gains, sound).flatten()
-
-
-def _profile(mean: Tensor, basis: Basis, variance: Tensor, gains: Tensor) -> Tensor:
-    """The share of the power in each user's taps. Strong antennas count more.
-
-    This is MacKay's fixed point: the energy found, over the share that the pilots determine.
-    """
-    squares = basis.vectors.real.square() + basis.vectors.imag.square()
-    determined = squares @ (gains - variance).sum(2, keepdim=True) / squares.sum(2, keepdim=True)
-    profile = (
-        torch.view_as_real(mean).square().sum((2, 3))[..., None] / (determined + 1e-20) + 1e-30
-    )
-    profile = profile + _LEAST_SHARE * profile.mean(1, keepdim=True)
-    return profile / profile.sum(1, keepdim=True)
+    return mean, rank * noise.view(-1, model.antennas).mean(1)

@@ -1,11 +1,11 @@
-"""Channel and data of one slot, in one loop of message passing.
+"""Channel and data of one slot, in one loop of `ep.iterate`.
 
-The likelihood's message on the ADC's input serves both unknowns. The symbols take it as in `ep`, on
-the channel's latest estimate; the taps take it with the soft symbols as further pilots. The product
-of both errors counts as noise, and each one alone as doubt about the ADC's input.
+z = Fᴴ H s is bilinear, and the likelihood's sites serve both of its factors, as in BiG-AMP (Parker,
+Schniter and Cevher, 2014). The taps take them with the soft symbols as further pilots, and the
+symbols take them on the channel that results. The error of either factor alone widens the cavity
+of z, and the product of both errors counts as noise.
 
-The channel has unit gain at every antenna, and each antenna its own noise level: signs show a gain
-only through the SNR. The slot's S symbols are the operator's frames, with the pilots last.
+The slot's S symbols are the operator's frames, with the pilots last.
 """
 
 from typing import NamedTuple
@@ -13,23 +13,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from omod_torch.detectors.ep import EASY, HARD, caution_for
 from omod_torch.link.constellation import Alphabet
+from omod_torch.ops.elementwise import as_complex, as_pairs, fused_by
 from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Samples
+from omod_torch.ops.operator import Grouping, Operator
 from omod_torch.ops.steps import Math, Real
-from omod_torch.receivers.antennas import disturbance
+from omod_torch.receivers.antennas import AntennaLearner
 from omod_torch.receivers.slot_channel import SlotChannel
-from omod_torch.unfolding import faults, messages, propagation, symbols
-from omod_torch.unfolding.messages import Belief, Denoised, Linear, Observation, Site
-from omod_torch.unfolding.symbols import BitPriors, Gaussian
-
-_DAMPING = 0.1
-_ADVANCE = 0.6  # symbols an iteration, by which the fit to a moving channel spreads from the pilots
-_BY_CHANCE = 25.0  # a squared distance from 0, in variances
-_WORTH_TRACKING = 0.02  # what a turn adds to a symbol's noise, as a share of it
+from omod_torch.runtime.problem import BitPriors
+from omod_torch.steps import ep, faults
+from omod_torch.steps.coupling import coupling
+from omod_torch.steps.lmmse import ToneLmmse, WeightedGram
+from omod_torch.steps.sites import LEAST_NOISE, Cavity, LikelihoodSite
+from omod_torch.steps.symbols import Denoiser, Gaussian
 
 
 class Slot(NamedTuple):
+    """In units in which the channel's gain is 1."""
+
     q: Tensor
     """`[S, M, W, 2]`."""
     pilots: Tensor
@@ -43,27 +45,16 @@ class Slot(NamedTuple):
     tones: Tensor
     """`[W]` bool."""
 
-
-def _denoise(
-    xp: Math,
-    linear: Linear[Real],
-    mean: Real,
-    scatter: Real,
-    before: Real,
-    heard: Real,
-    priors: BitPriors[Real],
-    *,
-    alphabet: Alphabet,
-) -> Denoised[Real]:
-    r, variance = messages.unbias(xp, linear, mean)
-    seen = Gaussian(r, variance * scatter)
-    return messages.denoised(
-        xp, seen, symbols.posterior(xp, seen, priors, alphabet=alphabet), before, heard
-    )
-
-
-def _weighted(xp: Math, _: Real, q: Real, site: Site[Real]) -> tuple[None, Real]:
-    return None, 0.5 * (site.precision * site.z + site.pull)
+    def operator(self, kind: type[OfdmOperator], h: Tensor) -> OfdmOperator:
+        """For the channel `h [S or 1, M, N, W]`. All symbols share the array's comparators."""
+        q, count, used = self.q.unflatten(0, (len(h), -1)), len(self.q), int(self.tones.sum())
+        op = kind(q, torch.view_as_real(h), used, self.adc_bits, 0.0, self.tones, True)
+        op.in_units_of_h()
+        op.step = self.step.expand_as(op.unit)
+        op.wiring = Grouping(
+            lambda x: x.sum(0, keepdim=True), lambda x: x.expand(count, -1, -1, -1)
+        )
+        return op
 
 
 def _for_comparators(x: Tensor) -> Tensor:
@@ -71,194 +62,147 @@ def _for_comparators(x: Tensor) -> Tensor:
     return x[:, None, :, None].expand(-1, -1, -1, 2).contiguous()
 
 
-class Loop:
-    """The messages of one slot. Each call of `iterate` renews them all."""
+def _unchanged(xp: Math, z: Real, q: Real, eta: Real) -> tuple[Real]:
+    return (eta,)
 
-    def __init__(self, slot: Slot, channel: SlotChannel, operator: type[OfdmOperator]) -> None:
-        self.slot, self.channel, self._kind, self.turns = slot, channel, operator, 0
-        count, self.used = len(slot.q), int(slot.tones.sum())
-        self.data, self.op = count - len(slot.pilots), self._operator()
-        op, real = self.op, slot.q.dtype
+
+class BilinearModel:
+    """A `LinearModel` that fits the channel anew each time that it is asked for the symbols.
+
+    The precisions are a `scale [S]` for each symbol, times `weights [M]` for the antennas.
+
+    Attributes:
+        symbols: their posterior, which the caller keeps up to date.
+        blur: the variance that the product of both errors adds to each sample.
+    """
+
+    def __init__(self, slot: Slot, channel: SlotChannel, kind: type[OfdmOperator]) -> None:
+        self.slot, self.channel, self.op = slot, channel, slot.operator(kind, channel.h)
+        self.data = len(slot.q) - len(slot.pilots)
         self.is_data = (
-            (torch.arange(count, device=slot.q.device) < self.data).to(real).view(-1, 1, 1, 1)
+            (torch.arange(len(slot.q), device=slot.q.device) < self.data)
+            .to(slot.q)
+            .view(-1, 1, 1, 1)
         )
-        self.heard = (self.is_data * slot.tones[:, None]).expand(-1, op.users, -1, 2).contiguous()
-        self.known = torch.cat((op.zeros()[: self.data], torch.view_as_real(slot.pilots)))
-        self.symbols = Gaussian(self.known, self.heard * (slot.alphabet.energy / 2))
-        """Their posterior."""
-        self.prior = Gaussian(op.zeros(), op.zeros() + slot.alphabet.energy / 2)
-        sent = (self.known.square() + self.symbols.variance).mean((2, 3)).sum(1, keepdim=True)
+        self.active = (
+            (self.is_data * slot.tones[:, None]).expand(-1, self.op.users, -1, 2).contiguous()
+        )
+        self.pilots = torch.cat((as_complex(self.op.zeros()[: self.data]), slot.pilots))
+        self.symbols = Gaussian(
+            self.pilots, 0 * self.active
+        )  # so that only the pilots count at first
+        self.working = self.blur = slot.q.new_ones(())
+
+    def with_precision(self, op: Operator, precision: Tensor) -> "BilinearModel":
+        precision = precision[:, 0, :, 0] * self.working + 1e-20
+        self.scale = precision.mean(1)
+        self.weights = precision.sum(0) / self.scale.sum()
+        self.precision = _for_comparators(self.scale[:, None] * self.weights)
+        return self
+
+    def cavity_of_s(
+        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
+    ) -> Gaussian[Tensor]:
+        self.eta = torch.fft.fft(as_complex(self.op.in_time(site.eta)), norm="ortho")
+        mean, variance = self.symbols
+        self.channel.update(self.eta, self.scale, self.weights, mean, variance.sum(3))
+        self.op = op = self.slot.operator(type(self.op), self.channel.h)
+        self.channel_variance, unfitted = self._channel_error()
+
+        # The taps were fitted to these sites at the symbols' `mean`. That took up part of the
+        # residual, and their error adds to the Gram matrix.
+        gram = WeightedGram.of(op, _for_comparators(self.weights.expand(len(self.scale), -1)))
+        scale, error = self.scale.view(-1, 1, 1), (self.channel.error @ self.weights)[..., None]
+        fitted = scale * ((1 - unfitted) * gram.matrices.times(mean) + error * mean)
+        self.site = LikelihoodSite(
+            site.eta, op.sweep(_unchanged, None, site.eta)[0] - as_pairs(fitted)
+        )
+        self.linear = ToneLmmse(gram, as_pairs(scale * unfitted), self.precision)
+        return self.linear.cavity_of_s(op, self.site, prior)
+
+    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
+        s, variance, _ = self.linear.cavity_of_z(op, self.site, prior)
+        self.s = as_complex(s * self.active) + self.pilots
+        return Cavity(self.s, self.is_data * variance + self.channel_variance, self.precision)
+
+    def error_times(self, x: Tensor) -> Tensor:
+        """The variance that the channel's error gives each sample, under symbols of the power `x`."""
+        return _for_comparators((self.channel.error * x.mean((2, 3))[..., None]).sum(1))
+
+    def _channel_error(self) -> tuple[Tensor, Tensor]:
+        """The variance that the taps' errors give a sample which they were not fitted to; and the
+        share `[S, 1, 1]` of a sample's deviation that the fit leaves.
+
+        A sample's leverage is v λ / (1 + v λ). The variances v are scaled until the leverages add up
+        to the fit's degrees of freedom.
+        """
+        variance, wanted = (
+            self.error_times(as_pairs(self.symbols.mean).square()),
+            self.channel.fitted,
+        )
+        odds, factor = (variance * self.precision)[:, 0, :, 0], torch.ones_like(wanted)
+        for _ in range(3):
+            found = self.op.subcarriers * (odds * factor / (1 + odds * factor)).sum(0)
+            factor = (factor * (wanted + 1e-9) / (found + 1e-9)).clamp(0.5, 10)
+        return variance * factor[:, None], (1 / (1 + odds * factor)).mean(1).view(-1, 1, 1)
+
+    def residual(self, shape: Tensor | float) -> Tensor:
+        """`[M, N, W]` what the estimates miss, matched to the symbols times their `shape [S]`."""
+        mean, h = self.symbols.mean, self.channel.h
+        x = mean.permute(2, 1, 0)
+        if len(h) == 1:
+            z = (h[0].permute(2, 0, 1) @ x).permute(2, 1, 0)
+        else:
+            z = (h * mean[:, None]).sum(2)
+        left = self.eta - self.precision[:, 0, :, :1] * z
+        return ((x.conj() * shape) @ left.permute(2, 0, 1)).permute(2, 1, 0)
+
+
+class Loop:
+    """EP on one slot. Each call of `iterate` renews all sites."""
+
+    def __init__(self, slot: Slot, channel: SlotChannel, kind: type[OfdmOperator]) -> None:
+        self.slot, self.model, self.iterations = slot, BilinearModel(slot, channel, kind), 0
+        model, op, energy = self.model, self.model.op, slot.alphabet.energy / 2
+        sent = (
+            (as_pairs(model.pilots).square() + model.active * energy)
+            .mean((2, 3))
+            .sum(1, keepdim=True)
+        )
         self.power = _for_comparators(sent.expand(-1, op.antennas))
+        screening = faults.screen(op, self.power, slot.noise, op.used / op.subcarriers)
+        self.learner = AntennaLearner(screening, LEAST_NOISE * sent.mean())
+        model.working = self.learner.working[0]
+        prior = Gaussian(as_complex(op.zeros()), op.zeros() + energy)
+        self.state = ep.State(model, prior, screening.first_faults(slot.tones[0]))
+        self.caution, self.change = 0 * model.is_data, float("inf")
+        """The root mean square of the symbols' last move, over their prior's."""
 
-        self.groups = faults.Grouping(
-            lambda x: x.sum(0, keepdim=True), lambda x: x.expand(count, -1, -1, -1)
-        )
-        self.survey = faults.survey(
-            op, self.power, slot.noise, self.groups, self.used / op.subcarriers
-        )
-        self.faults, self.sound = self.survey.faults, self.survey.faults.trust.amax(3)
-        self.noise = (slot.noise[0] + faults.LEAST_NOISE * sent.mean()).expand(1, 1, op.antennas)
-        """`[1, 1, M]`."""
-        self.belief, self.blur = (
-            messages.first_belief(self.power, self.survey.curvature),
-            0 * self.power,
-        )
-        self.care, self.change = 0 * self.is_data, float("inf")
-
-    def _operator(self) -> OfdmOperator:
-        slot, h = self.slot, torch.view_as_real(self.channel.h)
-        op = self._kind(
-            slot.q.unflatten(0, (len(h), -1)), h, self.used, slot.adc_bits, 0.0, slot.tones, True
-        )
-        op.in_units_of_h()
-        op.step = slot.step.expand_as(op.unit)
-        return op
+    def _denoise(self, cavity: Gaussian[Tensor]) -> Gaussian[Tensor]:
+        denoise = Denoiser(self.slot.alphabet, self.slot.priors, self.model.active)
+        factor = denoise.variance_factor(cavity, self.model.active).clamp_min(1)
+        self.cavity = Gaussian(cavity.mean, cavity.variance * factor)
+        return denoise(self.cavity)
 
     def iterate(self) -> None:
-        op, first = self.op, self.turns == 0
-        step, how = propagation.caution(self.care, _DAMPING)
-        noise = self.noise[..., None] + self.blur
-        known = self.groups.handed_back(self.faults)._replace(noise=noise)
-        # At first there is no channel to see the data through, and their message stays at 0.
-        self.seen = seen = messages.observe(
-            op, self.belief, known, self.power, 1 - self.is_data if first else step
+        model, state, first = self.model, self.state, self.iterations == 0
+        blur = 0 if first else model.error_times(model.symbols.variance)
+        state = state._replace(
+            faults=state.faults._replace(noise=self.learner.noise[..., None] + blur)
         )
-        precision = torch.lerp(self.belief.site.precision, seen.precision, step)[:, 0, :, 0]
-        precision = precision * self.sound[0] + 1e-20
-        weights = precision.sum(0) / precision.mean(1).sum()
-        factor = precision.mean(1)
-        site = seen.site._replace(precision=_for_comparators(factor[:, None] * weights))
-        if first:
-            belief = Belief(self.known, self.power, site)
-        else:
-            self._learn(seen)
-            belief = self._estimate_symbols(seen, weights, factor, how)
-        self._estimate_channel(site, weights, factor)
-        self.op, self.turns = self._operator(), self.turns + 1
-        of_symbols = (
-            self.op.gains.sum(1, keepdim=True) * (self.slot.alphabet.energy / 2)
-            if first
-            else belief.variance
-        )
-        variance = self.is_data * of_symbols + self._doubt_of_channel(site.precision)
-        self.belief = Belief(belief.s, variance, site)
-
-    def _learn(self, seen: Observation) -> None:
-        error = self.belief.variance + self.blur
-        self.faults = faults.learn(
-            self.op, seen.evidence, error, self.faults, self.survey, self.groups, 0.0
-        )
-        evidence = (
-            seen.evidence.excess,
-            seen.evidence.excess_squared,
-            seen.evidence.excess_squared * error,
-        )
-        excess, information, doubt = (x.sum((0, 3))[None].double() for x in evidence)
-        doubt = doubt / (information + 1e-30)
-        self.noise_error = (
-            ((1 / (information + 1e-30) + (0.2 * doubt).square()) / self.noise.square())
-            .clamp_max(10)
-            .to(self.noise)
-        )
-        """`[1, 1, M]` the variance of the logarithm of each antenna's SNR."""
-        total = disturbance(self.noise.double(), doubt, excess, information, self.sound.double())
-        least = faults.LEAST_NOISE * self.power.mean()
-        self.noise = (
-            torch.maximum(total - doubt, torch.minimum(total, self.noise) / 2)
-            .to(least)
-            .maximum(least)
-        )
-
-    def _estimate_symbols(
-        self, seen: Observation, weights: Tensor, factor: Tensor, how: messages.Feedback[Tensor]
-    ) -> Belief:
-        op, slot, factor = self.op, self.slot, factor.view(-1, 1, 1, 1)
-        held = messages.metric(op, _for_comparators(weights.expand(len(factor), -1)))
-        if self.turns in (1, 3):
-            self.care = propagation.care_for(messages.coupling(op, held).strongest)
-        # The taps were fitted to the same noise, so they lean toward the symbols they were given.
-        lean = factor * (self.channel.error @ weights)[..., None, None]
-        seen = seen._replace(gradient=seen.gradient - lean * self.symbols.mean)
-        factor = factor * self.unfitted
-        linear = messages.lmmse(op, seen, held, factor, self.prior)
-        shown = op.map(messages.unbias, linear, self.prior.mean)
-        scatter = messages.scatter(op, shown, self.heard, slot.priors, slot.alphabet).clamp_min(1)
-        found = op.map(
-            _denoise,
-            linear,
-            self.prior.mean,
-            scatter,
-            self.symbols.mean,
-            self.heard,
-            slot.priors,
-            alphabet=slot.alphabet,
-        )
-        shown, known = Gaussian(found.seen, found.noise), self.groups.handed_back(self.faults)
-        last = (self.prior, seen.s, seen.gradient, factor * held.weights)
-        self.outcome = op, propagation.Outcome(factor, found.mean, shown, known, *last)
-        """The symbols' last estimate, and the operator that it was made on."""
-        self.change = (
-            float(found.change.sum() / (self.heard.sum() * slot.alphabet.energy / 2)) ** 0.5
-        )
-        self.symbols = Gaussian(found.mean * self.heard + self.known, found.slope * found.noise)
-        self.prior = op.map(messages.next_prior, found, self.prior, 2.0 * self.used, how)
-        belief = messages.believe(
-            op, seen, held, messages.lmmse(op, seen, held, factor, self.prior)
-        )
-        assert belief.s is not None
-        return belief._replace(s=belief.s * self.heard + self.known)
-
-    def _in_frequency(self, samples: Samples) -> Tensor:
-        return torch.fft.fft(torch.view_as_complex(self.op.in_time(samples)), norm="ortho")
-
-    def _estimate_channel(self, site: Site[Tensor], weights: Tensor, factor: Tensor) -> None:
-        seen = self._in_frequency(self.op.sweep(_weighted, None, site)[1])
-        channel, (mean, variance) = self.channel, self.symbols
-        if self.turns == 0:
-            variance = 0 * variance
-            if channel.times is not None:
-                channel.find_offsets(
-                    seen[self.data :], self.slot.pilots, channel.times[self.data :]
-                )
-        if channel.times is not None:  # the phase is known only near what has been decided
-            gaps = (channel.times[:, None] - channel.times[self.data :]).abs().amin(1)
-            near = gaps <= _ADVANCE * self.turns
-            seen, factor = seen * near[:, None, None], factor * near
-            self.change = self.change if near.all() else float("inf")
-        channel.update(seen, factor / 2, weights, torch.view_as_complex(mean), variance.sum(3))
-
-    def _doubt_of_channel(self, precision: Tensor) -> Tensor:
-        """The variance that the taps' errors give a sample which they were not fitted to.
-
-        Its scale makes the samples' leverages add up to the fit's. This also sets `blur`, the
-        product of both errors, and `unfitted`, the share of a deviation that the taps leave.
-        """
-        error, (mean, variance) = self.channel.error, self.symbols
-        self.blur, doubt = (
-            _for_comparators((error * x.mean((2, 3))[..., None]).sum(1))
-            for x in (variance, mean.square())
-        )
-        odds, scale = (doubt * precision)[:, 0, :, 0], torch.ones_like(self.channel.fitted)
-        for _ in range(3):
-            used = self.op.subcarriers * (odds * scale / (1 + odds * scale)).sum(0)
-            scale = (scale * (self.channel.fitted + 1e-9) / (used + 1e-9)).clamp(0.5, 10)
-        self.unfitted = (1 / (1 + odds * scale)).mean(1).view(-1, 1, 1, 1)
-        return doubt * scale[:, None]
-
-    def shows_motion(self, times: Tensor) -> bool:
-        """Whether what a channel at rest leaves over grows with `times [S]`, whose mean is 0.
-
-        A frequency offset turns all of a user's taps alike, and wrong decisions hide most of that.
-        So the leftovers are also summed along the turn, where little is enough to show it.
-        """
-        left = self.leftovers(times)
-        turns = (self.channel.h[0].conj() * left).imag
-        strength = turns.sum((0, 2)).square() / (turns.square().sum((0, 2)) + 1e-30)
-        limit = max(_BY_CHANCE, _WORTH_TRACKING * len(times) * self.used)
-        return bool(strength.max() > limit) or self.channel.window.holds_more(left)
-
-    def leftovers(self, shape: Tensor | float) -> Tensor:
-        """`[M, N, W]` what the estimates miss, matched to the symbols times their `shape [S]`."""
-        assert isinstance(self.seen.site.pull, Samples)
-        x = torch.view_as_complex(self.symbols.mean).permute(2, 1, 0).conj() * shape
-        return (x @ self._in_frequency(self.seen.site.pull).permute(2, 0, 1)).permute(2, 1, 0)
+        factors = ep.Factors(model.op, self.power, self._denoise, model.active)
+        with fused_by(model.op):
+            state = ep.iterate(
+                factors, state, EASY.toward(HARD, self.caution), None if first else self.learner
+            )
+        self.state = state._replace(cavity=self.cavity)
+        mean = state.posterior.mean + model.pilots
+        moved = as_pairs(mean - model.symbols.mean).square().sum()
+        self.change = float(moved / (model.active.sum() * self.slot.alphabet.energy / 2)) ** 0.5
+        if not model.channel.has_reached_all:
+            self.change = self.change + float("inf")
+        model.symbols = Gaussian(mean, state.posterior.variance)
+        if self.iterations in (0, 2):
+            self.coupling = coupling(model.op, model.linear.gram).strongest
+            self.caution = caution_for(self.coupling)
+        self.iterations += 1

@@ -14,6 +14,7 @@ from omod_torch.receivers.taps import Basis, Window
 
 TapPrior = Callable[[Tensor, Tensor], Denoised]
 _DRIFT = 0.07  # the channel's expected relative change from one symbol to the next
+_ADVANCE = 0.6  # symbols an iteration, by which the fit to a moving channel spreads from the pilots
 _NOISIEST = 4.0  # taps with more noise than this many times their first prior are left as they are
 
 
@@ -22,7 +23,7 @@ def _squares(x: Tensor) -> Tensor:
 
 
 class SlotChannel:
-    """Holds the message from the prior, which is a mean and a variance for every tap.
+    """Holds the prior's sites, which are a mean and a variance for every tap.
 
     Args:
         times: `[S]` in symbols, from the middle of the pilots; None for a channel at rest.
@@ -33,19 +34,22 @@ class SlotChannel:
         self,
         window: Window,
         antennas: int,
-        users: int,
+        pilots: Tensor,
         times: Tensor | None,
         tones: Tensor,
         prior: TapPrior,
     ) -> None:
+        users, self.pilots, self.updates = pilots.shape[1], pilots, 0
         self.window, self.users, self.times, self.prior = window, users, times, prior
+        self.has_reached_all = times is None
+        """Whether the fit has taken in every symbol."""
         self.shapes = (
             tones.new_ones(1, 1) if times is None else torch.stack((1 + 0 * times, _DRIFT * times))
         )
         """`[K, S or 1]` the functions of time. Their weights all start with the same prior."""
         self.turn = tones.new_zeros(users)
         """Each user's frequency offset, in radians a symbol."""
-        self._in_band = window.gram(tones[None, None].to(window.rows.dtype)) / tones.sum()
+        self._in_band = window.in_band(tones)
         self._first = 1 / len(window.delays)
         count = len(self.shapes) * users * len(window.delays)
         self._mean, self._variance = (
@@ -65,43 +69,60 @@ class SlotChannel:
             1 if self.times is None else torch.exp(1j * self.times[:, None] * self.turn)[..., None]
         )
 
-    def find_offsets(self, seen: Tensor, pilots: Tensor, times: Tensor) -> None:
-        """Start from how each user's taps turn between the pilots, whose tones are `seen`."""
+    def _find_offsets(self, eta: Tensor, pilots: Tensor, times: Tensor) -> None:
+        """Start from how each user's taps turn between the pilots, whose sites are `eta`."""
         order = times.argsort()
-        taps = ((seen[:, :, None] * pilots[:, None].conj()) @ self.window.rows.mH)[order]
+        taps = ((eta[:, :, None] * pilots[:, None].conj()) @ self.window.rows.mH)[order]
         steps, gaps = (taps[1:] * taps[:-1].conj()).sum((1, 3)), times[order].diff()[:, None]
         self.turn = (steps.angle() * gaps).sum(0) / gaps.square().sum().clamp_min(1)
 
+    def _within_reach(self, eta: Tensor) -> Tensor:
+        """`[S]`: the phase is known only near what has been decided, so the fit spreads from the pilots."""
+        assert self.times is not None
+        at_pilots = self.times[-len(self.pilots) :]
+        if not self.updates:
+            self._find_offsets(eta[-len(self.pilots) :], self.pilots, at_pilots)
+        near = (self.times[:, None] - at_pilots).abs().amin(1) <= _ADVANCE * self.updates
+        self.has_reached_all = bool(near.all())
+        return near
+
     def update(
-        self, seen: Tensor, factor: Tensor, weights: Tensor, mean: Tensor, variance: Tensor
+        self, eta: Tensor, scale: Tensor, weights: Tensor, mean: Tensor, variance: Tensor
     ) -> None:
-        """A step of EM on the taps, under the prior's last message; then its next message.
+        """A step of EM on the taps, under the prior's sites; then those are renewed.
 
         Args:
-            seen: `[S, M, W]` the noisy tones, times their precision `factor [S]` · `weights [M]`.
+            eta: `[S, M, W]` the likelihood's sites on the tones, of the precision `scale [S]` · `weights [M]`
+                per real dimension.
             mean: `[S, N, W]` of the symbols, with their `variance`.
         """
-        window, users, shapes = self.window, self.users, self.shapes.expand(-1, len(seen))
+        if self.times is not None:
+            near = self._within_reach(eta)
+            eta, scale = eta * near[:, None, None], scale * near
+        scale, self.updates = scale / 2, self.updates + 1
+        window, users, shapes = self.window, self.users, self.shapes.expand(-1, len(eta))
         x = (shapes.T[:, :, None, None] * (mean * self._phases())[:, None]).flatten(1, 2)
         rows = x.permute(2, 1, 0).conj().resolve_conj().contiguous()
-        doubt = torch.einsum("is,js,snw->ijwn", shapes * factor, shapes, variance)
-        doubt = doubt.diag_embed().permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)
-        gram = window.gram(((rows * factor) @ rows.mH).permute(1, 2, 0) + doubt)
-        matched = window.rows.conj() @ (rows @ seen.permute(2, 0, 1).contiguous()).flatten(1)
+        spread = torch.einsum("is,js,snw->ijwn", shapes * scale, shapes, variance)
+        spread = spread.diag_embed().permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)
+        gram = window.gram(((rows * scale) @ rows.mH).permute(1, 2, 0) + spread)
+        matched = 0.5 * window.rows.conj() @ (rows @ eta.permute(2, 0, 1).contiguous()).flatten(1)
         matched = matched.unflatten(1, (-1, len(weights))).transpose(0, 1).flatten(0, 1)
 
         vectors, values = Basis.of(gram, self._variance)
+        if self.updates == 1 and len(shapes) == 1:
+            window.check_users(Basis(vectors, values), self._in_band)
         left = 1 / (1 + values * weights)
         move = vectors @ (left * (vectors.mH @ (matched - weights * (gram @ self._mean))))
         taps = (self._mean + move).view(len(shapes), users, -1, len(weights))
-        self._describe(taps, vectors, left)
+        self._set_response(taps, vectors, left)
         if self.times is not None:  # what the slope shares with the mean is an offset
             slope = (taps[0].conj() * taps[1]).sum((1, 2)).imag
             self.turn = self.turn + _DRIFT * slope / (_squares(taps[0]).sum((1, 2)) + 1e-20)
         share = _squares(vectors) @ (1 - left).mean(1, keepdim=True) / self._variance
-        self._consult(move, share.clamp(1e-6, 1 - 1e-6))
+        self._renew_site(move, share.clamp(1e-6, 1 - 1e-6))
 
-    def _describe(self, taps: Tensor, vectors: Tensor, left: Tensor) -> None:
+    def _set_response(self, taps: Tensor, vectors: Tensor, left: Tensor) -> None:
         at_times = torch.einsum("ks,knlm->smnl", self.shapes.to(taps.dtype), taps)
         phases = self._phases()
         at_times = at_times if isinstance(phases, int) else at_times * phases[:, None]
@@ -111,8 +132,8 @@ class SlotChannel:
         sizes = torch.einsum("is,ks,iknj->snj", self.shapes, self.shapes, sizes)
         self.error, self.fitted = sizes.clamp_min(0) @ left, (1 - left).sum(0)
 
-    def _consult(self, move: Tensor, share: Tensor) -> None:
-        """Divide the prior's message out of the estimate, ask the prior, and divide that out."""
+    def _renew_site(self, move: Tensor, share: Tensor) -> None:
+        """The taps' cavity, the prior's posterior from it, and that over the cavity."""
         taps = len(self.window.delays)
         noisy = (self._mean + move / share).unflatten(0, (-1, taps))
         noise = (self._variance * (1 - share) / share).view(-1, taps, 1)

@@ -1,12 +1,20 @@
 """Linear estimation of taps from known or estimated symbols."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from omod_torch.link.channels import ShortWindowWarning
+
+_UNRESOLVED = 0.02  # the share of a user's channel that no SNR would show, from which it is told
 _WORTH_A_TAP = 0.5  # a delay's energy, over that which noise alone shows at any delay
+
+
+class AmbiguousPilotsWarning(UserWarning):
+    """Within the window of taps, the pilots cannot tell the users' channels apart."""
 
 
 class Window:
@@ -25,6 +33,27 @@ class Window:
         lags = torch.fft.ifft(products, norm="forward")
         blocks = lags[..., (self.delays[:, None] - self.delays) % self.size]
         return blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
+
+    def in_band(self, tones: Tensor) -> Tensor:
+        """`[L, L]` the quadratic form that gives taps their mean power on the `tones [W]`."""
+        return self.gram(tones[None, None].to(self.rows.dtype)) / tones.sum()
+
+    def check_users(self, basis: "Basis", in_band: Tensor) -> None:
+        """Warn if the pilots, whose Gram matrix has this `basis`, leave part of a channel unseen."""
+        unseen = basis.values < 1e-4 * basis.values.mean(-2, keepdim=True)
+        if not unseen.any():
+            return
+        parts = basis.vectors.unflatten(-2, (-1, len(self.delays)))
+        powers = (parts.conj() * (in_band @ parts)).real.sum(-2)
+        share = ((powers * unseen.mT).sum(-1) / powers.sum(-1)).view(-1, powers.shape[-2]).amax(0)
+        if users := (share > _UNRESOLVED).nonzero().flatten().tolist():
+            warnings.warn(
+                f"Within {len(self.delays)} taps the pilots of the users {users} cannot be told "
+                "apart from each other or from a delayed copy, so their channels may be mixed up. "
+                "Lower taps, or send more pilots or other ones.",
+                AmbiguousPilotsWarning,
+                stacklevel=8,
+            )
 
     def _surplus(self, matched: Tensor) -> tuple[Tensor, Tensor, float]:
         """Each delay's energy over the usual one, less 1; which lie outside; and chance's share."""
@@ -73,3 +102,41 @@ class Basis(NamedTuple):
         root = profile.sqrt()
         values, vectors = torch.linalg.eigh(root * gram * root.mT)
         return Basis(root * vectors, values.clamp_min(0)[..., None])
+
+
+class PilotModel:
+    """Moves between taps `[B, N · L, M]` and the operator's unknowns."""
+
+    def __init__(self, pilots: Tensor, taps: int, antennas: int) -> None:
+        self.users, self.taps, self.antennas = pilots.shape[2], taps, antennas
+        self.used = float(pilots.any(2).float().mean())
+        self.has_dc = pilots[..., 0].flatten(1).any(1).view(-1, 1, 1, 1)
+        self.window = Window(
+            torch.arange(taps, device=pilots.device), pilots.shape[3], pilots.dtype
+        )
+        by_tone = pilots.permute(0, 3, 1, 2).contiguous()
+        self.products = by_tone.mH @ by_tone
+        self.gram = self.window.gram(self.products.permute(0, 2, 3, 1))
+
+    def project(self, x: Tensor) -> Tensor:
+        taps = torch.view_as_complex(x) @ self.window.rows.mH
+        return taps.reshape(-1, self.antennas, self.users * self.taps).mT
+
+    def response(self, taps: Tensor) -> Tensor:
+        return taps.mT.contiguous().view(-1, self.users, self.taps) @ self.window.rows
+
+    def check_users(self, basis: Basis) -> None:
+        self.window.check_users(
+            basis, self.window.in_band(self.products.diagonal(0, 2, 3).real.sum((0, 2)) > 0)
+        )
+
+    def check_window(self, matched: Tensor, fit: Tensor) -> None:
+        """Warn of taps beyond the window, from Aᴴ η and the taps' `fit` times their precision."""
+        some = slice(None, None, max(1, self.antennas // 8))
+        matched = torch.view_as_complex(matched).unflatten(0, (-1, self.antennas))[:, some]
+        fitted = self.response(fit[..., some]).view_as(matched)
+        left = matched - (self.products @ fitted.permute(0, 3, 2, 1).contiguous()).permute(
+            0, 3, 2, 1
+        )
+        if len(missed := self.window.missed(left)):
+            warnings.warn(self.window.advice(missed), ShortWindowWarning, stacklevel=7)

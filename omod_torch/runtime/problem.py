@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.steps import V
-from omod_torch.runtime.stopping import take
+from omod_torch.runtime.states import take
 
 
 class BitPriors(NamedTuple, Generic[V]):

@@ -25,12 +25,12 @@ from omod_torch.link import System
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Code, Csi, Scenario
+from omod_torch.steps.fit import MismatchWarning
 from omod_torch.training import selection, starting
 from omod_torch.training.frames import narrowed
 from omod_torch.training.settings import CHECKPOINT, LOGS, MODEL, Settings
 from omod_torch.unfolding.bundle import Bundle
 from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
-from omod_torch.unfolding.fit import MismatchWarning
 from omod_torch.unfolding.network import Network
 
 Model = TypeVar("Model", bound=nn.Module)

@@ -6,20 +6,20 @@ The names in `__all__` are public. DIEM and `deep_amp` are made of them.
 from omod_torch.ops.operator import Operator, Samples, per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.runtime.problem import Problem
-from omod_torch.unfolding import faults, messages, symbols
-from omod_torch.unfolding.detector import Detector
-from omod_torch.unfolding.envelope import Envelope
-from omod_torch.unfolding.fit import Habits
-from omod_torch.unfolding.network import Network, Readout, Weights
-from omod_torch.unfolding.prepared import Prepared, Unconditioned
-from omod_torch.unfolding.priors import (
+from omod_torch.steps.em import e_step, extrapolate, gradient, gradient_step
+from omod_torch.steps.fit import Habits
+from omod_torch.steps.priors import (
     BoxPrior,
     ConstellationPrior,
     GaussianPrior,
     HullPrior,
     Prior,
 )
-from omod_torch.unfolding.symbols import Gaussian
+from omod_torch.steps.symbols import Gaussian
+from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding.envelope import Envelope
+from omod_torch.unfolding.network import Network, Readout, Weights
+from omod_torch.unfolding.prepared import Prepared, Unconditioned
 
 __all__ = [
     "BoxPrior",
@@ -42,8 +42,9 @@ __all__ = [
     "Unconditioned",
     "V",
     "Weights",
-    "faults",
-    "messages",
+    "e_step",
+    "extrapolate",
+    "gradient",
+    "gradient_step",
     "per_frame",
-    "symbols",
 ]

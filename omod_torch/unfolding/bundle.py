@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
-from omod_torch.runtime.stopping import overwrite
+from omod_torch.runtime.states import overwrite
 from omod_torch.simd import recording
+from omod_torch.steps.fit import Habits
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope
-from omod_torch.unfolding.fit import Habits
 from omod_torch.unfolding.network import Network
 
 

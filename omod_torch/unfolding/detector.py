@@ -12,6 +12,7 @@ from omod_torch.guards.arguments import choice
 from omod_torch.link import adc
 from omod_torch.link.constellation import alphabet
 from omod_torch.link.tones import tone_mask
+from omod_torch.ops.elementwise import fused_by
 from omod_torch.ops.fused.operator import FusedOperator
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.portable import valid_codes
@@ -21,7 +22,7 @@ from omod_torch.runtime.batch import PIECE_BYTES, Batch, Piece
 from omod_torch.runtime.problem import NO_PRIORS, Problem, bit_priors
 from omod_torch.runtime.result import Detection
 from omod_torch.simd.recording import happens
-from omod_torch.unfolding import fit
+from omod_torch.steps import fit
 
 SMALLEST_SIGMA = 1e-5
 """Relative to the signal, 100 dB down: q p / σ stays within the range of ψ."""
@@ -235,7 +236,8 @@ class Detector(nn.Module):
 
     def solve(self, problem: Problem) -> tuple[Detection, Tensor]:
         """`detect`, judged and with the unused tones cleared; and why each frame is suspect."""
-        result = self.detect(problem)
+        with fused_by(problem.op):
+            result = self.on_data_tones(self.detect(problem))
         verdict = fit.assess(problem, result, self.habits)
         if not self.habits.learns_noise:  # what it assumed of the hardware served only that test
             result.calibration = None
@@ -243,7 +245,7 @@ class Detector(nn.Module):
         if result.llr is not None and not self.training:
             most = verdict.most_llr[:, None, None, None].to(result.llr.dtype)
             result.llr = result.llr.clamp(-most, most)
-        return self.on_data_tones(result), verdict.cause
+        return result, verdict.cause
 
     def on_data_tones(self, result: Detection) -> Detection:
         if self.data_tones is not None:

@@ -9,16 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, integer, number
-from omod_torch.runtime.problem import Problem
+from omod_torch.ops.elementwise import as_pairs
+from omod_torch.runtime.problem import NO_PRIORS, Problem
 from omod_torch.runtime.result import Detection
-from omod_torch.runtime.stopping import Recorder
+from omod_torch.runtime.trace import Recorder
 from omod_torch.simd.recording import happens
-from omod_torch.unfolding.decisions import decide, decide_softly, report, with_dc_doubt
+from omod_torch.steps.decisions import decide, decide_softly, report, with_offset_error
+from omod_torch.steps.faults import Faults
+from omod_torch.steps.symbols import Gaussian
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
-from omod_torch.unfolding.faults import Faults
-from omod_torch.unfolding.prepared import Prepared, as_pairs
-from omod_torch.unfolding.symbols import Gaussian
+from omod_torch.unfolding.prepared import Prepared
 
 State = TypeVar("State")
 
@@ -81,6 +82,7 @@ class Network(Detector, Generic[State]):
     """
 
     soft_output = compact = True
+    earlier_revisions: tuple[int, ...] = ()
     llr_scale: Tensor
     """A factor on the LLRs, at evenly spaced SNRs across the trained range. Training fits it."""
     arguments: dict[str, Any]
@@ -124,9 +126,16 @@ class Network(Detector, Generic[State]):
         )
 
     def readout(self, problem: Prepared, state: State) -> Readout:
-        """By default the LLRs take the estimate for the observation, and carry no gradient."""
-        estimate = as_pairs(_estimate(state))
-        return Readout(estimate, Gaussian(estimate.detach(), problem.variance))
+        """By default the LLRs take the estimate for the observation.
+
+        For them to be extrinsic, `problem.denoise` then leaves out any `prior_llr`.
+        """
+        return Readout(_estimate(state), Gaussian(_estimate(state), problem.variance))
+
+    def llr_in_loss(self) -> bool:
+        """Whether the default loss trains the LLRs too. Those of the default `readout` are a rule of
+        thumb, to which the weights should not bend; a loss of your own can use them all the same."""
+        return type(self).readout is not Network.readout
 
     def restraint(self) -> Tensor | None:
         """A scalar of the weights that training lowers when a frame diverges, if there is one."""
@@ -206,10 +215,18 @@ class Network(Detector, Generic[State]):
         self.envelope = Envelope((low, high), gain, load, round(bits)) if gain else None
 
     def revise(self, revision: int) -> None:
-        """Become the network that weights of another `revision` belong to."""
-        raise ValueError(
-            f"These weights are for revision {revision} of {self.name}, and this is {self.revision}"
-        )
+        """Become the network that weights of this `revision` belong to."""
+        if revision not in (known := sorted({*self.earlier_revisions, type(self).revision})):
+            raise ValueError(
+                f"These weights are for revision {revision} of {self.name}, and this release has "
+                f"{' and '.join(map(str, known))}"
+            )
+        self.revision, device = revision, self.llr_scale.device
+        self.declare()
+        self.to(device)
+
+    def declare(self) -> None:
+        """Set up what differs from one revision to another."""
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         extra = state.get(prefix + EXTRA_STATE)
@@ -236,6 +253,8 @@ class Network(Detector, Generic[State]):
         if not self.training and not self._warned and self.checks(problem.sigma):
             self._warn(problem)
         op, ready = problem.op, self.prepare(problem)
+        if type(self).readout is Network.readout:
+            ready.priors = NO_PRIORS
         state = self.start(ready)
         table = {name: rows.unbind() for name, rows in self.weights_for(ready, state).items()}
         recorder = Recorder(op.zeros(), keep_iterates=True) if problem.trace else None
@@ -244,7 +263,7 @@ class Network(Detector, Generic[State]):
             state = self.layer(ready, state, weights)
             s = self._checked(problem, state)
             if recorder is not None:
-                recorder.add(s, op.loss(s, ready.sigma[..., None]))
+                recorder.add(s, op.loss(s.detach(), ready.sigma.detach()))
         result = self._decide(problem, self.readout(ready, state), ready)
         if recorder is not None:
             result.trace = recorder.trace()
@@ -268,8 +287,8 @@ class Network(Detector, Generic[State]):
         estimate, seen = as_pairs(out.estimate), Gaussian(*[as_pairs(x) for x in out.seen])
         if not self.soft_output:
             return decide(problem, estimate, self.depth, bool(out.rescale))
-        known = ready.assumed() if out.faults is None else out.faults
-        seen = seen if known is None else with_dc_doubt(problem, seen, known)
+        known = ready.assumed() if out.faults is None else Faults(*out.faults)
+        seen = seen if known is None else with_offset_error(problem, seen, known)
         result = decide_softly(problem, estimate, self.depth, seen, self._llr_factor(problem))
         if out.rescale is not None and problem.priors.first is None:
             sliced = decide(problem, estimate, self.depth, out.rescale)

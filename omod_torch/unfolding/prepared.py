@@ -1,43 +1,20 @@
 """The prepared problem: all that a network's layers ask of the frames."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from omod_torch.link.constellation import Alphabet, Constellation
-from omod_torch.ops import likelihood
+from omod_torch.ops.elementwise import as_complex, as_pairs, like
 from omod_torch.ops.operator import Message, per_frame
-from omod_torch.ops.steps import Math, Real, V, each_leaf
+from omod_torch.ops.steps import Math, Real, each_leaf
 from omod_torch.runtime.problem import Problem
-from omod_torch.unfolding import faults, messages, symbols
-from omod_torch.unfolding.priors import Prior
-from omod_torch.unfolding.symbols import Gaussian
-
-_USUAL_ERROR = 0.02  # of a good estimate of an antenna's signal, relative to its power
-
-
-def as_pairs(x: Any) -> Any:
-    """A complex tensor as real pairs, and a real one `[B, N, W]` as `[B, N, W, 1]`."""
-    if isinstance(x, Tensor) and x.is_complex():
-        return torch.view_as_real(x if torch.compiler.is_compiling() else x.resolve_conj())
-    return x[..., None] if isinstance(x, Tensor) and x.ndim == 3 else x
-
-
-def _like(result: Tensor, given: Tensor | None) -> Tensor:
-    paired = given is None or not given.is_complex()
-    return result if paired else torch.view_as_complex(result.contiguous())
-
-
-class _Scaled(NamedTuple, Generic[V]):
-    """A comparator, in units of its noise."""
-
-    scale: V
-    offset: V
-    half_step: V
-    weight: V
-    """Of its pull in the score."""
+from omod_torch.steps import antennas, em, faults, symbols
+from omod_torch.steps.lmmse import WeightedGram
+from omod_torch.steps.priors import Prior, prox
+from omod_torch.steps.symbols import Gaussian
 
 
 class Prepared:
@@ -56,79 +33,83 @@ class Prepared:
         spread: the signal's, at an antenna of average gain.
         op: the operator on real pairs, for steps of your own; see `Operator.sweep`.
         power: `[B, 1, M, 2]` the signal's variance at each comparator.
-        survey: what the codes show of the hardware before any symbol is known.
-        metric: the antennas' weights, and G.
+        origin: the complex estimate 0, on which `score` spares half of its pass. Do not write to it.
+        screening: what the codes show of the hardware before any symbol is known.
+        weighted: the antennas' weights, and G.
     """
 
     def __init__(self, problem: Problem, noise_floor: float = 0.0) -> None:
         self._hold(problem, noise_floor)
         op, noise = problem.op, problem.sigma.square()
-        self.survey = faults.survey(
-            op, self.power, noise, faults.by_antenna(op), op.used / op.subcarriers
+        self.screening = faults.screen(op, self.power, noise, op.used / op.subcarriers)
+        found, weights = (
+            self.screening.faults,
+            antennas.antenna_weights(op, noise, self.power, self.spread**2),
         )
-        found, usual = self.survey.faults, torch.full_like(noise, problem.spread**2)
-        weights = self._curvature(noise, self.power) / self._curvature(noise, usual)
-        self.metric = messages.metric(op, weights * found.trust)
-        deviation = torch.maximum(noise + self.survey.doubt, noise_floor**2 * self.power).sqrt()
-        scale = 1 / deviation
-        weight = found.trust * self.sigma[..., None] * scale
-        self._at = _Scaled(scale, found.offset * scale, 0.5 * op.step * scale, weight)
+        self.weighted = WeightedGram.of(op, weights * found.working)
+        noise = torch.maximum(noise + self.screening.offset_variance, noise_floor**2 * self.power)
+        scale = 1 / noise.sqrt()
+        weight = found.working * self.sigma[..., None] * scale
+        self._at = antennas.Comparators(scale, found.offset * scale, 0.5 * op.step * scale, weight)
 
     def _hold(self, problem: Problem, noise_floor: float) -> None:
         self.op, self.frames, self.power = problem.op, problem, problem.power()
-        self.spread, self.alphabet = problem.spread, problem.alphabet
+        self.spread, self.alphabet, self.origin = problem.spread, problem.alphabet, self.zeros()
         self.sigma = problem.sigma.clamp_min(noise_floor * problem.spread)[..., 0]
+        self.priors = problem.priors
         self._diagonal: Tensor | None = None
         self._step_size: Tensor | None = None
 
-    def _slope(self, deviation: Tensor, power: Tensor) -> Tensor:
-        """The mean of -σ ∂g/∂p near the sent symbols."""
-        spread, op = (power + 1e-20).sqrt(), self.op
-        slope = messages.one_bit_slope(deviation, spread)
-        if op.adc.top == 1:
-            return slope
-        in_range = (op.adc.top * op.step / (2.5 * spread)).clamp_max(1)
-        return torch.maximum(slope, in_range * (1 + 0.3 * (op.step / deviation).square()).rsqrt())
-
-    def _curvature(self, noise: Tensor, power: Tensor) -> Tensor:
-        variance = noise + _USUAL_ERROR * power
-        return self._slope(variance.sqrt(), power) / variance
-
     def assumed(self) -> faults.Faults[Tensor] | None:
         """The faults that `score` allows for."""
-        return self.survey.faults._replace(flip_rate=0 * self.power)
+        return self.screening.faults._replace(flip_rate=0 * self.power)
 
     def zeros(self) -> Tensor:
         """The complex estimate 0."""
-        return torch.view_as_complex(self.op.zeros())
+        return as_complex(self.op.zeros())
 
     def score(self, s: Tensor | None, floor: Tensor | float | None = None) -> Tensor:
         """σ times the gradient of the log-likelihood, in one pass over the channel.
 
         For one bit that is Aᴴ (q ψ(q A s / σ)). A `floor` is added to Φ inside ψ: a sign that is
-        less likely than that loses its pull, so that a faulty one cannot ruin the frame.
+        less likely than that no longer counts, so that a faulty one cannot ruin the frame.
         None for `s` stands for pairs of 0, and spares half the pass.
         """
-        return _like(self.op.sweep(_score, as_pairs(s), self._at, floor, top=self.op.adc.top)[0], s)
+        return like(
+            self.op.sweep(antennas.score, self._pairs(s), self._at, floor, top=self.op.adc.top)[0],
+            s,
+        )
 
     def message(self, s: Tensor | None, floor: Tensor | float | None = None) -> Message:
         """`score` on real pairs, with each frame's mean of -σ ∂g/∂p. None stands for s = 0."""
-        score, slopes = self.op.sweep(_message, s, self._at, floor, top=self.op.adc.top)
+        score, slopes = self.op.sweep(
+            antennas.score_and_slope, self._pairs(s), self._at, floor, top=self.op.adc.top
+        )
         return Message(score, per_frame(slopes) / self.op.samples)
+
+    def _pairs(self, s: Tensor | None) -> Tensor | None:
+        return None if s is self.origin else as_pairs(s)
+
+    def sweep(self, step: Callable[..., Any], s: Tensor, *values: Any, **constants: Any) -> Tensor:
+        """Aᴴ `step(xp, A s, q, *values, **constants)`: the score of a likelihood of your own.
+
+        The step sees the real and the imaginary parts one by one, and returns one value.
+        """
+        return self.op.sweep(step, s, *values, **constants)[0]
 
     def gram(self, s: Tensor) -> Tensor:
         """G s."""
-        return _like(self.metric.gram.apply(as_pairs(s).contiguous()), s)
+        return self.weighted.matrices.times(s)
 
     def solve(self, x: Tensor, shift: Tensor | float = 0.0) -> Tensor:
         """(G + shift)⁻¹ x, for a `shift` that is a number or real `[B or 1, N or 1, W or 1]`."""
-        shift = (self.metric.least * 0 + as_pairs(shift)).maximum(self.metric.least)
-        return _like(self.metric.gram.solve(shift, as_pairs(x).contiguous()).product, x)
+        shift = (self.weighted.least_shift * 0 + as_pairs(shift)).maximum(self.weighted.least_shift)
+        return like(self.weighted.matrices.solve(shift, as_pairs(x).contiguous()).product, x)
 
     def e_step(self, s: Tensor) -> Tensor:
         """G s + σ · score(s): the target of EM's M-step, Aᴴ E[ADC input | q, s]."""
-        pairs = as_pairs(s)
-        return _like(self.gram(pairs) + self.sigma[..., None] * self.score(pairs), s)
+        target = em.e_step(self, s if s.is_complex() else as_complex(s))
+        return like(as_pairs(self.gram(target.anchor) + target.excess), s)
 
     def m_step(self, target: Tensor, precision: Tensor | float | None = None) -> Tensor:
         """EM's M-step for the `target` of `e_step`, under a Gaussian prior: (G + σ² λ)⁻¹ target.
@@ -140,13 +121,13 @@ class Prepared:
 
     def prox(self, x: Tensor, prior: Prior, weight: Tensor | float) -> Tensor:
         """The minimiser of ½ ‖z - x‖² + weight · h(z): a proximal M-step for the prior h."""
-        return self.map(_prox, x, weight, prior=prior)
+        return prox(x, weight, 1.0, prior=prior)
 
     @property
     def diagonal(self) -> Tensor:
         """`[B, N, W, 2]` the diagonal of G, raised a little so that it can be divided by."""
         if self._diagonal is None:
-            self._diagonal = self.metric.gram.diagonal() + messages.loading(self.metric)
+            self._diagonal = self.weighted.matrices.diagonal() + self.weighted.loading()
         return self._diagonal
 
     @property
@@ -154,7 +135,7 @@ class Prepared:
         """`[B, N, W]` what turns the score into a Newton step for each symbol alone."""
         if self._step_size is None:
             sigma = self.sigma[..., None]
-            slope = self._slope(sigma, torch.full_like(sigma, self.spread**2))
+            slope = antennas.mean_slope(self.op, sigma, torch.full_like(sigma, self.spread**2))
             self._step_size = (sigma / slope)[..., 0] / self.diagonal[..., 0]
         return self._step_size
 
@@ -169,10 +150,8 @@ class Prepared:
         Its variance is per real dimension, and real `[B, N, W]` for a complex `r`.
         """
         seen = Gaussian(as_pairs(r), as_pairs(variance))
-        mean, spread = self.op.map(
-            symbols.posterior, seen, self.frames.priors, alphabet=self.alphabet
-        )
-        return Gaussian(_like(mean, r), spread.mean(-1) if r.is_complex() else spread)
+        mean, spread = self.op.map(symbols.posterior, seen, self.priors, alphabet=self.alphabet)
+        return Gaussian(like(mean, r), spread.mean(-1) if r.is_complex() else spread)
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest points of the constellation's convex hull."""
@@ -195,7 +174,7 @@ class Prepared:
         found = self.op.map(step, *each_leaf(as_pairs, values), **constants)
 
         def restored(x: Tensor) -> Tensor:
-            return _like(x, first) if x.shape[-1] == 2 else x[..., 0] if x.shape[-1] == 1 else x
+            return like(x, first) if x.shape[-1] == 2 else x[..., 0] if x.shape[-1] == 1 else x
 
         if type(found) is tuple:
             return tuple(each_leaf(restored, found))
@@ -207,34 +186,17 @@ class Unconditioned(Prepared):
 
     def __init__(self, problem: Problem, noise_floor: float = 0.0) -> None:
         self._hold(problem, noise_floor)
-        self.metric = messages.metric(self.op, torch.ones_like(self.power))
+        self.weighted = WeightedGram.of(self.op, torch.ones_like(self.power))
 
     def assumed(self) -> None:
         return None
 
     def score(self, s: Tensor | None, floor: Tensor | float | None = None) -> Tensor:
-        return _like(self.op.score(as_pairs(s), self.sigma[..., None]), s)
+        return like(self.op.score(self._pairs(s), self.sigma[..., None]), s)
 
     def message(self, s: Tensor | None, floor: Tensor | float | None = None) -> Message:
-        return self.op.message(s, self.sigma[..., None])
-
-
-def _prox(xp: Math, x: Real, weight: Real, *, prior: Prior) -> Real:
-    return prior.prox(xp, x, weight)
+        return self.op.message(self._pairs(s), self.sigma[..., None])
 
 
 def _project(xp: Math, x: Real, *, alphabet: Alphabet) -> Real:
     return symbols.into_hull(xp, x, alphabet)
-
-
-def _score(
-    xp: Math, z: Real, q: Real, at: _Scaled[Real], floor: Real | None, *, top: int
-) -> tuple[Real]:
-    return (at.weight * likelihood.pull(xp, q, z * at.scale + at.offset, at.half_step, top, floor),)
-
-
-def _message(
-    xp: Math, z: Real, q: Real, at: _Scaled[Real], floor: Real | None, *, top: int
-) -> tuple[Real, Real]:
-    g, slope = likelihood.moments(xp, q, z * at.scale + at.offset, at.half_step, top, floor)
-    return at.weight * g, xp.total(slope)

@@ -34,7 +34,7 @@ def test_adapters_match_sionnas_mapper_and_modulator(qam):
 def test_llrs_match_sionnas_demapper(qam):
     from omod_torch import Constellation
     from omod_torch.ops.fused import elementwise
-    from omod_torch.unfolding.symbols import NO_PRIORS, Gaussian, soft_decision
+    from omod_torch.steps.symbols import NO_PRIORS, Gaussian, soft_decision
 
     constellation, r = Constellation(qam), 1.1 * draw(1, qam=qam).symbols + 0.4
     found = elementwise.run(

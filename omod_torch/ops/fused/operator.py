@@ -28,13 +28,14 @@ class FusedOperator(OfdmOperator):
         self.shape = packed.Geometry.of(self.antennas, self.users, size, compact)
         self.q = checked(q, channels, self.repeats, self.antennas, size, 2).flatten(0, 1)
         self.h = operand(h, channels, self.antennas, self.users, size, 2)
-        self.frame = torch.arange(len(self.q), device="cpu")
+        self.frame, self._whole = torch.arange(len(self.q), device="cpu"), True
         self.channel = self.frame // self.repeats if self.repeats > 1 else self.frame
         self.codes, self.invalid = packed.pack_codes(self.q, self.shape, self.adc.top)
         self.packed, squares = packed.pack_channel(self.h, self.tones, self.shape)
         return squares
 
     def _keep(self, keep: Tensor, repeats: int) -> None:
+        self._whole = False
         for name in ("frame", "channel", "codes"):
             setattr(self, name, getattr(self, name).index_select(0, keep))
 
@@ -45,14 +46,18 @@ class FusedOperator(OfdmOperator):
         data = matrices.gram(self.packed, index, scales, self.shape)
         return matrices.FusedMatrices(data, self.repeats, self.users, self.subcarriers)
 
-    def _channels(self) -> Tensor:
-        return self._on_tones(self.h[self.channel[:: self.repeats]])
+    def response(self, antennas: int | None = None) -> Tensor:
+        h = self.h[:, :antennas]
+        return self._on_tones(h if self._whole else h[self.channel[:: self.repeats]])
+
+    def codes_in_time(self) -> Tensor:
+        return self.q[self.frame]
 
     def portable(self) -> PortableOperator:
         """The same frames in plain torch."""
-        q = self.q[self.frame].unflatten(0, (-1, self.repeats))
+        q = self.codes_in_time().unflatten(0, (-1, self.repeats))
         bits = self.adc.top.bit_length()
-        twin = PortableOperator(q, self._channels(), self.used, bits, self.adc.floor)
+        twin = PortableOperator(q, self.response(), self.used, bits, self.adc.floor)
         twin.step = self.step
         return twin
 
@@ -71,7 +76,7 @@ class FusedOperator(OfdmOperator):
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
         return self.portable().loss(s, sigma)
 
-    def sweep(
+    def _sweep(
         self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
     ) -> Any:
         leaves, structure = flatten(values)

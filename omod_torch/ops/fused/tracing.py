@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from omod_torch.ops import gaussian
-from omod_torch.ops.steps import Structure, Total, flatten, is_record, unflatten
+from omod_torch.ops.steps import Structure, Total, flatten, is_record, no_such_function, unflatten
 from omod_torch.simd.code import Code, Value
 
 
@@ -16,16 +16,32 @@ class Joined:
         self.parts = parts
 
 
-class StepCode(Code):
+class _Derived:
+    """The functions of `Math` that follow from the others."""
+
+    def exp(self: Any, x: Any) -> Any:
+        return self.exp2(self.clamp_max(self.clamp_min(x / math.log(2), -125.5), 125.5))
+
+    def log(self: Any, x: Any) -> Any:
+        return self.log2(x) * math.log(2)
+
+    def sigmoid(self: Any, x: Any) -> Any:
+        return 1 / (1 + self.exp(-x))
+
+    def __getattr__(self, name: str) -> Any:
+        raise no_such_function(name)
+
+
+class StepCode(Code, _Derived):
     """`Math` on a kernel's vectors."""
 
     total, join = staticmethod(Total), staticmethod(Joined)
 
     def tail(self, z: Any) -> Any:
-        return gaussian.rational_tail(self, z)  # type: ignore[arg-type]
+        return gaussian.rational_tail(self, z)
 
     def normal(self, z: Any) -> Any:
-        return gaussian.rational_normal(self, z)  # type: ignore[arg-type]
+        return gaussian.rational_normal(self, z)
 
     def pair(self, real: Any, imag: Any) -> Value:
         return self.where(self.constant((1, 0)) > 0, real, imag)
@@ -134,7 +150,7 @@ class _Tracked:
     __radd__, __rmul__ = __add__, __mul__
 
 
-class _Tape:
+class _Tape(_Derived):
     """`Math` that records, for each value, how its gradient reaches those that it came from."""
 
     total, join = staticmethod(Total), staticmethod(Joined)

@@ -12,9 +12,10 @@ from torch import Tensor
 from omod_torch.guards.arguments import number
 from omod_torch.link import Constellation
 from omod_torch.link.constellation import Alphabet
+from omod_torch.ops.elementwise import elementwise
 from omod_torch.ops.likelihood import moments
 from omod_torch.ops.steps import ON_TENSORS, Math, Real
-from omod_torch.unfolding.symbols import (
+from omod_torch.steps.symbols import (
     NO_PRIORS,
     BitPriors,
     Gaussian,
@@ -48,6 +49,12 @@ class Prior(ABC):
     ) -> Gaussian[Real]:
         """Under that density, of an unknown that was `seen` in Gaussian noise."""
         raise NotImplementedError
+
+
+@elementwise
+def prox(xp: Math, x: Real, eta: Real, weight: Real, *, prior: Prior) -> Real:
+    """The prox of η · weight · h at x. Algorithm 1, line 12, where the weight is σ²."""
+    return prior.prox(xp, x, eta * weight)
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from omod_torch.ops.elementwise import as_pairs
 from omod_torch.ops.operator import per_frame
 from omod_torch.ops.steps import Math, Real
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Calibration, Detection
-from omod_torch.unfolding import symbols
-from omod_torch.unfolding.faults import Faults
-from omod_torch.unfolding.symbols import Gaussian
+from omod_torch.steps import symbols
+from omod_torch.steps.faults import Faults
+from omod_torch.steps.symbols import Gaussian
 
 
 def _power(xp: Math, x: Real) -> Real:
@@ -19,6 +20,7 @@ def _power(xp: Math, x: Real) -> Real:
 def _detection(
     problem: Problem, estimate: Tensor, iterations: Tensor | int, points: Tensor, bits: Tensor
 ) -> Detection:
+    estimate = as_pairs(estimate)
     if not isinstance(iterations, Tensor):
         iterations = torch.full(estimate.shape[:1], iterations, device=estimate.device)
     bits = bits[..., : problem.alphabet.bits_per_symbol].to(torch.int8)
@@ -29,11 +31,11 @@ def decide(
     problem: Problem, estimate: Tensor, iterations: Tensor | int, rescale: bool
 ) -> Detection:
     """Slice `estimate`; with `rescale`, after scaling each frame to the mean power Es."""
-    op, x = problem.op, estimate.detach()
+    op, x = problem.op, as_pairs(estimate).detach()
     scale = torch.ones_like(problem.sigma)
     if rescale:
-        heard = (op.gains.sum(2, keepdim=True) > 0).sum(1, keepdim=True).clamp_min(1)
-        power = per_frame(op.map(_power, x)) / (heard * op.used * problem.alphabet.energy)
+        users = (op.gains.sum(2, keepdim=True) > 0).sum(1, keepdim=True).clamp_min(1)
+        power = per_frame(op.map(_power, x)) / (users * op.used * problem.alphabet.energy)
         scale = power.clamp_min(torch.finfo(x.dtype).tiny).rsqrt()
     found = op.map(symbols.hard_decision, x, scale, alphabet=problem.alphabet)
     return _detection(problem, estimate, iterations, *found)
@@ -43,37 +45,37 @@ def decide_softly(
     problem: Problem,
     estimate: Tensor,
     iterations: Tensor | int,
-    seen: Gaussian[Tensor],
+    cavity: Gaussian[Tensor],
     scale: Tensor | float = 1.0,
 ) -> Detection:
-    """LLRs, times `scale`, for symbols that were `seen` in Gaussian noise.
+    """LLRs, times `scale`, for symbols with this `cavity`.
 
     Each bit is decided by the sign of its LLR, plus its prior's if there is one.
     """
     *found, llr = problem.op.map(
-        symbols.soft_decision, seen, problem.priors, scale, alphabet=problem.alphabet
+        symbols.soft_decision, as_pairs(cavity), problem.priors, scale, alphabet=problem.alphabet
     )
     result = _detection(problem, estimate, iterations, *found)
     result.llr = llr[..., : problem.alphabet.bits_per_symbol]
     return result
 
 
-def with_dc_doubt(
-    problem: Problem, seen: Gaussian[Tensor], faults: Faults[Tensor]
+def with_offset_error(
+    problem: Problem, cavity: Gaussian[Tensor], faults: Faults[Tensor]
 ) -> Gaussian[Tensor]:
-    """`seen`, less sure on the DC tone: an offset cannot be told from what is sent there."""
+    """`cavity`, less sure on the DC tone: an offset cannot be told from what is sent there."""
     op, gains = problem.op, problem.op.gains[..., 0].detach()
     squares = faults.offset.detach()[:, 0].square().mean(-1, keepdim=True)
-    doubt = op.subcarriers * (gains @ squares) / (gains.sum(2, keepdim=True).square() + 1e-20)
+    error = op.subcarriers * (gains @ squares) / (gains.sum(2, keepdim=True).square() + 1e-20)
     first = torch.arange(op.subcarriers, device=gains.device)[:, None] == 0
     return Gaussian(
-        seen.mean, seen.variance + doubt[..., None] * first.expand(-1, 2).to(doubt.dtype)
+        cavity.mean, cavity.variance + error[..., None] * first.expand(-1, 2).to(error.dtype)
     )
 
 
 def report(problem: Problem, faults: Faults[Tensor]) -> Calibration:
     """`faults` in the caller's units. A stuck comparator has half of its signs wrong."""
-    unit, rate = problem.op.unit, 0.5 + faults.trust * (faults.flip_rate - 0.5)
+    unit, rate = problem.op.unit, 0.5 + faults.working * (faults.flip_rate - 0.5)
     found = Calibration(
         rate[:, 0].mean(-1),
         (faults.offset * unit)[:, 0],

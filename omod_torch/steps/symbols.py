@@ -8,12 +8,16 @@ imaginary ones.
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
+from torch import Tensor
+
 from omod_torch.link.constellation import Alphabet, Constellation, Psk, amplitude, label
+from omod_torch.ops.elementwise import run
+from omod_torch.ops.operator import per_frame
 from omod_torch.ops.steps import Math, Real, V
-from omod_torch.runtime.problem import NO_PRIORS, BitPriors, bit_priors  # noqa: F401
+from omod_torch.runtime.problem import NO_PRIORS, BitPriors
+from omod_torch.steps.tune import T
 
 
 class Gaussian(NamedTuple, Generic[V]):
@@ -54,19 +58,20 @@ def _unpaired(xp: Math, priors: BitPriors[Real], alphabet: Alphabet) -> list[Rea
 
 
 def _candidates(
-    xp: Math, seen: Gaussian[Real], alphabet: Alphabet, priors: Sequence[Real]
+    xp: Math, cavity: Gaussian[Real], alphabet: Alphabet, priors: Sequence[Real]
 ) -> list[_Candidate]:
-    sharpness = (1 / math.log(2)) / seen.variance
+    sharpness = (1 / math.log(2)) / cavity.variance
     if isinstance(alphabet, Psk):
-        (real, imag), found = _parts(xp, seen.mean * sharpness), []
+        (real, imag), found = _parts(xp, cavity.mean * sharpness), []
+        # With x² + y² = 1, the squares matter only where the two parts differ in variance.
+        along, across = _parts(xp, sharpness + 0 * cavity.mean)
         for k in range(alphabet.order):
             x, y = alphabet.point(k)
-            found.append(
-                _Candidate(real * x + imag * y, xp.pair(real * 0 + x, y), alphabet.label(k))
-            )
+            metric = real * x + imag * y + (across - along) * (x * x / 2)
+            found.append(_Candidate(metric, xp.pair(real * 0 + x, y), alphabet.label(k)))
     else:
         found = [
-            _Candidate((seen.mean - x / 2) * x * sharpness, x, label(x, alphabet.width))
+            _Candidate((cavity.mean - x / 2) * x * sharpness, x, label(x, alphabet.width))
             for x in _levels(alphabet.width)
         ]
     for bit, prior in enumerate(priors):
@@ -86,10 +91,10 @@ def _weights(xp: Math, candidates: Sequence[_Candidate]) -> tuple[Real, list[Rea
 
 
 def posterior(
-    xp: Math, seen: Gaussian[Real], priors: BitPriors[Real] = NO_PRIORS, *, alphabet: Alphabet
+    xp: Math, cavity: Gaussian[Real], priors: BitPriors[Real] = NO_PRIORS, *, alphabet: Alphabet
 ) -> Gaussian[Real]:
-    """A symbol's mean and variance, given that it was `seen` in Gaussian noise."""
-    candidates = _candidates(xp, seen, alphabet, _unpaired(xp, priors, alphabet))
+    """A symbol's mean and variance, given its `cavity`: the symbol in Gaussian noise."""
+    candidates = _candidates(xp, cavity, alphabet, _unpaired(xp, priors, alphabet))
     pairs = list(zip(_weights(xp, candidates)[1], candidates, strict=True))
     scale = 1 / _sum([weight for weight, _ in pairs])
     mean = _sum([weight * c.point for weight, c in pairs]) * scale
@@ -98,25 +103,45 @@ def posterior(
 
 
 def log_evidence(
-    xp: Math, seen: Gaussian[Real], priors: BitPriors[Real], *, alphabet: Alphabet
+    xp: Math, cavity: Gaussian[Real], priors: BitPriors[Real], *, alphabet: Alphabet
 ) -> Real:
-    """ln Σ_x P(x) exp((seen · x - x² / 2) / variance), up to a term that does not hold `seen`."""
-    best, weights = _weights(xp, _candidates(xp, seen, alphabet, _unpaired(xp, priors, alphabet)))
+    """ln Σ_x P(x) exp((cavity · x - x² / 2) / variance), up to a term that does not hold `cavity`."""
+    best, weights = _weights(xp, _candidates(xp, cavity, alphabet, _unpaired(xp, priors, alphabet)))
     return (best + xp.log2(_sum(weights))) * math.log(2)
 
 
-@dataclass(frozen=True)
-class Discrete:
-    """`posterior` for one constellation, as a constant of a step."""
+class Denoiser(NamedTuple):
+    """EP's step from the symbols' cavity N(r, v) to their posterior ∝ P(s) N(s; r, v)."""
 
     alphabet: Alphabet
+    priors: BitPriors[Tensor] = NO_PRIORS
+    sent: Tensor | None = None
+    """If given, 0 for the symbols that are known to be 0, and 1 for the others."""
 
-    def __call__(self, xp: Math, seen: Gaussian[Real], priors: BitPriors[Real]) -> Gaussian[Real]:
-        return posterior(xp, seen, priors, alphabet=self.alphabet)
+    def __call__(self, cavity: Gaussian[Tensor]) -> Gaussian[Tensor]:
+        found = run(posterior, cavity, self.priors, alphabet=self.alphabet)
+        if self.sent is None:
+            return found
+        return Gaussian(found.mean * self.sent[..., 0], found.variance * self.sent)
+
+    def variance_factor(self, cavity: Gaussian[Tensor], active: Tensor) -> Tensor:
+        """Each frame's mean of E[(r - s)²] / v: one step of EM for a factor on the variance v."""
+        found, count = run(_squared_error, active, cavity, self.priors, alphabet=self.alphabet)
+        return (per_frame(found) + T.prior_symbols) / (per_frame(count) + T.prior_symbols)
 
 
-def _llrs(xp: Math, seen: Gaussian[Real], priors: Sequence[Real], alphabet: Alphabet) -> list[Real]:
-    candidates, llrs = _candidates(xp, seen, alphabet, priors), []
+def _squared_error(
+    xp: Math, active: Real, cavity: Gaussian[Real], priors: BitPriors[Real], *, alphabet: Alphabet
+) -> tuple[Real, Real]:
+    mean, variance = posterior(xp, cavity, priors, alphabet=alphabet)
+    error = cavity.mean - mean
+    return xp.total((error * error + variance) / cavity.variance * active), xp.total(active)
+
+
+def _llrs(
+    xp: Math, cavity: Gaussian[Real], priors: Sequence[Real], alphabet: Alphabet
+) -> list[Real]:
+    candidates, llrs = _candidates(xp, cavity, alphabet, priors), []
     for bit in range(len(candidates[0].label)):
         one, for_one = _weights(xp, [c for c in candidates if c.label[bit]])
         zero, for_zero = _weights(xp, [c for c in candidates if not c.label[bit]])
@@ -138,11 +163,11 @@ def _from_bits(xp: Math, signs: list[Real], alphabet: Alphabet) -> tuple[Real, R
 
 
 def soft_decision(
-    xp: Math, seen: Gaussian[Real], priors: BitPriors[Real], scale: Real, *, alphabet: Alphabet
+    xp: Math, cavity: Gaussian[Real], priors: BitPriors[Real], scale: Real, *, alphabet: Alphabet
 ) -> tuple[Real, Real, Real]:
     """The point, its label, and `scale` times the extrinsic LLRs. Each bit is decided alone."""
     known = _unpaired(xp, priors, alphabet)
-    llrs = _llrs(xp, seen, known, alphabet)
+    llrs = _llrs(xp, cavity, known, alphabet)
     if not known:
         extrinsic = [llr * scale for llr in llrs]
     else:

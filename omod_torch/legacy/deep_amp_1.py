@@ -11,19 +11,23 @@ With v the symbols' posterior variance, per real dimension:
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
+from omod_torch.detectors.deep_amp import DeepAMP, Scalar
+from omod_torch.legacy.revisions import revision_of
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops import likelihood
 from omod_torch.ops.operator import Matrices, Samples, per_frame
 from omod_torch.ops.steps import Math, Real, V
-from omod_torch.unfolding import symbols
-from omod_torch.unfolding.network import Weights
-from omod_torch.unfolding.prepared import Prepared
-from omod_torch.unfolding.symbols import BitPriors, Gaussian
+from omod_torch.runtime.problem import Problem
+from omod_torch.steps import symbols
+from omod_torch.steps.fit import Habits
+from omod_torch.steps.symbols import BitPriors, Gaussian
+from omod_torch.unfolding.network import Readout, Weights
+from omod_torch.unfolding.prepared import Prepared, Unconditioned
 
 PARAMETERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
     "spread": (0.0, torch.exp),
@@ -81,7 +85,7 @@ class State(NamedTuple):
 
 
 def start(problem: Prepared) -> State:
-    op, gram = problem.op, problem.metric.gram
+    op, gram = problem.op, problem.weighted.matrices
     diagonal, zeros = gram.diagonal(), op.zeros()
     ridge = _RIDGE * diagonal.sum((2, 3), keepdim=True) / (2 * op.used) + 1e-9
     inverse, power = gram.inverse(ridge, shared=True), torch.full_like(op.unit, problem.spread**2)
@@ -148,3 +152,29 @@ def _update(
     seen = Gaussian(r, (direct + w.mix * channel.inverse_diagonal) * noise)
     s, variance = symbols.posterior(xp, seen, priors, alphabet=alphabet)
     return s, seen, xp.total(channel.diagonal * variance)
+
+
+@revision_of(DeepAMP, 1)
+class First:
+    def scalars(self: Any) -> dict[str, Scalar]:
+        return {name: Scalar(*rest) for name, rest in PARAMETERS.items()}
+
+    def declare(self: Any) -> None:
+        self.declare_rows()
+        self.forget("overlap")
+        self.compact, self.habits = False, Habits(error=0.6)
+
+    def prepare(self: Any, problem: Problem) -> Prepared:
+        return Unconditioned(problem, self.noise_floor())
+
+    def overlap_of(self: Any, state: State) -> float:
+        return 0.0
+
+    def start(self: Any, problem: Prepared) -> State:
+        return start(problem)
+
+    def layer(self: Any, problem: Prepared, state: State, weights: Weights) -> State:
+        return layer(problem, state, weights)
+
+    def readout(self: Any, problem: Prepared, state: State) -> Readout:
+        return Readout(state.s, state.seen)

@@ -1,4 +1,4 @@
-"""The parts of expectation propagation. Variances are per real dimension.
+"""`omod_torch.unfolding.messages`, as it was exported. Variances are per real dimension.
 
 Three parties exchange Gaussian messages: the likelihood of the codes, in time; one linear
 estimate per subcarrier; and the symbols' prior. The likelihood's message is held as a parabola
@@ -6,43 +6,28 @@ around the latest estimate: its gradient there, and a precision for each antenna
 are a factor times `weights`, so the Gram matrix changes only when the weights do.
 """
 
-import math
 from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
+from omod_torch.legacy import faults
+from omod_torch.legacy.faults import Comparator, Evidence, Faults
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.operator import Matrices, Operator, Samples, Solution, Spent, per_frame
 from omod_torch.ops.steps import Math, Real, V
-from omod_torch.runtime.stopping import overwrite
+from omod_torch.runtime.states import overwrite
 from omod_torch.simd import recording
-from omod_torch.unfolding import faults
-from omod_torch.unfolding.faults import Comparator, Evidence, Faults
-from omod_torch.unfolding.m_steps import ridge
-from omod_torch.unfolding.symbols import BitPriors, Gaussian, posterior
+from omod_torch.steps.antennas import one_bit_slope as one_bit_slope
+from omod_torch.steps.bussgang import bussgang as bussgang
+from omod_torch.steps.lmmse import shift_limits
+from omod_torch.steps.symbols import BitPriors, Gaussian, posterior
 
 # A prior is never taken as more precise than this many times the observation, or rounding
 # would swallow what the observation adds.
 _MOST_PRECISE = 1e3
 _MOST_LEVERAGE = 0.98
 _PRIOR_SYMBOLS = 100.0
-
-
-def one_bit_slope(deviation: Tensor, spread: Tensor | float) -> Tensor:
-    """The mean of -ψ' where p has the standard deviation `spread`, and the noise `deviation`."""
-    return (2 / math.pi) * (1 + 0.78 * (spread / deviation).square()).rsqrt()
-
-
-def bussgang(op: Operator, sigma: Tensor, power: float) -> tuple[Tensor, Tensor]:
-    """The ADC as a gain and white distortion, for a signal of this `power` at every antenna.
-
-    Returns Aᴴ r and the variance of the noise, for r = A s + noise.
-    """
-    total = sigma.square() + power
-    score, slope = op.message(None, total.sqrt())
-    slope = slope.clamp(1e-4, 1 - 1e-4)
-    return score * (total.sqrt() / slope), total / slope - power
 
 
 class Metric(NamedTuple):
@@ -55,12 +40,6 @@ class Metric(NamedTuple):
     """Each user's range of shifts in which an LMMSE is accurate."""
     reach: Tensor
     """`[B, M, N]` how each user's uncertainty spreads over the antennas."""
-
-
-def shift_limits(gram: Matrices, diagonal: Tensor) -> tuple[Tensor, Tensor]:
-    """Each user's range of shifts in which an LMMSE is accurate, from its mean `diagonal`."""
-    least = ridge(gram)
-    return least, torch.maximum(_MOST_PRECISE * diagonal, least)
 
 
 def metric(op: Operator, weights: Tensor) -> Metric:
@@ -269,7 +248,22 @@ def _pose(
 def lmmse(
     op: Operator, seen: Observation, held: Metric, factor: Tensor, prior: Gaussian[Tensor]
 ) -> Linear[Tensor]:
-    """One N×N estimate per subcarrier."""
+    """One N×N estimate per subcarrier. It is complex, so both parts need the same variance."""
+    v = prior.variance
+    readable = not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
+    if readable and isinstance(v, Tensor) and v.ndim and v.shape[-1] == 2 and not v.is_meta:  # noqa: SIM102
+        if recording.happens((v[..., 0] - v[..., 1]).abs() > 1e-3 * v[..., 0]):
+            raise ValueError(
+                "lmmse needs one variance for the real and the imaginary part of each symbol: "
+                "pass their mean"
+            )
+    return circular_lmmse(op, seen, held, factor, prior)
+
+
+def circular_lmmse(
+    op: Operator, seen: Observation, held: Metric, factor: Tensor, prior: Gaussian[Tensor]
+) -> Linear[Tensor]:
+    """`lmmse`, without its check."""
     shift, pull = op.map(_pose, prior, seen.s, seen.gradient, factor, held.least, held.most)
     solved: Solution[Tensor] = held.gram.solve(shift, pull)
     return Linear(seen.s, *solved, shift, factor)

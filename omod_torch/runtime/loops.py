@@ -1,64 +1,22 @@
-"""Loops in which each frame stops on its own, and the records of a trace.
+"""Loops in which each frame stops on its own.
 
-A loop's body is a function from a state to the next one. A state is a tensor with the frames along
-its first axis, samples, matrices, or a named tuple of such. The same body runs in Python, which
-drops the finished frames, or inside a recording.
+A loop's body is a function from a state to the next one, and to which frames are done. The same
+body runs in Python, which drops the finished frames, or inside a recording.
 """
 
-import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from omod_torch.runtime.result import Trace
+from omod_torch.runtime.states import State, overwrite, rebuilt, take, tensors_of, where
 from omod_torch.simd import recording
 from omod_torch.simd.lowering import Unrecordable, look_up
 
 Given = TypeVar("Given")
-State = TypeVar("State")
 _LONGEST_TABLE = 20_000
 _FIRST_BUDGET = 6
-
-
-def take(state: Any, keep: Tensor) -> Any:
-    """The frames `keep` of a tensor, an operator, an M-step, or a named tuple of such."""
-    if isinstance(state, Tensor):
-        return state.index_select(0, keep)
-    if isinstance(state, tuple):
-        return type(state)(*(take(part, keep) for part in state))
-    return None if state is None else state[keep]
-
-
-def _tensors(state: Any) -> Iterator[Tensor]:
-    if isinstance(state, Tensor):
-        yield state
-    elif hasattr(state, "data"):
-        yield state.data
-    elif state is not None:
-        for part in state:
-            yield from _tensors(part)
-
-
-def _rebuilt(state: Any, tensors: Iterator[Tensor]) -> Any:
-    if isinstance(state, tuple):
-        return type(state)(*[_rebuilt(part, tensors) for part in state])
-    if state is None or isinstance(state, Tensor):
-        return state if state is None else next(tensors)
-    state = copy.copy(state)
-    state.data = next(tensors)
-    return state
-
-
-def overwrite(old: Any, new: Any) -> None:
-    """Put the values of the state `new` in the memory of `old`."""
-    pairs = [(a, b) for a, b in zip(_tensors(old), _tensors(new), strict=True) if a is not b]
-    targets = {a.untyped_storage().data_ptr() for a, _ in pairs}
-    # A value that merely moves to another field is copied before anything can replace it.
-    pairs.sort(key=lambda pair: pair[1].untyped_storage().data_ptr() not in targets)
-    for target, value in pairs:
-        target.copy_(value)
 
 
 class Turn:
@@ -77,17 +35,23 @@ class Turn:
 
     def repeat(
         self, body: Callable[[State, "Turn"], tuple[State, Tensor]], state: State, limit: int
-    ) -> State:
-        """An inner loop. `body` also says which frames are still busy, and holds the others."""
+    ) -> tuple[Tensor, State]:
+        """An inner loop, with the results of `iterate`. A recording must hold one frame.
+
+        Frames end within a turn or two of each other, so holding one beats dropping it.
+        """
         if recording.active() is not None:
-            return _recorded(body, state, 1, limit)[1]
-        for k in range(1, min(self._budget or limit, limit) + 1):
-            state, busy = body(state, Turn(k))
-            if self._budget is not None:
-                self.needed = self.needed + (k == 1) + (busy.flatten() & (k < limit)).long()
-            elif not busy.any():
+            number, state = _recorded(body, state, 1, limit)
+            return number.expand(1), state
+        state, done = body(state, Turn(1))
+        turns = torch.ones_like(done := done.flatten(), dtype=torch.int64)
+        for k in range(2, min(self._budget or limit, limit) + 1):
+            if self._budget is None and done.all():
                 break
-        return state
+            new, ending = body(state, Turn(k))
+            state, turns, done = where(done, state, new), turns + ~done, done | ending.flatten()
+        self.needed = turns + (~done & (turns < limit))
+        return turns, state
 
 
 def _recorded(
@@ -97,14 +61,14 @@ def _recorded(
     if made is None or limit > _LONGEST_TABLE:
         raise Unrecordable("a loop with no practical limit")
     number = torch.full((), first - 1, dtype=torch.int64, device="cpu")
-    state = _rebuilt(
-        state, (x.clone(memory_format=torch.contiguous_format) for x in _tensors(state))
+    state = rebuilt(
+        state, (x.clone(memory_format=torch.contiguous_format) for x in tensors_of(state))
     )
     with made.loop() as again:
         number.copy_(number + 1)
-        new, busy = body(state, Turn(number, limit))
+        new, done = body(state, Turn(number, limit))
         overwrite(state, new)
-        again(busy & (number < limit))
+        again(~done & (number < limit))
     return number, state
 
 
@@ -126,17 +90,14 @@ def iterate(
         watch: is called after each turn, with the numbers of the frames that ran.
         patience: turns between two waits for the device. Meanwhile finished frames are held.
     """
-    like = next(_tensors(state))
+    like = next(tensors_of(state))
     index = torch.arange(len(like), device=like.device)
     if not turns:
         return torch.full_like(index, turns.start - 1), result(state)
     if recording.active() is not None:
-
-        def turned(old: State, turn: Turn) -> tuple[State, Tensor]:
-            new, done = body(given, old, turn)
-            return new, ~done
-
-        number, state = _recorded(turned, state, turns.start, turns[-1])
+        number, state = _recorded(
+            lambda old, turn: body(given, old, turn), state, turns.start, turns[-1]
+        )
         return number.expand(len(like)), result(state)
 
     finished, budget, patience = [], _FIRST_BUDGET, 1 if watch else patience
@@ -149,7 +110,7 @@ def iterate(
             state, done, last, count, budget = _unwatched(body, given, state, stretch, budget)
         if watch is not None:
             watch(given, state, index)
-        columns = [index, last, *_tensors(found := result(state))]
+        columns = [index, last, *tensors_of(found := result(state))]
         if count == len(index) or start + patience >= turns.stop:
             finished.append(columns)
             break
@@ -161,7 +122,7 @@ def iterate(
         columns = [torch.cat(parts) for parts in zip(*finished, strict=True)]
         order = columns[0].argsort()
         columns = [column.index_select(0, order) for column in columns]
-    return columns[1], _rebuilt(found, iter(columns[2:]))
+    return columns[1], rebuilt(found, iter(columns[2:]))
 
 
 def _unwatched(
@@ -175,45 +136,15 @@ def _unwatched(
 
     Returns the state, which frames are done, their last turns, how many they are, and a new budget.
     """
-    like = next(_tensors(start))
+    like = next(tensors_of(start))
     zeros = torch.zeros(len(like), dtype=torch.int64, device=like.device)
     while True:
         state, done, last, needed = start, zeros > 0, zeros, zeros
         for k in turns:
             new, ending = body(given, state, turn := Turn(k, budget=budget))
-            pairs = zip(_tensors(state), _tensors(new), strict=True)
-            held = (torch.where(done.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
-            state, last = _rebuilt(state, held), torch.where(done, last, k)
+            state, last = where(done, state, new), torch.where(done, last, k)
             needed, done = needed.maximum(~done * turn.needed), done | ending.flatten()
         most, count = divmod(int(needed.max() * (len(done) + 1) + done.sum()), len(done) + 1)
         if most <= budget:
             return state, done, last, count, most + most // 2 + 1
         budget *= 3
-
-
-class Recorder:
-    """Builds a `Trace`."""
-
-    def __init__(self, start: Tensor, keep_iterates: bool = False) -> None:
-        self.state, self.objective = start.detach(), start.new_zeros(len(start))
-        self.rows: list[tuple[Tensor, Tensor, Tensor]] = []
-        self.iterates: list[Tensor] | None = [] if keep_iterates else None
-
-    def add(
-        self, s: Tensor, objective: Tensor, inner: Tensor | int = 0, index: Any = slice(None)
-    ) -> None:
-        """Record the iterate `s` of the frames in `index`."""
-        previous, self.state, self.objective = (
-            self.state,
-            self.state.clone(),
-            self.objective.clone(),
-        )
-        self.state[index], self.objective[index] = s.detach(), objective.detach()
-        counts = torch.zeros_like(self.objective, dtype=torch.int64)
-        counts[index] = inner
-        self.rows.append((self.objective, (self.state - previous).flatten(1).norm(dim=1), counts))
-        if self.iterates is not None:
-            self.iterates.append(self.state)
-
-    def trace(self) -> Trace:
-        return Trace(*(torch.stack(column, dim=-1) for column in zip(*self.rows, strict=True)))

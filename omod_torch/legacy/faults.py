@@ -1,4 +1,4 @@
-"""What a frame shows of its own hardware: wrong signs, offsets, stuck comparators and the noise.
+"""`omod_torch.unfolding.faults`, as it was exported.
 
 The likelihood of a code q at a comparator with the offset b and the flip rate e is
 
@@ -8,14 +8,13 @@ Each rate and offset is shrunk toward what the whole array shows, unless it stan
 sound array pays next to nothing for the freedom, and one broken antenna is still found.
 """
 
-from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
 from omod_torch.ops import likelihood
-from omod_torch.ops.operator import Operator
+from omod_torch.ops.operator import Grouping, Operator
 from omod_torch.ops.steps import Math, Real, V
 
 FIRST_FLIP_RATE = 3e-3
@@ -103,20 +102,6 @@ def weigh(xp: Math, p: Real, q: Real, at: Comparator[Real], top: int) -> Evidenc
         agreement,
         agreement * agreement,
     )
-
-
-class Grouping(NamedTuple):
-    """Which of an operator's samples come from one comparator."""
-
-    gather: Callable[[Tensor], Tensor]
-    """Sums values `[B, 1, M, parts]` over each real comparator."""
-    spread: Callable[[Tensor], Tensor]
-    """Hands back a value of each real comparator, or of each array."""
-    alone: bool = False
-    """Whether both leave every value as it is."""
-
-    def handed_back(self, known: "Faults[Tensor]") -> "Faults[Tensor]":
-        return Faults(*[self.spread(x) for x in known])
 
 
 def _unchanged(x: Tensor) -> Tensor:

@@ -1,0 +1,56 @@
+"""DIEM with the weights that the paper's authors published."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from omod_torch.detectors.diem import DIEM, State
+from omod_torch.runtime.problem import Problem
+from omod_torch.steps.fit import Habits
+from omod_torch.unfolding.prepared import Prepared, Unconditioned
+
+
+class PublishedDIEM(DIEM):
+    """Algorithm 2 as its authors ran it: on h / √W, with 1e-10 added to Φ, and no soft output.
+
+    The weights fit only the size, the W and the scale of h that they were trained for.
+    """
+
+    name = "published_diem"
+    soft_output, recordable = False, True
+    floor = 1e-10
+    revision = 1
+
+    def __init__(
+        self,
+        qam: int,
+        *,
+        layers: int = 20,
+        hold_snr_db: None = None,
+        rescale: bool = True,
+        **common: Any,
+    ) -> None:
+        super().__init__(qam, layers=layers, rescale=rescale, revision=1, **common)
+        if self.adc_bits != 1:
+            raise ValueError("The published weights are for one-bit ADCs only")
+        self.hold_snr_db = None
+
+    def declare(self) -> None:
+        self.forget("alpha", "beta", "gamma", "eta", "llr_scale")
+        self.weights = nn.Parameter(torch.zeros(4, self.layers, dtype=torch.float64))
+        self.compact, self.habits = False, Habits(error=0.6)
+
+    def table(self) -> dict[str, Tensor]:
+        return dict(zip(("alpha", "beta", "gamma", "eta"), self.weights.unbind(), strict=True))
+
+    def exported(self) -> dict[str, Tensor]:
+        return self.table()
+
+    def prepare(self, problem: Problem) -> Prepared:
+        return Unconditioned(problem)
+
+    def start(self, problem: Prepared) -> State:
+        unit, zero = problem.op.unit[..., 0] / math.sqrt(problem.op.subcarriers), problem.origin
+        return State(zero, zero, zero, 1 / unit, unit.square())

@@ -1,0 +1,58 @@
+"""The warning about frames whose answer does not fit the signs."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from torch import Tensor
+
+
+class MismatchWarning(UserWarning):
+    """A detector's answer does not fit the signs, so its inputs or its assumptions are wrong."""
+
+
+CAUSES = {
+    1: "q does not fit the channel: the answer explains far fewer signs than h and noise_var "
+    "imply. Check whether h is conjugated, has its tones centred or reversed, lacks its imaginary "
+    "part or belongs to other frames; whether q still has a cyclic prefix; and the noise level",
+    2: "the answer fits the signs far worse than this detector's do on a sound link. An antenna "
+    "may be stuck, inverted or offset, the noise may be stronger than stated, or the detector may "
+    "have gone astray on this channel. 'ep' mends such faults, and its result.calibration shows "
+    "them; if 'ep' is the one that says this, check h and noise_var",
+    3: "q does not fit the noise level: it shows far more signal than that allows. h must be the "
+    "unnormalised DFT of the taps, and noise_var the variance of the complex noise",
+    4: "what the detector learned of the hardware is implausible: a third of the antennas broken, "
+    "or far more noise than was stated. Check h, the order of the antennas and noise_var; "
+    "result.calibration has the figures",
+    5: "a slot gave no answer, and its LLRs are 0: nearly all of its codes are equal, as when the radio is silent, or "
+    "they fit no channel",
+}
+NO_ANSWER = 5
+
+
+_collector: ContextVar[Counter[int] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collected() -> Iterator[Counter[int]]:
+    """Count the suspect frames by their cause, in place of a warning for each call."""
+    causes: Counter[int] = Counter()
+    token = _collector.set(causes)
+    try:
+        yield causes
+    finally:
+        _collector.reset(token)
+
+
+def warn(name: str, causes: Sequence[Tensor]) -> None:
+    """One warning, for the most common of `causes`."""
+    if not (found := Counter([cause for part in causes for cause in part.tolist() if cause])):
+        return
+    if (collector := _collector.get()) is not None:
+        collector.update(found)
+    else:
+        cause = CAUSES[found.most_common(1)[0][0]]
+        message = f"{name} doubts the frames marked in result.suspect: {cause}."
+        warnings.warn(message, MismatchWarning, stacklevel=6)

@@ -1,0 +1,83 @@
+"""States of many frames: tensors with the frames first, samples, matrices, or named tuples of such.
+
+Any other field of a tuple is a constant.
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from omod_torch.simd import recording
+
+State = TypeVar("State")
+
+
+def take(state: Any, keep: Tensor) -> Any:
+    """The frames `keep` of a state, or of an operator."""
+    if isinstance(state, Tensor):
+        return state.index_select(0, keep)
+    if isinstance(state, tuple):
+        return type(state)(*(take(part, keep) for part in state))
+    return state[keep] if hasattr(state, "__getitem__") else state
+
+
+def tensors_of(state: Any) -> Iterator[Tensor]:
+    if isinstance(state, Tensor):
+        yield state
+    elif hasattr(state, "data"):
+        yield state.data
+    elif isinstance(state, tuple):
+        for part in state:
+            yield from tensors_of(part)
+
+
+def rebuilt(state: Any, tensors: Iterator[Tensor]) -> Any:
+    if isinstance(state, tuple):
+        return type(state)(*[rebuilt(part, tensors) for part in state])
+    if isinstance(state, Tensor):
+        return next(tensors)
+    if not hasattr(state, "data"):
+        return state
+    state = copy.copy(state)
+    state.data = next(tensors)
+    return state
+
+
+def overwrite(old: Any, new: Any) -> None:
+    """Put the values of the state `new` in the memory of `old`."""
+    pairs = [(a, b) for a, b in zip(tensors_of(old), tensors_of(new), strict=True) if a is not b]
+    targets = {a.untyped_storage().data_ptr() for a, _ in pairs}
+    # A value that merely moves to another field is copied before anything can replace it.
+    pairs.sort(key=lambda pair: pair[1].untyped_storage().data_ptr() not in targets)
+    for target, value in pairs:
+        target.copy_(value)
+
+
+def where(chosen: Tensor, a: State, b: State) -> State:
+    """The state `a` for the `chosen` frames, and `b` for the others."""
+    pairs = zip(tensors_of(a), tensors_of(b), strict=True)
+    return rebuilt(a, (torch.where(chosen.view(-1, *[1] * (x.ndim - 1)), x, y) for x, y in pairs))
+
+
+def renewed(old: State, wanted: Tensor, make: Callable[..., State], *given: Any) -> State:
+    """`old`, with `make(*given)` for the frames that are `wanted`. Only those pay for it.
+
+    In a recording, `old` must be a loop's own state.
+    """
+    if (made := recording.active()) is not None:  # of one channel
+        with made.only_if(wanted):
+            overwrite(old, make(*given))
+        return old
+    frames = wanted.flatten().nonzero()[:, 0]
+    if len(frames) in (0, len(wanted)):
+        return make(*given) if len(frames) else old
+    return _replaced(old, frames, make(*[take(x, frames) for x in given]))
+
+
+def _replaced(old: Any, frames: Tensor, new: Any) -> Any:
+    if isinstance(old, tuple):
+        return type(old)(*[_replaced(a, frames, b) for a, b in zip(old, new, strict=True)])
+    return old.index_copy(0, frames, new) if isinstance(old, Tensor) else old.replaced(frames, new)

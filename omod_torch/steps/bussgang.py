@@ -1,0 +1,16 @@
+"""The ADC as a linear system (Bussgang, 1952)."""
+
+from torch import Tensor
+
+from omod_torch.ops.operator import Operator
+
+
+def bussgang(op: Operator, sigma: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    """The ADC as a gain and white distortion, for a signal of this `power` at every antenna.
+
+    Returns Aᴴ r and the variance of the noise, for r = A s + noise.
+    """
+    total = sigma.square() + power
+    score, slope = op.message(None, total.sqrt())
+    slope = slope.clamp(1e-4, 1 - 1e-4)
+    return score * (total.sqrt() / slope), total / slope - power

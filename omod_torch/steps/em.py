@@ -1,0 +1,109 @@
+"""The steps that Algorithms 1 and 2 of the paper share: E-step, gradient step and extrapolation.
+
+The paper is Shao, Ma, Liu and Huang, "Accelerated and Deep Expectation Maximization for One-Bit
+MIMO-OFDM Detection". With A = Fᴴ H and G = Hᴴ H, its model is q = sign(A s + noise).
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from omod_torch.ops.elementwise import elementwise
+from omod_torch.ops.operator import Operator, per_frame
+from omod_torch.ops.steps import Math, Real
+
+
+class Model(Protocol):
+    """What these steps ask of a problem. A network's `Prepared` problem is one."""
+
+    @property
+    def sigma(self) -> Tensor:
+        """σ, the noise's standard deviation per real dimension."""
+
+    def score(self, s: Tensor, floor: Any = None) -> Tensor:
+        """Hᴴ F (q ⊙ ψ(q ⊙ Fᴴ H s / σ)), in one pass over the channel."""
+
+    def gram(self, s: Tensor) -> Tensor:
+        """G s."""
+
+
+class PaperModel(NamedTuple):
+    """The paper's model on any operator: all antennas alike, and every comparator sound."""
+
+    op: Operator
+    sigma: Tensor
+
+    def score(self, s: Tensor, floor: None = None) -> Tensor:
+        return self.op.score(s, self.sigma)
+
+    def gram(self, s: Tensor) -> Tensor:
+        return self.op.gram.times(s)
+
+
+class Target(NamedTuple):
+    """The E-step's result Hᴴ ř = G anchor + excess. In this form a gradient takes one product."""
+
+    anchor: Tensor
+    excess: Tensor
+
+
+def e_step(
+    problem: Model, s: Tensor, loading: Tensor | float | None = None, floor: Any = None
+) -> Target:
+    """Hᴴ ř, where r = E[ADC input | q, s]. Algorithm 1, lines 4 to 8; Algorithm 2, lines 3 to 7.
+
+        z = Fᴴ H s
+        ζ = (σ + β) q ⊙ ψ(q ⊙ z / σ)
+        r = z + ζ,  so  Hᴴ F r = G s + Hᴴ F ζ
+
+    Args:
+        loading: Algorithm 2's β.
+        floor: is added to Φ inside ψ = φ / Φ.
+    """
+    gain = problem.sigma if loading is None else problem.sigma + loading
+    return Target(s, gain * problem.score(s, floor))
+
+
+def gradient(problem: Model, s: Tensor, target: Target) -> Tensor:
+    """g = G s - Hᴴ ř, the gradient of ½ ‖ř - H s‖². Algorithm 1, line 11; Algorithm 2, line 8."""
+    if s is target.anchor:
+        return -target.excess
+    return problem.gram(s - target.anchor) - target.excess
+
+
+@elementwise
+def gradient_step(xp: Math, s: Real, g: Real, eta: Real) -> Real:
+    """s - η g: the argument of the prox in Algorithm 1, line 12, and of Ω in Algorithm 2, line 9."""
+    return s - eta * g
+
+
+@elementwise
+def extrapolate(xp: Math, s: Real, previous: Real, alpha: Real) -> Real:
+    """s + α (s - previous). Algorithm 1, lines 13 and 19; Algorithm 2, line 10."""
+    return s + alpha * (s - previous)
+
+
+def has_converged(s: Tensor, previous: Tensor, tol: float) -> Tensor:
+    """The paper's stopping rule, ‖s - previous‖ <= tol ‖previous‖, for each frame."""
+    return per_frame(_surplus(s, previous, tol * tol)) <= 0
+
+
+@elementwise
+def _surplus(xp: Math, s: Real, previous: Real, tol_squared: Real) -> Real:
+    return xp.total((s - previous) * (s - previous) - tol_squared * previous * previous)
+
+
+@functools.cache
+def _momenta(count: int) -> list[float]:
+    t = list(
+        itertools.accumulate(range(count), lambda t, _: 0.5 + math.sqrt(0.25 + t * t), initial=1.0)
+    )
+    return [0.0, *((before - 1) / after for before, after in itertools.pairwise(t))]
+
+
+def momentum(k: int) -> float:
+    """FISTA's α_k = (t_(k-1) - 1) / t_k, where t_0 = 1 and t_k = (1 + √(1 + 4 t_(k-1)²)) / 2."""
+    return _momenta(2 ** k.bit_length())[k]

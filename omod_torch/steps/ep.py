@@ -1,0 +1,85 @@
+"""One iteration of expectation propagation for q = ADC(A s + noise) (Minka, 2001).
+
+The posterior of s is approximated by a Gaussian: the product of a site for the likelihood of each
+sample of z = A s, and a site for the prior of each unknown. An iteration renews the first kind, and
+then the second. `ep`, `deep_amp`, the regression, the channel estimator and the receiver all run it,
+each with its own linear model, denoiser and damping.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from omod_torch.ops.operator import Operator
+from omod_torch.steps.faults import Faults, Statistics
+from omod_torch.steps.sites import (
+    Cavity,
+    Damping,
+    LikelihoodSite,
+    likelihood_site,
+    prior_site,
+    tilt,
+)
+from omod_torch.steps.symbols import Gaussian
+
+Learn = Callable[[Operator, Statistics[Tensor], Tensor, Faults[Tensor]], Faults[Tensor]]
+
+
+class Factors(NamedTuple):
+    """The true factors of the posterior: the likelihood of the codes, and the unknowns' prior."""
+
+    op: Operator
+    power: Tensor
+    """The signal's variance at each comparator."""
+    denoise: Callable[[Gaussian[Tensor]], Gaussian[Tensor]]
+    """From the unknowns' cavity to their posterior."""
+    active: Tensor
+    """1 for each unknown, but 0 on unused tones."""
+    circular: bool = True
+    """Whether the real and the imaginary part of an unknown share their variance."""
+
+    def prior_site(self, old: "State", damping: Damping) -> Gaussian[Tensor]:
+        return prior_site(old.posterior, old.cavity, old.prior, self.active, damping, self.circular)
+
+
+class State(NamedTuple):
+    """Before the first iteration, the last three are None."""
+
+    linear: Any
+    """A `lmmse.LinearModel`. It holds the precisions of the likelihood's sites."""
+    prior: Gaussian[Tensor]
+    """The prior's sites."""
+    faults: Faults[Tensor]
+    site: LikelihoodSite = None  # type: ignore[assignment]
+    cavity: Gaussian[Tensor] = None  # type: ignore[assignment]
+    """Each unknown as the codes and the other unknowns show it."""
+    posterior: Gaussian[Tensor] = None  # type: ignore[assignment]
+    """That, times its true prior."""
+
+    def summary(self) -> "State":
+        """Without what is large: `linear` is just the precisions, and the site just Aᴴ η."""
+        return self._replace(linear=self.linear.precision, site=self.site._replace(eta=None))
+
+
+def iterate(factors: Factors, old: State, damping: Damping, learn: Learn | None = None) -> State:
+    """The next state. Without `learn`, the hardware's faults stay as they are."""
+    op, power, faults = factors.op, factors.power, old.faults
+
+    # 1. The prior's sites, and through the linear model the cavity of z.
+    if old.site is None:
+        prior, z = old.prior, Cavity(None, power, 0 * power)
+    else:
+        prior = factors.prior_site(old, damping)
+        z = old.linear.cavity_of_z(op, old.site, prior)
+
+    # 2. The likelihood's sites.
+    tilted = tilt(op, z, old.site, faults, power, damping.likelihood, learn is not None)
+    linear = old.linear.with_precision(op, tilted.precision)
+    site = likelihood_site(op, tilted, linear.precision)
+    if learn is not None:
+        faults = learn(op, tilted.statistics, z.variance, faults)
+
+    # 3. Through the linear model the cavity of s, and its posterior.
+    cavity = linear.cavity_of_s(op, site, prior)
+    return State(linear, prior, faults, site, cavity, factors.denoise(cavity))

@@ -1,0 +1,167 @@
+"""The test of whether an answer fits the signs. It needs no sent symbols, and half a pass.
+
+With z the samples that the answer implies, the misfit is the share of Σ z² that lies on wrong
+signs. That does not depend on the answer's scale. If z and the ADC's input are Gaussian with the
+correlation cos θ, its mean is (θ - sin θ cos θ) / π: 0 for a perfect answer without noise, and 1/2
+for an unrelated one. Each limit below is such a mean, plus what chance adds over the frame's signs.
+"""
+
+import math
+from typing import Generic, NamedTuple
+
+import torch
+from torch import Tensor
+
+from omod_torch.ops.steps import Math, Real, V
+from omod_torch.runtime.mismatch import CAUSES, MismatchWarning, collected, warn  # noqa: F401
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.result import Detection
+
+FALSE_ALARMS = 1e-3
+"""The most that chance adds to the rate of suspect frames on a sound link, for each cause."""
+_NOISE_SLACK = 2.5  # the noise may be 4 dB stronger than it is thought to be
+
+
+class Habits(NamedTuple):
+    """How well a detector's answers fit when all is well."""
+
+    error: float = 1.5
+    """The share of the signal's power that they may miss, per user per antenna."""
+    wrong_signs: float = 0.0
+    """The share of faulty signs that it shrugs off without finding them."""
+    learns_noise: bool = False
+    """Whether it learns the noise level and the flip rates, and so reports a calibration."""
+
+
+class Verdict(NamedTuple):
+    cause: Tensor
+    """`[B]` a key of `CAUSES`, or 0."""
+    most_llr: Tensor
+    """`[B]` the largest magnitude that an LLR deserves."""
+
+
+class _Known(NamedTuple, Generic[V]):
+    """Per comparator, or per frame."""
+
+    power: V
+    stated: V
+    noise: V
+    flip_rate: V
+    offset: V
+
+
+def _signs(xp: Math, z: Real, q: Real, offset: Real) -> tuple[None, Real, Real]:
+    z = z + offset
+    return None, xp.total(xp.where(z * q < 0, z * z, 0.0)), xp.total(z * z)
+
+
+def _misfit(xp: Math, share: Real) -> Real:
+    """The mean misfit where cos² θ = `share`, to within 1%."""
+    cos = xp.sqrt(xp.clamp_max(share, 1.0))
+    return (1 - cos) * xp.sqrt(1 - cos) * (0.6 - 0.1 * (1 - cos))
+
+
+def _chance(misfit: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
+    """How far below and above its mean the `misfit` of so many `signs` lies by chance.
+
+    One sign's term has the variance v = 6.8 misfit^(5/3), up to 3/4, and an exponential tail of the
+    scale c = 5.7 misfit^(2/3), up to 1. These are Bernstein's bounds, for the rate `FALSE_ALARMS`.
+    """
+    odds, misfit = -math.log(FALSE_ALARMS) / signs, misfit.clamp_min(1e-4)
+    below = (2 * odds * (6.8 * misfit ** (5 / 3)).clamp_max(0.75)).sqrt()
+    return below, below + odds * (5.7 * misfit ** (2 / 3)).clamp_max(1)
+
+
+class _Sums(NamedTuple, Generic[V]):
+    """Over the comparators, each weighted by the signal's share in its input."""
+
+    weight: V
+    weight_squared: V
+    sound: V
+    """The weights, less those of comparators with many wrong signs."""
+    energy: V
+    """Σ z², in units of each comparator's power."""
+    found: V
+    """The part of that on wrong signs."""
+    mended: V
+    """`found`, less what the flip rates explain; weighted as `sound`."""
+    matched: V
+    """The misfit of the sent symbols."""
+    related: V
+    """The one beyond which q has little to do with h."""
+    good: V
+    """The limit of `mended`."""
+    best: V
+    """What no answer can beat at the stated noise level."""
+
+
+def _sums(
+    xp: Math, wrong: Real, energy: Real, known: _Known[Real], load: Real, own: Real
+) -> _Sums[Real]:
+    power = known.power + 1e-12
+    stated, learned = power / (power + known.stated), power / (power + _NOISE_SLACK * known.noise)
+    wrong, energy = (x / (power + known.offset * known.offset) for x in (wrong, energy))
+    polarity = 1 - 2 * known.flip_rate
+    # Values of cos² θ. Any answer also fits some of the noise: its unknowns' share in the samples.
+    good = learned * (1 - own) + xp.clamp_max(load, 0.25) * (1 - learned)
+    related = 0.35 * stated + xp.clamp_max(load, 0.25) * (1 - stated)
+    terms = (
+        1.0,
+        stated,
+        polarity * polarity,
+        energy,
+        xp.where(polarity < 0, energy - wrong, wrong),
+        polarity * (wrong - known.flip_rate * energy),
+        _misfit(xp, stated),
+        _misfit(xp, related),
+        polarity * polarity * _misfit(xp, good),
+        _misfit(xp, _NOISE_SLACK * (stated + load)),
+    )
+    return _Sums(*[xp.total(stated * term) for term in terms])
+
+
+def _known(problem: Problem, result: Detection) -> _Known[Tensor]:
+    op, stated = problem.op, problem.sigma.detach().square()
+    sent = op.map(_energy, result.symbols) / (
+        2 * op.subcarriers
+    )  # it varies from one short frame to another
+    power = (op.gains.detach() * sent).sum(1, keepdim=True).expand(-1, -1, -1, 2).contiguous()
+    if (learned := result.calibration) is None:
+        return _Known(power, stated, stated, 0 * stated, 0 * stated)
+    unit = op.unit.detach()
+    noise = learned.noise_var[:, None, None, None] / (2 * unit.square())
+    flip_rate, offset = learned.flip_rate[:, None, :, None], learned.offset[:, None] / unit
+    return _Known(power, stated, noise, flip_rate, offset)
+
+
+def _energy(xp: Math, x: Real) -> Real:
+    return xp.total(x * x)
+
+
+def assess(problem: Problem, result: Detection, habits: Habits) -> Verdict:
+    """Judge `result`, whose complex numbers are still real pairs."""
+    op, known = problem.op, _known(problem, result)
+    _, wrong, energy = op.sweep(_signs, result.estimate.detach(), known.offset)
+    load = op.users * op.used / (op.antennas * op.subcarriers)
+    own = min(0.02 + habits.error * op.users / op.antennas, 0.9)
+    sums = op.map(_sums, wrong.detach(), energy.detach(), known, known.stated * 0 + load, own)
+    mean = _Sums(*(torch.cat(sums, 1)[:, :, 0, 0] / sums.weight[:, 0, 0]).unbind(1))
+    found, mended = (x / (mean.energy + 1e-30) for x in (mean.found, mean.mended))
+    signs = op.used * sums.weight.flatten() / mean.weight_squared  # Kish's effective number
+
+    signal, stated, noise = problem.spread**2, known.stated.flatten(), known.noise.flatten()
+    implausible = (mean.sound < 0.67) | (noise > 20 * stated + 0.15 * signal)
+    if habits.learns_noise:
+        too_clean = stated > 40 * noise + 0.5 * signal
+    else:
+        too_clean = found < mean.best - _chance(mean.best, signs)[0]
+    cause = torch.where(implausible, 4, torch.where(too_clean, 3, 0))
+    limit = mean.good + _chance(mean.good, signs)[1] + habits.wrong_signs
+    cause = torch.where(mended > limit, 2, cause)
+    cause = torch.where(found > mean.related + _chance(mean.related, signs)[1], 1, cause)
+
+    # The error rate runs from 0 for the misfit of the sent symbols to 1/2 for that of any others.
+    unrelated = 0.5 - (2 / math.pi) * math.sqrt(min(math.pi / 2 * load, 0.25))
+    astray = ((found - mean.matched) / (unrelated - mean.matched).clamp_min(0.02)).clamp(1e-12, 1.0)
+    error_rate = torch.where(cause == 1, 0.3, 0.0).maximum(0.49 * astray ** (2 / 3))
+    return Verdict(cause, torch.where(cause > 0, -error_rate.logit(), math.inf))

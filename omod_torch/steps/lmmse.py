@@ -1,0 +1,218 @@
+"""EP's linear model: the Gaussian posterior of s and of z = A s, under both kinds of sites.
+
+With the likelihood's sites (η, λ) and the prior's N(m, diag(w)), it is
+
+    C = (Aᴴ diag(λ) A + diag(1 / w))⁻¹,   ŝ = C (Aᴴ η + m / w).
+
+`FullLmmse` is just that. `ToneLmmse` takes one λ for all samples of an antenna, as GEC-SR does (He,
+Wen and Jin, 2017). Then Fᴴ diag(λ) F is diagonal, and C falls into one N×N matrix for each tone.
+"""
+
+from typing import NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from omod_torch.ops.dense import DenseMatrices, DenseOperator
+from omod_torch.ops.elementwise import as_pairs, elementwise
+from omod_torch.ops.operator import Matrices, Operator, Solution
+from omod_torch.ops.steps import ON_TENSORS, Math, Real
+from omod_torch.runtime.states import renewed
+from omod_torch.steps.m_steps import ridge
+from omod_torch.steps.sites import Cavity, LikelihoodSite
+from omod_torch.steps.symbols import Gaussian
+from omod_torch.steps.tune import T
+
+# A prior's site is never taken as more precise than this many times the likelihood's, or float32
+# would round away what the likelihood adds.
+_MOST_PRECISE = 1e3
+_LEAST_GAIN = 1e-6  # keeps the cavity of an unused tone finite
+
+
+class LinearModel(Protocol):
+    """What `ep.iterate` asks of the Gaussian part of the posterior."""
+
+    @property
+    def precision(self) -> Tensor:
+        """λ, for each of the operator's comparators."""
+
+    def with_precision(self, op: Operator, precision: Tensor) -> Self:
+        """The model for the nearest λ that it can hold."""
+
+    def cavity_of_s(
+        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
+    ) -> Gaussian[Tensor]:
+        """The posterior of each unknown, without its own prior's site."""
+
+    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
+        """The posterior of each sample, without its own likelihood's site."""
+
+
+def cavity_variance(xp: Math, variance: Real, precision: Real) -> Real:
+    """1 / (1 / `variance` - `precision`): a sample's variance, with its site divided out."""
+    variance = xp.clamp_min(variance, 0.0)
+    return variance / (1 - xp.clamp_max(precision * variance, T.lev))
+
+
+class FullLmmse(NamedTuple):
+    """A site of its own for every real sample and every real unknown: no variance is averaged."""
+
+    precision: Tensor
+    gram: DenseMatrices | None = None
+
+    def with_precision(self, op: Operator, precision: Tensor) -> "FullLmmse":
+        assert isinstance(op, DenseOperator)
+        return FullLmmse(precision, op.weighted_gram(precision))
+
+    def _posterior(
+        self, site: LikelihoodSite, prior: Gaussian[Tensor]
+    ) -> tuple[Tensor, DenseMatrices]:
+        """ŝ - m, and C."""
+        assert self.gram is not None
+        shift = (1 / prior.variance).maximum(
+            32 * torch.finfo(prior.variance.dtype).eps * self.gram.diagonal()
+        )
+        covariance = self.gram.inverse(shift)
+        return covariance.apply(site.matched - self.gram.apply(as_pairs(prior.mean))), covariance
+
+    def cavity_of_s(
+        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
+    ) -> Gaussian[Tensor]:
+        assert self.gram is not None
+        move, covariance = self._posterior(site, prior)
+        gain = covariance.diagonal_of_product(self.gram).clamp_min(_LEAST_GAIN)
+        return Gaussian(_plus(prior.mean, move / gain), covariance.diagonal() / gain)
+
+    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
+        assert isinstance(op, DenseOperator)
+        move, covariance = self._posterior(site, prior)
+        variance = cavity_variance(ON_TENSORS, op.variance_of_samples(covariance), self.precision)
+        return Cavity(_plus(prior.mean, move), variance, self.precision)
+
+
+@elementwise
+def _plus(xp: Math, a: Real, b: Real) -> Real:
+    return a + b
+
+
+class WeightedGram(NamedTuple):
+    """G = Hᴴ diag(weights) H on each tone, and what follows from it."""
+
+    weights: Tensor
+    """For each comparator; both of an antenna have the same."""
+    matrices: Matrices
+    least_shift: Tensor
+    most_shift: Tensor
+    """Each user's range of shifts in which (G + shift)⁻¹ is accurate."""
+    shares: Tensor
+    """`[B, M, N]` each antenna's |h|² over the user's mean diagonal of G."""
+
+    @staticmethod
+    def of(op: Operator, weights: Tensor) -> "WeightedGram":
+        weights = weights.mean(3, keepdim=True)
+        matrices, gains = op.weighted_gram(weights), op.gains[..., 0]
+        diagonal = (gains @ weights[:, 0]).clamp_min(1e-12)
+        weights = weights.expand(-1, -1, -1, op.parts).contiguous()
+        limits = shift_limits(matrices, diagonal[..., None])
+        return WeightedGram(weights, matrices, *limits, (gains / diagonal).mT)
+
+    def loading(self) -> Tensor:
+        """A hundredth of each user's mean diagonal, with which G can always be inverted."""
+        return self.most_shift * (0.01 / _MOST_PRECISE) + 1e-9
+
+    def active(self) -> Tensor:
+        """1 for each unknown, but 0 on unused tones and for a user without a channel."""
+        return self.matrices.diagonal().detach().sign()
+
+
+def shift_limits(gram: Matrices, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's range of shifts in which an LMMSE is accurate, from its mean `diagonal`."""
+    least = ridge(gram)
+    return least, torch.maximum(_MOST_PRECISE * diagonal, least)
+
+
+class ToneLmmse(NamedTuple):
+    """λ = `scale` · `gram.weights`, so the Gram matrices change only when the weights do."""
+
+    gram: WeightedGram
+    scale: Tensor
+    power: Tensor
+    """The signal's variance at each comparator, by which its λ counts."""
+    fixed: bool = False
+    """Whether the weights stay as they are, which gives a fixed cost."""
+
+    @property
+    def precision(self) -> Tensor:
+        return self.scale * self.gram.weights
+
+    def with_precision(self, op: Operator, precision: Tensor) -> "ToneLmmse":
+        """New Gram matrices are made for the channels whose weights are far from `precision`."""
+        model = self._scaled_to(op, precision)
+        if self.fixed:
+            return model
+        weights = op.pooled(precision / model.scale) / op.repeats
+        error, size = op.map(_distance, weights, self.gram.weights, self.power)
+        gram = renewed(self.gram, error > T.stale * size, WeightedGram.of, op, weights)
+        return self._replace(gram=gram)._scaled_to(op, precision)
+
+    def _scaled_to(self, op: Operator, precision: Tensor) -> "ToneLmmse":
+        wanted, present = op.map(_weighted_sums, precision, self.gram.weights, self.power)
+        return self._replace(scale=(wanted + 1e-12) / (present + 1e-12))
+
+    def solve(
+        self, site: LikelihoodSite, prior: Gaussian[Tensor]
+    ) -> tuple[Solution[Tensor], Tensor]:
+        """ŝ and C times `scale`; and the shift 1 / (w · `scale`) that they were solved with."""
+        limits = self.gram.least_shift, self.gram.most_shift
+        right, shift = _normal_equations(site.matched, prior, self.scale, *limits)
+        return self.gram.matrices.solve(shift, right), shift
+
+    def cavity_of_s(
+        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
+    ) -> Gaussian[Tensor]:
+        return unbiased(prior.mean, *self.solve(site, prior), self.scale)
+
+    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
+        """The variances of z add up to trace(C G) exactly; each user's part goes to the antennas
+        by their gains, which spares a product with the channel."""
+        solved, shift = self.solve(site, prior)
+        gains = op.map(_total_gain, solved, shift)[..., 0] / (op.parts * op.subcarriers)
+        variance, precision = (self.gram.shares @ gains)[:, None] / self.scale, self.precision
+        return Cavity(solved.product, op.map(_cavity_variance, precision, variance), precision)
+
+
+def _cavity_variance(xp: Math, precision: Real, variance: Real) -> Real:
+    return cavity_variance(xp, variance, precision)
+
+
+def _distance(xp: Math, wanted: Real, weights: Real, power: Real) -> tuple[Real, Real]:
+    return xp.total(abs(wanted - weights) * power), xp.total(wanted * power)
+
+
+def _weighted_sums(xp: Math, precision: Real, weights: Real, power: Real) -> tuple[Real, Real]:
+    return xp.total(precision * power), xp.total(weights * power)
+
+
+@elementwise
+def _normal_equations(
+    xp: Math, matched: Real, prior: Gaussian[Real], scale: Real, least: Real, most: Real
+) -> tuple[Real, Real]:
+    shift = xp.minimum(xp.maximum(1 / (prior.variance * scale), least), most)
+    return matched * (1 / scale) + shift * prior.mean, shift
+
+
+def _gain(solved: Solution[Real], shift: Real) -> Real:
+    return 1 - shift * solved.diagonal if solved.gain is None else solved.gain
+
+
+def _total_gain(xp: Math, solved: Solution[Real], shift: Real) -> Real:
+    return xp.total(_gain(solved, shift))
+
+
+@elementwise
+def unbiased(
+    xp: Math, mean: Real, solved: Solution[Real], shift: Real, scale: Real
+) -> Gaussian[Real]:
+    """An LMMSE estimate with its prior, of that `mean`, divided out: symbol + Gaussian noise."""
+    gain = xp.clamp_min(_gain(solved, shift), _LEAST_GAIN)
+    return Gaussian(mean + (solved.product - mean) / gain, solved.diagonal / (gain * scale))

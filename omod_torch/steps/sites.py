@@ -1,0 +1,239 @@
+"""EP's two kinds of sites, and how each is renewed (Minka, 2001). Variances are per real dimension.
+
+A site is a Gaussian that stands in for one true factor: the likelihood of a code, or a symbol's
+prior. Its cavity is the posterior without it. The new site is the one under which the cavity gets
+the mean and the variance that it gets under the true factor, those of the tilted distribution.
+"""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from omod_torch.ops.elementwise import as_pairs, elementwise
+from omod_torch.ops.operator import Operator, Samples, Spent
+from omod_torch.ops.steps import Math, Real
+from omod_torch.steps.faults import Faults, Statistics, statistics
+from omod_torch.steps.symbols import Gaussian
+from omod_torch.steps.tune import T
+
+LEAST_NOISE = T.least
+"""Noise 40 dB below the signal is always assumed: with none, a wrong symbol would contradict codes
+with unbounded force."""
+
+
+class Damping(NamedTuple):
+    """What keeps the sites from swinging. Each field is a number, or one for each frame."""
+
+    likelihood: Any = 0.0
+    """The weight of the likelihood's old sites, in η and in λ."""
+    prior: Any = 0.0
+    """The weight of the prior's old sites, in their mean and their variance."""
+    locality: Any = 0.0
+    """The weight of each unknown's own variance, against the mean over its user's tones."""
+    least: Any = 1e-3
+    """The least ratio of an unknown's posterior variance to that of its cavity."""
+
+    def toward(self, other: "Damping", weight: Tensor) -> "Damping":
+        return Damping(*[a + weight * (b - a) for a, b in zip(self, other, strict=True)])
+
+
+def extrinsic(xp: Math, mean: Real, part: Gaussian[Real], gain: Real) -> Gaussian[Real]:
+    """A Gaussian posterior of this `mean`, divided by its Gaussian factor `part`.
+
+    The posterior's variance is (1 - `gain`) times that of `part`. Precisions subtract, and so do
+    precisions times means.
+    """
+    scale = 1 / gain
+    return Gaussian(part.mean + (mean - part.mean) * scale, part.variance * (1 - gain) * scale)
+
+
+# The likelihood's sites, one for each sample of z = A s.
+
+
+class LikelihoodSite(NamedTuple):
+    """exp(η z - λ z² / 2). The linear model holds the precisions λ."""
+
+    eta: Samples
+    matched: Tensor
+    """Aᴴ η, which is all that the symbols see of η."""
+
+
+class Cavity(NamedTuple):
+    """Of z. Its mean p = A s - `variance` (η - λ A s) is formed inside the pass."""
+
+    s: Tensor | None
+    """The linear model's posterior mean; None for 0."""
+    variance: Tensor
+    precision: Tensor
+    """λ, of the sites that it leaves out."""
+
+
+class Tilted(NamedTuple):
+    """The cavity times the true likelihood."""
+
+    mean: Samples
+    gradient: Samples
+    """What the logarithm of the new site must have at that mean."""
+    precision: Tensor
+    """What the new site must have, for each comparator."""
+    statistics: Statistics[Tensor]
+
+
+def tilt(
+    op: Operator,
+    cavity: Cavity,
+    site: LikelihoodSite | None,
+    faults: Faults[Tensor],
+    power: Tensor,
+    damping: Tensor | float,
+    learning: bool,
+) -> Tilted:
+    """The tilted moments of z, in half a pass over the channel, which uses up the old `site`.
+
+    For a cavity N(p, v), and Z(p) = ∫ P(q | z) N(z; p, v) dz (Rasmussen and Williams, 2006, §3.6):
+
+        mean = p + v g,   where g = ∂ log Z / ∂p
+        λ = c / (1 - c v),   where c = -∂² log Z / ∂p², averaged over a comparator's samples
+
+    Args:
+        power: the signal's variance at each comparator.
+        damping: the weight of the old site, in η and in λ.
+        learning: without it, the statistics hold only the curvature.
+    """
+    faults, damping = op.grouping.handed_back(faults), 0.0 if site is None else damping
+    deviation = op.map(_deviation, cavity.variance, power, faults.noise)
+    _, gradient, mean, sums = op.sweep(
+        _tilt,
+        as_pairs(cavity.s),
+        None if site is None else Spent(site.eta.data),
+        cavity._replace(s=None),
+        faults,
+        deviation,
+        op.step,
+        damping,
+        top=op.adc.top,
+        learning=learning,
+    )
+    precision = op.map(
+        _precision,
+        sums.curvature,
+        cavity._replace(s=None),
+        deviation,
+        faults.working,
+        damping,
+        samples=op.subcarriers,
+        circular=op.circular,
+    )
+    return Tilted(mean, gradient, precision, sums)
+
+
+def _deviation(xp: Math, variance: Real, power: Real, noise: Real) -> Real:
+    return xp.sqrt(variance + noise + LEAST_NOISE * power)
+
+
+def _tilt(
+    xp: Math,
+    z: Real,
+    q: Real,
+    eta: Real | None,
+    cavity: Cavity,
+    faults: Faults[Real],
+    deviation: Real,
+    step: Real,
+    damping: Real,
+    *,
+    top: int,
+    learning: bool,
+) -> tuple[None, Real, Real, Statistics[Real]]:
+    p = z if eta is None else z - cavity.variance * (eta - cavity.precision * z)
+    found = statistics(xp, p, q, faults, deviation, step, top)
+    mean, gradient = p + cavity.variance * found.gradient, found.gradient
+    if eta is not None:
+        gradient = gradient + damping * (eta - cavity.precision * mean - gradient)
+    sums = [xp.total(x) if learning or x is found.curvature else None for x in found]
+    return None, gradient, mean, Statistics._make(sums)
+
+
+def _precision(
+    xp: Math,
+    curvature: Real,
+    cavity: Cavity,
+    deviation: Real,
+    working: Real,
+    damping: Real,
+    *,
+    samples: int,
+    circular: bool,
+) -> Real:
+    # Wrong signs can make the curvature negative, and chance can make c v exceed 1.
+    c = xp.maximum(curvature / samples, T.cfloor * working / (deviation * deviation))
+    precision = c / xp.clamp_min(1 - c * cavity.variance, T.gfloor)
+    if circular:
+        precision = 0.5 * (precision + xp.swap(precision))
+    return precision + damping * (cavity.precision - precision)
+
+
+def likelihood_site(op: Operator, tilted: Tilted, precision: Tensor) -> LikelihoodSite:
+    """The tilted distribution over the cavity, in the other half of the pass: η = λ mean + g.
+
+    λ must be the very `precision` that the linear model will use, and not only close to
+    `tilted.precision`. Then the means match whatever became of the variances. With several bits λ v
+    is large, and an η that was made for another λ would scale the estimate by their ratio.
+    """
+    matched, eta = op.sweep(_site, None, Spent(tilted.gradient.data), tilted.mean, precision)
+    return LikelihoodSite(eta, matched)
+
+
+def _site(xp: Math, z: Real, q: Real, g: Real, mean: Real, precision: Real) -> tuple[Real, Real]:
+    eta = precision * mean + g
+    return eta, eta
+
+
+# The prior's sites, one for each unknown.
+
+
+def prior_site(
+    posterior: Gaussian[Tensor],
+    cavity: Gaussian[Tensor],
+    old: Gaussian[Tensor],
+    active: Tensor,
+    damping: Damping,
+    circular: bool,
+) -> Gaussian[Tensor]:
+    """The denoiser's posterior over its cavity (Céspedes et al., 2014).
+
+    With `locality` 0 the ratio of their variances is averaged over the tones, as in VAMP (Rangan,
+    Schniter and Fletcher, 2019). A ratio above 1 would make the site's variance negative.
+
+    Args:
+        active: 1 for each unknown, but 0 on unused tones.
+    """
+    ratio, total, count = _variance_ratio(
+        posterior.variance, cavity.variance, active, circular=circular
+    )
+    return _prior_site(posterior.mean, cavity, old, ratio, total, count, damping)
+
+
+@elementwise
+def _variance_ratio(
+    xp: Math, posterior: Real, cavity: Real, active: Real, *, circular: bool
+) -> tuple[Real, Real, Real]:
+    ratio = (0.5 * (posterior + xp.swap(posterior)) if circular else posterior) * active / cavity
+    return ratio, xp.total(ratio), xp.total(active)
+
+
+@elementwise
+def _prior_site(
+    xp: Math,
+    mean: Real,
+    cavity: Gaussian[Real],
+    old: Gaussian[Real],
+    own: Real,
+    total: Real,
+    count: Real,
+    damping: Damping,
+) -> Gaussian[Real]:
+    usual = total / xp.clamp_min(count, 1.0)
+    ratio = xp.maximum(usual + damping.locality * (own - usual), damping.least + 0 * usual)
+    new = extrinsic(xp, mean, cavity, 1 - xp.clamp_max(ratio, T.most))
+    return Gaussian(*[a + damping.prior * (b - a) for a, b in zip(new, old, strict=True)])

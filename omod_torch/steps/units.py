@@ -1,0 +1,51 @@
+"""What lets one set of DIEM's weights serve any channel and any ADC."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from omod_torch.ops.elementwise import as_complex
+from omod_torch.ops.operator import Matrices, Operator, per_frame
+from omod_torch.ops.steps import Math, Real
+from omod_torch.steps.antennas import one_bit_slope
+
+_POWER_STEPS = 5  # stored networks were trained with this many
+
+
+def eta_unit(op: Operator, gram: Matrices, scale: Tensor | float) -> Tensor:
+    """`scale` / λ, where λ estimates the largest eigenvalues of `scale` · G by power iteration.
+
+    In this unit, a rare correlated channel does not raise the gain of a gradient step.
+    """
+    x = op.zeros() + 1
+    for _ in range(_POWER_STEPS):
+        x, before, after = op.map(_power_step, x, gram.apply(x), scale)
+    return scale * ((per_frame(before) + 1e-20) / (per_frame(after) + 1e-20)).sqrt()
+
+
+def _power_step(xp: Math, x: Real, product: Real, scale: Real) -> tuple[Real, Real, Real]:
+    y = product * scale
+    return y, xp.total(x * x), xp.total(y * y)
+
+
+class AtOneBitSlope(NamedTuple):
+    """A prepared problem of several bits, with its score scaled back to the slope of one bit.
+
+    More bits steepen the score, and DIEM's steps are sized for one. It takes no floor, since codes
+    that are far from the estimate would stop counting too soon.
+    """
+
+    problem: Any
+
+    @property
+    def sigma(self) -> Tensor:
+        return self.problem.sigma
+
+    def gram(self, s: Tensor) -> Tensor:
+        return self.problem.gram(s)
+
+    def score(self, s: Tensor, floor: Any = None) -> Tensor:
+        score, slope = self.problem.message(s)
+        one_bit = one_bit_slope(self.sigma[..., None], self.problem.spread)
+        return as_complex(score * (one_bit / torch.maximum(slope, one_bit)))
