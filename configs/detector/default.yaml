@@ -13,3 +13,5 @@ ep:
   damping: 0.1
   tol: 5.0e-3
   max_iterations: 20
+exact_map:
+  max_hypotheses: 65536

@@ -6,6 +6,7 @@ from omod_torch.detectors import convex
 from omod_torch.detectors.deep_amp import DeepAMP
 from omod_torch.detectors.diem import DIEM
 from omod_torch.detectors.ep import EP
+from omod_torch.detectors.exact_map import ExactMAP
 from omod_torch.detectors.linear import Bussgang, ZeroForcing
 from omod_torch.guards.arguments import choice, keywords
 from omod_torch.unfolding.detector import Detector
@@ -21,6 +22,7 @@ _CLASSICAL: tuple[type[Detector], ...] = (
     convex.BoxAIEM,
     convex.OneBox,
     EP,
+    ExactMAP,
 )
 CLASSICAL = {kind.name: kind for kind in _CLASSICAL}
 LEARNED: dict[str, type[Network]] = {DIEM.name: DIEM, DeepAMP.name: DeepAMP}
