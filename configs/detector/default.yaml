@@ -14,4 +14,4 @@ ep:
   tol: 5.0e-3
   max_iterations: 20
 exact_map:
-  max_hypotheses: 65536
+  max_hypotheses: null # null is 65,536

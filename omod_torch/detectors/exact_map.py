@@ -13,6 +13,7 @@ from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
 from omod_torch.unfolding.detector import Detector
 
+MAX_HYPOTHESES = 2**16
 # Values in a chunk. A CPU is fastest while they fit its cache; an accelerator wants long kernels.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**17, 2**24
 # erfc underflows a little beyond these arguments.
@@ -32,7 +33,8 @@ class ExactMAP(Detector):
     model is taken on trust, so no frame is suspect and no LLR is shrunk.
 
     Args:
-        max_hypotheses: a link with more is refused. A frame costs their number times M W.
+        max_hypotheses: a link with more is refused; by default 65,536. A frame's time grows as
+            their number times M W.
 
     Examples:
         >>> ExactMAP(qam=16, max_hypotheses=2**20)
@@ -43,13 +45,15 @@ class ExactMAP(Detector):
     soft_output = True
 
     def __init__(
-        self, qam: int | str | None = None, *, max_hypotheses: int = 2**16, **common: Any
+        self, qam: int | str | None = None, *, max_hypotheses: int | None = None, **common: Any
     ) -> None:
         super().__init__(qam, **common)
         if self.backend == "fused":
             raise ValueError("exact_map has no fused kernels: use backend='auto' or 'portable'")
         self.backend = "portable"
-        self.max_hypotheses = integer("max_hypotheses", max_hypotheses)
+        self.max_hypotheses = (
+            MAX_HYPOTHESES if max_hypotheses is None else integer("max_hypotheses", max_hypotheses)
+        )
 
     def solve(self, problem: Problem) -> tuple[Detection, Tensor]:
         """`detect`, without the test of fit."""

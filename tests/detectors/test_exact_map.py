@@ -168,7 +168,7 @@ def test_llrs_are_calibrated(size, modulation, adc_bits, snr_db):
 
 def test_refusals_name_the_cause_and_the_fix():
     frames, detector = link((8, 5, 1), "16qam", 0.0, 1)
-    with pytest.raises(ValueError, match=r"16\^5 = 1,048,576 hypotheses.*65,536.*max_hypotheses"):
+    with pytest.raises(ValueError, match=r"16\^5 = 1,048,576 hypotheses.*max_hypotheses is 65,536"):
         run(detector, frames)
     assert run(omod.detector("exact_map", 16, max_hypotheses=16**5), frames).llr.isfinite().all()
     wide = link((2, 10, 1024), "16qam", 0.0, 1)[0]
