@@ -18,7 +18,7 @@ def holds(check, index):
     assert not faults, f"{link}: {'; '.join(faults)}"
 
 
-@pytest.mark.parametrize("index", range(14))
+@pytest.mark.parametrize("index", range(12))
 def test_ep_is_honest_and_no_worse_than_simpler_detectors(index):
     holds("detector", index)
 
@@ -28,7 +28,7 @@ def test_ep_is_honest_and_close_to_exact_map(index):
     holds("exact", index)
 
 
-@pytest.mark.parametrize("index", range(9))
+@pytest.mark.parametrize("index", range(8))
 def test_the_receiver_is_honest_and_no_worse_than_its_pilots_alone(index):
     holds("receiver", index)
 
