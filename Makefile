@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: run test lint bench docs
 
 # Train DIEM at 16-QAM, 128x10, and evaluate it. A second call finds the results in place.
-run: .venv/installed
+run: .venv/required
 	$(BIN)/python train.py +experiment=16qam_128x10 output_dir=outputs/quickstart/train
 	$(BIN)/python evaluate.py +experiment=16qam_128x10 output_dir=outputs/quickstart/evaluate \
 		checkpoint=outputs/quickstart/train/model.safetensors
@@ -26,9 +26,15 @@ bench: .venv/installed
 docs: .venv/installed
 	$(BIN)/mkdocs build --strict
 
-.venv/installed: requirements.txt pyproject.toml
+# The package and what it requires, at the pinned versions.
+.venv/required: requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info[:2] < (3, 14) else "Python 3.11 to 3.13 is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c requirements.txt setuptools
+	$(BIN)/python -m pip install --quiet -c requirements.txt --no-build-isolation --editable .
+	touch $@
+
+# Every extra as well, and the tools for tests, lint and the manual.
+.venv/installed: .venv/required
 	$(BIN)/python -m pip install --quiet -r requirements.txt
-	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
 	touch $@

@@ -1,0 +1,38 @@
+"""The versions in requirements.txt, against what pyproject.toml claims."""
+
+import tomllib
+from importlib import metadata
+
+import pytest
+from helpers import ROOT
+from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
+from packaging.utils import canonicalize_name
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+LINES = (ROOT / "requirements.txt").read_text(encoding="utf-8").splitlines()
+PINS = dict(line.split("==") for line in LINES if line and not line.startswith("#"))
+
+
+def test_every_pin_installs_on_the_oldest_python():
+    """The first release of each Python counts. The installed packages say what they need."""
+    claimed = SpecifierSet(PROJECT["requires-python"])
+    pythons = list(claimed.filter(f"3.{minor}.0" for minor in range(30)))
+    installed = {canonicalize_name(x.name): x for x in metadata.distributions()}
+    unchecked = []
+    for name, version in PINS.items():
+        found = installed.get(canonicalize_name(name))
+        if found is None or found.version not in SpecifierSet(f"=={version}"):
+            unchecked.append(name)
+            continue
+        needs = SpecifierSet(found.metadata.get("Requires-Python", ""))
+        assert list(needs.filter(pythons)) == pythons, f"{name} {version} needs Python {needs}"
+    if unchecked:
+        pytest.skip(f"not installed at the pinned version: {', '.join(unchecked)}")
+
+
+def test_every_dependency_and_extra_has_a_pin_that_it_allows():
+    pins = {canonicalize_name(name): version for name, version in PINS.items()}
+    for group in (PROJECT["dependencies"], *PROJECT["optional-dependencies"].values()):
+        for wanted in map(Requirement, group):
+            assert pins[canonicalize_name(wanted.name)] in wanted.specifier, wanted
