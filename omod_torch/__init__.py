@@ -7,11 +7,11 @@ from omod_torch.detectors.registry import detector
 from omod_torch.detectors.regression import Regression, quantized_regression
 from omod_torch.evaluation.report import Report
 from omod_torch.evaluation.run import evaluate
-from omod_torch.io.channels import load_channels
-from omod_torch.io.export import export
+from omod_torch.io.data.channels import load_channels
 from omod_torch.io.models import load, save_bundle, shipped_models
 from omod_torch.io.models import save_model as save
-from omod_torch.io.receiver import receiver
+from omod_torch.io.models.export import export
+from omod_torch.io.models.receiver import receiver
 from omod_torch.legacy import moved as _moved
 from omod_torch.link import (
     Clustered,

@@ -51,6 +51,10 @@ def install(folder, route):
     code = "import omod_torch as o; print(o.load('diem_16qam_128x10').layers, o.__file__)"
     assert call(scripts / "python", "-c", code, cwd=folder).startswith(f"20 {packages}")
     assert (packages / "omod_torch/py.typed").exists()
+    for path in (ROOT / "omod_torch").rglob("*.py"):
+        assert (packages / path.relative_to(ROOT)).exists(), path
+    for path in (ROOT / "configs").rglob("*.yaml"):
+        assert (packages / "omod_torch" / path.relative_to(ROOT)).exists(), path
     return scripts
 
 

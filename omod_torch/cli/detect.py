@@ -20,13 +20,13 @@ from omod_torch.guards.environment import progress_bar
 from omod_torch.guards.memory import require_memory
 from omod_torch.guards.processes import device_from
 from omod_torch.io import models
-from omod_torch.io.array import Array
-from omod_torch.io.arrays import open_arrays
-from omod_torch.io.captures import Raw
-from omod_torch.io.detections import writing
-from omod_torch.io.frames import Q_FORMATS, ROLES, Chunk, Conventions, FrameFile
-from omod_torch.io.labellings import OURS
-from omod_torch.io.layout import LETTERS
+from omod_torch.io.data.array import Array
+from omod_torch.io.data.arrays import open_arrays
+from omod_torch.io.data.captures import Raw
+from omod_torch.io.data.detections import writing
+from omod_torch.io.data.frames import Q_FORMATS, ROLES, Chunk, Conventions, FrameFile
+from omod_torch.io.data.labellings import OURS
+from omod_torch.io.data.layout import LETTERS
 from omod_torch.simulation import protocol
 from omod_torch.unfolding import fit
 

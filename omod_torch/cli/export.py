@@ -6,8 +6,8 @@ from pathlib import Path
 
 from omod_torch.cli.arguments import add_own_class, add_version, own_class
 from omod_torch.cli.errors import short_errors
-from omod_torch.io.export import export
 from omod_torch.io.models import load
+from omod_torch.io.models.export import export
 from omod_torch.link import centre_tones
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.io.array import Array, find
-from omod_torch.io.frames import Chunk, FrameFile
-from omod_torch.io.receiver import receiver
+from omod_torch.io.data.array import Array, find
+from omod_torch.io.data.frames import Chunk, FrameFile
+from omod_torch.io.models.receiver import receiver
 from omod_torch.receivers.receiver import Reception
 
 _USUAL_TAPS = 24

@@ -22,7 +22,7 @@ from omod_torch.evaluation.report import Report
 from omod_torch.guards.arguments import choice, construct
 from omod_torch.guards.environment import progress_bar
 from omod_torch.guards.processes import device_from
-from omod_torch.io.receiver import with_prior
+from omod_torch.io.models.receiver import with_prior
 from omod_torch.io.runs import identity
 from omod_torch.io.runs.folder import claim, flatten
 from omod_torch.link import System

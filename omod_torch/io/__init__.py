@@ -1,1 +1,1 @@
-"""Model files, frame files and exports."""
+"""Files: models, a user's data, and the folders of runs."""

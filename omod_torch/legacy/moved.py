@@ -1,5 +1,6 @@
 """Import paths of earlier releases. Each re-exports the modules that took its place."""
 
+import functools
 import importlib
 import importlib.abc
 import importlib.util
@@ -25,8 +26,22 @@ MOVED = {
     "detectors.stopping": ["runtime.stopping"],
     "detectors.symbols": ["unfolding.symbols", "unfolding.decisions"],
     "detectors.unfolded": ["unfolding.envelope", "unfolding.network"],
+    "io.array": ["io.data.array"],
+    "io.arrays": ["io.data.arrays"],
+    "io.captures": ["io.data.captures"],
+    "io.channels": ["io.data.channels"],
+    "io.detections": ["io.data.detections"],
+    "io.devices": ["io.models.devices"],
+    "io.export": ["io.models.export"],
     "io.folder": ["io.runs.folder"],
+    "io.frames": ["io.data.frames"],
     "io.identity": ["io.runs.identity"],
+    "io.labellings": ["io.data.labellings"],
+    "io.layout": ["io.data.layout"],
+    "io.matlab": ["io.data.matlab"],
+    "io.model_files": ["io.models.model_files"],
+    "io.published": ["io.models.published"],
+    "io.receiver": ["io.models.receiver"],
     "receivers.protocol": ["simulation.protocol"],
     "receivers.rounds": ["simulation.rounds"],
     "receivers.scenario": ["simulation.scenario"],
@@ -53,5 +68,14 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             vars(module).update({k: v for k, v in names.items() if not k.startswith("__")})
 
 
+def _attribute(package: str, name: str) -> ModuleType:
+    if f"{package}.{name}".removeprefix(_PACKAGE) not in MOVED:
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+    return importlib.import_module(f"{package}.{name}")
+
+
 def install() -> None:
+    """Serve the old paths to `import`, and as attributes of the packages that are loaded."""
     sys.meta_path.append(_Finder())
+    for package in {(_PACKAGE + old).rpartition(".")[0] for old in MOVED} & sys.modules.keys():
+        vars(sys.modules[package]).setdefault("__getattr__", functools.partial(_attribute, package))

@@ -16,9 +16,10 @@ from omod_torch.guards.arguments import construct, integer, interval, keywords
 from omod_torch.guards.environment import import_matplotlib
 from omod_torch.guards.memory import require_memory
 from omod_torch.guards.processes import device_from, is_first_process
-from omod_torch.io import model_files, models
-from omod_torch.io.model_files import Source
-from omod_torch.io.receiver import with_prior
+from omod_torch.io import models
+from omod_torch.io.models import model_files
+from omod_torch.io.models.model_files import Source
+from omod_torch.io.models.receiver import with_prior
 from omod_torch.io.runs import identity
 from omod_torch.io.runs.folder import claim
 from omod_torch.link import System

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from omod_torch.io import models
-from omod_torch.io.model_files import Source
+from omod_torch.io.models.model_files import Source
 from omod_torch.unfolding.network import EXTRA_STATE, Network
 
 FrozenRow = tuple[nn.Parameter, int, torch.Tensor]

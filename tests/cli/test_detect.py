@@ -12,9 +12,9 @@ from helpers import DATA, draw, make, reference, run
 
 import omod_torch as omod
 from omod_torch.cli.detect import main
-from omod_torch.io import detections
-from omod_torch.io import frames as frame_files
-from omod_torch.io.arrays import open_arrays
+from omod_torch.io.data import detections
+from omod_torch.io.data import frames as frame_files
+from omod_torch.io.data.arrays import open_arrays
 
 
 def pairs(x):

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from omod_torch.io.array import WHOLE_LIMIT, Array, as_complex, held, refuse_size, unusable
+from omod_torch.io.data.array import WHOLE_LIMIT, Array, as_complex, held, refuse_size, unusable
 
 _KINDS = {
     "char": "text",

@@ -11,40 +11,22 @@ from torch import nn
 
 from omod_torch.detectors.registry import LEARNED, build
 from omod_torch.guards.arguments import choice, construct, keywords
-from omod_torch.io import model_files
-from omod_torch.io.model_files import (
+from omod_torch.io.files import resource_folder
+from omod_torch.io.models.model_files import (
     FORMAT_VERSION,
-    KEY,
     Source,
     Stored,
     check_finite,
     locate,
     read,
-    read_checkpoint,
     save,
-    shipped_models,
 )
-from omod_torch.io.published import load_published
+from omod_torch.io.models.published import load_published
 from omod_torch.link.constellation import alphabet
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.unfolding.bundle import Bundle
 from omod_torch.unfolding.envelope import Envelope
 from omod_torch.unfolding.network import EXTRA_STATE, Network
-
-__all__ = [
-    "FORMAT_VERSION",
-    "KEY",
-    "Stored",
-    "check_finite",
-    "load",
-    "locate",
-    "read",
-    "read_checkpoint",
-    "save",
-    "save_bundle",
-    "save_model",
-    "shipped_models",
-]
 
 _KINDS = LEARNED | {ChannelPrior.name: ChannelPrior}
 _OBJECT = "_target_"  # marks an argument that only code can build
@@ -209,9 +191,7 @@ def load(
         if trained is None and expected is not None and cls is not None and "qam" in keywords(cls):
             options["qam"] = expected.qam or expected.name
         model = _rebuild(held, cls, options, path)
-    provenance(model).update(
-        shipped=path.parent == model_files.resource_folder("checkpoints"), loaded=True
-    )
+    provenance(model).update(shipped=path.parent == resource_folder("checkpoints"), loaded=True)
     provenance(model)["as_built"] = _modes(model)
     return model.to(device).eval().requires_grad_(False)
 

@@ -6,8 +6,8 @@ from typing import Any
 from torch import nn
 
 from omod_torch.guards.arguments import construct
-from omod_torch.io import models
-from omod_torch.io.model_files import Source
+from omod_torch.io.models.model_files import Source
+from omod_torch.io.models.store import load
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.receivers.receiver import Receiver
 from omod_torch.simulation.scenario import Scenario
@@ -18,7 +18,7 @@ SHIPPED_PRIOR = "channel_prior"
 def _loaded(prior: Source | nn.Module | bool | None) -> nn.Module | None:
     if prior is None or prior is False or isinstance(prior, nn.Module):
         return prior or None
-    model = models.load(SHIPPED_PRIOR if prior is True else prior)
+    model = load(SHIPPED_PRIOR if prior is True else prior)
     if not isinstance(model, ChannelPrior):
         raise ValueError(f"{prior} is no channel prior: train one with +experiment=channel_prior")
     return model

@@ -8,8 +8,8 @@ import torch
 
 from omod_torch.detectors.diem import PublishedDIEM
 from omod_torch.detectors.registry import build
-from omod_torch.io.arrays import open_arrays
-from omod_torch.io.model_files import check_finite
+from omod_torch.io.data.arrays import open_arrays
+from omod_torch.io.models.model_files import check_finite
 
 
 def load_published(path: Path, qam: int | str | None, options: dict[str, Any]) -> PublishedDIEM:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from omod_torch.io.array import Array
+from omod_torch.io.data.array import Array
 
 AXES = {
     "q": "MW",

@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 
 from omod_torch.guards.arguments import choice, integer
-from omod_torch.io.array import Array, find, listing, pick
-from omod_torch.io.arrays import open_arrays
-from omod_torch.io.layout import Layout, resolve
+from omod_torch.io.data.array import Array, find, listing, pick
+from omod_torch.io.data.arrays import open_arrays
+from omod_torch.io.data.layout import Layout, resolve
 from omod_torch.link import StoredChannels, StoredUsers
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import choice, integer
-from omod_torch.io import captures, labellings
-from omod_torch.io.array import Array, find, listing, pick
-from omod_torch.io.layout import AXES, Layout, NoReading, resolve
+from omod_torch.io.data import captures, labellings
+from omod_torch.io.data.array import Array, find, listing, pick
+from omod_torch.io.data.layout import AXES, Layout, NoReading, resolve
 from omod_torch.link import adc, centre_tones
 from omod_torch.link.constellation import Alphabet, alphabet
 from omod_torch.link.tones import tone_mask

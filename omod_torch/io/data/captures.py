@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from omod_torch.io.array import Array
+from omod_torch.io.data.array import Array
 
 SIGMF = (".sigmf", ".sigmf-meta", ".sigmf-data")
 RAW = {

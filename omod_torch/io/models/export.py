@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, integer
-from omod_torch.io.devices import follow_inputs
 from omod_torch.io.files import atomic
-from omod_torch.io.models import check_finite
+from omod_torch.io.models.devices import follow_inputs
+from omod_torch.io.models.model_files import check_finite
 from omod_torch.ops.real import RealOperator
 from omod_torch.runtime.batch import Piece
 from omod_torch.unfolding.bundle import Bundle

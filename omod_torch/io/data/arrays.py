@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from omod_torch.io import captures, matlab
-from omod_torch.io.array import Array, held, unusable
+from omod_torch.io.data import captures, matlab
+from omod_torch.io.data.array import Array, held, unusable
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 Reader = Callable[[Path, ExitStack], dict[str, Array]]
