@@ -23,10 +23,12 @@ from omod_torch.io import models
 from omod_torch.io.data.array import Array
 from omod_torch.io.data.arrays import open_arrays
 from omod_torch.io.data.captures import Raw
+from omod_torch.io.data.conventions import Q_FORMATS, Conventions
 from omod_torch.io.data.detections import writing
-from omod_torch.io.data.frames import Q_FORMATS, ROLES, Chunk, Conventions, FrameFile
+from omod_torch.io.data.frames import Chunk, FrameFile
 from omod_torch.io.data.labellings import OURS
 from omod_torch.io.data.layout import LETTERS
+from omod_torch.io.data.roles import ROLES
 from omod_torch.simulation import protocol
 from omod_torch.unfolding import fit
 

@@ -34,7 +34,7 @@ MOVED = {
     "io.devices": ["io.models.devices"],
     "io.export": ["io.models.export"],
     "io.folder": ["io.runs.folder"],
-    "io.frames": ["io.data.frames"],
+    "io.frames": ["io.data.conventions", "io.data.roles", "io.data.frames"],
     "io.identity": ["io.runs.identity"],
     "io.labellings": ["io.data.labellings"],
     "io.layout": ["io.data.layout"],

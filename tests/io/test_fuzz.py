@@ -20,7 +20,8 @@ from omod_torch.cli.spelling import quoted
 from omod_torch.evaluation import counts, results
 from omod_torch.io import models
 from omod_torch.io.data.arrays import open_arrays
-from omod_torch.io.data.frames import Conventions, FrameFile
+from omod_torch.io.data.conventions import Conventions
+from omod_torch.io.data.frames import FrameFile
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 MANY = settings(max_examples=100)

@@ -1,0 +1,59 @@
+"""How a file's values depart from the library's conventions, and the way back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from omod_torch.io.data.array import Array
+from omod_torch.link import adc
+from omod_torch.ops.portable import valid_codes
+
+Q_FORMATS = ("codes", "samples", "one-is-positive", "one-is-negative")
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a file departs from the library's contract; `omod-detect --help` explains each."""
+
+    qam: int | str
+    names: Mapping[str, str] = field(default_factory=dict)
+    axes: Mapping[str, str] = field(default_factory=dict)
+    noise_var: float | None = None
+    q_format: str = "codes"
+    centred: bool = False
+    unit_energy: bool = False
+    data_tones: int | None = None
+    adc_bits: int = 1
+    cyclic_prefix: int | None = None
+    subcarriers: int | None = None
+    skip: int = 0
+
+    def uncentre(self, values: Tensor, axis: int = -1) -> Tensor:
+        return torch.fft.ifftshift(values, dim=axis) if self.centred else values
+
+    def codes(self, q: Tensor, stored: Array) -> Tensor:
+        """The ADC's codes for `q`, a piece of the array `stored`."""
+        form, parts, name = self.q_format, torch.view_as_real(q), stored.name
+        if not parts.isfinite().all():
+            raise ValueError(f"{name} holds NaN or Inf")
+        binary = bool(((parts == 0) | (parts == 1)).all())
+        if form != "codes" and self.adc_bits > 1:
+            raise ValueError("With --adc-bits above 1, q must hold the odd codes: drop --q-format")
+        if form.startswith("one-is"):
+            if not binary:
+                raise ValueError(f"--q-format {form} needs {name} to hold only 0 and 1")
+            return (2 * q - (1 + 1j)) * (1 if form == "one-is-positive" else -1)
+        if binary and (parts == 0).any():
+            raise ValueError(
+                f"{name} holds 0/1 bits: pass --q-format one-is-positive or one-is-negative"
+            )
+        if form == "samples" or (stored.stream and self.adc_bits == 1):
+            return adc.signs(q)
+        if not (valid := valid_codes(parts, 2**self.adc_bits - 1)).all():
+            raise ValueError(
+                f"{name} holds {parts[~valid][0]:g}, which a {self.adc_bits}-bit ADC does not "
+                "give. Pass --q-format samples to take signs, with 0 as positive; or --adc-bits."
+            )
+        return q
