@@ -40,6 +40,7 @@ def launch(name: str, job: Callable[[DictConfig], object]) -> None:
             print(version_text())
             return
         sys.argv[1:] = map(quoted, sys.argv[1:])
+        sources.install()
         hydra.main(str(resource_folder("configs")), name, version_base="1.3")(job)()
     sweeps.exit_if_any_failed()
 

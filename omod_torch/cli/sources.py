@@ -1,20 +1,24 @@
-"""Hydra's reader of config files, taught the ways in which people save and write them."""
+"""A reader of config files for Hydra that knows the ways in which people save and write them."""
 
+import functools
 import os
 import re
+from collections.abc import MutableSequence
 from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins import file_config_source
-from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathElement
+from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
-from hydra.plugins.config_source import ConfigResult
+from hydra.plugins.config_source import ConfigLoadError, ConfigResult, ConfigSource
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import OmegaConf
 
 from omod_torch.cli.spelling import Loader
 from omod_torch.io.text import UNKNOWN, read_text
 
+_SCHEME = "omod"
 _WHOLE_RUNS = ("experiment", "study", "sweep")
 GROUPS = ("channel", "csi", "code", "impairments", "model", "trainer")
 
@@ -49,15 +53,30 @@ def _choose_groups(content: dict[str, Any]) -> None:
             content["defaults"] = [*defaults, {f"override /{group}": content.pop(group)}]
 
 
-class FileConfigSource(file_config_source.FileConfigSource):
-    """A launcher's worker registers Hydra's reader again, and lets one of this name stay."""
+class Folder(ConfigSource):
+    """The config files in a folder. Hydra keeps the scheme `file` for its own reader."""
+
+    @staticmethod
+    def scheme() -> str:
+        return _SCHEME
+
+    def _file(self, config_path: str) -> Path:
+        name = config_path if config_path.endswith(".yaml") else f"{config_path}.yaml"
+        return Path(os.path.realpath(os.path.join(self.path, name)))
+
+    def available(self) -> bool:
+        return self.is_group("")
+
+    def is_group(self, config_path: str) -> bool:
+        return os.path.isdir(os.path.realpath(os.path.join(self.path, config_path)))
+
+    def is_config(self, config_path: str) -> bool:
+        return os.path.isfile(self._file(config_path))
 
     def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(
-            os.path.realpath(os.path.join(self.path, self._normalize_file_name(config_path)))
-        )
+        path = self._file(config_path)
         if not path.exists():
-            return super().load_config(config_path)  # which raises what Hydra expects
+            raise ConfigLoadError(f"Config not found : {path}")
         content, package = _parsed(path)
         if config_path.partition("/")[0] in _WHOLE_RUNS:
             if not content and package is None:
@@ -65,10 +84,40 @@ class FileConfigSource(file_config_source.FileConfigSource):
             package = package or "_global_"
         if package == "_global_" and isinstance(content, dict):
             _choose_groups(content)
-        where = f"{self.scheme()}://{self.path}"
-        return ConfigResult(self.provider, where, OmegaConf.create(content), {"package": package})
+        config = OmegaConf.create(content)
+        return ConfigResult(self.provider, self.full_path(), config, {"package": package})
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
+        found = set()
+        for name in set(os.listdir(os.path.join(self.path, config_path))) - {"__pycache__"}:
+            entry = os.path.join(config_path, name)
+            if results_filter in (None, ObjectType.GROUP) and self.is_group(entry):
+                found.add(name)
+            if results_filter in (None, ObjectType.CONFIG) and self.is_config(entry):
+                found.add(name.removesuffix(".yaml"))
+        return sorted(found)
+
+
+def _with_our_folders(search_path: ConfigSearchPath) -> MutableSequence[SearchPathElement]:
+    elements = type(search_path).get_path(search_path)
+    for element in elements:
+        if "://" not in (folder := element.path.removeprefix("file://")):
+            element.path = f"{_SCHEME}://{folder}"
+    return elements
+
+
+class EveryFolder(SearchPathPlugin):
+    """Has `Folder` read every folder on the search path.
+
+    Hydra adds those of `--config-dir` and `hydra.searchpath` after its plugins have run. So the
+    scheme is changed whenever the path is read, in its copies and in a launcher's workers too.
+    """
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        search_path.get_path = functools.partial(_with_our_folders, search_path)  # type: ignore[method-assign]
 
 
 def install() -> None:
-    Plugins.instance()  # registers Hydra's own reader first
-    SourcesRegistry.instance().types["file"] = FileConfigSource
+    """May be repeated: Hydra forgets its plugins when a launcher runs a job in this process."""
+    Plugins.instance().register(Folder)
+    Plugins.instance().register(EveryFolder)
