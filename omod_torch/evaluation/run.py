@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -99,47 +100,63 @@ def evaluate(
     folder = None if output_dir is None else Path(output_dir).expanduser()
     report = Report([], _title(scenario), flatten(link))
 
-    with _ranks() as first, ExitStack() as stack:
-        start: list[Any] = [stored.Record({}, None, [])]
-        if folder and first:
-            judged = [f"weights.{label}" for label in modules if label not in config["weights"]]
-            held = stack.enter_context(claim(folder, config, _OUTPUTS, judged))
-            start = [_resumed(folder, held, scenario, modules)]
-        if dist.is_initialized():
-            dist.broadcast_object_list(start)
-        record = start[0]._replace(counts=completed(start[0].counts, modules, schedule))
-        for module in modules.values():
-            stack.enter_context(protocol.evaluating(module))
-        stack.enter_context(warnings.catch_warnings())
-        warnings.simplefilter("ignore", MismatchWarning)  # they are counted, and told once below
-        total, saved = schedule.max_frames * len(schedule.snr_db), 0.0
-        bar = progress_bar(progress and first, "Evaluating", total, "frame")
+    with _ranks() as first, _held(folder if first else None, config, scenario, modules) as record:
+        record = record._replace(counts=completed(record.counts, modules, schedule))
+        run = _Run(scenario, modules, schedule, record, folder, first)
         try:
-            for counts in simulate(scenario, modules, schedule, record.counts):
-                record = record._replace(counts=counts)
-                bar.update(sum(schedule.frames_done(point) for point in counts.values()) - bar.n)
-                if folder and first and time.monotonic() - saved > _SAVE_SECONDS:
-                    stored.write(record, folder / stored.COUNTS)
-                    saved = time.monotonic()
-        except KeyboardInterrupt:
-            if folder:
-                print(
-                    f"\nStopped. Run the same again with output_dir={folder} to resume.",
-                    file=sys.stderr,
-                )
-            raise
+            run.count(progress)
         finally:  # whatever stopped the run, its counts are kept
-            bar.close()
-            report.rows = results.to_rows(record.counts, schedule, scenario)
-            if report.rows and paper:
-                report.extra = [_add_published(report.rows, paper)]
-            if report.rows and folder and first:
-                stored.write(record, folder / stored.COUNTS)
-                report.to_csv(folder / RESULTS)
-                figures.write_all(report.rows, folder, report.title, style)
+            run.fill(report, paper, style)
     if first:
         _warn(report.rows, scenario)
     return report
+
+
+@dataclass
+class _Run:
+    """An evaluation's counts as they grow. Only the first process writes to the folder."""
+
+    scenario: Scenario
+    modules: Mapping[str, nn.Module]
+    schedule: Plan
+    record: stored.Record
+    folder: Path | None
+    first: bool
+
+    def count(self, progress: bool) -> None:
+        schedule, folder = self.schedule, self.folder
+        total, saved = schedule.max_frames * len(schedule.snr_db), 0.0
+        with ExitStack() as stack:
+            for module in self.modules.values():
+                stack.enter_context(protocol.evaluating(module))
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore", MismatchWarning)  # counted, and told once at the end
+            bar = progress_bar(progress and self.first, "Evaluating", total, "frame")
+            stack.callback(bar.close)
+            try:
+                for counts in simulate(self.scenario, self.modules, schedule, self.record.counts):
+                    self.record = self.record._replace(counts=counts)
+                    bar.update(sum(map(schedule.frames_done, counts.values())) - bar.n)
+                    if folder and self.first and time.monotonic() - saved > _SAVE_SECONDS:
+                        stored.write(self.record, folder / stored.COUNTS)
+                        saved = time.monotonic()
+            except KeyboardInterrupt:
+                if folder:
+                    print(
+                        f"\nStopped. Run the same again with output_dir={folder} to resume.",
+                        file=sys.stderr,
+                    )
+                raise
+
+    def fill(self, report: Report, paper: Mapping[str, Any] | None, style: figures.Style) -> None:
+        """Give `report` its rows, and write the counts, the table and the figures."""
+        report.rows = results.to_rows(self.record.counts, self.schedule, self.scenario)
+        if report.rows and paper:
+            report.extra = [_add_published(report.rows, paper)]
+        if report.rows and self.folder and self.first:
+            stored.write(self.record, self.folder / stored.COUNTS)
+            report.to_csv(self.folder / RESULTS)
+            figures.write_all(report.rows, self.folder, report.title, style)
 
 
 def _modules(detectors: Any, scenario: Scenario, device: str) -> dict[str, nn.Module]:
@@ -183,6 +200,25 @@ def _ranks() -> Iterator[bool]:
     finally:
         if joining:
             dist.destroy_process_group()
+
+
+@contextmanager
+def _held(
+    folder: Path | None,
+    config: dict[str, Any],
+    scenario: Scenario,
+    modules: Mapping[str, nn.Module],
+) -> Iterator[stored.Record]:
+    """Hold `folder`, and yield the counts to go on from: the first process's, in every process."""
+    with ExitStack() as stack:
+        start = [stored.Record({}, None, [])]
+        if folder:
+            judged = [f"weights.{label}" for label in modules if label not in config["weights"]]
+            held = stack.enter_context(claim(folder, config, _OUTPUTS, judged))
+            start = [_resumed(folder, held, scenario, modules)]
+        if dist.is_initialized():
+            dist.broadcast_object_list(start)
+        yield start[0]
 
 
 def _resumed(

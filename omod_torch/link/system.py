@@ -196,7 +196,28 @@ class System:
             known = sounding.draw(grid, self.constellation.energy, pilot_comb, generator, dtype)
             sent = torch.cat((sent, self._mask(known)), 1)
 
-        shape = (frames, repeats + pilots, self.antennas, self.subcarriers, 2)
+        h, received, q, per_channel = self._receive(taps, sent, order, noise_var, generator)
+        per_channel["snr_db"] = snr
+        per_symbol = {"q": q, "symbols": sent, "bits": bits, "received": received, "h": h}
+        drawn: dict[str, Any] = {
+            k: v[:, :repeats] if shared else v[:, 0] for k, v in per_symbol.items()
+        }
+        drawn |= {k: v[:, None] if shared else v for k, v in per_channel.items()}
+        if pilots:
+            drawn |= {"pilots": sent[:, repeats:], "pilot_q": q[:, repeats:]}
+        return Frames(**drawn)
+
+    def _receive(
+        self,
+        taps: Tensor,
+        sent: Tensor,
+        order: list[int],
+        noise_var: Tensor,
+        generator: torch.Generator,
+    ) -> tuple[Tensor, Tensor, Tensor, dict[str, Tensor]]:
+        """`h`, the noisy samples, the ADC's codes, and the fields of `Frames` for each channel."""
+        frames = len(sent)
+        shape = (*sent.shape[:2], self.antennas, self.subcarriers, 2)
         noise = torch.randn(
             shape, generator=generator, device=generator.device, dtype=torch.float32
         )
@@ -209,7 +230,7 @@ class System:
         torch.view_as_real(received).addcmul_(noise, (noise_var / 2).sqrt().view(-1, 1, 1, 1, 1))
         power = self._channel_gain(taps[:, 0], h[:, 0]) * self.transmit_power + noise_var
         step = adc.step_for(power, self.adc_bits)
-        per_channel = {"noise_var": noise_var, "snr_db": snr, "adc_step": step}
+        per_channel = {"noise_var": noise_var, "adc_step": step}
         if faults is None:
             q = adc.quantize(received, self.adc_bits, step[:, None])
         else:
@@ -222,15 +243,7 @@ class System:
                 "true_noise_var": noise_var,
             }
             per_channel["noise_var"] = noise_var * faults.noise_factor
-
-        per_symbol = {"q": q, "symbols": sent, "bits": bits, "received": received, "h": h}
-        drawn: dict[str, Any] = {
-            k: v[:, :repeats] if shared else v[:, 0] for k, v in per_symbol.items()
-        }
-        drawn |= {k: v[:, None] if shared else v for k, v in per_channel.items()}
-        if pilots:
-            drawn |= {"pilots": sent[:, repeats:], "pilot_q": q[:, repeats:]}
-        return Frames(**drawn)
+        return h, received, q, per_channel
 
     def _propagate(
         self, taps: Tensor, sent: Tensor, order: list[int], generator: torch.Generator

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import nn
@@ -17,8 +17,7 @@ from omod_torch.guards.environment import import_matplotlib
 from omod_torch.guards.memory import require_memory
 from omod_torch.guards.processes import device_from, is_first_process
 from omod_torch.io import models
-from omod_torch.io.models import model_files
-from omod_torch.io.models.model_files import Source
+from omod_torch.io.models.model_files import Source, to_bytes
 from omod_torch.io.models.receiver import with_prior
 from omod_torch.io.runs import identity
 from omod_torch.io.runs.folder import claim
@@ -34,7 +33,11 @@ from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
 from omod_torch.unfolding.fit import MismatchWarning
 from omod_torch.unfolding.network import Network
 
+if TYPE_CHECKING:
+    from omod_torch.training.module import Training
+
 Model = TypeVar("Model", bound=nn.Module)
+_OUTPUTS = (MODEL, CHECKPOINT, LOGS)
 _CHECKED_PER_VALIDATED = 16  # 1,024 frames by default, which show 1 lost in 300 most of the time
 
 
@@ -81,71 +84,90 @@ def train(
     snr_range, seed = interval("snr_range", snr_range), integer("seed", seed, 0)
     _check(model, scenario, settings)
     folder = None if output_dir is None else Path(output_dir).expanduser()
-    record = models.provenance(model)
     if config is None:
         config = _described(model, scenario, snr_range, seed, settings, init_from, folder)
     # This finds a link that cannot be drawn, and imports what it needs before any worker is forked.
     narrowed(scenario, settings.subcarriers).draw(1, 0.0, torch.Generator())
 
+    first_depth, frozen_rows = _start(model, settings, init_from)
+
+    first = not settings.parallel or is_first_process()
+    stored = config | {"overwrite": overwrite, "progress": progress}
+    with claim(folder, stored, _OUTPUTS) if folder and first else nullcontext():
+        _record_link(model, config, scenario, snr_range)
+        if folder and (folder / MODEL).exists() and not overwrite:
+            return _finished(model, folder)
+        resume = bool(folder and not overwrite and (folder / CHECKPOINT).exists())
+        if folder and resume and first:
+            print(f"Resuming from {folder / CHECKPOINT}")
+        module = _task(model)(model, scenario, snr_range, settings, seed, first_depth, frozen_rows)
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+            for expected in (OutsideTrainingWarning, MismatchWarning):
+                warnings.simplefilter("ignore", expected)  # validation goes there on purpose
+            first = _fit(module, model, folder, resume, progress)
+            assert module.best is not None
+            _finish(model, module.best, scenario, snr_range, settings, seed, check=first)
+        if folder and first:
+            models.save(models.stored(model), folder / MODEL)
+    if first:
+        _tell(models.provenance(model), folder, progress)
+    return model
+
+
+def _start(
+    model: nn.Module, settings: Settings, init_from: Source | nn.Module | None
+) -> tuple[int, list[starting.FrozenRow]]:
+    """Set the weights that training starts from. Returns the first depth and the frozen rows."""
     models.thaw(model)
     taken = 0 if init_from is None else starting.take_weights(model, init_from)
     frozen_rows = starting.freeze(model, settings.freeze)
     if not any(p.requires_grad for p in model.parameters()):
         raise TypeError(f"{type(model).__name__} has no parameters to train. {protocol.PROTOCOL}")
     first_depth = _first_depth(model, settings, taken)
-    model_files.to_bytes(models.stored(model))  # what cannot be saved is refused before the work
+    to_bytes(models.stored(model))  # what cannot be saved is refused before the work
+    return first_depth, frozen_rows
 
-    first = not settings.parallel or is_first_process()
-    outputs, stored = (
-        (MODEL, CHECKPOINT, LOGS),
-        config | {"overwrite": overwrite, "progress": progress},
-    )
-    with claim(folder, stored, outputs) if folder and first else nullcontext():
-        record.update(config=config, shipped=False)
-        if "qam" in keywords(type(model)):
-            record.setdefault("structure", {}).setdefault("qam", scenario.detector_options()["qam"])
+
+def _record_link(
+    model: nn.Module, config: dict[str, Any], scenario: Scenario, snr_range: tuple[float, float]
+) -> None:
+    """Note on `model` what it is trained for."""
+    record, system = models.provenance(model), scenario.system
+    record.update(config=config, shipped=False)
+    if "qam" in keywords(type(model)):
+        record.setdefault("structure", {}).setdefault("qam", scenario.detector_options()["qam"])
+    if isinstance(model, Network):
+        load = system.users / system.antennas
+        model.envelope = Envelope(snr_range, system.channel.gain, load, system.adc_bits)
+
+
+def _task(model: nn.Module) -> type["Training"]:
+    """The kind of Lightning module that trains `model`."""
+    import_matplotlib()  # Lightning does, and takes seconds: so mistakes come first
+    from omod_torch.training.detector import DetectorTraining
+    from omod_torch.training.prior import PriorTraining
+
+    return PriorTraining if isinstance(model, ChannelPrior) else DetectorTraining
+
+
+def _fit(
+    module: "Training", model: nn.Module, folder: Path | None, resume: bool, progress: bool
+) -> bool:
+    """Run Lightning's loop, and say whether this process is the first."""
+    from omod_torch.training import engine
+
+    try:
+        return engine.fit(module, folder, resume, progress)
+    except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C into an exit
+        if folder:
+            print(
+                f"Stopped. Run the same again with output_dir={folder} to resume.",
+                file=sys.stderr,
+            )
+        raise KeyboardInterrupt from None
+    finally:
         if isinstance(model, Network):
-            load = system.users / system.antennas
-            model.envelope = Envelope(snr_range, system.channel.gain, load, system.adc_bits)
-        if folder and (folder / MODEL).exists() and not overwrite:
-            return _finished(model, folder)
-        resume = bool(folder and not overwrite and (folder / CHECKPOINT).exists())
-        if folder and resume and first:
-            print(f"Resuming from {folder / CHECKPOINT}")
-
-        import_matplotlib()  # Lightning does, and takes seconds: so mistakes come first
-        from omod_torch.training import engine
-        from omod_torch.training.detector import DetectorTraining
-        from omod_torch.training.prior import PriorTraining
-
-        module = (PriorTraining if isinstance(model, ChannelPrior) else DetectorTraining)(
-            model, scenario, snr_range, settings, seed, first_depth, frozen_rows
-        )
-        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
-            for expected in (
-                OutsideTrainingWarning,
-                MismatchWarning,
-            ):  # validation goes there on purpose
-                warnings.simplefilter("ignore", expected)
-            try:
-                first = engine.fit(module, folder, resume, progress)
-            except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C into an exit
-                if folder:
-                    print(
-                        f"Stopped. Run the same again with output_dir={folder} to resume.",
-                        file=sys.stderr,
-                    )
-                raise KeyboardInterrupt from None
-            finally:
-                if isinstance(model, Network):
-                    model.depth = model.layers
-            assert module.best is not None
-            _finish(model, module.best, scenario, snr_range, settings, seed, check=first)
-        if folder and first:
-            models.save(models.stored(model), folder / MODEL)
-    if first:
-        _tell(record, folder, progress)
-    return model
+            model.depth = model.layers
 
 
 def _check(model: nn.Module, scenario: Scenario, settings: Settings) -> None:
