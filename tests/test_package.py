@@ -1,6 +1,7 @@
 """The package's shape."""
 
 import ast
+import graphlib
 
 from helpers import ROOT, python
 
@@ -22,6 +23,22 @@ LAYERS = [
     "cli",
     "sionna",
 ]
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in (ROOT / "omod_torch").rglob("*.py")
+}
+
+
+def imports(tree):
+    """The full name of all that a module imports, in functions and for type checkers too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def test_importing_loads_no_heavy_package():
@@ -41,3 +58,28 @@ def test_imports_point_one_way_and_only_the_commands_know_hydra():
                 assert parts[0] != "omod_torch" or LAYERS.index(parts[1]) <= LAYERS.index(layer), (
                     path
                 )
+
+
+def test_no_private_part_of_hydra_is_imported():
+    for module, tree in TREES.items():
+        for name in imports(tree):
+            assert not (name.startswith(("hydra", "omegaconf")) and "._" in name), (module, name)
+
+
+def test_there_is_no_import_circle():
+    graph = {
+        module: {name if name in TREES else name.rpartition(".")[0] for name in imports(tree)}
+        for module, tree in TREES.items()
+    }
+    graphlib.TopologicalSorter(graph).prepare()  # its error lists the circle
+
+
+def test_no_function_has_80_lines():
+    long = [
+        f"{module}.{node.name}: {lines} lines"
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)
+        and (lines := node.end_lineno - node.lineno + 1) >= 80
+    ]
+    assert not long
