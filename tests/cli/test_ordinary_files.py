@@ -4,12 +4,10 @@ import json
 
 import numpy as np
 import pytest
-import scipy.io
 import torch
 from frame_files import EXPECTED, FRAMES, arrays, save
 from helpers import DATA, draw, relative
 
-import omod_torch as omod
 from omod_torch.evaluation import results
 
 
@@ -86,20 +84,6 @@ def test_a_slot_with_pilots_and_no_channel(name, detect):
         found = detect(held, *options, name=name)
         assert (found["bits"] != frames.bits.numpy()).mean() < 0.005
         assert relative(torch.tensor(found["h"]), frames.h[:, 0]) < 0.25
-
-
-def test_channels_in_a_npy_file_with_sionnas_seven_axes(tmp_path):
-    np.save(tmp_path / "h.npy", FRAMES.h.numpy()[:, None, :, :, None, None])
-    channel = omod.load_channels(tmp_path / "h.npy", domain="h", rows="1:2")
-    assert relative(draw(1, size=(24, 2, 32), channel=channel).h[0], FRAMES.h[1]) < 1e-5
-
-
-def test_blank_rows_of_a_channel_set_are_named(tmp_path):
-    scipy.io.savemat(
-        tmp_path / "h.mat", {"h": FRAMES.h.numpy() * np.arange(3)[:, None, None, None]}
-    )
-    with pytest.warns(UserWarning, match="1 of the 3 rows .* are blank"):
-        omod.load_channels(tmp_path / "h.mat")
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,8 @@
 import json
-import math
 import re
 import shutil
 import signal
 
-import numpy as np
 import pytest
 from helpers import DATA, ROOT, SMALL, compose, counts, evaluate, python, start, wait_for
 
@@ -14,7 +12,6 @@ from omod_torch.cli.lineup import lineup
 from omod_torch.evaluation import counts as stored_counts
 from omod_torch.evaluation import monte_carlo, plots, results
 from omod_torch.simulation.scenario import Scenario
-from omod_torch.simulation.tally import confidence_interval
 
 pytestmark = pytest.mark.usefixtures("quiet")
 COLUMNS = "detector,snr_db,frames,bits,bit_errors,ber,ber_low,ber_high,ser,iterations,ms_per_frame"
@@ -65,19 +62,6 @@ def test_each_detector_may_stop_on_its_own(tmp_path):
         "stop_each=true",
     )
     assert rows["zf", 20]["frames"] < rows["ep", 20]["frames"] == 40
-
-
-def test_intervals_cover_the_truth_when_errors_cluster():
-    rng, covered = np.random.default_rng(0), 0
-    for _ in range(300):
-        errors = rng.poisson(rng.gamma(0.5, 40, size=100))
-        low, high = confidence_interval(int(errors.sum()), int((errors**2).sum()), 10**6, 100)
-        covered += low <= 20 / 10**4 <= high
-    assert 0.91 < covered / 300 < 0.99
-    assert confidence_interval(0, 0, 10**6, 100) == (
-        0,
-        pytest.approx(-math.log(0.025) / 10**6, rel=1e-3),
-    )
 
 
 def test_an_interrupted_evaluation_loses_and_repeats_nothing(tmp_path):

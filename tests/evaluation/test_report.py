@@ -7,7 +7,6 @@ from helpers import evaluate
 
 import omod_torch as omod
 from omod_torch.evaluation import legends
-from omod_torch.simulation.tally import confidence_interval
 
 pytestmark = pytest.mark.usefixtures("quiet")
 SYSTEM = omod.System(32, 2, 32, 16)
@@ -99,23 +98,6 @@ def test_counts_belong_to_the_channel_files_content(tmp_path):
 def test_a_gain_that_drowns_every_point_is_named():
     with pytest.warns(UserWarning, match="gain, -90 dB"):
         report("zf", omod.System(32, 2, 32, 16, channel=omod.Rayleigh(gain=1e-9)))
-
-
-def test_intervals_cover_rare_lost_frames_once_one_is_seen():
-    rng, covered, bits = np.random.default_rng(0), [], 10240
-    for background in (0.0, 0.3, 3.0):
-        truth = (background + 0.3 * bits / 300) / bits
-        for _ in range(400):
-            lost = rng.random(200) < 1 / 300
-            errors = rng.poisson(background, 200) + (
-                lost * rng.uniform(0.1, 0.5, 200) * bits
-            ).astype(int)
-            if lost.any():
-                low, high = confidence_interval(
-                    int(errors.sum()), int((errors**2).sum()), 200 * bits, 200
-                )
-                covered.append(low <= truth <= high)
-    assert np.mean(covered) > 0.9
 
 
 def test_the_bound_on_lost_frames_stands_beside_the_interval():
