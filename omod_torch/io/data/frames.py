@@ -1,0 +1,105 @@
+"""A user's file of frames, read in pieces and put in the library's conventions."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from omod_torch.guards.arguments import choice
+from omod_torch.io.data import framing, link_values
+from omod_torch.io.data.array import Array
+from omod_torch.io.data.conventions import Q_FORMATS, Conventions
+from omod_torch.io.data.layout import AXES
+from omod_torch.io.data.roles import assign
+from omod_torch.io.data.sent import sent_bits
+from omod_torch.link.constellation import alphabet
+
+_PIECE_BYTES = 2**26
+
+
+class Chunk(NamedTuple):
+    first: int
+    q: Tensor
+    """`[B, T, M, W]`."""
+    h: Tensor | None
+    """None in a file of slots, which has `pilots`: what was received and sent, `[B, P, ...]`."""
+    pilots: tuple[Tensor, Tensor] | None
+    noise_var: Tensor | None
+    adc_step: Tensor | None
+    sent: dict[str, Tensor]
+    """Our bits of what was sent, if the file says, by each labelling that the file may follow."""
+
+
+class FrameFile:
+    def __init__(self, arrays: Mapping[str, Array], conventions: Conventions) -> None:
+        self.conventions, self.constellation = conventions, alphabet(conventions.qam)
+        choice("--q-format", conventions.q_format, Q_FORMATS)
+        self.arrays, axes = assign(arrays, conventions)
+        if (
+            "qam" in self.arrays
+            and (stated := self.arrays["qam"].peek().item()) != self.constellation.qam
+        ):
+            raise ValueError(f"The file says qam = {stated:g}, and you say {self.constellation}")
+        self.layouts = framing.layouts(
+            {role: a for role, a in self.arrays.items() if role in AXES}, axes, conventions
+        )
+        sizes = (
+            {"N": 1}
+            | next(
+                self.layouts[role] for role in ("h", "taps", "pilots") if role in self.layouts
+            ).sizes
+            | self.layouts["q"].sizes
+        )
+        own = self.layouts["q"].sizes
+        self.slots = (own["B"],) if "B" in own else ()
+        """The leading shape of what the symbols on one channel share."""
+        self.lead = tuple(own[letter] for letter in "BT" if letter in own)
+        """The leading shape of q in the file, and so of the results."""
+        self.frames, self.repeats = own.get("B", 1), own.get("T", 1)
+        self.antennas, self.users, self.subcarriers = sizes["M"], sizes["N"], sizes["W"]
+        self.pilots = self.layouts["pilots"].sizes.get("P", 1) if "pilots" in self.layouts else 0
+        shape = self.frames, self.repeats
+        self.noise_var = link_values.noise_var(self.arrays, conventions, shape)
+        self.adc_step = link_values.per_frame(self.arrays, "adc_step", shape)
+        self.data_tones = link_values.data_tones(self.arrays, conventions, self.subcarriers)
+        if conventions.cyclic_prefix is None and "taps" in self.layouts:
+            framing.refuse_prefix(self._codes(self.layouts["q"].read(slice(4))))
+
+    @property
+    def frame_bytes(self) -> int:
+        return (
+            16 * self.antennas * self.subcarriers * (self.users + 2 * (self.repeats + self.pilots))
+        )
+
+    def chunks(self) -> Iterator[Chunk]:
+        size = max(1, _PIECE_BYTES // self.frame_bytes)
+        for first in range(0, self.frames, size):
+            rows = slice(first, first + size)
+            held = {role: layout.read(rows) for role, layout in self.layouts.items()}
+            noise_var, step = (
+                x if x is None or len(x) == 1 else x[rows] for x in (self.noise_var, self.adc_step)
+            )
+            q, h, pilots = self._codes(held["q"]).to(torch.complex64), None, None
+            scale = math.sqrt(self.constellation.energy) if self.conventions.unit_energy else 1.0
+            if self.pilots:
+                known = (self.conventions.uncentre(held["pilots"][:, 0]) * scale).to(q)
+                pilots = self._codes(held["pilot_q"][:, 0]).to(q), known.expand(len(q), -1, -1, -1)
+            elif "h" in held:
+                h = (self.conventions.uncentre(held["h"]) / scale).to(q)
+            else:
+                h = (torch.fft.fft(held["taps"], self.subcarriers) / scale).to(q)
+            sent = sent_bits(held, self.conventions, self.data_tones)
+            yield Chunk(first, q, h, pilots, noise_var, step, sent)
+
+    def to_file(self, name: str, values: Tensor) -> Tensor:
+        """A result `[B, T, N, W, ...]`, or `h [B, M, N, W]`, in the file's own conventions."""
+        if self.conventions.centred:
+            values = torch.fft.fftshift(values, dim=3)
+        if name in ("symbols", "h") and self.conventions.unit_energy:
+            values = values * self.constellation.energy ** (0.5 if name == "h" else -0.5)
+        return values
+
+    def _codes(self, q: Tensor) -> Tensor:
+        return self.conventions.codes(q, self.arrays["q"])
