@@ -41,13 +41,14 @@ _HUGE_PAGE = 2**21
 _NUMBERS = (int, float)
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
 CPU = torch.device("cpu")
-_compiling = threading.RLock()
+LOCK = threading.RLock()
+"""Held while a kernel is compiled or a recording is made."""
 _local = threading.local()
 if hasattr(os, "register_at_fork"):  # a forked worker must not inherit a held lock
     os.register_at_fork(
-        before=_compiling.acquire,
-        after_in_parent=_compiling.release,
-        after_in_child=_compiling._at_fork_reinit,  # type: ignore[attr-defined]
+        before=LOCK.acquire,
+        after_in_parent=LOCK.release,
+        after_in_child=LOCK._at_fork_reinit,  # type: ignore[attr-defined]
     )
 
 
@@ -116,11 +117,20 @@ def _machine_code(source: str) -> bytes:
             return stored[32:]
     code = _compile(source)
     with contextlib.suppress(OSError):  # without a writable cache, each process compiles
-        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        os.replace(file.name, path)
+        _store(path, hashlib.sha256(code).digest() + code)
     return code
+
+
+def _store(path: Path, data: bytes) -> None:
+    """Write all of `data`, or leave no file."""
+    path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+    handle, draft = tempfile.mkstemp(dir=path.parent)
+    try:
+        with open(handle, "wb") as file:
+            file.write(data)
+        os.replace(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
 
 
 class Kernel:
@@ -129,7 +139,7 @@ class Kernel:
     def __init__(self, code: Code) -> None:
         code.builder.ret_void()
         self._layout: struct.Struct | None = None
-        with _compiling:
+        with LOCK:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             self._engine.add_object_file(
                 llvm.ObjectFileRef.from_data(_machine_code(str(code.module)))
@@ -141,7 +151,7 @@ class Kernel:
     def __call__(self, count: int, *arguments: Tensor | int | float | None, grain: int = 1) -> None:
         """Run items 0 ... `count` - 1, giving each thread at least `grain` of them."""
         if (recording := redirection()) is not None:
-            recording.launch(self.address, count, grain, arguments)
+            recording.launch(self, count, grain, arguments)
         else:
             self.run(count, *arguments, grain=grain)
 
@@ -241,12 +251,16 @@ def operand(x: Tensor, *shape: int) -> Tensor:
 
 def kernel(write: Callable[..., None]) -> Callable[..., Kernel]:
     """Turn `write(code, *options)` into a cached function from the options to a `Kernel`."""
+    built: dict[tuple[Any, ...], Kernel] = {}
 
-    @functools.cache
     def build(*options: Any) -> Kernel:
-        code = Code(LANES)
-        write(code, *options)
-        return Kernel(code)
+        if options not in built:
+            with LOCK:  # others keep only its address, so a kernel is never replaced
+                if options not in built:
+                    code = Code(LANES)
+                    write(code, *options)
+                    built[options] = Kernel(code)
+        return built[options]
 
     return build
 

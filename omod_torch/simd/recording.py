@@ -13,12 +13,34 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from omod_torch.simd import jit, tape
-from omod_torch.simd.lowering import Unrecordable, lowered
+from omod_torch.simd import jit, rewriting, tape
+from omod_torch.simd.loops import Unrecordable, launch
+from omod_torch.simd.lowering import lowered
+from omod_torch.simd.watching import Watch, alone
 
 _ALIGNMENT = 64
-_ALLOCATIONS = ("empty", "empty_like", "new_empty", "empty_strided")
+_ALLOCATIONS = ("empty", "empty_like", "new_empty", "empty_strided", "new_empty_strided")
+_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
+_DEEPEST = 16  # decompositions within one another; beyond that they go in a circle
+
+
+class _Lacking(Unrecordable):
+    """There is no kernel for an operation, nor a way around it."""
+
+
+def _is_composite(function: Any) -> bool:
+    key = "CompositeImplicitAutograd"
+    return torch._C._dispatch_has_kernel_for_dispatch_key(function.name(), key)
+
+
+def _address(x: Tensor) -> int:
+    return x.untyped_storage().data_ptr()
+
+
+def _layout(x: Tensor) -> tuple[Any, ...]:
+    return x.dtype, x.stride(), x.is_conj(), x.is_neg()
 
 
 @dataclass
@@ -47,29 +69,88 @@ class Recording(TorchDispatchMode):
         self._steps: list[_Step] = []
         self._memory: dict[int, _Memory] = {}
         self._held: list[Tensor] = []  # so that no address is used twice
-        self._constants: list[Any] = []
+        self._constants: dict[int, torch.UntypedStorage] = {}
+        self._kernels: set[jit.Kernel] = set()
+        self._depth = 0
         self._exits: list[_Step] = []
         self._loops: list[tuple[int, int]] = []
 
     def __torch_dispatch__(
         self, function: Any, _: Any, given: Any = (), options: Any = None
     ) -> Any:
-        name, options = function.overloadpacket.__name__, options or {}
-        if torch._C._dispatch_has_kernel_for_dispatch_key(
-            function.name(), "CompositeImplicitAutograd"
-        ):
+        if function.is_view and not _is_composite(function):
+            return function(*given, **options or {})
+        name = function.overloadpacket.__name__
+        self._depth += 1
+        try:
+            with torch._C.DisableTorchFunction():
+                return self._operation(function, name, given, options or {})
+        except Exception as error:
+            if isinstance(error, Unrecordable) and not isinstance(error, _Lacking):
+                raise
+            kind = _Lacking if self._depth > 1 else Unrecordable  # name the outermost operation
+            raise kind(f"uses the operation {name.strip('_')}") from error
+        finally:
+            self._depth -= 1
+
+    def _operation(self, function: Any, name: str, given: Any, options: dict[str, Any]) -> Any:
+        if _is_composite(function):
             with self:  # tensors from inference mode arrive here whole
                 return function.decompose(*given, **options)
-        if function.is_view or name == "_unsafe_view":
+        if torch.Tag.nondeterministic_seeded in function.tags:
+            raise Unrecordable(f"draws random numbers ({name})")
+        if torch.Tag.data_dependent_output in function.tags:
+            raise Unrecordable("reads a tensor's values as Python numbers")
+        if function._schema.is_mutable:
+            return self._in_place(function, name, given, options)
+        if name in _VIEWS:
             return function(*given, **options)
-        launch = None if name in _ALLOCATIONS else lowered(name, options)
+        if name in _ALLOCATIONS:
+            return self._own(function(*given, **options))
+        if function.namespace != "aten" or self._depth > _DEEPEST:
+            raise _Lacking
+        with self:
+            found = rewriting.rewritten(name, given, options)
+        if found is NotImplemented and (fill := lowered(name, options)) is not None:
+            if (out := self._own(function(*given, **options))).numel():
+                fill(out, *given)
+            return out
+        tensors = [x for x in tree_leaves((given, options)) if isinstance(x, Tensor)]
+        if not tensors:  # such as arange: a constant
+            return self._like(function(*given, **options), function(*given, **options), [])
+        if found is NotImplemented:
+            with self:
+                found = rewriting.decomposed(function, given, options)
+        if found is NotImplemented:
+            raise _Lacking
+        if isinstance(expected := function(*given, **options), Tensor):
+            return self._like(expected, found, tensors)
+        return tuple(self._like(*pair, tensors) for pair in zip(expected, found, strict=True))
+
+    def _in_place(self, function: Any, name: str, given: Any, options: dict[str, Any]) -> Tensor:
         if not name.endswith("_"):
-            out = self._own(function(*given, **options))
-        elif (out := given[0]).untyped_storage().data_ptr() not in self._memory:
-            raise Unrecordable(f"{name} changes a tensor that outlives the call")
-        if launch is not None and out.numel():
-            launch(out, *given)
-        return out
+            raise Unrecordable(f"lets {name} write into a given tensor")
+        if _address(out := given[0]) not in self._memory:
+            raise Unrecordable(f"changes a tensor that outlives the call ({name})")
+        if torch.Tag.inplace_view in function.tags and name not in ("resize_", "set_"):
+            return function(*given, **options)
+        if (fill := lowered(name, options)) is not None:
+            fill(out, *given)
+            return out
+        with self:
+            return out.copy_(getattr(torch.ops.aten, name[:-1])(*given, **options))
+
+    def _like(self, expected: Tensor, found: Tensor, given: list[Tensor]) -> Tensor:
+        """`found`, in memory of its own and laid out as torch's result is."""
+        if not expected.numel():
+            return expected
+        if expected.shape != found.shape:
+            raise _Lacking
+        fresh = _address(found) in self._memory and _address(found) not in map(_address, given)
+        if fresh and _layout(found) == _layout(expected):
+            return found
+        launch("clone", self._own(expected), found)
+        return expected
 
     def _own(self, x: Tensor, base: int = 1) -> Tensor:
         storage = x.untyped_storage()
@@ -84,7 +165,7 @@ class Recording(TorchDispatchMode):
             return None, argument or 0
         storage = argument.untyped_storage()
         if (memory := self._memory.get(storage.data_ptr())) is None:
-            self._constants.append(storage)
+            self._constants[storage.data_ptr()] = storage
             return None, argument.data_ptr()
         memory.first, memory.last = (
             len(self._steps) if memory.first < 0 else memory.first,
@@ -92,14 +173,19 @@ class Recording(TorchDispatchMode):
         )
         return memory, argument.data_ptr() - storage.data_ptr()
 
-    def launch(self, address: int, count: int, grain: int, arguments: Sequence[Any]) -> _Step:
+    def launch(self, kernel: jit.Kernel, count: int, grain: int, arguments: Sequence[Any]) -> None:
         if len(arguments) > tape.MOST_ARGUMENTS:
-            raise Unrecordable("too many arguments")
-        self._steps.append(_Step(address, count, grain, [self._place(x) for x in arguments]))
+            raise Unrecordable("gives a step too many values")
+        self._kernels.add(kernel)
+        self._add(kernel.address, count, grain, arguments)
+
+    def _add(self, address: int, count: int, grain: int, arguments: Sequence[Any]) -> _Step:
+        with torch._C.DisableTorchFunction():
+            self._steps.append(_Step(address, count, grain, [self._place(x) for x in arguments]))
         return self._steps[-1]
 
     def _jump_if(self, flag: Tensor, target: int = -1) -> _Step:
-        return self.launch(0, target, 0, [flag])
+        return self._add(0, target, 0, [flag])
 
     def leave_if(self, condition: Tensor) -> None:
         """Give the item up where any of `condition` holds. Its outputs are then undefined."""
@@ -134,7 +220,7 @@ class Recording(TorchDispatchMode):
                     break
                 memory.offset = _aligned(other.offset + other.size)
             live.append(memory)
-        return _aligned(max(m.offset + m.size for m in values))
+        return _aligned(max((m.offset + m.size for m in values), default=0))
 
     def _program(self) -> Tensor:
         starts = [0]
@@ -158,23 +244,23 @@ def record(
     """The tape of `function`, for inputs that are shaped as the first item of `inputs`.
 
     Raises:
-        Unrecordable: if it reads a value, or uses an operation that `lowering` lacks.
+        Unrecordable: if it reads a value, or uses an operation that has no kernel.
     """
     made = Recording()
-    with torch.inference_mode(False), torch.no_grad():
+    with alone():
         given = [made._own(jit.empty(1, *x.shape[1:]), 2 + k) for k, x in enumerate(inputs)]
-        with made, jit.redirected(made):
+        with made, Watch().over(made):
             left = torch.ones(1, dtype=torch.bool, device="cpu")
             results = [x.clone(memory_format=torch.contiguous_format) for x in function(*given)]
             left.fill_(False)
     for step in made._exits:
         step.count = len(made._steps)
     if 2 + len(given) + len(results) >= tape.MOST_BASES:
-        raise Unrecordable("too many results")
+        raise Unrecordable("has too many results")
     for base, x in enumerate([*results, left], start=2 + len(given)):
-        made._memory[x.untyped_storage().data_ptr()].base = base
+        made._memory[_address(x)].base = base
     arena_bytes, outputs = made._plan(), [(tuple(x.shape), x.dtype) for x in (*results, left)]
-    return tape.Tape(made._program(), arena_bytes, outputs, width, made._constants)
+    return tape.Tape(made._program(), arena_bytes, outputs, width, made._constants, made._kernels)
 
 
 def active() -> Recording | None:

@@ -14,7 +14,7 @@ Base 0 is zero, base 1 the thread's arena, and the others are the item's inputs 
 import array
 import threading
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -72,14 +72,16 @@ class Tape(NamedTuple):
     """Each one's shape for an item, and type. The last says whether the item left early."""
     width: int
     """The threads that one item can keep busy."""
-    constants: list[Any]
-    """What the program's addresses point into."""
+    constants: dict[int, torch.UntypedStorage]
+    """What the program's addresses point into, by address."""
+    kernels: set[jit.Kernel]
+    """Held so that their machine code stays in memory."""
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         """Each item of `inputs` must be contiguous, and shaped as when it was recorded."""
         items, threads = inputs[0].shape[0], torch.get_num_threads()
         outputs = [
-            torch.empty((items * shape[0], *shape[1:]), dtype=kind, device=jit.CPU)
+            torch.empty(items * shape[0], *shape[1:], dtype=kind, device=jit.CPU)
             for shape, kind in self.outputs
         ]
         places = [(x.data_ptr(), x.stride(0) * x.element_size()) for x in inputs]

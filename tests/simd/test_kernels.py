@@ -1,5 +1,6 @@
 """The fused kernels among threads, worker processes and caches."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -91,3 +92,37 @@ def test_kernels_run_in_dataloader_workers():
         range(4), num_workers=2, collate_fn=detect_seed, timeout=120
     )
     assert all(torch.equal(a, b) for a, b in zip(loader, expected, strict=True))
+
+
+@pytest.mark.parametrize("failing", ["open", "replace"])
+def test_a_failed_write_to_the_cache_leaves_no_file(failing, tmp_path, monkeypatch):
+    def full(handle, *_):
+        if failing == "open":
+            os.close(handle)
+        raise OSError("No space left on device")
+
+    monkeypatch.setenv("OMOD_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit if failing == "open" else os, failing, full, raising=False)
+    jit.kernel(lambda code: None)()(1)
+    assert not list(tmp_path.iterdir())
+
+
+FIRST_CALLS = """
+import sys, threading, torch, omod_torch as omod
+from concurrent.futures import ThreadPoolExecutor
+f = omod.System(32, 2, 32, 16).sample(2, 5.0, torch.Generator().manual_seed(0))
+detector, gate = omod.detector("ep", 16), threading.Barrier(4)
+sys.setswitchinterval(1e-4)
+def work(k):
+    own = omod.detector("ep", 16) if k % 2 else detector
+    own.recordable = k != 3
+    gate.wait()
+    return [own(f.q, f.h, f.noise_var).bits for _ in range(3)][-1]
+with ThreadPoolExecutor(4) as pool:
+    first, *rest = pool.map(work, range(4))
+assert all(torch.equal(first, bits) for bits in rest)
+"""
+
+
+def test_threads_make_their_first_calls_at_once():
+    python("-c", FIRST_CALLS)
