@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.fused import elementwise, fft, gradients, matrices, packed, sweep, tracing
+from omod_torch.ops.fused.capture import captured
 from omod_torch.ops.fused.tracing import Program
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Samples, Spent
@@ -66,7 +67,7 @@ class FusedOperator(OfdmOperator):
         first = values[0][0] if isinstance(values[0], tuple) else values[0]
         if first.shape[-1] != 2 or 2 * first.shape[-2] < LANES:
             return super().map(step, *values, **constants)
-        return elementwise.run(step, values, constants)
+        return elementwise.run(*captured(step, values, constants))
 
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
         return self.portable().loss(s, sigma)
@@ -74,6 +75,7 @@ class FusedOperator(OfdmOperator):
     def sweep(
         self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
     ) -> Any:
+        step, values, constants = captured(step, values, constants, leading=2)
         leaves, structure = flatten(values)
         inputs = [s, *(x.data if isinstance(x, Samples) else x for x in leaves)]
         launch = _Sweep(self, Program(step, (None, None, *structure), tuple(constants.items())))
