@@ -13,8 +13,6 @@ from omod_torch.unfolding import Network, Prepared, Weights
 
 
 class OwnNetwork(Network[Tensor]):
-    recordable = True  # its layers depend on their arguments and this module alone
-
     def __init__(self, qam: int | str, layers: int = 10, **options: Any) -> None:
         super().__init__(qam, layers=layers, **options)
         self.per_layer("step", 0.4, "positive")

@@ -85,27 +85,22 @@ class Relaxation(Detector):
 
 class GmapEM(Relaxation):
     name = "gmap_em"
-    recordable = True
 
 
 class GmapAEM(Relaxation):
     name = "gmap_aem"
-    recordable = True
 
 
 class BoxPG(Relaxation):
     name = "box_pg"
-    recordable = True
 
 
 class BoxEM(Relaxation):
     name = "box_em"
-    recordable = True
 
 
 class BoxAIEM(Relaxation):
     name = "box_aiem"
-    recordable = True
 
 
 class OneBox(Relaxation):
@@ -120,7 +115,6 @@ class OneBox(Relaxation):
     """
 
     name = "1box"
-    recordable = True
 
     def __init__(
         self,

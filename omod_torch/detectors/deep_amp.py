@@ -102,7 +102,6 @@ class DeepAMP(Network[State | deep_amp_1.State]):
     """
 
     name = "deep_amp"
-    recordable = True
 
     def __init__(
         self,

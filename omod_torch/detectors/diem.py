@@ -97,7 +97,6 @@ class DIEM(Network[State[Tensor]]):
     """
 
     name = "diem"
-    recordable = True
     constellation: Constellation
 
     def __init__(
@@ -209,7 +208,7 @@ class PublishedDIEM(DIEM):
     """
 
     name = "published_diem"
-    soft_output, recordable = False, True
+    soft_output = False
     floor = 1e-10
 
     def __init__(

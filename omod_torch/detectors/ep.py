@@ -31,7 +31,7 @@ class EP(Detector):
     """
 
     name = "ep"
-    soft_output = recordable = compact = True
+    soft_output = compact = True
     habits = Habits(error=0.6, learns_noise=True)
     revision = 2
 

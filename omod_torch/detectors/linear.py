@@ -19,7 +19,6 @@ class ZeroForcing(Detector):
     """
 
     name = "zf"
-    recordable = True
 
     def __init__(
         self, qam: int | str | None = None, *, rescale: bool = True, **common: Any
@@ -55,7 +54,7 @@ class Bussgang(Detector):
     """
 
     name = "bussgang"
-    soft_output = recordable = True
+    soft_output = True
 
     def detect(self, problem: Problem) -> Detection:
         return unbiased_lmmse(

@@ -73,6 +73,8 @@ def _real_values(name: str, value: Any, like: Tensor) -> Tensor:
     dtype = torch.float32 if like.dtype == torch.complex64 else torch.float64
     if isinstance(value, numbers.Real):
         return torch.full((), float(value), dtype=dtype, device=like.device)
+    if type(value) is Tensor and value.dtype is dtype and value.is_cpu and like.is_cpu:
+        return value
     try:
         values = torch.as_tensor(value, device=like.device)
     except (TypeError, RuntimeError, ValueError) as error:
@@ -84,6 +86,8 @@ def _real_values(name: str, value: Any, like: Tensor) -> Tensor:
 
 def _broadcast(shapes: list[tuple[int, ...]]) -> tuple[int, ...] | None:
     """`torch.broadcast_shapes`, which takes longer than a small detection; None on a mismatch."""
+    if (given := [shape for shape in shapes if shape]) and given.count(given[0]) == len(given):
+        return given[0]
     lead = [1] * max(len(shape) for shape in shapes)
     for shape in shapes:
         for axis, size in enumerate(shape, start=len(lead) - len(shape)):
@@ -142,6 +146,8 @@ class Batch:
         antennas, users, size = self.h.shape[-3:]
         item, device = self.h.element_size() * size, self.h.device
         channel, frame = item * users * (antennas + 3 * users), item * (4 * antennas + 12 * users)
+        if channels * (channel + repeats * frame) <= PIECE_BYTES:
+            return [(0, channels, 0, repeats)]
         if device.type in ("cpu", "cuda"):
             require_memory(
                 2 * (channel + frame) + channels * repeats * item * users * 12,

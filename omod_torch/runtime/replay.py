@@ -1,115 +1,193 @@
 """Run a detector from a recording of its launches on one channel.
 
 Each thread then takes whole channels, whose data stays in its cache, and Python is paid once a
-call. A recording is made for each size and each state of the detector's attributes. It reads the
-weights where they lie, so it sees them change.
+call. A recording is made for each size and each state of all that the detector's code can read.
+It reads the weights where they lie, so it sees them change.
 """
 
-import weakref
-from collections.abc import Callable, Hashable
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from omod_torch.guards.snapshot import Snapshot
 from omod_torch.runtime.batch import Piece
 from omod_torch.runtime.result import Detection
-from omod_torch.simd import recording
+from omod_torch.runtime.shelf import Entry, Key, Shelf
+from omod_torch.simd import independence, jit, recording
 from omod_torch.simd.lowering import Unrecordable
-from omod_torch.simd.tape import Tape
 
 Answer = tuple[Detection, Tensor]
 """A result with complex numbers as pairs, and why each frame is suspect."""
+Solve = Callable[[Piece], Answer]
 
-_KEPT = 12  # recordings for each detector
-_WITHOUT_EFFECT = frozenset(vars(nn.Module())) - {"training"} | {"arguments", "provenance"}
-_PLAIN = frozenset((bool, int, float, str, type(None)))
-_made: "weakref.WeakKeyDictionary[nn.Module, dict[Hashable, Any]]" = weakref.WeakKeyDictionary()
-
-
-def state(module: nn.Module) -> tuple[Any, ...] | None:
-    """All of `module` that a recording rests on; None if a hook would have to run."""
-    own = [value for name, value in vars(module).items() if name not in _WITHOUT_EFFECT]
-    found = [type(module), *[x if type(x) in _PLAIN else _frozen(x) for x in own]]
-    found += [_frozen(x) for held in (module._parameters, module._buffers) for x in held.values()]
-    for child in module._modules.values():
-        if child is None:
-            continue
-        if child._forward_hooks or child._forward_pre_hooks or (part := state(child)) is None:
-            return None
-        found.append(part)
-    return tuple(found)
+ATTRIBUTE = "_replay"
+"""Under which a detector holds its `Replay`."""
+_MOST_CHANNELS = 32  # on which the user's code is checked for its use of the batch axis
+_GLOBAL_HOOKS = (
+    nn.modules.module._global_forward_hooks,
+    nn.modules.module._global_forward_pre_hooks,
+)
 
 
-def _frozen(value: Any) -> Hashable:
-    if isinstance(value, Tensor):
-        return value.data_ptr(), value.shape, value.dtype
-    if isinstance(value, dict | list):
-        items = value.values() if isinstance(value, dict) else value
-        return tuple([x if type(x) in _PLAIN else _frozen(x) for x in items])
-    return value if value.__hash__ else repr(value)
+class RecordingWarning(UserWarning):
+    """A model's own code cannot be recorded, so it runs in Python: rightly, but more slowly."""
 
 
-def _record(solve: Callable[[Piece], Answer], piece: Piece) -> tuple[Tape, Detection] | None:
-    """The tape, and a result that holds the number of each of its outputs."""
-    names, layout = [k for k, x in piece._asdict().items() if x is not None], []
+class Replay:
+    """One detector's recordings, and its state when it was last called."""
 
-    def flat(*inputs: Tensor) -> list[Tensor]:
-        result, causes = solve(Piece(**dict(zip(names, inputs, strict=True))))
+    def __init__(self, detector: Any) -> None:
+        self.detector, self.shelf, self._warned = detector, Shelf(), False
+        self._state: Snapshot | None = None
+
+    @staticmethod
+    def of(detector: nn.Module) -> "Replay":
+        found = vars(detector).get(ATTRIBUTE)
+        if found is None or found.detector is not detector:
+            with jit.LOCK:
+                found = vars(detector).get(ATTRIBUTE)
+                if found is None or found.detector is not detector:
+                    found = vars(detector)[ATTRIBUTE] = Replay(detector)
+        return found
+
+    def state(self) -> Snapshot:
+        if (state := self._state) is None or not state.places.hold():
+            state = self._state = Snapshot(self.detector, ATTRIBUTE)
+        return state
+
+    def may_play(self, state: Snapshot) -> bool:
+        """Whether no hook must run, and no tensor of the detector's wants a gradient."""
+        if state.hooked or any(_GLOBAL_HOOKS):
+            return False
+        return not (torch.is_grad_enabled() and any([x.requires_grad for x in state.tensors]))  # noqa: C419
+
+    def play(
+        self, state: Snapshot, solve: Solve, in_python: Solve, piece: Piece
+    ) -> tuple[Answer, Tensor | None]:
+        """`solve(piece)`, and which of the channels `[C]` a recording gave up."""
+        shapes = [x if x is None else x.shape[1:] for x in piece]
+        size = (torch.get_num_threads(), torch.get_default_dtype(), *shapes)
+        entry, probed = self.shelf.get((state.key, size)), None
+        if entry is None:
+            with jit.LOCK:
+                wanted = self.shelf.admits((state.key, size))
+            if not wanted:
+                return in_python(piece), None
+            if state.has_own_code or state.outside:  # a run shows what it keeps or changes
+                state.mark()
+                probed = in_python(piece)
+                if cause := self._effect(state):
+                    self._refuse((state.key, size), state, cause)
+                    return probed, None
+                state = self.state()
+            entry = self._record((state.key, size), state, solve, piece)
+        if state.has_own_code and entry.tape is not None:
+            entry = self._checked((state.key, size), entry, state, solve, piece)
+        if entry.tape is None or entry.layout is None:
+            return probed or in_python(piece), None
+        outputs = entry.tape(*[_by_item(x) for x in piece if x is not None])
+        return (entry.layout.map(outputs.__getitem__), outputs[0]), outputs[-1]
+
+    def _effect(self, before: Snapshot) -> str | None:
+        """What a run has done that no replay would."""
+        if name := before.kept():
+            return f"keeps values in {name} beyond the call"
+        if self.state().key != before.key and (name := before.changed()):
+            return f"changes {name}"
+        return before.outside and f"uses {before.outside}, which a recording cannot follow"
+
+    def _without_values(self, state: Snapshot, run: Callable[[], None]) -> str | None:
+        """Do `run`, and leave no trace of it in the user's objects. Returns why it failed."""
+        state.mark()
+        try:
+            run()
+            return self._effect(state) if state.has_own_code else None
+        except Unrecordable as error:
+            return str(error)
+        except Exception as error:
+            if not state.has_own_code:
+                raise
+            return f"depends on the batch axis, or on values: without them it raises {error!r}"
+        finally:
+            state.unwind()
+            if state.has_own_code and self.state().key != state.key and state.changed():
+                state.places.restore()
+
+    def _record(self, key: Key, state: Snapshot, solve: Solve, piece: Piece) -> Entry:
+        flat = _Flat(solve, piece)
+        width, entry = piece.q.shape[1] * -(-piece.q.shape[2] // 64), Entry(state.pinned)
+
+        def run() -> None:
+            entry.tape = recording.record(flat, flat.inputs, width)
+            entry.layout = flat.layout
+
+        with jit.LOCK:
+            if (other := self.shelf.get(key)) is not None:  # another thread was first
+                return other
+            if not (cause := self._without_values(state, run)):
+                if self.state().key == state.key:
+                    self.shelf.put(key, entry)
+                return entry
+        return self._refuse(key, state, cause)
+
+    def _checked(
+        self, key: Key, entry: Entry, state: Snapshot, solve: Solve, piece: Piece
+    ) -> Entry:
+        """`entry`, if the user's code treats as many channels apart as `piece` has."""
+        count = min(piece.q.shape[0], _MOST_CHANNELS)
+        if count == 1 or count in entry.counts:
+            return entry
+        flat = _Flat(solve, piece)
+        with jit.LOCK:
+            cause = self._without_values(
+                state, lambda: independence.check(flat, flat.inputs, count)
+            )
+        entry.counts.add(count)
+        return self._refuse(key, state, cause) if cause else entry
+
+    def _refuse(self, key: Key, state: Snapshot, cause: str) -> Entry:
+        entry = Entry(state.pinned)
+        with jit.LOCK:
+            self.shelf.put(key, entry)
+            warns = state.has_own_code and not self._warned and self.detector.expects_replay()
+            self._warned |= warns
+        if warns:
+            warnings.warn(
+                f"{type(self.detector).__name__} cannot be recorded, because it {cause}. It runs "
+                "in Python, which is slower on small frames. Set `recordable = False` on the "
+                "model or its class to accept that without this warning.",
+                RecordingWarning,
+                stacklevel=2,
+            )
+        return entry
+
+
+class _Flat:
+    """`solve` as a function from tensors to tensors."""
+
+    def __init__(self, solve: Solve, piece: Piece) -> None:
+        given = {name: x for name, x in piece._asdict().items() if x is not None}
+        self._solve, self._names, self.inputs = solve, list(given), list(given.values())
+        self.layout: Detection | None = None
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        piece = Piece(**dict(zip(self._names, inputs, strict=True)))
+        result, causes = self._solve(piece)
         outputs = [causes]
 
         def number(x: Tensor) -> Any:
             outputs.append(x)
             return len(outputs) - 1
 
-        layout.append(result.map(number))
+        self.layout = result.map(number)
+        if any(x.shape[:1] != (piece.q.shape[:2].numel(),) for x in outputs):
+            raise Unrecordable("depends on the batch axis: a result has not one row a frame")
         return outputs
-
-    width = piece.q.shape[1] * -(-piece.q.shape[2] // 64)
-    try:
-        return recording.record(flat, [getattr(piece, name) for name in names], width), layout[0]
-    except Unrecordable:
-        return None
-
-
-def play(
-    detector: nn.Module, now: Hashable, solve: Callable[[Piece], Answer], piece: Piece
-) -> tuple[Answer, Tensor] | None:
-    """`solve(piece)` for a detector in the `state` `now`, and the channels `[C]` that it gave up.
-
-    Returns None if `solve` cannot be recorded.
-    """
-    made = _made.setdefault(detector, {})
-    key = (now, torch.get_num_threads(), *[x if x is None else x.shape[1:] for x in piece])
-    if (found := made.get(key, made)) is made:
-        for old in list(made)[: 1 - _KEPT]:
-            made.pop(old, None)
-        found = made[key] = _record(solve, piece)
-    if found is None:
-        return None
-    tape, layout = found
-    inputs = [_by_item(x) for x in piece if x is not None]
-    outputs = tape(*inputs)
-    return (layout.map(outputs.__getitem__), outputs[0]), outputs[-1]
 
 
 def _by_item(x: Tensor) -> Tensor:
+    x = x.resolve_neg() if x.is_neg() else x
     return x if x.ndim == 1 or x.is_contiguous() or x[0].is_contiguous() else x.contiguous()
-
-
-def with_values(answer: Answer, values: Answer) -> Answer:
-    """The gradients and the trace of `answer`, on the `values` of a recording.
-
-    The two differ by rounding. So asking for either changes no result.
-    """
-    (tracked, _), (result, causes) = answer, values
-    for name in ("estimate", "llr"):
-        if (x := getattr(tracked, name)) is not None and x.requires_grad:
-            setattr(result, name, getattr(result, name) + (x - x.detach()))
-    if (trace := tracked.trace) is not None:
-        result.trace, result.iterations = trace, tracked.iterations
-        if trace.iterates is not None:
-            trace.iterates = torch.cat(
-                (trace.iterates[:, :-1], result.estimate.detach()[:, None]), 1
-            )
-    return result, causes

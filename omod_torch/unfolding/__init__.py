@@ -6,6 +6,7 @@ The names in `__all__` are public. DIEM and `deep_amp` are made of them.
 from omod_torch.ops.operator import Operator, Samples, per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.replay import RecordingWarning
 from omod_torch.unfolding import faults, messages, symbols
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope
@@ -38,6 +39,7 @@ __all__ = [
     "Problem",
     "Readout",
     "Real",
+    "RecordingWarning",
     "Samples",
     "Unconditioned",
     "V",

@@ -49,7 +49,7 @@ class Bundle(Detector):
         return bool(self.models[0].compact)
 
     def can_be_recorded(self) -> bool:
-        return all(model.can_be_recorded() for model in self.models)  # type: ignore[operator]
+        return self.recordable and all(model.can_be_recorded() for model in self.models)  # type: ignore[operator]
 
     @property
     def envelopes(self) -> list[Envelope]:

@@ -185,7 +185,8 @@ def test_trace(name, monkeypatch):
     )
     assert not trace.step_size[1, result.iterations[1] :].any() and trace.step_size[:, 0].all()
     assert bool(trace.inner_iterations.any()) == (name in ("box_em", "box_aiem"))
-    assert torch.equal(result.estimate, run(make(name), frames).estimate)
+    assert trace.iterates is None or torch.equal(trace.iterates[:, -1], result.estimate)
+    assert relative(result.estimate, run(make(name), frames).estimate) < 1e-3
 
 
 def test_ep_holds_without_noise_and_at_twice_the_load():

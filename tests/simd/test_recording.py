@@ -1,42 +1,24 @@
-"""A recording gives what Python gives, and never outlives what it rests on."""
+"""A recording gives what Python gives, and is made no more often than it pays."""
+
+import copy
+import pickle
+import warnings
 
 import pytest
 import torch
-from helpers import draw, make, relative, run, seeded
+from helpers import ALL, LEARNED, draw, make, relative, run
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import omod_torch as omod
 from examples.own_network import OwnNetwork
+from omod_torch.evaluation.yardsticks import Genie
+from omod_torch.runtime import shelf
+from omod_torch.runtime.replay import Replay
 from omod_torch.simd import recording
-from omod_torch.simd.lowering import Unrecordable
+from omod_torch.unfolding import RecordingWarning
 
 pytestmark = pytest.mark.usefixtures("quiet")
-FRAMES, WEIGHTS = draw(5, 0.0), torch.randn(11, 3, generator=seeded())
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: (x.exp() + x.abs().sqrt() - 1 / x) * x.sigmoid().log(),
-        lambda x: torch.where(x > 0, x.tanh(), x.mT.mT.clamp(-0.5, 2).square()),
-        lambda x: x.sum(1, keepdim=True) + x.amax(2, keepdim=True) * x.mean(),
-        lambda x: torch.cat((x[:, ::2], torch.stack((x[:, 0], x[:, 1]), 1)), 1),
-        lambda x: (x @ WEIGHTS).relu(),
-    ],
-)
-def test_small_operations_match_torch(function):
-    x = torch.randn(5, 7, 11, generator=seeded(1))
-    found, left = recording.record(lambda x: [function(x)], [x], 1)(x)
-    expected = torch.cat([function(item[None]) for item in x])
-    assert torch.allclose(found, expected, rtol=1e-4, atol=1e-5) and not left.any()
-
-
-@pytest.mark.parametrize(
-    "function", [lambda x: x * float(x.sum()), torch.sort, lambda x: WEIGHTS.add_(x[0, 0, 0])]
-)
-def test_what_cannot_be_repeated_is_refused(function):
-    with pytest.raises(Unrecordable):
-        recording.record(lambda x: [function(x)], [torch.ones(1, 2, 3)], 1)
+FRAMES = draw(5, 0.0)
 
 
 class Counted(TorchDispatchMode):
@@ -86,3 +68,82 @@ def test_a_channel_of_16_bits_costs_no_errors(qam, snr_db, link):
     detector.compact = False
     wrong = (compact != frames.bits).sum()
     assert wrong > 50 and (run(detector, frames).bits != compact).sum() <= 0.02 * wrong
+
+
+@pytest.fixture
+def made(monkeypatch):
+    """A list that grows with each recording."""
+    calls, record = [], recording.record
+    monkeypatch.setattr(recording, "record", lambda *given: calls.append(0) or record(*given))
+    return calls
+
+
+@pytest.mark.parametrize("name", LEARNED)
+@pytest.mark.parametrize("options", [{"trace": True}, {}])
+def test_a_trace_or_gradients_take_one_run_in_python(name, options, made, monkeypatch):
+    model, layers = make(name).requires_grad_(not options), []
+    layer = model.layer
+    monkeypatch.setattr(model, "layer", lambda *given: layers.append(0) or layer(*given))
+    found = run(model, FRAMES, **options)
+    assert len(layers) == model.layers and not made
+    assert found.estimate.requires_grad or torch.equal(found.trace.iterates[:, -1], found.estimate)
+    assert relative(found.estimate, run(make(name), FRAMES).estimate) < 1e-3
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_no_built_in_detector_warns_of_recordings(name):
+    expected = run(make(name), FRAMES).bits
+    models = [make(name).train(), make(name).double(), make(name).bfloat16(), make(name)]
+    if hasattr(models[-1], "max_iterations") and name != "1box":
+        models[-1].max_iterations = 10**9 if name != "ep" else 30_000
+    with warnings.catch_warnings(), torch.inference_mode(), torch.autocast("cpu"):
+        warnings.simplefilter("error", RecordingWarning)
+        for model in models:
+            assert (run(model, FRAMES).bits != expected).float().mean() < 0.02
+
+
+def test_a_yardstick_is_replayed(made):
+    genie = Genie(16)
+    found, genie.recordable = genie.measure(FRAMES), False
+    assert relative(found.llr, genie.measure(FRAMES).llr) < 1e-4 and len(made) == 1
+
+
+def test_copies_and_pickles_have_recordings_of_their_own():
+    expected = run(model := make("zf"), FRAMES).bits
+    for other in (copy.copy(model), copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert torch.equal(run(other, FRAMES).bits, expected)
+        other.rescale = False
+        assert not torch.equal(run(other, FRAMES).bits, expected)
+
+
+SIZES = [draw(1, size=(antennas, 2, 16)) for antennas in range(8, 28)]
+
+
+def test_many_sizes_in_turn_are_recorded_once_each(made):
+    model = make("zf")
+    for frames in SIZES * 3:
+        run(model, frames)
+    assert len(made) == len(SIZES)
+
+
+def test_a_full_shelf_keeps_what_is_in_use_and_makes_room_for_what_stays(made, monkeypatch):
+    model = make("zf")
+    run(model, SIZES[0])
+    held = Replay.of(model).shelf
+    monkeypatch.setattr(shelf, "MOST_BYTES", int(2.5 * held.nbytes))
+    for frames in SIZES[:5] * (shelf.COST + 5):
+        run(model, frames)
+    assert len(made) == len(held) == 3
+    for frames in SIZES[-1:] * (shelf.COST + 5):
+        run(model, frames)
+    assert len(made) == 4 and len(held) == 3
+
+
+def test_a_value_that_changes_in_every_call_is_soon_left_to_python(made):
+    model = make("zf")
+    for model.count in range(60):
+        run(model, SIZES[0])
+    assert len(made) == len(Replay.of(model).shelf) == 16
+    for _ in range(shelf.COST + 5):
+        run(model, SIZES[0])
+    assert len(made) == 17

@@ -103,6 +103,8 @@ def test_back_ends_agree_in_results_and_gradients(kind, link):
 
 def test_the_score_is_the_gradient_of_the_likelihood():
     class Probe(unfolding.Network):
+        recordable = False
+
         def layer(self, problem, s, weights):
             self.found = problem.score(frames.symbols) * problem.op.unit[..., 0]
             return s
@@ -131,9 +133,10 @@ def test_checks_and_the_envelope_warning(trained):
 def test_files_bundles_and_the_detect_command(trained, tmp_path):
     frames, path = draw(), tmp_path / "own.safetensors"
     omod.save(trained, path)
-    expected = run(trained, frames)
+    with torch.no_grad():
+        expected = run(trained, frames)
+        assert torch.equal(run(pickle.loads(pickle.dumps(trained)), frames).llr, expected.llr)
     assert torch.equal(run(omod.load(path, cls=OwnNetwork), frames).llr, expected.llr)
-    assert torch.equal(run(pickle.loads(pickle.dumps(trained)), frames).llr, expected.llr)
     with pytest.raises(ValueError, match="cls=OwnNetwork"):
         omod.load(path)
     with pytest.raises(FileExistsError):
@@ -241,6 +244,8 @@ class TestPsk:
         )
 
         class Fixed(unfolding.Network):
+            recordable = False
+
             def layer(self, problem, s, weights):
                 return seen
 
