@@ -34,8 +34,8 @@ from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.receivers.estimation import ChannelEstimate, estimate_channel
 from omod_torch.receivers.reception import Reception
 from omod_torch.receivers.taps import AmbiguousPilotsWarning
+from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.runtime.result import Calibration, Detection, Trace
-from omod_torch.steps.fit import MismatchWarning
 from omod_torch.steps.priors import BoxPrior, ConstellationPrior, GaussianPrior, ProximalPrior
 from omod_torch.training.run import train
 from omod_torch.unfolding.envelope import OutsideTrainingWarning

@@ -29,8 +29,8 @@ from omod_torch.io.data.frames import Chunk, FrameFile
 from omod_torch.io.data.labellings import OURS
 from omod_torch.io.data.layout import LETTERS
 from omod_torch.io.data.roles import ROLES
+from omod_torch.runtime import mismatch
 from omod_torch.simulation import protocol
-from omod_torch.steps import fit
 
 _BROKEN = 0.2
 
@@ -178,7 +178,7 @@ def detect(arguments: argparse.Namespace) -> None:
         with (
             writing(output, frames.lead, dict.fromkeys(("h", "error_var"), frames.slots)) as append,
             progress_bar(True, "Detecting", frames.frames, "frame") as bar,
-            fit.collected() as causes,
+            mismatch.collected() as causes,
         ):
             for chunk in frames.chunks():
                 try:
@@ -253,7 +253,7 @@ def _report(counts: Counter[str], causes: Counter[int], faults: Counter[int]) ->
             else ""
         )
         print(
-            f"warning: in {frames} of {counts['frames']} frame(s), {fit.CAUSES[cause]}.{hint}",
+            f"warning: in {frames} of {counts['frames']} frame(s), {mismatch.CAUSES[cause]}.{hint}",
             file=sys.stderr,
         )
 

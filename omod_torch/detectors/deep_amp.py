@@ -78,7 +78,6 @@ class DeepAMP(Network[State]):
     """
 
     name = "deep_amp"
-    recordable = True
     revision = 3
 
     def __init__(

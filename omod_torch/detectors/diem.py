@@ -48,7 +48,6 @@ class DIEM(Network[State]):
     """
 
     name = "diem"
-    recordable = True
     revision = 2
     constellation: Constellation
 

@@ -23,7 +23,6 @@ from omod_torch.unfolding import factors
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.prepared import Prepared
 
-
 EASY = Damping(prior=0.1, least=T.least_slope)
 HARD = Damping(T.c_like, T.c_prior, T.c_own, T.c_least)
 
@@ -44,7 +43,7 @@ class EP(Detector):
     """
 
     name = "ep"
-    soft_output = recordable = compact = True
+    soft_output = compact = True
     habits = Habits(error=0.6, learns_noise=True)
     revision = 3
 

@@ -19,7 +19,7 @@ class PublishedDIEM(DIEM):
     """
 
     name = "published_diem"
-    soft_output, recordable = False, True
+    soft_output = False
     floor = 1e-10
     revision = 1
 

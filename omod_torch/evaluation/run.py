@@ -27,9 +27,9 @@ from omod_torch.io.models.receiver import with_prior
 from omod_torch.io.runs import identity
 from omod_torch.io.runs.folder import claim, flatten
 from omod_torch.link import System
+from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Code, Csi, Scenario
-from omod_torch.steps.fit import MismatchWarning
 
 RESULTS = "results.csv"
 _OUTPUTS = (

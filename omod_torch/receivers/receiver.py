@@ -23,9 +23,9 @@ from omod_torch.receivers.reception import Reception, no_reception, reception
 from omod_torch.receivers.slot_channel import SlotChannel
 from omod_torch.receivers.taps import Window
 from omod_torch.runtime import mismatch
+from omod_torch.runtime.pieces import full_precision
 from omod_torch.runtime.problem import NO_PRIORS, bit_priors
 from omod_torch.steps.tune import T
-from omod_torch.unfolding.detector import full_precision
 
 _REVIEW = 5  # the iteration after which the model of the channel is tested
 _MOVES = (

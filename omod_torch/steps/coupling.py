@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from omod_torch.ops.operator import Matrices, Operator
+from omod_torch.ops.operator import Operator
 from omod_torch.ops.steps import Math, Real
 from omod_torch.steps.lmmse import WeightedGram
 

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.steps import Math, Real, V
-from omod_torch.runtime.mismatch import CAUSES, MismatchWarning, collected, warn  # noqa: F401
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
 

@@ -23,9 +23,9 @@ from omod_torch.io.runs import identity
 from omod_torch.io.runs.folder import claim
 from omod_torch.link import System
 from omod_torch.receivers.channel_prior import ChannelPrior
+from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Code, Csi, Scenario
-from omod_torch.steps.fit import MismatchWarning
 from omod_torch.training import selection, starting
 from omod_torch.training.frames import narrowed
 from omod_torch.training.settings import CHECKPOINT, LOGS, MODEL, Settings

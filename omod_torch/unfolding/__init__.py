@@ -6,6 +6,7 @@ The names in `__all__` are public. DIEM and `deep_amp` are made of them.
 from omod_torch.ops.operator import Operator, Samples, per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.replay import RecordingWarning
 from omod_torch.steps.em import e_step, extrapolate, gradient, gradient_step
 from omod_torch.steps.fit import Habits
 from omod_torch.steps.priors import (
@@ -38,6 +39,7 @@ __all__ = [
     "Problem",
     "Readout",
     "Real",
+    "RecordingWarning",
     "Samples",
     "Unconditioned",
     "V",
