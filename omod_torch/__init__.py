@@ -1,9 +1,6 @@
 """Detectors for one-bit massive MIMO-OFDM. The names in `__all__` are the public interface."""
 
-from omod_torch import (
-    legacy,  # noqa: F401
-    unfolding,
-)
+from omod_torch import legacy, unfolding
 from omod_torch.detectors.deep_amp import DeepAMP
 from omod_torch.detectors.diem import DIEM
 from omod_torch.detectors.registry import detector
@@ -41,6 +38,7 @@ from omod_torch.training.run import train
 from omod_torch.unfolding.envelope import OutsideTrainingWarning
 
 __version__ = "0.2.0"
+legacy.install()
 
 __all__ = [
     "AmbiguousPilotsWarning",

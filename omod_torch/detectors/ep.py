@@ -65,11 +65,11 @@ class EP(Detector):
     def detect(self, problem: Problem) -> Detection:
         if averaging.is_narrow(problem.op):
             return self._written_out(problem)
-        result = self._averaged(problem)
-        if problem.op.users > T.dims:
+        spread = averaging.delay_spread(problem.op)
+        result = self._averaged(problem, spread)
+        if spread is None:
             return result
-        taps = averaging.effective_taps(problem.op)
-        doubtful = averaging.misleads(problem, taps) & _in_doubt(problem, result)
+        doubtful = averaging.misleads(problem, spread) & _in_doubt(problem, result)
         if not happens(doubtful):
             return result
         flat = averaging.is_flat(problem.op)
@@ -78,11 +78,11 @@ class EP(Detector):
             result = _redone(problem, result, doubtful & ~flat, self._written_out)
         return result
 
-    def _averaged(self, problem: Problem) -> Detection:
+    def _averaged(self, problem: Problem, spread: Tensor | None) -> Detection:
         ready = Prepared(problem)
         strongest = coupling(problem.op, ready.weighted).strongest
         close = happens(strongest > T.close)
-        model, start = factors.averaged(ready)
+        model, start = factors.averaged(ready, spread)
         first = ep.iterate(model, start, Damping())
         hard = Damping(T.c_like, T.c_prior, T.c_own, T.c_least)
         result, last = self._run_from(

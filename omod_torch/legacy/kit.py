@@ -1,6 +1,6 @@
 """Names that `omod_torch.unfolding` and its prepared problem had."""
 
-from omod_torch import unfolding
+import omod_torch.unfolding as unfolding
 from omod_torch.legacy import faults, messages, symbols
 from omod_torch.unfolding.prepared import Prepared
 

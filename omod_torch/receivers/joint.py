@@ -23,6 +23,8 @@ from omod_torch.receivers.antennas import AntennaLearner
 from omod_torch.receivers.slot_channel import SlotChannel
 from omod_torch.runtime.problem import BitPriors
 from omod_torch.steps import ep, faults
+from omod_torch.steps.averaging import delay_spread
+from omod_torch.steps.tune import T
 from omod_torch.steps.coupling import coupling
 from omod_torch.steps.lmmse import ToneLmmse, WeightedGram
 from omod_torch.steps.sites import LEAST_NOISE, Cavity, LikelihoodSite
@@ -73,7 +75,7 @@ class BilinearModel:
 
     Attributes:
         symbols: their posterior, which the caller keeps up to date.
-        blur: the variance that the product of both errors adds to each sample.
+        working: `[M]` 0 for a stuck antenna, and otherwise 1; the caller sets it.
     """
 
     def __init__(self, slot: Slot, channel: SlotChannel, kind: type[OfdmOperator]) -> None:
@@ -91,7 +93,11 @@ class BilinearModel:
         self.symbols = Gaussian(
             self.pilots, 0 * self.active
         )  # so that only the pilots count at first
-        self.working = self.blur = slot.q.new_ones(())
+        sent = as_pairs(self.pilots).square() + self.active * (slot.alphabet.energy / 2)
+        self.power = _for_comparators(
+            sent.mean((2, 3)).sum(1, keepdim=True).expand(-1, self.op.antennas)
+        )
+        self.working = slot.q.new_ones(())
 
     def with_precision(self, op: Operator, precision: Tensor) -> "BilinearModel":
         precision = precision[:, 0, :, 0] * self.working + 1e-20
@@ -117,7 +123,12 @@ class BilinearModel:
         self.site = LikelihoodSite(
             site.eta, op.sweep(_unchanged, None, site.eta)[0] - as_pairs(fitted)
         )
-        self.linear = ToneLmmse(gram, as_pairs(scale * unfitted), self.precision)
+        self.linear = ToneLmmse(
+            gram,
+            as_pairs(scale * unfitted),
+            self.power,
+            delay_spread=delay_spread(op) if T.ramp else None,
+        )
         return self.linear.cavity_of_s(op, self.site, prior)
 
     def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
@@ -164,14 +175,8 @@ class Loop:
     def __init__(self, slot: Slot, channel: SlotChannel, kind: type[OfdmOperator]) -> None:
         self.slot, self.model, self.iterations = slot, BilinearModel(slot, channel, kind), 0
         model, op, energy = self.model, self.model.op, slot.alphabet.energy / 2
-        sent = (
-            (as_pairs(model.pilots).square() + model.active * energy)
-            .mean((2, 3))
-            .sum(1, keepdim=True)
-        )
-        self.power = _for_comparators(sent.expand(-1, op.antennas))
-        screening = faults.screen(op, self.power, slot.noise, op.used / op.subcarriers)
-        self.learner = AntennaLearner(screening, LEAST_NOISE * sent.mean())
+        screening = faults.screen(op, model.power, slot.noise, op.used / op.subcarriers)
+        self.learner = AntennaLearner(screening, LEAST_NOISE * model.power.mean())
         model.working = self.learner.working[0]
         prior = Gaussian(as_complex(op.zeros()), op.zeros() + energy)
         self.state = ep.State(model, prior, screening.first_faults(slot.tones[0]))
@@ -190,10 +195,10 @@ class Loop:
         state = state._replace(
             faults=state.faults._replace(noise=self.learner.noise[..., None] + blur)
         )
-        factors = ep.Factors(model.op, self.power, self._denoise, model.active)
+        factors = ep.Factors(model.op, model.power, self._denoise, model.active)
         with fused_by(model.op):
             state = ep.iterate(
-                factors, state, EASY.toward(HARD, self.caution), None if first else self.learner
+                factors, state, EASY.toward(HARD, self.caution.clamp_min(float(self.iterations >= T.rpat))), None if first else self.learner
             )
         self.state = state._replace(cavity=self.cavity)
         mean = state.posterior.mean + model.pilots
@@ -203,6 +208,5 @@ class Loop:
             self.change = self.change + float("inf")
         model.symbols = Gaussian(mean, state.posterior.variance)
         if self.iterations in (0, 2):
-            self.coupling = coupling(model.op, model.linear.gram).strongest
-            self.caution = caution_for(self.coupling)
+            self.caution = caution_for(coupling(model.op, model.linear.gram).strongest)
         self.iterations += 1

@@ -22,6 +22,7 @@ from omod_torch.receivers.motion import shows_motion
 from omod_torch.receivers.reception import Reception, no_reception, reception
 from omod_torch.receivers.slot_channel import SlotChannel
 from omod_torch.receivers.taps import Window
+from omod_torch.receivers.flat import from_pilots, is_misled
 from omod_torch.runtime import mismatch
 from omod_torch.runtime.pieces import full_precision
 from omod_torch.runtime.problem import NO_PRIORS, bit_priors
@@ -136,14 +137,17 @@ class Receiver(nn.Module):
     def _received(self, slot: Slot, stated: bool) -> tuple[Any, Tensor]:
         """A slot that fails is marked, and does not cost the others their answers."""
         try:
-            loop = self._converged(slot)
+            loop = self._reviewed(slot)
+            if is_misled(loop):
+                return from_pilots(loop, self.gain, self.backend)
+            self._advance(loop, self.max_iterations)
         except (FloatingPointError, torch.linalg.LinAlgError):
             if T.raise_:
                 raise
             return no_reception(slot, self.gain)
         return reception(loop, self.gain, stated)
 
-    def _converged(self, slot: Slot) -> Loop:
+    def _reviewed(self, slot: Slot) -> Loop:
         """Iterate, and start again with motion or with more taps if the residual calls for it."""
         (pilots, users, size), device = slot.pilots.shape, slot.q.device
         times = torch.tensor(places(pilots, len(slot.q) - pilots, self.pilot_symbols)).to(slot.q)
@@ -172,7 +176,6 @@ class Receiver(nn.Module):
             warnings.warn(window.advice(missed), ShortWindowWarning, stacklevel=6)
         if unfollowed:
             warnings.warn(_MOVES, mismatch.MismatchWarning, stacklevel=6)
-        self._advance(loop, self.max_iterations)
         return loop
 
     def _advance(self, loop: Loop, limit: int) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.receivers.channel_prior import Denoised
+from omod_torch.steps.tune import T
 from omod_torch.receivers.taps import Basis, Window
 
 TapPrior = Callable[[Tensor, Tensor], Denoised]
@@ -106,15 +107,21 @@ class SlotChannel:
         spread = torch.einsum("is,js,snw->ijwn", shapes * scale, shapes, variance)
         spread = spread.diag_embed().permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)
         gram = window.gram(((rows * scale) @ rows.mH).permute(1, 2, 0) + spread)
+        whole = gram
+        if T.bp:
+            gram = window.gram(((rows * scale) @ rows.mH).permute(1, 2, 0) + spread * (1 - T.bp))
         matched = 0.5 * window.rows.conj() @ (rows @ eta.permute(2, 0, 1).contiguous()).flatten(1)
         matched = matched.unflatten(1, (-1, len(weights))).transpose(0, 1).flatten(0, 1)
 
+        if self.updates > 1 and T.bp:
+            matched = matched - weights * ((whole - gram) @ self._last)
         vectors, values = Basis.of(gram, self._variance)
         if self.updates == 1 and len(shapes) == 1:
             window.check_users(Basis(vectors, values), self._in_band)
         left = 1 / (1 + values * weights)
         move = vectors @ (left * (vectors.mH @ (matched - weights * (gram @ self._mean))))
         taps = (self._mean + move).view(len(shapes), users, -1, len(weights))
+        self._last = self._mean + move
         self._set_response(taps, vectors, left)
         if self.times is not None:  # what the slope shares with the mean is an offset
             slope = (taps[0].conj() * taps[1]).sum((1, 2)).imag

@@ -1,7 +1,8 @@
 """Frames as an algorithm sees them."""
 
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,6 +19,11 @@ class BitPriors(NamedTuple, Generic[V]):
     second: V | None = None
     third: V | None = None
     fourth: V | None = None
+
+    def joined(self, bits: int) -> Tensor | None:
+        """Undo `bit_priors`, for symbols of so many `bits`."""
+        given: list[Any] = [pair for pair in self if pair is not None]
+        return torch.cat(given, -1)[..., :bits] if given else None
 
 
 NO_PRIORS: BitPriors = BitPriors()

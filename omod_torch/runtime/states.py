@@ -4,7 +4,7 @@ Any other field of a tuple is a constant.
 """
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -29,7 +29,7 @@ def tensors_of(state: Any) -> Iterator[Tensor]:
         yield state
     elif hasattr(state, "data"):
         yield state.data
-    elif isinstance(state, tuple):
+    elif isinstance(state, Iterable):
         for part in state:
             yield from tensors_of(part)
 

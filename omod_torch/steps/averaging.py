@@ -27,27 +27,47 @@ def can_be_written_out(op: OfdmOperator) -> bool:
     return op.samples * (2 * op.users * op.subcarriers) ** 2 <= 2**26
 
 
-def effective_taps(op: OfdmOperator) -> Tensor:
-    """`[B]` the number L of equal taps that have the channel's r.m.s. delay spread τ.
+def delay_spread(op: OfdmOperator) -> Tensor | None:
+    """`[B, 1, 1, 1]` the channel's r.m.s. delay spread τ in samples; None if there are many users.
 
-    Tones d apart have the correlation 1 - 2 (π d τ / W)², and τ² = (L² - 1) / 12.
+    Tones d apart have the correlation 1 - 2 (π d τ / W)². A few antennas show that well enough.
     """
+    if op.users > T.dims:
+        return None
     h, lag = op.response(antennas=4), max(1, op.subcarriers // 64)
     a, b = h[..., lag:, :], h[..., :-lag, :]
     dot, cross = (a * b).sum((1, 3, 4)), (a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]).sum((1, 3))
     whole = (a.square().sum(4) * b.square().sum(4) > 0) * (a.square() + b.square()).sum(4) / 2
     correlation = (dot.square() + cross.square()).sqrt().sum(1) / (whole.sum((1, 2, 3)) + 1e-30)
-    spread_squared = (1 - correlation).clamp_min(0) * (op.subcarriers / (math.pi * lag)) ** 2 / 2
-    return op.for_frames((1 + 12 * spread_squared).sqrt())
+    spread = ((1 - correlation).clamp_min(0) / 2).sqrt() * (op.subcarriers / (math.pi * lag))
+    return op.for_frames(spread.view(-1, 1, 1, 1))
 
 
-def misleads(problem: Problem, taps: Tensor) -> Tensor:
-    """`[B]` whether averaging understates the symbols' variance by half or more, on `taps` taps.
+def misleads(problem: Problem, spread: Tensor) -> Tensor:
+    """`[B]` whether averaging costs many errors, at this delay `spread`.
 
-    The amplitude has 1 / (1 + SNR) of the mean precision, which adds SNR / (2 N L) to the variance.
+    It takes few unknowns at an instant, and an SNR at which their amplitude is lost: that adds
+    SNR / (2 N L) to the symbols' variance. L equal taps have τ² = (L² - 1) / 12.
     """
-    unknowns, snr = problem.op.users * taps, (problem.spread / problem.sigma.flatten()).square()
-    return (snr > unknowns) & (unknowns * taps < T.dims + 0.5)
+    users, taps = problem.op.users, (1 + 12 * spread.square()).sqrt()
+    snr = (problem.spread / problem.sigma).square()
+    return ((snr > users * taps) & (users * taps.square() < T.dims + 0.5)).flatten()
+
+
+def kept_gain(gain: Tensor, information: Tensor, spread: Tensor, users: int) -> Tensor:
+    """The share of an averaged LMMSE's `gain` that is left with one-bit ADCs.
+
+    To modulate all signals at the frequency f only scales z, but for a part (2 π f τ)² of the
+    change. These directions, one in 2 N, so have only the share κ + (2 π f τ)² of the precision.
+    κ = σ² / (σ² + P) follows from `information` = λ P, which is 0.72 √P / σ at a high SNR. Their
+    posterior variance, over the prior's and averaged over f, is `left` in place of 1 - `gain`.
+
+    Half of that loss is taken. The variance that it adds comes back through the cavity of z and
+    lowers λ once more, and with all of it the LLRs predict twice the errors that there are.
+    """
+    odds, kappa = gain / (1 - gain), 1 / (1 + (information / 0.72).square())
+    left = ((1 + odds * kappa) * (1 + odds * (kappa + 4 * spread.square()))).rsqrt()
+    return 1 - T.amp * (left - (1 - gain)).clamp_min(0) / (2 * users * gain)
 
 
 def is_flat(op: OfdmOperator) -> Tensor:

@@ -69,10 +69,8 @@ def decide_whole(
 
 
 def _prior_llr(problem: Problem) -> Tensor:
-    bits, given = problem.alphabet.bits_per_symbol, [x for x in problem.priors if x is not None]
-    if not given:
-        return problem.op.zeros()[..., :1].expand(-1, -1, -1, bits)
-    return torch.cat(given, -1)[..., :bits]
+    given = problem.priors.joined(bits := problem.alphabet.bits_per_symbol)
+    return problem.op.zeros()[..., :1].expand(-1, -1, -1, bits) if given is None else given
 
 
 def _replace(

@@ -18,6 +18,7 @@ from omod_torch.ops.elementwise import as_pairs, elementwise
 from omod_torch.ops.operator import Matrices, Operator, Solution
 from omod_torch.ops.steps import ON_TENSORS, Math, Real
 from omod_torch.runtime.states import renewed
+from omod_torch.steps.averaging import kept_gain
 from omod_torch.steps.m_steps import ridge
 from omod_torch.steps.sites import Cavity, LikelihoodSite
 from omod_torch.steps.symbols import Gaussian
@@ -140,6 +141,8 @@ class ToneLmmse(NamedTuple):
     """The signal's variance at each comparator, by which its λ counts."""
     fixed: bool = False
     """Whether the weights stay as they are, which gives a fixed cost."""
+    delay_spread: Tensor | None = None
+    """In samples, for each frame. If it is given, the cavities allow for `averaging.kept_gain`."""
 
     @property
     def precision(self) -> Tensor:
@@ -170,7 +173,14 @@ class ToneLmmse(NamedTuple):
     def cavity_of_s(
         self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
     ) -> Gaussian[Tensor]:
-        return unbiased(prior.mean, *self.solve(site, prior), self.scale)
+        solved, shift = self.solve(site, prior)
+        if self.delay_spread is None or op.adc.top > 1:
+            return unbiased(prior.mean, solved, shift, self.scale)
+        gains = op.map(_total_gain, solved, shift).sum(1, keepdim=True)
+        gain = (gains / (op.parts * op.used * op.users)).clamp(1e-6, 1 - 1e-6)
+        information = (self.precision * self.power).mean((2, 3), keepdim=True)
+        share = kept_gain(gain, information, self.delay_spread, op.users)
+        return unbiased(prior.mean, solved, shift, self.scale, share)
 
     def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
         """The variances of z add up to trace(C G) exactly; each user's part goes to the antennas
@@ -211,8 +221,18 @@ def _total_gain(xp: Math, solved: Solution[Real], shift: Real) -> Real:
 
 @elementwise
 def unbiased(
-    xp: Math, mean: Real, solved: Solution[Real], shift: Real, scale: Real
+    xp: Math,
+    mean: Real,
+    solved: Solution[Real],
+    shift: Real,
+    scale: Real,
+    share: Real | None = None,
 ) -> Gaussian[Real]:
-    """An LMMSE estimate with its prior, of that `mean`, divided out: symbol + Gaussian noise."""
-    gain = xp.clamp_min(_gain(solved, shift), _LEAST_GAIN)
-    return Gaussian(mean + (solved.product - mean) / gain, solved.diagonal / (gain * scale))
+    """An LMMSE estimate with its prior, of that `mean`, divided out: symbol + Gaussian noise.
+
+    With a `share`, only so much of its gain is real.
+    """
+    gain, variance = xp.clamp_min(_gain(solved, shift), _LEAST_GAIN), solved.diagonal
+    if share is not None:
+        gain, variance = gain * share, variance + gain * (1 - share) / shift
+    return Gaussian(mean + (solved.product - mean) / gain, variance / (gain * scale))
