@@ -1,7 +1,7 @@
 """Expectation propagation, unfolded."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from omod_torch.steps.coupling import Coupling, coupling
 from omod_torch.steps.fit import Habits
 from omod_torch.steps.learning import Learner
 from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite
-from omod_torch.steps.symbols import Denoiser, Gaussian
+from omod_torch.steps.symbols import Gaussian
 from omod_torch.unfolding import factors
 from omod_torch.unfolding.network import Network, Readout, Weights
 from omod_torch.unfolding.prepared import Prepared
@@ -66,8 +66,8 @@ class DeepAMP(Network[State]):
 
     Before its map to a valid range, each scalar is an affine function of two features of the
     frame: the noise's share of the received amplitude, and how far its closest users overlap.
-    So one model spans a wide range of SNRs and of channels. Its cost is fixed: on a wide link the
-    antennas' weights stay as they start, and no list of symbol vectors is searched.
+    So one model spans a wide range of SNRs and of channels. Its cost is fixed: it averages its
+    variances on every link but a narrow one, and searches no list of symbol vectors.
 
     Args:
         revision: 1 and 2 are the networks of earlier files; see `legacy/`.
@@ -98,16 +98,14 @@ class DeepAMP(Network[State]):
 
     def start(self, problem: Prepared) -> State:
         narrow = averaging.is_narrow(problem.op)
-        model, messages = (
-            factors.written_out(problem) if narrow else factors.averaged(problem, fixed=True)
-        )
+        model, messages = factors.written_out(problem) if narrow else factors.averaged(problem)
         return State(
             problem.origin, problem.origin, messages, model, coupling(problem.op, problem.weighted)
         )
 
     def layer(self, problem: Prepared, state: State, weights: Weights) -> State:
         k, w = weights.index, weights
-        linear = _Corrected(state.messages.linear, w, state, last=k == self.depth - 1)
+        linear = _Corrected(state.messages.linear, w, state)
         damping = Damping(likelihood=1 - w.step, prior=w.damping, locality=w.own, least=w.least)
         learn = Learner(problem.screening) if 0 < k < max(self.layers - 1, 2) else None
         new = ep.iterate(state.factors, state.messages._replace(linear=linear), damping, learn)
@@ -175,7 +173,6 @@ class _Corrected(NamedTuple):
     model: Any
     weights: Weights
     state: State
-    last: bool
 
     @property
     def precision(self) -> Tensor:
@@ -196,16 +193,16 @@ class _Corrected(NamedTuple):
         """Its variance v becomes (`noise` + `interference` c) v + `unrest` m.
 
         c is the `crosstalk` from the other users, and m the mean square of the estimate's last
-        move. The last layer also takes the variance that the symbols show.
+        move.
         """
         cavity, w, state = self.model.cavity_of_s(op, site, prior), self.weights, self.state
-        active, noise, unrest = state.factors.active, w.noise, 0 * w.unrest
+        unrest = 0 * w.unrest
         if w.index > 1:
-            moved, count = _move(active, state.s, state.previous)
+            moved, count = _move(state.factors.active, state.s, state.previous)
             unrest = w.unrest * moved / count.clamp_min(1)
-        if self.last:
-            noise = noise * cast(Denoiser, state.factors.denoise).variance_factor(cavity, active)
-        variance = _raised(cavity.variance, noise, w.interference, state.coupling.crosstalk, unrest)
+        variance = _raised(
+            cavity.variance, w.noise, w.interference, state.coupling.crosstalk, unrest
+        )
         return Gaussian(cavity.mean, variance)
 
 

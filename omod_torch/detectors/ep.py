@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.detectors.propagation import Propagation, log_concave_start
+from omod_torch.detectors.propagation import FIRM, LIGHT, PATIENCE, Propagation, log_concave_start
 from omod_torch.guards.arguments import integer, number
 from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.regroup import in_groups, redone
 from omod_torch.runtime.result import Detection
 from omod_torch.runtime.trace import Recorder
 from omod_torch.simd.recording import happens
@@ -17,26 +18,24 @@ from omod_torch.steps.decisions import decide_softly, report, with_offset_error
 from omod_torch.steps.fit import Habits
 from omod_torch.steps.learning import Learner
 from omod_torch.steps.sites import Damping
-from omod_torch.steps.symbols import Denoiser, Gaussian
-from omod_torch.steps.tune import T
 from omod_torch.unfolding import factors
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.prepared import Prepared
 
-EASY = Damping(prior=0.1, least=T.least_slope)
-HARD = Damping(T.c_like, T.c_prior, T.c_own, T.c_least)
-
-
-def caution_for(coupling: Tensor) -> Tensor:
-    """From 0 for users that are easily told apart, to 1."""
-    return ((coupling - T.c0) / (T.c1 - T.c0)).clamp(0, 1)
+SURE = 1e-3
+"""A frame whose LLRs predict fewer bit errors than this is not worth a second, slower run."""
 
 
 class EP(Detector):
-    """The likelihood, an LMMSE and the symbols' prior exchange extrinsic messages.
+    """`ep.iterate`, until the symbols settle. It needs no training.
+
+    Which variances are averaged follows from the link; see `steps/averaging.py`. Each antenna's share
+    of wrong signs, its comparators' offsets and the noise level are learned along the way, and
+    returned as `result.calibration`. Where the posterior may have several peaks, a list of symbol
+    vectors corrects the LLRs; see `steps/search.py`.
 
     Args:
-        damping: the least weight, from 0 to below 1, of the old message from the symbols.
+        damping: the least weight, from 0 to below 1, of the old sites of the symbols' prior.
         tol: a frame stops once its posterior means change by less than this fraction; by up to
             ten times less where few symbols are in doubt.
         max_iterations: or after this many iterations.
@@ -63,96 +62,63 @@ class EP(Detector):
             raise ValueError(f"damping must be below 1, got {damping}")
 
     def detect(self, problem: Problem) -> Detection:
-        if averaging.is_narrow(problem.op):
-            return self._written_out(problem)
-        spread = averaging.delay_spread(problem.op)
+        op = problem.op
+        if averaging.is_narrow(op):
+            return in_groups(problem, self._written_out, dense=True)
+        spread = averaging.delay_spread(op)
         result = self._averaged(problem, spread)
         if spread is None:
             return result
-        doubtful = averaging.misleads(problem, spread) & _in_doubt(problem, result)
-        if not happens(doubtful):
-            return result
-        flat = averaging.is_flat(problem.op)
-        result = _redone(problem, result, doubtful & flat, self._by_instant)
-        if averaging.can_be_written_out(problem.op):
-            result = _redone(problem, result, doubtful & ~flat, self._written_out)
+        if happens(again := averaging.misleads(problem, spread) & _in_doubt(problem, result)):
+            flat = averaging.is_flat(op)
+            result = redone(problem, result, again & flat, self._by_instant)
+            if averaging.can_be_written_out(op):
+                result = redone(problem, result, again & ~flat, self._written_out, dense=True)
         return result
 
     def _averaged(self, problem: Problem, spread: Tensor | None) -> Detection:
         ready = Prepared(problem)
-        strongest = coupling(problem.op, ready.weighted).strongest
-        close = happens(strongest > T.close)
+        any_close = happens(close := coupling(problem.op, ready.weighted).strongest > lists.CLOSE)
         model, start = factors.averaged(ready, spread)
         first = ep.iterate(model, start, Damping())
-        hard = Damping(T.c_like, T.c_prior, T.c_own, T.c_least)
-        result, last = self._run_from(
-            first, ready, model, Damping(least=T.least_slope), hard, caution_for(strongest)
-        )
-        if close:
-            lists.decide_by_tone(problem, last, strongest > T.close, result)
+        result, last = self._settled(ready, model, first, LIGHT._replace(prior=0.0), FIRM)
+        if any_close:
+            lists.decide_by_tone(problem, last, close, result)
         return result
 
     def _by_instant(self, problem: Problem) -> Detection:
-        ready, damping = Prepared(problem), Damping(T.c_like, T.c_prior, 0.0, T.c_least)
+        ready, damping = Prepared(problem), FIRM._replace(locality=0.0)
         model, start = factors.by_instant(ready)
-        first = log_concave_start(model, start)
-        return self._run_from(first, ready, model, damping, damping, 0 * problem.sigma)[0]
+        return self._settled(ready, model, log_concave_start(model, start), damping, damping)[0]
 
     def _written_out(self, problem: Problem) -> Detection:
-        ready, damping = Prepared(problem), Damping(T.c_like, T.c_prior, 1.0, T.c_least)
+        ready, damping = Prepared(problem), FIRM._replace(locality=1.0)
         model, start = factors.written_out(ready)
         first = log_concave_start(model, start)
-        result, last = self._run_from(first, ready, model, damping, damping, 0 * problem.sigma)
-        lists.decide_whole(problem, model.op, last, result, first.summary())
+        result, last = self._settled(ready, model, first, damping, damping)
+        lists.decide_whole(problem, model.op, first, last, result)
         return result
 
-    def _run_from(
-        self,
-        first: ep.State,
-        ready: Prepared,
-        model: ep.Factors,
-        easy: Damping,
-        hard: Damping,
-        caution: Tensor,
+    def _settled(
+        self, ready: Prepared, model: ep.Factors, first: ep.State, *dampings: Damping
     ) -> tuple[Detection, ep.State]:
-        problem = ready.frames
-        easy, hard = (x._replace(prior=max(x.prior, self.damping)) for x in (easy, hard))
+        """Iterate on from the state `first`, and decide each bit by the symbols' cavity."""
+        problem, learn = ready.frames, Learner(ready.screening)
+        early, late = (x._replace(prior=max(x.prior, self.damping)) for x in dampings)
+        propagation = Propagation(model, learn, early, late, self.tol, problem.alphabet.energy / 2)
         recorder = Recorder(problem.op.zeros()) if problem.trace else None
-        propagation = Propagation(
-            model,
-            Learner(ready.screening),
-            easy,
-            hard,
-            caution,
-            self.tol,
-            problem.alphabet.energy / 2,
-        )
-        iterations, last = propagation.run(first, int(T.iters) or self.max_iterations, recorder)
-        factor = Denoiser(problem.alphabet, problem.priors).variance_factor(
-            last.cavity, ready.weighted.active()
-        )
-        cavity = Gaussian(last.cavity.mean, last.cavity.variance * factor.clamp_min(1))
-        cavity = with_offset_error(problem, cavity, last.faults)
-        result = decide_softly(problem, last.posterior.mean, iterations, cavity)
+        iterations, last = propagation.run(first, self.max_iterations, recorder)
+        last = last._replace(cavity=with_offset_error(problem, last.cavity, last.faults))
+        result = decide_softly(problem, last.posterior.mean, iterations, last.cavity)
         result.calibration = report(problem, last.faults)
         result.trace = recorder.trace() if recorder else None
-        return result, last._replace(cavity=cavity)
+        return result, last
 
 
 def _in_doubt(problem: Problem, result: Detection) -> Tensor:
+    """`[B]` whether errors are likely, or the frame was slow to settle, as it is on a wrong peak."""
     op, llr = problem.op, result.llr
-    llr = llr if op.tones is None else torch.where(op.tones[:, None], llr, torch.inf)
-    expected = op.pooled((-llr.abs()).sigmoid().sum((1, 2, 3)))
-    return (expected > T.gate) | (result.iterations > T.gate_it)
-
-
-def _redone(problem: Problem, result: Detection, wanted: Tensor, detect: Any) -> Detection:
-    """`result`, with that of `detect` for the frames `wanted`. They are taken a few at a time."""
-    frames, op = wanted.nonzero()[:, 0], problem.op
-    if not len(frames):
-        return result
-    size = op.repeats * max(1, 2**19 // (op.samples * op.repeats))
-    parts = [detect(problem.frames(group)) for group in frames.split(size)]
-    rows = torch.arange(len(wanted), device=wanted.device)
-    rows = torch.where(wanted, len(wanted) - 1 + wanted.cumsum(0), rows)
-    return Detection.concatenate([result, *parts]).map(lambda x: x[rows])
+    assert llr is not None
+    errors = (-llr.abs()).sigmoid()
+    errors = errors if op.tones is None else torch.where(op.tones[:, None], errors, 0.0)
+    return (op.pooled(errors.sum((1, 2, 3))) > SURE) | (result.iterations > PATIENCE)

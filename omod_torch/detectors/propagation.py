@@ -10,9 +10,18 @@ from omod_torch.ops.steps import Math, Real
 from omod_torch.runtime import loops
 from omod_torch.runtime.trace import Recorder
 from omod_torch.steps import ep
-from omod_torch.steps.ep import Damping
 from omod_torch.steps.learning import Learner
-from omod_torch.steps.tune import T
+from omod_torch.steps.sites import Damping
+
+LIGHT = Damping(prior=0.1)
+"""Nearly plain VAMP, which settles an easy frame in a few iterations."""
+FIRM = Damping(likelihood=0.3, prior=0.4, locality=0.7)
+"""For a frame that has not settled after `PATIENCE` iterations."""
+PATIENCE = 6
+START_ITERATIONS = 4
+"""Of `log_concave_start`."""
+FEW_IN_DOUBT = 2.5e-3
+"""The posterior's variance over the prior's, below which `tol` tightens."""
 
 
 class Propagation(NamedTuple):
@@ -20,42 +29,37 @@ class Propagation(NamedTuple):
 
     factors: ep.Factors
     learn: Learner
-    easy: Damping
-    hard: Damping
-    caution: Tensor
-    """Each frame's place between those two, from 0 to 1."""
+    early: Damping
+    late: Damping
+    """From iteration `PATIENCE` + 1 on."""
     tol: float
-    """In the units of the unknowns."""
-    energy: float
+    variance: float
+    """The prior's, of each real unknown."""
 
     def iteration(self, old: ep.State, k: loops.Turn) -> tuple[ep.State, Tensor]:
         """The next state, and which frames are done."""
-        caution = self.caution.clamp_min(k(lambda k: float(k > T.patience)))
-        damping = self.easy.toward(self.hard, caution)
-        new = ep.iterate(self.factors, old, damping, self.learn if T.learn else None)
-        return new, self.has_settled(old, new, damping.prior)
+        damping = self.early.toward(self.late, k(lambda k: float(k > PATIENCE)))
+        new = ep.iterate(self.factors, old, damping, self.learn)
+        return new, self.has_settled(old.posterior.mean, new.posterior, damping.prior)
 
-    def has_settled(self, old: ep.State, new: ep.State, damping: Tensor) -> Tensor:
+    def has_settled(self, before: Tensor, posterior: Any, damping: Tensor | float) -> Tensor:
         """Whether the posterior means have moved by less than `tol` of their prior deviation.
 
         A damped step counts at its undamped length. Where few unknowns are in doubt, their moves
         hardly show in the mean over all, and `tol` tightens up to tenfold. Frames on one channel
         learn its faults together, and so they stop together.
         """
-        op, _, _, active, _ = self.factors
-        sums = _changes(new.posterior.variance, new.posterior.mean, old.posterior.mean, active)
-        change, variance, count = (op.pooled(per_frame(x)) for x in sums)
-        whole = count.clamp_min(1) * self.energy
-        enough = (self.tol * (1 - damping) / 0.9).square() * (variance / whole / T.few).clamp(
-            0.01, 1
-        )
-        jump = (new.faults.flip_rate - old.faults.flip_rate).abs().amax((2, 3), keepdim=True)
-        return (change <= enough * whole) & (jump < T.jump)
+        sums = _sums(posterior.variance, posterior.mean, before, self.factors.active)
+        change, variance, count = (self.factors.op.pooled(per_frame(x)) for x in sums)
+        whole = count.clamp_min(1) * self.variance
+        tightening = (variance / (whole * FEW_IN_DOUBT)).clamp(0.01, 1)
+        tol = self.tol * (1 - damping) / (1 - LIGHT.prior)
+        return change <= tol * tol * tightening * whole
 
     def run(
         self, first: ep.State, max_iterations: int, recorder: Recorder | None = None
     ) -> tuple[Tensor, ep.State]:
-        """Each frame's number of iterations, `first` among them, and its `summary` at the end."""
+        """Each frame's number of iterations, in which `first` counts as one, and its last `summary`."""
 
         def watch(run: Propagation, new: ep.State, frames: Any) -> None:
             assert recorder is not None
@@ -74,15 +78,14 @@ class Propagation(NamedTuple):
         )
 
 
-def log_concave_start(factors: ep.Factors, start: ep.State) -> ep.State:
-    """EP under the Gaussian prior of `start`. That posterior has one peak, which covers all others."""
-    state = start
-    for _ in range(int(T.guide)):
-        state = ep.iterate(factors, state, Damping(likelihood=T.c_like, prior=1.0))
+def log_concave_start(factors: ep.Factors, state: ep.State) -> ep.State:
+    """EP under the Gaussian prior of `state`. That posterior has one peak, which covers all others."""
+    for _ in range(START_ITERATIONS):
+        state = ep.iterate(factors, state, Damping(likelihood=FIRM.likelihood, prior=1.0))
     return state
 
 
 @elementwise
-def _changes(xp: Math, variance: Real, mean: Real, before: Real, active: Real) -> tuple[Real, ...]:
+def _sums(xp: Math, variance: Real, mean: Real, before: Real, active: Real) -> tuple[Real, ...]:
     change = (mean - before) * active
     return xp.total(change * change), xp.total(variance * active), xp.total(active)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.detectors import aiem
-from omod_torch.detectors.propagation import Propagation
+from omod_torch.detectors.propagation import FIRM, Propagation
 from omod_torch.guards.arguments import choice, integer, number
 from omod_torch.ops import DenseOperator
 from omod_torch.ops.elementwise import run
@@ -192,14 +192,12 @@ def _propagate(
     power = op.gains.sum(1, keepdim=True) * variance
     screening = faults.screen(op, power, sigma.square(), _independence(op))
     learn, denoise = Learner(screening, noise=False), functools.partial(run, prior.posterior)
-    factors, damping = (
-        ep.Factors(op, power, denoise, zero + 1, circular=False),
-        ep.Damping(0.3, 0.4, 1.0, 0.1),
-    )
-    propagation = Propagation(factors, learn, damping, damping, 0 * sigma, tol, variance)
+    factors = ep.Factors(op, power, denoise, zero + 1, circular=False)
     start = ep.State(FullLmmse(power), Gaussian(zero, zero + variance), screening.faults)
+    damping = FIRM._replace(locality=1.0)
+    propagation = Propagation(factors, learn, damping, damping, tol, variance)
     iterations, last = propagation.run(
-        ep.iterate(factors, start, ep.Damping()), max_iterations, recorder
+        ep.iterate(factors, start, damping), max_iterations, recorder
     )
     learned, (mean, spread) = last.faults, last.posterior
     rate = 0.5 + learned.working * (learned.flip_rate - 0.5)

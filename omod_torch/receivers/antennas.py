@@ -9,9 +9,10 @@ from torch import Tensor
 
 from omod_torch.ops.operator import Operator
 from omod_torch.steps.faults import Faults, Screening, Statistics
-from omod_torch.steps.learning import Learner
+from omod_torch.steps.learning import CAVITY_ERROR, Learner
 
-_CAVITY_ERROR = 0.3  # the relative error of a cavity's variance, which cannot be told from noise
+LEAST_NOISE = 1e-4
+"""Of the signal's power. A noise level is learned in its logarithm, and signs show none so low."""
 
 
 def average(x: Tensor, weights: Tensor) -> Tensor:
@@ -44,7 +45,9 @@ class AntennaLearner:
     def __init__(self, screening: Screening, least: Tensor) -> None:
         self._faults, self._least = Learner(screening, noise=False), least
         self.working = screening.faults.working.amax(3)
-        self.noise = self.total = screening.faults.noise[..., 0].expand_as(self.working)
+        self.noise = self.total = (
+            screening.faults.noise[..., 0].maximum(least).expand_as(self.working)
+        )
         self.log_error = torch.ones_like(self.noise)
 
     def __call__(
@@ -62,7 +65,7 @@ class AntennaLearner:
         )
         information = information + 1e-30
         variance, noise = variance / information, self.noise.double()
-        total, error = noise + variance, 1 / information + (_CAVITY_ERROR * variance).square()
+        total, error = noise + variance, 1 / information + (CAVITY_ERROR * variance).square()
         raw = (total + score / information).clamp(total / 2, 8 * total)
         total = pooled(raw.log(), error / raw.maximum(total).square(), self.working)[0].exp()
         self.total, self.log_error = (

@@ -13,7 +13,7 @@ from omod_torch.detectors.ep import EP
 from omod_torch.ops.elementwise import as_complex
 from omod_torch.receivers.antennas import average
 from omod_torch.receivers.estimation import estimate_channel
-from omod_torch.receivers.joint import Loop, Slot
+from omod_torch.receivers.joint import Loop
 from omod_torch.receivers.reception import Reception
 from omod_torch.runtime import mismatch
 from omod_torch.runtime.problem import Problem
@@ -39,12 +39,25 @@ def from_pilots(loop: Loop, gain: float, backend: str) -> tuple[Reception, Tenso
     learned = average(loop.learner.noise, loop.learner.working)
     noise_var, step = 2 * gain * learned.minimum(slot.noise[0]).flatten(), slot.step * gain**0.5
     h, error_var, noise_var = estimate_channel(
-        q[None, data:], slot.pilots[None], noise_var, taps=1, gain=gain, adc_step=step, adc_bits=slot.adc_bits
+        q[None, data:],
+        slot.pilots[None],
+        noise_var,
+        taps=1,
+        gain=gain,
+        adc_step=step,
+        adc_bits=slot.adc_bits,
     )
-    ep = EP(alphabet.qam or alphabet.name, data_tones=slot.tones, adc_bits=slot.adc_bits, backend=backend)
+    ep = EP(
+        alphabet.qam or alphabet.name,
+        data_tones=slot.tones,
+        adc_bits=slot.adc_bits,
+        backend=backend,
+    )
     prior = slot.priors.joined(alphabet.bits_per_symbol)
     with mismatch.collected() as causes:
-        found = ep.eval()(q[:data], h, noise_var, adc_step=step, prior_llr=None if prior is None else prior[:data])
+        found = ep.eval()(
+            q[:data], h, noise_var, adc_step=step, prior_llr=None if prior is None else prior[:data]
+        )
     found.calibration = found.calibration.map(lambda x: x[:1])
     result = Reception(*found, h=h[0], error_var=error_var[0], h_by_symbol=h)
     return result, found.suspect * max(causes, key=causes.__getitem__, default=0)

@@ -13,21 +13,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.detectors.ep import EASY, HARD, caution_for
+from omod_torch.detectors.propagation import FIRM, LIGHT, PATIENCE
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.elementwise import as_complex, as_pairs, fused_by
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Grouping, Operator
 from omod_torch.ops.steps import Math, Real
-from omod_torch.receivers.antennas import AntennaLearner
+from omod_torch.receivers.antennas import LEAST_NOISE, AntennaLearner
 from omod_torch.receivers.slot_channel import SlotChannel
 from omod_torch.runtime.problem import BitPriors
 from omod_torch.steps import ep, faults
 from omod_torch.steps.averaging import delay_spread
-from omod_torch.steps.tune import T
-from omod_torch.steps.coupling import coupling
 from omod_torch.steps.lmmse import ToneLmmse, WeightedGram
-from omod_torch.steps.sites import LEAST_NOISE, Cavity, LikelihoodSite
+from omod_torch.steps.sites import Cavity, LikelihoodSite
 from omod_torch.steps.symbols import Denoiser, Gaussian
 
 
@@ -127,7 +125,7 @@ class BilinearModel:
             gram,
             as_pairs(scale * unfitted),
             self.power,
-            delay_spread=delay_spread(op) if T.ramp else None,
+            delay_spread=delay_spread(op),
         )
         return self.linear.cavity_of_s(op, self.site, prior)
 
@@ -180,33 +178,22 @@ class Loop:
         model.working = self.learner.working[0]
         prior = Gaussian(as_complex(op.zeros()), op.zeros() + energy)
         self.state = ep.State(model, prior, screening.first_faults(slot.tones[0]))
-        self.caution, self.change = 0 * model.is_data, float("inf")
+        self.change = float("inf")
         """The root mean square of the symbols' last move, over their prior's."""
 
-    def _denoise(self, cavity: Gaussian[Tensor]) -> Gaussian[Tensor]:
-        denoise = Denoiser(self.slot.alphabet, self.slot.priors, self.model.active)
-        factor = denoise.variance_factor(cavity, self.model.active).clamp_min(1)
-        self.cavity = Gaussian(cavity.mean, cavity.variance * factor)
-        return denoise(self.cavity)
-
     def iterate(self) -> None:
-        model, state, first = self.model, self.state, self.iterations == 0
-        blur = 0 if first else model.error_times(model.symbols.variance)
-        state = state._replace(
-            faults=state.faults._replace(noise=self.learner.noise[..., None] + blur)
-        )
-        factors = ep.Factors(model.op, model.power, self._denoise, model.active)
+        model, slot, first = self.model, self.slot, self.iterations == 0
+        product_of_errors = 0 if first else model.error_times(model.symbols.variance)
+        noise = self.learner.noise[..., None] + product_of_errors
+        old = self.state._replace(faults=self.state.faults._replace(noise=noise))
+        denoise = Denoiser(slot.alphabet, slot.priors, model.active)
+        factors = ep.Factors(model.op, model.power, denoise, model.active)
+        damping = FIRM if self.iterations > 2 * PATIENCE else LIGHT  # two unknowns must settle
         with fused_by(model.op):
-            state = ep.iterate(
-                factors, state, EASY.toward(HARD, self.caution.clamp_min(float(self.iterations >= T.rpat))), None if first else self.learner
-            )
-        self.state = state._replace(cavity=self.cavity)
-        mean = state.posterior.mean + model.pilots
-        moved = as_pairs(mean - model.symbols.mean).square().sum()
-        self.change = float(moved / (model.active.sum() * self.slot.alphabet.energy / 2)) ** 0.5
-        if not model.channel.has_reached_all:
-            self.change = self.change + float("inf")
-        model.symbols = Gaussian(mean, state.posterior.variance)
-        if self.iterations in (0, 2):
-            self.caution = caution_for(coupling(model.op, model.linear.gram).strongest)
+            self.state = ep.iterate(factors, old, damping, None if first else self.learner)
+        mean, variance = self.state.posterior
+        before, model.symbols = model.symbols.mean, Gaussian(mean + model.pilots, variance)
+        moved = as_pairs(model.symbols.mean - before).square().sum() / model.active.sum()
+        self.change = float(moved / (slot.alphabet.energy / 2)) ** 0.5 * (1 - LIGHT.prior) / (1 - damping.prior)
+        self.change += 0 if model.channel.has_reached_all else float("inf")
         self.iterations += 1

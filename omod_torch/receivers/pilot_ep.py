@@ -13,12 +13,12 @@ from torch import Tensor
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Grouping, Operator
 from omod_torch.ops.steps import ON_TENSORS
-from omod_torch.receivers.antennas import AntennaLearner, average, new_gains
+from omod_torch.receivers.antennas import LEAST_NOISE, AntennaLearner, average, new_gains
 from omod_torch.receivers.taps import Basis, PilotModel
 from omod_torch.steps import ep, faults
 from omod_torch.steps.learning import Learner
 from omod_torch.steps.lmmse import cavity_variance
-from omod_torch.steps.sites import LEAST_NOISE, Cavity, Damping, LikelihoodSite
+from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite
 
 # The loop converges about quadratically: after a step this small in the logarithm of the error, of
 # the noise and of the gains, and in the flip rates, the next gains a few percent at most.

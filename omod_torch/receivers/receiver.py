@@ -16,17 +16,16 @@ from omod_torch.link.pilots import places
 from omod_torch.link.tones import tone_mask
 from omod_torch.ops.select import BACKENDS, operator_class
 from omod_torch.receivers.channel_prior import by_delay
+from omod_torch.receivers.flat import from_pilots, is_misled
 from omod_torch.receivers.inputs import checked_tones, per_slot
 from omod_torch.receivers.joint import Loop, Slot
 from omod_torch.receivers.motion import shows_motion
 from omod_torch.receivers.reception import Reception, no_reception, reception
 from omod_torch.receivers.slot_channel import SlotChannel
 from omod_torch.receivers.taps import Window
-from omod_torch.receivers.flat import from_pilots, is_misled
 from omod_torch.runtime import mismatch
 from omod_torch.runtime.pieces import full_precision
 from omod_torch.runtime.problem import NO_PRIORS, bit_priors
-from omod_torch.steps.tune import T
 
 _REVIEW = 5  # the iteration after which the model of the channel is tested
 _MOVES = (
@@ -142,8 +141,6 @@ class Receiver(nn.Module):
                 return from_pilots(loop, self.gain, self.backend)
             self._advance(loop, self.max_iterations)
         except (FloatingPointError, torch.linalg.LinAlgError):
-            if T.raise_:
-                raise
             return no_reception(slot, self.gain)
         return reception(loop, self.gain, stated)
 

@@ -15,7 +15,6 @@ from omod_torch.runtime.result import Calibration, Detection, register
 from omod_torch.steps import fit, lists
 from omod_torch.steps.coupling import coupling
 from omod_torch.steps.decisions import decide_softly, report, with_offset_error
-from omod_torch.steps.tune import T
 
 _HABITS = fit.Habits(error=0.6, learns_noise=True)
 
@@ -74,7 +73,9 @@ def _decided(loop: Loop, stated: bool) -> tuple[Detection, Tensor]:
     cavity = with_offset_error(problem, loop.state.cavity, faults)
     found = decide_softly(problem, model.symbols.mean, loop.iterations, cavity)
     last = loop.state._replace(linear=model.linear, site=model.site, cavity=cavity, faults=faults)
-    lists.decide_by_tone(problem, last.summary(), coupling(op, model.linear.gram).strongest > T.close, found)
+    lists.decide_by_tone(
+        problem, last.summary(), coupling(op, model.linear.gram).strongest > lists.CLOSE, found
+    )
     found.calibration, found.symbols[data:] = (
         report(problem, faults),
         torch.view_as_real(slot.pilots),

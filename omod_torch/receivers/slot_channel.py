@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from omod_torch.receivers.channel_prior import Denoised
-from omod_torch.steps.tune import T
 from omod_torch.receivers.taps import Basis, Window
 
 TapPrior = Callable[[Tensor, Tensor], Denoised]
@@ -57,6 +56,7 @@ class SlotChannel:
             window.rows.new_zeros(count, antennas),
             tones.new_full((count, 1), self._first),
         )
+        self._last = self._mean
         self.h = window.rows.new_zeros(self.shapes.shape[1], antennas, users, window.size)
         """`[S or 1, M, N, W]`."""
         self.error = tones.new_ones(1, users, antennas)
@@ -90,7 +90,7 @@ class SlotChannel:
     def update(
         self, eta: Tensor, scale: Tensor, weights: Tensor, mean: Tensor, variance: Tensor
     ) -> None:
-        """A step of EM on the taps, under the prior's sites; then those are renewed.
+        """The taps' LMMSE, under the prior's sites; then those are renewed.
 
         Args:
             eta: `[S, M, W]` the likelihood's sites on the tones, of the precision `scale [S]` · `weights [M]`
@@ -106,15 +106,12 @@ class SlotChannel:
         rows = x.permute(2, 1, 0).conj().resolve_conj().contiguous()
         spread = torch.einsum("is,js,snw->ijwn", shapes * scale, shapes, variance)
         spread = spread.diag_embed().permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)
-        gram = window.gram(((rows * scale) @ rows.mH).permute(1, 2, 0) + spread)
-        whole = gram
-        if T.bp:
-            gram = window.gram(((rows * scale) @ rows.mH).permute(1, 2, 0) + spread * (1 - T.bp))
+        gram = window.gram(((rows * scale) @ rows.mH).permute(1, 2, 0))
         matched = 0.5 * window.rows.conj() @ (rows @ eta.permute(2, 0, 1).contiguous()).flatten(1)
         matched = matched.unflatten(1, (-1, len(weights))).transpose(0, 1).flatten(0, 1)
 
-        if self.updates > 1 and T.bp:
-            matched = matched - weights * ((whole - gram) @ self._last)
+        # The symbols' means have followed the same noise: Onsager's term takes that out.
+        matched = matched - weights * (window.gram(spread) @ self._last)
         vectors, values = Basis.of(gram, self._variance)
         if self.updates == 1 and len(shapes) == 1:
             window.check_users(Basis(vectors, values), self._in_band)

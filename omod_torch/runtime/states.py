@@ -4,13 +4,11 @@ Any other field of a tuple is a constant.
 """
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-
-from omod_torch.simd import recording
 
 State = TypeVar("State")
 
@@ -60,24 +58,3 @@ def where(chosen: Tensor, a: State, b: State) -> State:
     """The state `a` for the `chosen` frames, and `b` for the others."""
     pairs = zip(tensors_of(a), tensors_of(b), strict=True)
     return rebuilt(a, (torch.where(chosen.view(-1, *[1] * (x.ndim - 1)), x, y) for x, y in pairs))
-
-
-def renewed(old: State, wanted: Tensor, make: Callable[..., State], *given: Any) -> State:
-    """`old`, with `make(*given)` for the frames that are `wanted`. Only those pay for it.
-
-    In a recording, `old` must be a loop's own state.
-    """
-    if (made := recording.active()) is not None:  # of one channel
-        with made.only_if(wanted):
-            overwrite(old, make(*given))
-        return old
-    frames = wanted.flatten().nonzero()[:, 0]
-    if len(frames) in (0, len(wanted)):
-        return make(*given) if len(frames) else old
-    return _replaced(old, frames, make(*[take(x, frames) for x in given]))
-
-
-def _replaced(old: Any, frames: Tensor, new: Any) -> Any:
-    if isinstance(old, tuple):
-        return type(old)(*[_replaced(a, frames, b) for a, b in zip(old, new, strict=True)])
-    return old.index_copy(0, frames, new) if isinstance(old, Tensor) else old.replaced(frames, new)

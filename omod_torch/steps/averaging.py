@@ -12,13 +12,19 @@ from torch import Tensor
 
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.runtime.problem import Problem
-from omod_torch.steps.tune import T
+
+FEWEST_TONES, MOST_SYMBOLS = 16, 64
+"""A frame with fewer tones, and no more symbols, is always written out."""
+FEW_UNKNOWNS = 8
+"""With more users than this, the amplitude is too small a part of an instant to matter."""
+LOSS_TAKEN = 0.5
+"""See `kept_gain`."""
 
 
 def is_narrow(op: OfdmOperator) -> bool:
     """Whether the link has too few samples to average, and is small enough to be written out."""
     return op.subcarriers == 1 or (
-        op.subcarriers < T.narrow_w and op.users * op.subcarriers <= T.narrow / 2
+        op.subcarriers < FEWEST_TONES and op.users * op.subcarriers <= MOST_SYMBOLS
     )
 
 
@@ -32,7 +38,7 @@ def delay_spread(op: OfdmOperator) -> Tensor | None:
 
     Tones d apart have the correlation 1 - 2 (π d τ / W)². A few antennas show that well enough.
     """
-    if op.users > T.dims:
+    if op.users > FEW_UNKNOWNS:
         return None
     h, lag = op.response(antennas=4), max(1, op.subcarriers // 64)
     a, b = h[..., lag:, :], h[..., :-lag, :]
@@ -51,7 +57,7 @@ def misleads(problem: Problem, spread: Tensor) -> Tensor:
     """
     users, taps = problem.op.users, (1 + 12 * spread.square()).sqrt()
     snr = (problem.spread / problem.sigma).square()
-    return ((snr > users * taps) & (users * taps.square() < T.dims + 0.5)).flatten()
+    return ((snr > users * taps) & (users * taps.square() < FEW_UNKNOWNS + 0.5)).flatten()
 
 
 def kept_gain(gain: Tensor, information: Tensor, spread: Tensor, users: int) -> Tensor:
@@ -67,7 +73,7 @@ def kept_gain(gain: Tensor, information: Tensor, spread: Tensor, users: int) -> 
     """
     odds, kappa = gain / (1 - gain), 1 / (1 + (information / 0.72).square())
     left = ((1 + odds * kappa) * (1 + odds * (kappa + 4 * spread.square()))).rsqrt()
-    return 1 - T.amp * (left - (1 - gain)).clamp_min(0) / (2 * users * gain)
+    return 1 - LOSS_TAKEN * (left - (1 - gain)).clamp_min(0) / (2 * users * gain)
 
 
 def is_flat(op: OfdmOperator) -> Tensor:

@@ -74,7 +74,7 @@ def iterate(factors: Factors, old: State, damping: Damping, learn: Learn | None 
         z = old.linear.cavity_of_z(op, old.site, prior)
 
     # 2. The likelihood's sites.
-    tilted = tilt(op, z, old.site, faults, power, damping.likelihood, learn is not None)
+    tilted = tilt(op, z, old.site, faults, damping.likelihood, learn is not None)
     linear = old.linear.with_precision(op, tilted.precision)
     site = likelihood_site(op, tilted, linear.precision)
     if learn is not None:

@@ -22,10 +22,11 @@ from omod_torch.steps.faults import (
     garrote,
     shrunk_offsets,
 )
-from omod_torch.steps.sites import LEAST_NOISE
-from omod_torch.steps.tune import T
 
-_NOISE_FALL, _NOISE_RISE = 3.0, 8.0  # the trust region of a step of the noise's variance
+CAVITY_ERROR = 0.2
+"""The relative error of a cavity's variance, which the codes cannot tell from noise."""
+NOISE_FALL, NOISE_RISE = 3.0, 8.0
+"""The factors within which a step of Fisher scoring for the noise's variance is trusted."""
 
 
 class Learner(NamedTuple):
@@ -43,21 +44,19 @@ class Learner(NamedTuple):
         Args:
             variance: that of the cavities from which the `sums` come.
         """
-        groups, first = op.grouping, self.screening
-        sums = Statistics(*[groups.gather(x) for x in sums])
-        if not groups.alone:
-            variance = groups.gather(variance) * op.subcarriers / first.samples
-        raw, scale, rate, totals = op.map(
-            _own_estimates, sums, old, first.power, first.samples, variance
+        gather, first = op.grouping.gather, self.screening
+        weighted = gather(sums.noise_information * variance)
+        sums = Statistics(*[gather(x) for x in sums])
+        offset, scale, rate, totals = op.map(
+            _own_estimates, sums, old, first.power, first.samples, weighted
         )
-        count = rate.shape[-2:].numel()
-        usual = op.map(_usual_flip_rate, totals, float(count))
-        noise = old.noise
-        if self.noise:
-            noise = op.map(_noise, totals, old.noise, first.faults.noise, float(count))
-        offset = shrunk_offsets(op, raw, scale, chance_margin(count))[0]
+        usual, noise = op.map(_pooled_estimates, totals, old.noise, first.faults.noise)
         return Faults(
-            op.map(_flip_rate, rate, usual, first.samples), offset, old.working, noise, usual
+            op.map(_flip_rate, rate, usual, first.samples),
+            shrunk_offsets(op, offset, scale, chance_margin(rate.shape[-2:].numel()))[0],
+            old.working,
+            noise if self.noise else old.noise,
+            usual,
         )
 
 
@@ -69,8 +68,7 @@ class _Totals(NamedTuple, Generic[V]):
     noise_score: V
     noise_information: V
     variance: V
-    """Of the cavities, weighted by that information."""
-    power: V
+    """Of the cavities, times that information."""
 
 
 def _own_estimates(
@@ -80,43 +78,38 @@ def _own_estimates(
     scale = power + old.noise
     # Wrong signs bend the likelihood upward. The sum of the gradients' squares stays positive.
     error = 1 / xp.maximum(sums.curvature + 2 * xp.clamp_min(sums.noise_score, 0.0), 1 / scale)
-    limit = T.olimit * xp.sqrt(scale)
-    offset = old.offset + xp.minimum(xp.maximum(sums.gradient * error, -limit), limit)
-    # EM moves slowly where signs are in doubt. A moment estimate makes the long jumps.
+    offset = Estimate((old.offset + sums.gradient * error) * old.working, error)
+    # EM moves slowly where signs are in doubt. A moment estimate, whose variance is at most
+    # 1 / (4 weight), makes the long jumps.
     rate, weight = sums.flips / count, sums.agreement_squared + 1e-6
     moment = xp.clamp_max(xp.clamp_min(0.5 - 0.5 * sums.agreement / weight, 0.0), 1.0)
-    far = (moment - rate) * (moment - rate) > T.far + SIGNIFICANT**2 * 0.25 / weight
+    far = (moment - rate) * (moment - rate) > SIGNIFICANT**2 / (4 * weight)
     rate = xp.where(far, moment, rate) * old.working
-    usual = xp.minimum(rate * count, 2 * old.usual_flip_rate * count + 2)  # no antenna counts much
-    information = sums.noise_information
-    terms = (usual, count, sums.noise_score, information, information * variance, power)
-    return (
-        Estimate(offset * old.working, error),
-        scale,
-        rate,
-        _Totals(*[xp.total(x) for x in terms]),
-    )
+    # A broken comparator must not set the usual rate, which can thus at most double.
+    flips = xp.minimum(rate * count, 2 * (old.usual_flip_rate * count + 1))
+    terms = (flips, count, sums.noise_score, sums.noise_information, variance)
+    return offset, scale, rate, _Totals(*[xp.total(x) for x in terms])
 
 
-def _usual_flip_rate(xp: Math, totals: _Totals[Real], comparators: Real) -> Real:
-    return xp.clamp_min((totals.flips - T.flips) / totals.samples, LEAST_FLIP_RATE)
+def _pooled_estimates(
+    xp: Math, totals: _Totals[Real], noise: Real, stated: Real
+) -> tuple[Real, Real]:
+    """The usual flip rate, and the noise's variance."""
+    error = 1 / (totals.noise_information + 1e-20)
+    variance = totals.variance * error
+    most = (NOISE_RISE - 1) * (noise + variance)
+    new = xp.maximum(noise + xp.minimum(totals.noise_score * error, most), noise / NOISE_FALL)
+    usual = xp.clamp_min(totals.flips / totals.samples, LEAST_FLIP_RATE)
+    return usual, _toward(xp, stated, new, error + (CAVITY_ERROR * variance) * (CAVITY_ERROR * variance))
 
 
 def _flip_rate(xp: Math, rate: Real, usual: Real, count: Real) -> Real:
-    share = garrote(xp, rate - usual, (usual + 0.5 / count) / count)
-    return xp.clamp_max(usual + share * (2 - share) * (rate - usual), 1 - 1e-4)
+    """A count of flips is Poisson. Half a flip is added, as Jeffreys' prior does."""
+    found = _toward(xp, usual, rate, (usual + 0.5 / count) / count)
+    return xp.clamp_max(found, 1 - LEAST_FLIP_RATE)
 
 
-def _noise(xp: Math, totals: _Totals[Real], noise: Real, stated: Real, comparators: Real) -> Real:
-    level = noise + LEAST_NOISE * totals.power / comparators
-    score = xp.maximum(
-        totals.noise_score, xp.clamp_max(totals.noise_score + T.edoubt * totals.variance, 0.0)
-    )
-    error = level * level / (totals.noise_information * level * level + T.nprior)
-    new = noise + xp.minimum(score * error, (_NOISE_RISE - 1) * level)
-    new = xp.maximum(new, noise / _NOISE_FALL)
-    if not T.ngar:
-        return new
-    error = T.ngar / (totals.noise_information + 1e-20)
-    share = garrote(xp, new - stated, error)
-    return stated + share * (2 - share) * (new - stated)
+def _toward(xp: Math, usual: Real, estimate: Real, variance: Real) -> Real:
+    """`usual`, or nearly all the way to an `estimate` that differs from it significantly."""
+    share = garrote(xp, estimate - usual, variance)
+    return usual + share * (2 - share) * (estimate - usual)

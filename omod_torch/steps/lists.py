@@ -1,10 +1,10 @@
-"""Apply the list search to EP's last state: to each tone of a wide link, or to a narrow frame whole."""
+"""The list search on EP's last state: for each tone of a wide link, or for a narrow frame whole."""
 
 import torch
 from torch import Tensor
 
-from omod_torch.ops.dense import NarrowOperator
 from omod_torch.ops.elementwise import as_pairs
+from omod_torch.ops.operator import Operator
 from omod_torch.ops.steps import ON_TENSORS
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
@@ -12,60 +12,76 @@ from omod_torch.runtime.states import take
 from omod_torch.steps import ep
 from omod_torch.steps.faults import Faults, probability
 from omod_torch.steps.search import corrected_llrs
-from omod_torch.steps.sites import LEAST_NOISE
 from omod_torch.steps.symbols import Gaussian
+
+CLOSE = 0.5
+"""The `Coupling.strongest` from which a wide frame's tones are searched."""
+_MOST_VALUES = 2**17  # unknowns times points in one search: more would leave the cache
 
 
 def decide_by_tone(problem: Problem, last: ep.State, wanted: Tensor, result: Detection) -> None:
-    """Redo the decisions in `result` for the frames `wanted`, under the likelihood's sites."""
-    frames = wanted.flatten().nonzero()[:, 0]
-    if not len(frames):
+    """Redo the decisions in `result` for the frames `wanted`, under the likelihood's sites.
+
+    `last` is a `summary`.
+    """
+    if not len(frames := wanted.flatten().nonzero()[:, 0]):
         return
     problem, last = problem.frames(frames), take(last, frames)
     op, precision = problem.op, last.linear.mean(3, keepdim=True)
     weights = op.pooled(precision) / op.repeats
     scale = (precision.sum(2, keepdim=True) + 1e-30) / (weights.sum(2, keepdim=True) + 1e-30)
-    real, imag = (op.weighted_gram(weights).entries() * scale[..., None]).unbind(4)
-    gram = torch.stack((torch.stack((real, -imag), 3), torch.stack((imag, real), 3)), 2)
-
-    def by_tone(x: Tensor) -> Tensor:
-        return as_pairs(x).transpose(1, 2).flatten(0, 1)
-
-    prior = _prior_llr(problem)
-    llr = corrected_llrs(
-        problem.alphabet,
-        gram.movedim(5, 1).reshape(-1, 2 * op.users, 2 * op.users),
-        by_tone(last.site.matched).flatten(1),
-        Gaussian(*[by_tone(x).flatten(1) for x in last.cavity]),
-        by_tone(prior),
-    )
-    _replace(problem, result, frames, llr.unflatten(0, (len(frames), -1)).transpose(1, 2), prior)
+    gram, prior = op.weighted_gram(weights).entries() * scale[..., None], _prior_llr(problem)
+    by_tone = [
+        gram.movedim(3, 1),
+        *[as_pairs(x).transpose(1, 2) for x in (last.site.matched, *last.cavity, prior)],
+    ]
+    size = max(1, _MOST_VALUES // (op.users << problem.alphabet.bits_per_symbol // 2 + 2))
+    found = []
+    for gram, matched, mean, variance, known in zip(
+        *[x.flatten(0, 1).split(size) for x in by_tone], strict=True
+    ):
+        cavity = Gaussian(mean.flatten(1), variance.flatten(1))
+        found.append(
+            corrected_llrs(problem.alphabet, _as_real(gram), matched.flatten(1), cavity, known)
+        )
+    llr = torch.cat(found).unflatten(0, (len(frames), -1)).transpose(1, 2)
+    _replace(problem, result, frames, llr, prior)
 
 
 def decide_whole(
-    problem: Problem, op: NarrowOperator, last: ep.State, result: Detection, guide
+    problem: Problem, op: Operator, guide: ep.State, last: ep.State, result: Detection
 ) -> None:
-    """Redo the decisions in `result`, under the true likelihood of the codes."""
+    """Redo the decisions in `result`, under the true likelihood of the codes.
+
+    Args:
+        op: the `problem`'s, written out.
+        guide: a state whose Gaussian covers every peak. It steers the search.
+    """
+    a, q = op.a, op.q.flatten(1)[:, None]  # type: ignore[attr-defined]
     faults = Faults(*[x.flatten(1)[:, None] for x in op.grouping.handed_back(last.faults)])
-    power = op.grouping.spread(problem.power()).flatten(1)[:, None]
-    q, deviation = op.q.flatten(1)[:, None], (faults.noise + LEAST_NOISE * power).sqrt()
+    noise = faults.noise.sqrt()
 
     def log_likelihood(s: Tensor) -> Tensor:
-        found = probability(
-            ON_TENSORS, s @ op.a.mT, q, faults, deviation, op.step[:, 0], op.adc.top
-        )
-        return (found.log() * faults.working).sum(2)
+        found = probability(ON_TENSORS, s @ a.mT, q, faults, noise, op.step[:, 0], op.adc.top)
+        return (torch.as_tensor(found).log() * faults.working).sum(2)
 
     prior = _prior_llr(problem)
     llr = corrected_llrs(
         problem.alphabet,
-        op.weighted_gram(guide.linear).data,
+        guide.linear.gram.data,
         guide.site.matched.flatten(1),
         Gaussian(*[as_pairs(x).flatten(1) for x in last.cavity]),
         prior.flatten(1, 2),
         log_likelihood,
     )
     _replace(problem, result, slice(None), llr.view_as(prior), prior)
+
+
+def _as_real(matrices: Tensor) -> Tensor:
+    """Complex `[G, N, N, 2]` as the real `[G, 2 N, 2 N]` that acts on pairs."""
+    real, imag = matrices.unbind(3)
+    rows = (torch.stack(row, 3).flatten(2) for row in ((real, -imag), (imag, real)))
+    return torch.stack(list(rows), 2).flatten(1, 2)
 
 
 def _prior_llr(problem: Problem) -> Tensor:

@@ -17,17 +17,15 @@ from omod_torch.ops.dense import DenseMatrices, DenseOperator
 from omod_torch.ops.elementwise import as_pairs, elementwise
 from omod_torch.ops.operator import Matrices, Operator, Solution
 from omod_torch.ops.steps import ON_TENSORS, Math, Real
-from omod_torch.runtime.states import renewed
 from omod_torch.steps.averaging import kept_gain
 from omod_torch.steps.m_steps import ridge
-from omod_torch.steps.sites import Cavity, LikelihoodSite
+from omod_torch.steps.sites import LEAST_GAIN, Cavity, LikelihoodSite
 from omod_torch.steps.symbols import Gaussian
-from omod_torch.steps.tune import T
 
 # A prior's site is never taken as more precise than this many times the likelihood's, or float32
 # would round away what the likelihood adds.
 _MOST_PRECISE = 1e3
-_LEAST_GAIN = 1e-6  # keeps the cavity of an unused tone finite
+_TINY_GAIN = 1e-6  # keeps the cavity of an unused tone finite
 
 
 class LinearModel(Protocol):
@@ -52,7 +50,7 @@ class LinearModel(Protocol):
 def cavity_variance(xp: Math, variance: Real, precision: Real) -> Real:
     """1 / (1 / `variance` - `precision`): a sample's variance, with its site divided out."""
     variance = xp.clamp_min(variance, 0.0)
-    return variance / (1 - xp.clamp_max(precision * variance, T.lev))
+    return variance / (xp.clamp_min(1 - precision * variance, LEAST_GAIN))
 
 
 class FullLmmse(NamedTuple):
@@ -81,7 +79,7 @@ class FullLmmse(NamedTuple):
     ) -> Gaussian[Tensor]:
         assert self.gram is not None
         move, covariance = self._posterior(site, prior)
-        gain = covariance.diagonal_of_product(self.gram).clamp_min(_LEAST_GAIN)
+        gain = covariance.diagonal_of_product(self.gram).clamp_min(_TINY_GAIN)
         return Gaussian(_plus(prior.mean, move / gain), covariance.diagonal() / gain)
 
     def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
@@ -133,14 +131,12 @@ def shift_limits(gram: Matrices, diagonal: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class ToneLmmse(NamedTuple):
-    """λ = `scale` · `gram.weights`, so the Gram matrices change only when the weights do."""
+    """λ = `scale` · `gram.weights`, so the Gram matrices are formed once."""
 
     gram: WeightedGram
     scale: Tensor
     power: Tensor
     """The signal's variance at each comparator, by which its λ counts."""
-    fixed: bool = False
-    """Whether the weights stay as they are, which gives a fixed cost."""
     delay_spread: Tensor | None = None
     """In samples, for each frame. If it is given, the cavities allow for `averaging.kept_gain`."""
 
@@ -149,16 +145,6 @@ class ToneLmmse(NamedTuple):
         return self.scale * self.gram.weights
 
     def with_precision(self, op: Operator, precision: Tensor) -> "ToneLmmse":
-        """New Gram matrices are made for the channels whose weights are far from `precision`."""
-        model = self._scaled_to(op, precision)
-        if self.fixed:
-            return model
-        weights = op.pooled(precision / model.scale) / op.repeats
-        error, size = op.map(_distance, weights, self.gram.weights, self.power)
-        gram = renewed(self.gram, error > T.stale * size, WeightedGram.of, op, weights)
-        return self._replace(gram=gram)._scaled_to(op, precision)
-
-    def _scaled_to(self, op: Operator, precision: Tensor) -> "ToneLmmse":
         wanted, present = op.map(_weighted_sums, precision, self.gram.weights, self.power)
         return self._replace(scale=(wanted + 1e-12) / (present + 1e-12))
 
@@ -195,10 +181,6 @@ def _cavity_variance(xp: Math, precision: Real, variance: Real) -> Real:
     return cavity_variance(xp, variance, precision)
 
 
-def _distance(xp: Math, wanted: Real, weights: Real, power: Real) -> tuple[Real, Real]:
-    return xp.total(abs(wanted - weights) * power), xp.total(wanted * power)
-
-
 def _weighted_sums(xp: Math, precision: Real, weights: Real, power: Real) -> tuple[Real, Real]:
     return xp.total(precision * power), xp.total(weights * power)
 
@@ -232,7 +214,7 @@ def unbiased(
 
     With a `share`, only so much of its gain is real.
     """
-    gain, variance = xp.clamp_min(_gain(solved, shift), _LEAST_GAIN), solved.diagonal
+    gain, variance = xp.clamp_min(_gain(solved, shift), _TINY_GAIN), solved.diagonal
     if share is not None:
         gain, variance = gain * share, variance + gain * (1 - share) / shift
     return Gaussian(mean + (solved.product - mean) / gain, variance / (gain * scale))

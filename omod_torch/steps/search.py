@@ -19,7 +19,8 @@ from torch import Tensor
 
 from omod_torch.link.constellation import Alphabet, Constellation
 from omod_torch.steps.symbols import Gaussian
-from omod_torch.steps.tune import T
+
+LIST_SIZE = 24
 
 
 class Choices(NamedTuple):
@@ -119,7 +120,7 @@ def k_best(
         squares = (residual[:, :, None, :size] + terms[:, None, :, :size]).square().sum(3)
         score = (score[..., None] - squares / 2 + bonus[:, None, step]).flatten(1)
         first = score.detach().scatter(1, kept[:, step, None], torch.inf)  # it stays path 0
-        best = first.topk(min(int(T.K), score.shape[1])).indices
+        best = first.topk(min(LIST_SIZE, score.shape[1])).indices
         path, point = best // len(points), best % len(points)
         score, chosen = score.gather(1, best), torch.cat((chosen[rows, path], point[..., None]), 2)
         residual = (residual[rows, path] + terms[rows, point])[..., size:]

@@ -14,11 +14,12 @@ from omod_torch.ops.operator import Operator, Samples, Spent
 from omod_torch.ops.steps import Math, Real
 from omod_torch.steps.faults import Faults, Statistics, statistics
 from omod_torch.steps.symbols import Gaussian
-from omod_torch.steps.tune import T
 
-LEAST_NOISE = T.least
-"""Noise 40 dB below the signal is always assumed: with none, a wrong symbol would contradict codes
-with unbounded force."""
+LEAST_GAIN = 1e-4
+"""What a site adds to a posterior is never taken as less than this share of it: chance and float32
+can make that share 0 or less, and its cavity then has no variance."""
+MOST_RATIO = 0.95
+"""Of an unknown's posterior variance to its cavity's. Above 1, its site's would be negative."""
 
 
 class Damping(NamedTuple):
@@ -31,10 +32,13 @@ class Damping(NamedTuple):
     locality: Any = 0.0
     """The weight of each unknown's own variance, against the mean over its user's tones."""
     least: Any = 1e-3
-    """The least ratio of an unknown's posterior variance to that of its cavity."""
+    """The least ratio of an unknown's posterior variance to that of its cavity; see
+    `lmmse.shift_limits`."""
 
-    def toward(self, other: "Damping", weight: Tensor) -> "Damping":
-        return Damping(*[a + weight * (b - a) for a, b in zip(self, other, strict=True)])
+    def toward(self, other: "Damping", weight: Tensor | float) -> "Damping":
+        return Damping(
+            *[a if a == b else a + weight * (b - a) for a, b in zip(self, other, strict=True)]
+        )
 
 
 def extrinsic(xp: Math, mean: Real, part: Gaussian[Real], gain: Real) -> Gaussian[Real]:
@@ -84,7 +88,6 @@ def tilt(
     cavity: Cavity,
     site: LikelihoodSite | None,
     faults: Faults[Tensor],
-    power: Tensor,
     damping: Tensor | float,
     learning: bool,
 ) -> Tilted:
@@ -96,12 +99,11 @@ def tilt(
         λ = c / (1 - c v),   where c = -∂² log Z / ∂p², averaged over a comparator's samples
 
     Args:
-        power: the signal's variance at each comparator.
         damping: the weight of the old site, in η and in λ.
         learning: without it, the statistics hold only the curvature.
     """
     faults, damping = op.grouping.handed_back(faults), 0.0 if site is None else damping
-    deviation = op.map(_deviation, cavity.variance, power, faults.noise)
+    deviation = (cavity.variance + faults.noise).sqrt()
     _, gradient, mean, sums = op.sweep(
         _tilt,
         as_pairs(cavity.s),
@@ -118,17 +120,11 @@ def tilt(
         _precision,
         sums.curvature,
         cavity._replace(s=None),
-        deviation,
-        faults.working,
         damping,
         samples=op.subcarriers,
         circular=op.circular,
     )
     return Tilted(mean, gradient, precision, sums)
-
-
-def _deviation(xp: Math, variance: Real, power: Real, noise: Real) -> Real:
-    return xp.sqrt(variance + noise + LEAST_NOISE * power)
 
 
 def _tilt(
@@ -158,16 +154,13 @@ def _precision(
     xp: Math,
     curvature: Real,
     cavity: Cavity,
-    deviation: Real,
-    working: Real,
     damping: Real,
     *,
     samples: int,
     circular: bool,
 ) -> Real:
-    # Wrong signs can make the curvature negative, and chance can make c v exceed 1.
-    c = xp.maximum(curvature / samples, T.cfloor * working / (deviation * deviation))
-    precision = c / xp.clamp_min(1 - c * cavity.variance, T.gfloor)
+    c = xp.clamp_min(curvature / samples, 0.0)  # wrong signs can make it negative
+    precision = c / xp.clamp_min(1 - c * cavity.variance, LEAST_GAIN)
     if circular:
         precision = 0.5 * (precision + xp.swap(precision))
     return precision + damping * (cavity.precision - precision)
@@ -203,7 +196,7 @@ def prior_site(
     """The denoiser's posterior over its cavity (Céspedes et al., 2014).
 
     With `locality` 0 the ratio of their variances is averaged over the tones, as in VAMP (Rangan,
-    Schniter and Fletcher, 2019). A ratio above 1 would make the site's variance negative.
+    Schniter and Fletcher, 2019).
 
     Args:
         active: 1 for each unknown, but 0 on unused tones.
@@ -235,5 +228,5 @@ def _prior_site(
 ) -> Gaussian[Real]:
     usual = total / xp.clamp_min(count, 1.0)
     ratio = xp.maximum(usual + damping.locality * (own - usual), damping.least + 0 * usual)
-    new = extrinsic(xp, mean, cavity, 1 - xp.clamp_max(ratio, T.most))
+    new = extrinsic(xp, mean, cavity, 1 - xp.clamp_max(ratio, MOST_RATIO))
     return Gaussian(*[a + damping.prior * (b - a) for a, b in zip(new, old, strict=True)])

@@ -14,10 +14,8 @@ from torch import Tensor
 
 from omod_torch.link.constellation import Alphabet, Constellation, Psk, amplitude, label
 from omod_torch.ops.elementwise import run
-from omod_torch.ops.operator import per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.runtime.problem import NO_PRIORS, BitPriors
-from omod_torch.steps.tune import T
 
 
 class Gaussian(NamedTuple, Generic[V]):
@@ -123,19 +121,6 @@ class Denoiser(NamedTuple):
         if self.sent is None:
             return found
         return Gaussian(found.mean * self.sent[..., 0], found.variance * self.sent)
-
-    def variance_factor(self, cavity: Gaussian[Tensor], active: Tensor) -> Tensor:
-        """Each frame's mean of E[(r - s)²] / v: one step of EM for a factor on the variance v."""
-        found, count = run(_squared_error, active, cavity, self.priors, alphabet=self.alphabet)
-        return (per_frame(found) + T.prior_symbols) / (per_frame(count) + T.prior_symbols)
-
-
-def _squared_error(
-    xp: Math, active: Real, cavity: Gaussian[Real], priors: BitPriors[Real], *, alphabet: Alphabet
-) -> tuple[Real, Real]:
-    mean, variance = posterior(xp, cavity, priors, alphabet=alphabet)
-    error = cavity.mean - mean
-    return xp.total((error * error + variance) / cavity.variance * active), xp.total(active)
 
 
 def _llrs(

@@ -23,6 +23,7 @@ class DetectorTraining(Training):
     """Callbacks can monitor `validation/log_ber`."""
 
     _classical: list[Tally] | None = None
+    _traced = False
 
     @functools.cached_property
     def training_frames(self) -> frames.TrainingFrames:
@@ -47,20 +48,19 @@ class DetectorTraining(Training):
         model, scenario, settings = self.model, self.training_frames.scenario, self.settings
         if settings.grow and isinstance(model, Network):
             model.depth = min(self.first_depth + self.global_step // settings.grow, model.layers)
-        result = scenario.detect(model, trial)
         if callable(settings.loss):
-            loss = settings.loss(result, trial.frames)
+            loss = self._own_loss(trial, settings.loss)
             if not isinstance(loss, Tensor) or loss.numel() != 1 or loss.is_complex():
                 raise TypeError(
                     "A loss is called as loss(result, frames), and returns one real "
                     "number as a tensor"
                 )
         else:
-            restraint = (
-                model.restraint()
-                if isinstance(model, Network) and settings.loss == "log_mse"
-                else None
-            )
+            result, restraint = scenario.detect(model, trial), None
+            if isinstance(model, Network):
+                restraint = model.restraint() if settings.loss == "log_mse" else None
+                if result.llr is not None and not model.llr_in_loss():
+                    result.llr = result.llr.detach()
             loss = training_loss(
                 scenario, trial, result, settings.loss, settings.llr_weight, restraint
             )
@@ -73,6 +73,18 @@ class DetectorTraining(Training):
                 p.sum().real for p in self.parameters() if p.requires_grad
             )  # only frozen layers run yet
         return loss
+
+    def _own_loss(self, trial: Trial, loss: Any) -> Any:
+        """A network is run with a trace once its loss turns out to read one."""
+        options = {"trace": True} if self._traced else {}
+        result = self.training_frames.scenario.detect(self.model, trial, **options)
+        try:
+            return loss(result, trial.frames)
+        except AttributeError as error:
+            if self._traced or error.obj is not None or not isinstance(self.model, Network):
+                raise
+        self._traced = True
+        return self._own_loss(trial, loss)
 
     def validate(self) -> tuple[tuple[int, float], dict[str, float], dict[str, float]]:
         score, details = selection_score(tallies := self._validate(self.model)), {}
