@@ -194,6 +194,10 @@ class Loop:
         mean, variance = self.state.posterior
         before, model.symbols = model.symbols.mean, Gaussian(mean + model.pilots, variance)
         moved = as_pairs(model.symbols.mean - before).square().sum() / model.active.sum()
-        self.change = float(moved / (slot.alphabet.energy / 2)) ** 0.5 * (1 - LIGHT.prior) / (1 - damping.prior)
+        self.change = (
+            float(moved / (slot.alphabet.energy / 2)) ** 0.5
+            * (1 - LIGHT.prior)
+            / (1 - damping.prior)
+        )
         self.change += 0 if model.channel.has_reached_all else float("inf")
         self.iterations += 1

@@ -100,7 +100,9 @@ def _pooled_estimates(
     most = (NOISE_RISE - 1) * (noise + variance)
     new = xp.maximum(noise + xp.minimum(totals.noise_score * error, most), noise / NOISE_FALL)
     usual = xp.clamp_min(totals.flips / totals.samples, LEAST_FLIP_RATE)
-    return usual, _toward(xp, stated, new, error + (CAVITY_ERROR * variance) * (CAVITY_ERROR * variance))
+    # Damping leaves the cavities too wide, which looks like too little noise.
+    margin = xp.where(new < stated, CAVITY_ERROR * variance, 0.0)
+    return usual, _toward(xp, stated, new, error + margin * margin)
 
 
 def _flip_rate(xp: Math, rate: Real, usual: Real, count: Real) -> Real:
