@@ -39,11 +39,27 @@ class Jobs:
         noise_var = float(frames.noise_var.flatten()[0])
         return self.in_turn(lambda q, h: detector(q, h, noise_var), size, frames.q, frames.h)
 
+    def training(self, model: Any, size: int) -> Job:
+        """Drawing, the forward and backward passes and Adam, on as many tones as training takes."""
+        system, model = omod.System(128, 10, 64, 16), model.to(self.device)
+        optimizer = torch.optim.Adam(model.parameters(), 1e-6)
+
+        def step() -> None:
+            frames = system.sample(size, SNR_DB, self.generator)
+            result = model(frames.q, frames.h, frames.noise_var)
+            optimizer.zero_grad()
+            torch.view_as_real(result.estimate - frames.symbols).square().mean().backward()
+            optimizer.step()
+
+        return step
+
     def __getitem__(self, key: tuple[str, int]) -> Job:
         (name, size), draw = (
             key,
             functools.partial(SYSTEM.sample, snr_db=SNR_DB, generator=self.generator),
         )
+        if name.startswith("train_"):
+            return self.training((omod.DIEM if name == "train_diem" else omod.DeepAMP)(16), size)
         if name == "portable":
             return self.detection(self.detector("diem", backend="portable"), size)
         if name == "alone":

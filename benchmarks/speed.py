@@ -36,6 +36,8 @@ ROWS = {
     "cdl_c": ("drawing a CDL frame", (8,), 1),
     "umi": ("drawing a UMi frame", (8,), 1),
     "ldpc": ("LDPC decoding of a frame at −4 dB", (8,), 1),
+    "train_diem": ("a training step of DIEM, per frame of 64 tones", (4,), 1),
+    "train_deep_amp": ("a training step of `deep_amp`, per frame of 64 tones", (4,), 1),
     "portable": ("DIEM on the portable path", (2, 4), 1),
 }
 WITH_SIONNA = ("cdl_c", "umi", "ldpc")
@@ -63,9 +65,8 @@ def measure(names: list[str], device: str, rounds: int, against: str | None) -> 
         for name in names:
             for size in ROWS[name][1]:
                 timers["now", name, size] = functools.partial(seconds, jobs[name, size], device)
-            if ask is not None and name != "slot":  # at the size that suited it
-                size = {"cdl_c": 2, "umi": 2, "shared": 2}.get(name, ROWS[name][1][0])
-                timers["then", name, size] = functools.partial(ask, name, size)
+                if ask is not None:
+                    timers["then", name, size] = functools.partial(ask, name, size)
         times = medians(timers, rounds)
     best: dict[tuple[str, str], tuple[float, int]] = {}
     for (when, name, size), value in times.items():
@@ -78,7 +79,7 @@ def measure(names: list[str], device: str, rounds: int, against: str | None) -> 
     print("| --- " * 5 + "|")
     for name in names:
         (ms, size), then = best["now", name], best.get(("then", name))
-        gain = f"{then[0] / ms:.1f}×" if then else ""
+        gain = f"{then[0] / ms:.2f}×" if then else ""
         print(f"| {ROWS[name][0]} | {size} | {ms:.3g} | {yardstick / ms:.3g}× | {gain} |")
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from omod_torch.ops.fused.gradients import needs_grad
 from omod_torch.ops.steps import ON_TENSORS, is_record
 
 _local = threading.local()
@@ -74,5 +75,20 @@ def elementwise(step: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(step)
     def call(*values: Any, **constants: Any) -> Any:
         return run(step, *values, **constants)
+
+    return call
+
+
+def linear(step: Callable[..., Any]) -> Callable[..., Any]:
+    """`elementwise`, for a step that only adds complex values and scales them by real ones.
+
+    For its gradient, torch's own few operations on the complex tensors cost less than a kernel's call.
+    """
+
+    @functools.wraps(step)
+    def call(*values: Any) -> Any:
+        if not (values[0].is_complex() and needs_grad(values)):
+            return run(step, *values)
+        return step(None, *[x[..., 0] if getattr(x, "ndim", 0) == 4 else x for x in values])
 
     return call

@@ -58,10 +58,12 @@ class AntennaLearner:
         What `old.noise` has beyond `noise` counts as part of the cavity's variance.
         """
         own = old._replace(noise=self.noise[..., None])
-        variance = variance + op.grouping.spread(old.noise - own.noise)
+        gather, score, information = op.grouping.gather, sums.noise_score, sums.noise_information
+        if old.noise.shape != own.noise.shape:
+            variance = variance + op.grouping.spread(old.noise - own.noise)
         score, information, variance = (
-            op.grouping.gather(x).sum(3).double()
-            for x in (sums.noise_score, sums.noise_information, sums.noise_information * variance)
+            x.sum(3).double()
+            for x in (gather(score), gather(information), gather(information * variance))
         )
         information = information + 1e-30
         variance, noise = variance / information, self.noise.double()
@@ -75,7 +77,7 @@ class AntennaLearner:
         self.noise = (
             (total - variance).maximum(total.minimum(noise) / 2).to(own.noise).maximum(self._least)
         )
-        return self._faults(op, sums, 0 * sums.gradient, own)._replace(noise=self.noise[..., None])
+        return self._faults(op, sums, variance, own)._replace(noise=self.noise[..., None])
 
 
 def new_gains(matched: Tensor, information: Tensor, gains: Tensor, working: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A learned prior for one user's taps across a linear array."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from omod_torch.guards.arguments import integer
 
+_WORTH_TURNING = 0.8  # components mix the delays, whose angles a prior could otherwise tell apart
 _SIGNIFICANT = (3.0, 7.0)  # standard scores of the beams' unevenness between which the net fades in
 
 
@@ -86,3 +88,32 @@ class ChannelPrior(nn.Module):
         gain = (wiener.logit() + trust * found[:, 0]).sigmoid()
         doubt = (gain.detach() * (trust * found[:, 1].clamp(-4, 4)).exp()).mean(1)
         return Denoised(torch.fft.ifft(beams * gain, dim=1)[:, :antennas], doubt * error_var)
+
+
+def decorrelated(
+    prior: Callable[[Tensor, Tensor], Denoised], taps: Tensor, error_var: Tensor
+) -> Denoised:
+    """`prior`, on each user's principal components over the delays where those are fewer than its taps.
+
+    A path between two samples leaks into many taps, all in proportion. Components below the edge
+    (1 + √(L / M))² of the noise's own eigenvalues (Marchenko and Pastur, 1967) are dropped. Each of the
+    r others is found with an error of (L - r) / M times the noise.
+    """
+    antennas, count = taps.shape[1:]
+    white = taps * error_var.rsqrt()[:, None]
+    covariance = white.mH @ white / antennas
+    values, vectors = torch.linalg.eigh(covariance)
+    kept = values > (1 + math.sqrt(count / antennas)) ** 2
+    rank = kept.sum(1)
+    misfit = rank * (count - rank) / antennas
+    by_component = (_wiener(values, antennas) * kept).sum(1) + misfit
+    by_tap = _wiener(covariance.diagonal(0, 1, 2).real, antennas).sum(1)
+    if not (turned := (by_component < _WORTH_TURNING * by_tap) & (rank > 0)).any():
+        return prior(taps, error_var)
+    eye = torch.eye(count, dtype=taps.dtype, device=taps.device)
+    vectors, kept = torch.where(turned[:, None, None], vectors, eye), kept | ~turned[:, None]
+    found, error = prior(white @ vectors * kept[:, None], torch.ones_like(error_var))
+    error = (vectors.abs().square() @ (error * kept)[..., None])[..., 0] + (
+        turned * misfit / count
+    )[:, None]
+    return Denoised(found @ vectors.mH * error_var.sqrt()[:, None], error * error_var)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from omod_torch.receivers.channel_prior import Denoised
+from omod_torch.receivers.channel_prior import Denoised, decorrelated
 from omod_torch.receivers.taps import Basis, Window
 
 TapPrior = Callable[[Tensor, Tensor], Denoised]
@@ -141,7 +141,7 @@ class SlotChannel:
         taps = len(self.window.delays)
         noisy = (self._mean + move / share).unflatten(0, (-1, taps))
         noise = (self._variance * (1 - share) / share).view(-1, taps, 1)
-        found, error = self.prior(noisy.mT, noise[..., 0])
+        found, error = decorrelated(self.prior, noisy.mT, noise[..., 0])
         slope = (error[..., None] / noise).clamp(1e-4, 1 - 1e-4)
         mean, variance = (found.mT - slope * noisy) / (1 - slope), noise * slope / (1 - slope)
         usable = (

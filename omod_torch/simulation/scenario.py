@@ -56,7 +56,7 @@ class Csi:
     @property
     def revision(self) -> int:
         """Raised whenever the same pilots come to give another estimate."""
-        return 2 if self.method == "estimated" else 1
+        return {"estimated": 3, "joint": 2}.get(self.method, 1)
 
     def __post_init__(self) -> None:
         if choice("csi method", self.method, _ESTIMATORS) != "perfect":

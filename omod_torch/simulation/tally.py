@@ -52,9 +52,10 @@ def cross_entropy(llr: Tensor, bits: Tensor) -> Tensor:
     return softplus(llr * (1 - 2 * bits)) / math.log(2)
 
 
-def lost_in(scenario: Scenario, trial: Trial, result: Any) -> Tensor:
-    """Which frames `[B]` have a BER above `LOST_FRAME_BER`."""
-    wrong = scenario.on_data_tones(result.bits != trial.frames.bits).flatten(1)
+def lost_in(scenario: Scenario, trial: Trial, result: Any, block: int = 1) -> Tensor:
+    """Which frames, or blocks of so many, have a BER above `LOST_FRAME_BER`."""
+    wrong = scenario.on_data_tones(result.bits != trial.frames.bits)
+    wrong = wrong.reshape(len(wrong) // block, -1)
     return wrong.sum(1) > LOST_FRAME_BER * wrong.shape[1]
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from omod_torch.ops.elementwise import elementwise
+from omod_torch.ops.elementwise import elementwise, linear
 from omod_torch.ops.operator import Operator, per_frame
 from omod_torch.ops.steps import Math, Real
 
@@ -74,13 +74,13 @@ def gradient(problem: Model, s: Tensor, target: Target) -> Tensor:
     return problem.gram(s - target.anchor) - target.excess
 
 
-@elementwise
+@linear
 def gradient_step(xp: Math, s: Real, g: Real, eta: Real) -> Real:
     """s - η g: the argument of the prox in Algorithm 1, line 12, and of Ω in Algorithm 2, line 9."""
     return s - eta * g
 
 
-@elementwise
+@linear
 def extrapolate(xp: Math, s: Real, previous: Real, alpha: Real) -> Real:
     """s + α (s - previous). Algorithm 1, lines 13 and 19; Algorithm 2, line 10."""
     return s + alpha * (s - previous)

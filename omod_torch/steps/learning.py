@@ -45,7 +45,7 @@ class Learner(NamedTuple):
             variance: that of the cavities from which the `sums` come.
         """
         gather, first = op.grouping.gather, self.screening
-        weighted = gather(sums.noise_information * variance)
+        weighted = gather(sums.noise_information * variance) if self.noise else 0.0
         sums = Statistics(*[gather(x) for x in sums])
         offset, scale, rate, totals = op.map(
             _own_estimates, sums, old, first.power, first.samples, weighted

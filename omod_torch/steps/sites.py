@@ -75,7 +75,8 @@ class Cavity(NamedTuple):
 class Tilted(NamedTuple):
     """The cavity times the true likelihood."""
 
-    mean: Samples
+    mean: Samples | Tensor
+    """From a cavity about 0 it is v g, and only v is held."""
     gradient: Samples
     """What the logarithm of the new site must have at that mean."""
     precision: Tensor
@@ -124,7 +125,7 @@ def tilt(
         samples=op.subcarriers,
         circular=op.circular,
     )
-    return Tilted(mean, gradient, precision, sums)
+    return Tilted(cavity.variance if mean is None else mean, gradient, precision, sums)
 
 
 def _tilt(
@@ -140,14 +141,14 @@ def _tilt(
     *,
     top: int,
     learning: bool,
-) -> tuple[None, Real, Real, Statistics[Real]]:
+) -> tuple[None, Real, Real | None, Statistics[Real]]:
     p = z if eta is None else z - cavity.variance * (eta - cavity.precision * z)
     found = statistics(xp, p, q, faults, deviation, step, top)
     mean, gradient = p + cavity.variance * found.gradient, found.gradient
     if eta is not None:
         gradient = gradient + damping * (eta - cavity.precision * mean - gradient)
     sums = [xp.total(x) if learning or x is found.curvature else None for x in found]
-    return None, gradient, mean, Statistics._make(sums)
+    return None, gradient, None if eta is None else mean, Statistics._make(sums)
 
 
 def _precision(
@@ -173,13 +174,18 @@ def likelihood_site(op: Operator, tilted: Tilted, precision: Tensor) -> Likeliho
     `tilted.precision`. Then the means match whatever became of the variances. With several bits λ v
     is large, and an η that was made for another λ would scale the estimate by their ratio.
     """
-    matched, eta = op.sweep(_site, None, Spent(tilted.gradient.data), tilted.mean, precision)
+    step = _site if isinstance(tilted.mean, Samples) else _first_site
+    matched, eta = op.sweep(step, None, Spent(tilted.gradient.data), tilted.mean, precision)
     return LikelihoodSite(eta, matched)
 
 
 def _site(xp: Math, z: Real, q: Real, g: Real, mean: Real, precision: Real) -> tuple[Real, Real]:
     eta = precision * mean + g
     return eta, eta
+
+
+def _first_site(xp: Math, z: Real, q: Real, g: Real, v: Real, precision: Real) -> tuple[Real, Real]:
+    return _site(xp, z, q, g, v * g, precision)
 
 
 # The prior's sites, one for each unknown.

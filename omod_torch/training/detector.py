@@ -1,6 +1,7 @@
 """Training a detector: its frames, its loss and its validation."""
 
 import functools
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -56,7 +57,8 @@ class DetectorTraining(Training):
                     "number as a tensor"
                 )
         else:
-            result, restraint = scenario.detect(model, trial), None
+            with model.unjudged() if isinstance(model, Network) else nullcontext():
+                result, restraint = scenario.detect(model, trial), None
             if isinstance(model, Network):
                 restraint = model.restraint() if settings.loss == "log_mse" else None
                 if result.llr is not None and not model.llr_in_loss():

@@ -291,7 +291,7 @@ def _tell(record: dict[str, Any], folder: Path | None, progress: bool) -> None:
         print(found)
     if found and found.lost > found.also_by_ep:
         warnings.warn(
-            f"This model lost {found.lost - found.also_by_ep} of {found.frames} frames at "
+            f"This model lost {found.lost - found.also_by_ep} of {found.frames} {found.unit} at "
             f"{found.snr_db:g} dB that 'ep' detects. If the link must be reliable there, train "
             "longer or with more layers, or lower model.hold_snr_db.",
             stacklevel=3,

@@ -12,6 +12,7 @@ from omod_torch.link.random import stream
 from omod_torch.simulation.scenario import Scenario
 from omod_torch.simulation.tally import LOST_FRAME_BER, Tally, lost_in, rate_bound
 
+_LEAST_BITS = 512  # shorter frames are judged in blocks of so many bits, where one error loses none
 _SAMPLING_NOISE = 0.03  # in the mean log BER
 
 
@@ -45,11 +46,17 @@ class LostFrames(NamedTuple):
     """Frames with a BER above 0.05."""
     also_by_ep: int
     """Of those, the ones that `ep` loses too: the link is to blame for them."""
+    block: int = 1
+    """Short frames are judged so many at a time, and then the counts are of such blocks."""
+
+    @property
+    def unit(self) -> str:
+        return "frames" if self.block == 1 else f"blocks of {self.block} frames"
 
     def __str__(self) -> str:
         also = f" 'ep' loses {self.also_by_ep} of them too." if self.lost else ""
         return (
-            f"At {self.snr_db:g} dB the model lost {self.lost} of {self.frames} frames (BER above "
+            f"At {self.snr_db:g} dB the model lost {self.lost} of {self.frames} {self.unit} (BER above "
             f"{LOST_FRAME_BER}), so its rate of lost frames is below "
             f"{rate_bound(self.lost, self.frames):.2g}, with 95% confidence.{also}"
         )
@@ -59,13 +66,16 @@ class LostFrames(NamedTuple):
 def lost_frames(
     model: nn.Module, scenario: Scenario, snr_db: float, frames: int, seed: int
 ) -> LostFrames:
-    size, lost, also = scenario.frames_per_draw(frames), 0, 0
-    ep = EP(**scenario.detector_options()).eval()
+    system, ep = scenario.system, EP(**scenario.detector_options()).eval()
+    bits = system.users * system.used_tones * system.constellation.bits_per_symbol
+    block = min(frames, max(1, _LEAST_BITS // (bits * scenario.symbols_per_channel)))
+    frames, lost, also = frames - frames % block, 0, 0
+    size = block * max(1, scenario.frames_per_draw(frames) // block)
     for index, first in enumerate(range(0, frames, size)):
         trial = scenario.draw(
             min(size, frames - first), snr_db, stream("validation", seed, index, "lost")
         )
-        if (own := lost_in(scenario, trial, scenario.detect(model, trial))).any():
+        if (own := lost_in(scenario, trial, scenario.detect(model, trial), block)).any():
             lost += int(own.sum())
-            also += int((own & lost_in(scenario, trial, scenario.detect(ep, trial))).sum())
-    return LostFrames(snr_db, frames, lost, also)
+            also += int((own & lost_in(scenario, trial, scenario.detect(ep, trial), block)).sum())
+    return LostFrames(snr_db, frames // block, lost, also, block)

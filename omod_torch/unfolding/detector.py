@@ -1,9 +1,11 @@
 """The frame around every algorithm: its options, its units, and the verdict on its answer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice
@@ -52,6 +54,7 @@ class Detector(nn.Module):
     stops_alone = False
     """Whether frames on one channel stop one by one."""
     data_tones: Tensor | None
+    _judged = True
 
     def __init__(
         self,
@@ -156,6 +159,8 @@ class Detector(nn.Module):
         """`detect`, judged and with the unused tones cleared; and why each frame is suspect."""
         with fused_by(problem.op):
             result = self.on_data_tones(self.detect(problem))
+        if not self._judged:
+            return result, torch.zeros_like(result.iterations)
         verdict = fit.assess(problem, result, self.habits)
         if not self.habits.learns_noise:  # what it assumed of the hardware served only that test
             result.calibration = None
@@ -164,6 +169,15 @@ class Detector(nn.Module):
             most = verdict.most_llr[:, None, None, None].to(result.llr.dtype)
             result.llr = result.llr.clamp(-most, most)
         return result, verdict.cause
+
+    @contextmanager
+    def unjudged(self) -> Iterator[None]:
+        """Within the block, answers are not tested against the signs. A training step needs no test."""
+        self._judged = False
+        try:
+            yield
+        finally:
+            del self._judged
 
     def on_data_tones(self, result: Detection) -> Detection:
         if self.data_tones is not None:

@@ -127,7 +127,7 @@ class _Map:
             "-" if not need else "t" if x.shape[-2:].numel() == 1 else "f"
             for x, need in zip(inputs, needed, strict=True)
         )
-        parts = [() if grad is None else grad.split(2, dim=-1) for grad in grads]
+        parts = [() if x is None else (x,) if x.shape[-1] <= 2 else x.split(2, -1) for x in grads]
         constants = {"program": self.program, "wanted": wanted, "fed": tuple(map(len, parts))}
         found = iter(run(tracing.backward, (*inputs, *sum(parts, ())), constants))
         return [next(found) if need else None for need in needed]

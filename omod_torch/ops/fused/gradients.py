@@ -52,10 +52,14 @@ class _Launch(torch.autograd.Function):
         if torch.is_grad_enabled() or not all(map(_is_plain, grads)):
             return None, *_through_torch(ctx.launch, inputs, grads, needed)
         found = ctx.launch.backward(inputs, grads, needed)
-        return None, *(
-            g if g is None else g.sum_to_size(x.shape).to(x.dtype)
-            for g, x in zip(found, inputs, strict=True)
-        )
+        return None, *[
+            g if g is None else _fitted(g, x) for g, x in zip(found, inputs, strict=True)
+        ]
+
+
+def _fitted(grad: Tensor, x: Tensor) -> Tensor:
+    grad = grad if grad.shape == x.shape else grad.sum_to_size(x.shape)
+    return grad if grad.dtype is x.dtype else grad.to(x.dtype)
 
 
 def _through_torch(

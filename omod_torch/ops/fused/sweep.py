@@ -235,7 +235,9 @@ def launch(
             words.append(operand(value, frames, *shape.samples))
         else:
             kinds += "t"
-            value = value.to("cpu", torch.float32).expand(comparators)
+            if value.dtype is not torch.float32 or not value.is_cpu:
+                value = value.to("cpu", torch.float32)
+            value = value if value.shape == comparators else value.expand(comparators)
             by_frame, _, by_antenna, by_part = value.stride()
             words += (value, by_frame, by_antenna, by_part)
     two_valued = s is None and channels.signs and "S" not in kinds
