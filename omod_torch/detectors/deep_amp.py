@@ -135,7 +135,8 @@ class DeepAMP(Network[State]):
         self, share: Tensor | float = 0.0, overlap: Tensor | float = 0.0
     ) -> dict[str, Tensor]:
         """The scalars `[..., layers]`, at features that are numbers or `[..., 1, 1]`."""
-        scalars, rows = self.scalars(), dict(self._parameters)
+        scalars = self.scalars()
+        rows: dict[str, Any] = dict(self._parameters)
         raw = rows["base"] + rows["slope"] * share
         if (free := sum([scalar.free for scalar in scalars.values()])) < len(scalars):
             raw = torch.where(

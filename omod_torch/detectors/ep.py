@@ -29,10 +29,10 @@ SURE = 1e-3
 class EP(Detector):
     """`ep.iterate`, until the symbols settle. It needs no training.
 
-    Which variances are averaged follows from the link; see `steps/averaging.py`. Each antenna's share
-    of wrong signs, its comparators' offsets and the noise level are learned along the way, and
-    returned as `result.calibration`. Where the posterior may have several peaks, a list of symbol
-    vectors corrects the LLRs; see `steps/search.py`.
+    Which variances are averaged follows from the link; see `steps/averaging.py`. Each antenna's
+    share of wrong signs, its comparators' offsets and the noise level are learned along the way,
+    and returned as `result.calibration`. Where the posterior may have several peaks, a list of
+    symbol vectors corrects the LLRs; see `steps/search.py`.
 
     Args:
         damping: the least weight, from 0 to below 1, of the old sites of the symbols' prior.
@@ -116,7 +116,7 @@ class EP(Detector):
 
 
 def _in_doubt(problem: Problem, result: Detection) -> Tensor:
-    """`[B]` whether errors are likely, or the frame was slow to settle, as it is on a wrong peak."""
+    """`[B]` whether errors are likely, or the frame was slow to settle, as on a wrong peak."""
     op, llr = problem.op, result.llr
     assert llr is not None
     errors = (-llr.abs()).sigmoid()

@@ -59,7 +59,7 @@ class Propagation(NamedTuple):
     def run(
         self, first: ep.State, max_iterations: int, recorder: Recorder | None = None
     ) -> tuple[Tensor, ep.State]:
-        """Each frame's number of iterations, in which `first` counts as one, and its last `summary`."""
+        """Each frame's iterations, in which `first` counts as one, and its last `summary`."""
 
         def watch(run: Propagation, new: ep.State, frames: Any) -> None:
             assert recorder is not None
@@ -79,7 +79,7 @@ class Propagation(NamedTuple):
 
 
 def log_concave_start(factors: ep.Factors, state: ep.State) -> ep.State:
-    """EP under the Gaussian prior of `state`. That posterior has one peak, which covers all others."""
+    """EP under the Gaussian prior of `state`. Its one peak covers all of the true ones."""
     for _ in range(START_ITERATIONS):
         state = ep.iterate(factors, state, Damping(likelihood=FIRM.likelihood, prior=1.0))
     return state

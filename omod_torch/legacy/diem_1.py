@@ -1,6 +1,7 @@
 """Revision 1 of DIEM, which format-1 files hold.
 
-It takes all antennas and users as equal, has no floor, and learns a gain and a variance for its LLRs.
+It takes all antennas and users as equal, has no floor, and learns a gain and a variance for its
+LLRs.
 """
 
 from typing import Any

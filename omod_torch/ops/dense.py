@@ -15,7 +15,7 @@ def _times(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 class DenseMatrices(Matrices):
-    """One symmetric matrix per problem, `data [B, n, n]`, for unknowns of the `shape` `[N, W, parts]`."""
+    """One symmetric matrix per problem, `data [B, n, n]`, for unknowns of this `shape`."""
 
     def __init__(self, data: Tensor, shape: tuple[int, ...]) -> None:
         self.data, self.shape = data, shape

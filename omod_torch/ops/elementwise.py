@@ -1,4 +1,4 @@
-"""Call an elementwise step on complex tensors, as one loop where the operator in use can fuse it."""
+"""Call an elementwise step on complex tensors, as one loop where the operator can fuse it."""
 
 import functools
 import threading
@@ -82,7 +82,8 @@ def elementwise(step: Callable[..., Any]) -> Callable[..., Any]:
 def linear(step: Callable[..., Any]) -> Callable[..., Any]:
     """`elementwise`, for a step that only adds complex values and scales them by real ones.
 
-    For its gradient, torch's own few operations on the complex tensors cost less than a kernel's call.
+    For its gradient, torch's own few operations on the complex tensors cost less than a kernel's
+    call.
     """
 
     @functools.wraps(step)

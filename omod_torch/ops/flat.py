@@ -23,7 +23,7 @@ def _on_tones(x: Tensor) -> Tensor:
 
 
 class InstantMatrices(DenseMatrices):
-    """F diag(blocks) Fᴴ, for blocks `data [B, W, 2 N, 2 N]`. A shift must be one number for each user."""
+    """F diag(blocks) Fᴴ, for blocks `data [B, W, 2 N, 2 N]`. A shift is one number a user."""
 
     def apply(self, x: Tensor) -> Tensor:
         return _on_tones((self.data * _in_time(x)[:, :, None]).sum(3))

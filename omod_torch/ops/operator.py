@@ -126,6 +126,8 @@ class Operator(ABC):
     antennas: int
     users: int
     subcarriers: int
+    used: int
+    """Of the subcarriers."""
     parts = 2
     """Comparators per antenna."""
     repeats = 1

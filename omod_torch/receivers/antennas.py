@@ -53,7 +53,8 @@ class AntennaLearner:
     def __call__(
         self, op: Operator, sums: Statistics[Tensor], variance: Tensor, old: Faults[Tensor]
     ) -> Faults[Tensor]:
-        """A step of Fisher scoring for the logarithm of `total`, within a factor of 2 down and 8 up.
+        """A step of Fisher scoring for the logarithm of `total`, within a factor of 2 down and 8
+        up.
 
         What `old.noise` has beyond `noise` counts as part of the cavity's variance.
         """
@@ -83,7 +84,8 @@ class AntennaLearner:
 def new_gains(matched: Tensor, information: Tensor, gains: Tensor, working: Tensor) -> Tensor:
     """A step of Fisher scoring for the variance of each antenna's taps, with a mean of 1.
 
-    Along each vector of the basis, `matched` has the variance `information` (1 + gain · `information`).
+    Along each vector of the basis, `matched` has the variance `information` (1 + gain ·
+    `information`).
     """
     weight = 1 / (1 + gains * information).square()
     fisher = (information.square() * weight).sum(1, keepdim=True) + 1e-12

@@ -93,11 +93,12 @@ class ChannelPrior(nn.Module):
 def decorrelated(
     prior: Callable[[Tensor, Tensor], Denoised], taps: Tensor, error_var: Tensor
 ) -> Denoised:
-    """`prior`, on each user's principal components over the delays where those are fewer than its taps.
+    """`prior`, on each user's principal components over the delays where those are fewer than its
+    taps.
 
     A path between two samples leaks into many taps, all in proportion. Components below the edge
-    (1 + √(L / M))² of the noise's own eigenvalues (Marchenko and Pastur, 1967) are dropped. Each of the
-    r others is found with an error of (L - r) / M times the noise.
+    (1 + √(L / M))² of the noise's own eigenvalues (Marchenko and Pastur, 1967) are dropped. Each of
+    the r others is found with an error of (L - r) / M times the noise.
     """
     antennas, count = taps.shape[1:]
     white = taps * error_var.rsqrt()[:, None]

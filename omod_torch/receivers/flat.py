@@ -59,5 +59,6 @@ def from_pilots(loop: Loop, gain: float, backend: str) -> tuple[Reception, Tenso
             q[:data], h, noise_var, adc_step=step, prior_llr=None if prior is None else prior[:data]
         )
     found.calibration = found.calibration.map(lambda x: x[:1])
-    result = Reception(*found, h=h[0], error_var=error_var[0], h_by_symbol=h)
+    result = Reception(*found)
+    result.h, result.error_var, result.h_by_symbol = h[0], error_var[0], h
     return result, found.suspect * max(causes, key=causes.__getitem__, default=0)

@@ -107,6 +107,7 @@ class BilinearModel:
     def cavity_of_s(
         self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
     ) -> Gaussian[Tensor]:
+        assert site.eta is not None
         self.eta = torch.fft.fft(as_complex(self.op.in_time(site.eta)), norm="ortho")
         mean, variance = self.symbols
         self.channel.update(self.eta, self.scale, self.weights, mean, variance.sum(3))
@@ -131,19 +132,23 @@ class BilinearModel:
 
     def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
         s, variance, _ = self.linear.cavity_of_z(op, self.site, prior)
-        self.s = as_complex(s * self.active) + self.pilots
-        return Cavity(self.s, self.is_data * variance + self.channel_variance, self.precision)
+        assert s is not None
+        return Cavity(
+            as_complex(s * self.active) + self.pilots,
+            self.is_data * variance + self.channel_variance,
+            self.precision,
+        )
 
     def error_times(self, x: Tensor) -> Tensor:
-        """The variance that the channel's error gives each sample, under symbols of the power `x`."""
+        """The variance that the channel's error gives each sample, at the symbols' power `x`."""
         return _for_comparators((self.channel.error * x.mean((2, 3))[..., None]).sum(1))
 
     def _channel_error(self) -> tuple[Tensor, Tensor]:
         """The variance that the taps' errors give a sample which they were not fitted to; and the
         share `[S, 1, 1]` of a sample's deviation that the fit leaves.
 
-        A sample's leverage is v λ / (1 + v λ). The variances v are scaled until the leverages add up
-        to the fit's degrees of freedom.
+        A sample's leverage is v λ / (1 + v λ). The variances v are scaled until the leverages add
+        up to the fit's degrees of freedom.
         """
         variance, wanted = (
             self.error_times(as_pairs(self.symbols.mean).square()),

@@ -5,14 +5,13 @@ antennas, and each real antenna's frequency responses are the unknown of one fra
 `ep.iterate` on the detectors' operator, with a linear model and a Gaussian prior for the taps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Grouping, Operator
-from omod_torch.ops.steps import ON_TENSORS
 from omod_torch.receivers.antennas import LEAST_NOISE, AntennaLearner, average, new_gains
 from omod_torch.receivers.taps import Basis, PilotModel
 from omod_torch.steps import ep, faults
@@ -74,7 +73,7 @@ class TapLmmse(NamedTuple):
         """From the last posterior: a new profile would hardly change it."""
         assert prior.last is not None
         variance = prior.last.error / (op.antennas * op.subcarriers)
-        variance = cavity_variance(ON_TENSORS, variance, self.by_antenna)[..., None]
+        variance = cavity_variance(self.by_antenna, variance)
         return Cavity(
             self.pilots.response(prior.last.mean), op.grouping.spread(variance), self.precision
         )
@@ -97,13 +96,13 @@ class TapFactors(NamedTuple):
         error = (variance * basis.values).sum(1, keepdim=True)
         return Posterior(basis.vectors @ (variance * matched), variance, gains, error)
 
-    def prior_site(self, old: ep.State, damping: Damping) -> TapPrior:
+    def prior_site(self, old: Any, damping: Damping) -> TapPrior:
         prior = old.prior._replace(gains=old.posterior.gains, last=old.posterior)
         if (profile := self.better_profile(old)) is None:
             return prior
         return prior._replace(profile=profile, basis=Basis.of(self.pilots.gram, profile))
 
-    def better_profile(self, state: ep.State) -> Tensor | None:
+    def better_profile(self, state: Any) -> Tensor | None:
         """MacKay's (1992) update: the energy found, over the share that the pilots determine."""
         if not self.learn_profile:
             return None
@@ -145,14 +144,15 @@ def estimate_taps(
     noise = AntennaLearner(
         screening, (screening.faults.noise[..., 0] + LEAST_NOISE * op.users / 2) / 2
     )
-    learn, working = noise if op.adc.top == 1 else Learner(screening, noise=False), noise.working
+    learn: ep.Learn = noise if op.adc.top == 1 else Learner(screening, noise=False)
+    working = noise.working
 
     profile = torch.full_like(pilots.gram[..., :1].real, 0.5 / pilots.taps)
-    prior = TapPrior(profile, Basis.of(pilots.gram, profile), working)
+    prior: Any = TapPrior(profile, Basis.of(pilots.gram, profile), working)
     pilots.check_users(prior.basis)
-    factors = TapFactors(op, power, pilots, learn_profile)
+    factors: Any = TapFactors(op, power, pilots, learn_profile)
     start = ep.State(TapLmmse(pilots, working, power), prior, screening.first_faults(pilots.has_dc))
-    state = ep.iterate(factors, start, Damping())
+    state: Any = ep.iterate(factors, start, Damping())
     for _ in range(1, iterations):
         old, total = state, noise.total
         state = ep.iterate(factors, old, Damping(), learn)

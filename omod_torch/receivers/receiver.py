@@ -29,8 +29,8 @@ from omod_torch.runtime.problem import NO_PRIORS, bit_priors
 
 _REVIEW = 5  # the iteration after which the model of the channel is tested
 _MOVES = (
-    "The channel moves within the slot, by Doppler or a frequency offset, and the receiver was told "
-    "moving=False. Leave `moving` out, so that it follows."
+    "The channel moves within the slot, by Doppler or a frequency offset, and the receiver was "
+    "told moving=False. Leave `moving` out, so that it follows."
 )
 _GUESSED_NOISE = 0.1  # of the signal's power, where none is stated
 

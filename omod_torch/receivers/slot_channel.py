@@ -78,7 +78,7 @@ class SlotChannel:
         self.turn = (steps.angle() * gaps).sum(0) / gaps.square().sum().clamp_min(1)
 
     def _within_reach(self, eta: Tensor) -> Tensor:
-        """`[S]`: the phase is known only near what has been decided, so the fit spreads from the pilots."""
+        """`[S]`: the phase is known only near what is decided, so the fit spreads from pilots."""
         assert self.times is not None
         at_pilots = self.times[-len(self.pilots) :]
         if not self.updates:
@@ -93,7 +93,8 @@ class SlotChannel:
         """The taps' LMMSE, under the prior's sites; then those are renewed.
 
         Args:
-            eta: `[S, M, W]` the likelihood's sites on the tones, of the precision `scale [S]` · `weights [M]`
+            eta: `[S, M, W]` the likelihood's sites on the tones, of the precision `scale [S]` ·
+                `weights [M]`
                 per real dimension.
             mean: `[S, N, W]` of the symbols, with their `variance`.
         """

@@ -39,7 +39,7 @@ class Window:
         return self.gram(tones[None, None].to(self.rows.dtype)) / tones.sum()
 
     def check_users(self, basis: "Basis", in_band: Tensor) -> None:
-        """Warn if the pilots, whose Gram matrix has this `basis`, leave part of a channel unseen."""
+        """Warn if the pilots, of this `basis`, leave part of a channel unseen."""
         unseen = basis.values < 1e-4 * basis.values.mean(-2, keepdim=True)
         if not unseen.any():
             return

@@ -26,8 +26,8 @@ CAUSES = {
     4: "what the detector learned of the hardware is implausible: a third of the antennas broken, "
     "or far more noise than was stated. Check h, the order of the antennas and noise_var; "
     "result.calibration has the figures",
-    5: "a slot gave no answer, and its LLRs are 0: nearly all of its codes are equal, as when the radio is silent, or "
-    "they fit no channel",
+    5: "a slot gave no answer, and its LLRs are 0: nearly all of its codes are equal, as when the "
+    "radio is silent, or they fit no channel",
 }
 NO_ANSWER = 5
 

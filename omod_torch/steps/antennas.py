@@ -18,7 +18,8 @@ _USUAL_ERROR = 0.02
 def one_bit_slope(deviation: Tensor, spread: Tensor | float) -> Tensor:
     """The mean of -ψ' where z has the standard deviation `spread`, and the noise `deviation`.
 
-    It is 2/π without a signal, and 0.72 `deviation` / `spread` for a strong one; the form joins both.
+    It is 2/π without a signal, and 0.72 `deviation` / `spread` for a strong one; the form joins
+    both.
     """
     return (2 / math.pi) * (1 + 0.78 * (spread / deviation).square()).rsqrt()
 

@@ -1,9 +1,9 @@
 """Where EP may average its variances over time.
 
-A code says most about an input that lies near a threshold, so the likelihood's precision varies from
-sample to sample. Their mean will do where each instant's samples depend on many unknowns: N users,
-each through L taps. With few it misleads. Signs do not show the amplitude of an instant, so one of
-its 2 N L directions has no precision at all, and the mean claims some for it.
+A code says most about an input that lies near a threshold, so the likelihood's precision varies
+from sample to sample. Their mean will do where each instant's samples depend on many unknowns: N
+users, each through L taps. With few it misleads. Signs do not show the amplitude of an instant, so
+one of its 2 N L directions has no precision at all, and the mean claims some for it.
 """
 
 import math

@@ -76,7 +76,7 @@ def gradient(problem: Model, s: Tensor, target: Target) -> Tensor:
 
 @linear
 def gradient_step(xp: Math, s: Real, g: Real, eta: Real) -> Real:
-    """s - η g: the argument of the prox in Algorithm 1, line 12, and of Ω in Algorithm 2, line 9."""
+    """s - η g: what the prox takes in Algorithm 1, line 12, and Ω in Algorithm 2, line 9."""
     return s - eta * g
 
 

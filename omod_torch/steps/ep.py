@@ -2,12 +2,11 @@
 
 The posterior of s is approximated by a Gaussian: the product of a site for the likelihood of each
 sample of z = A s, and a site for the prior of each unknown. An iteration renews the first kind, and
-then the second. `ep`, `deep_amp`, the regression, the channel estimator and the receiver all run it,
-each with its own linear model, denoiser and damping.
+then the second. `ep`, `deep_amp`, the regression, the channel estimator and the receiver all run
+it, each with its own linear model, denoiser and damping.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -23,7 +22,17 @@ from omod_torch.steps.sites import (
 )
 from omod_torch.steps.symbols import Gaussian
 
-Learn = Callable[[Operator, Statistics[Tensor], Tensor, Faults[Tensor]], Faults[Tensor]]
+
+class Learn(Protocol):
+    def __call__(
+        self, op: Operator, sums: Statistics[Tensor], variance: Tensor, old: Faults[Tensor], /
+    ) -> Faults[Tensor]:
+        """The faults, after a step on the `sums` from cavities of this `variance`."""
+
+
+class Denoise(Protocol):
+    def __call__(self, cavity: Gaussian[Tensor], /) -> Gaussian[Tensor]:
+        """The unknowns' posterior: their `cavity` times their true prior."""
 
 
 class Factors(NamedTuple):
@@ -32,8 +41,7 @@ class Factors(NamedTuple):
     op: Operator
     power: Tensor
     """The signal's variance at each comparator."""
-    denoise: Callable[[Gaussian[Tensor]], Gaussian[Tensor]]
-    """From the unknowns' cavity to their posterior."""
+    denoise: Denoise
     active: Tensor
     """1 for each unknown, but 0 on unused tones."""
     circular: bool = True
@@ -59,7 +67,9 @@ class State(NamedTuple):
 
     def summary(self) -> "State":
         """Without what is large: `linear` is just the precisions, and the site just Aᴴ η."""
-        return self._replace(linear=self.linear.precision, site=self.site._replace(eta=None))
+        return self._replace(
+            linear=self.linear.precision, site=LikelihoodSite(None, self.site.matched)
+        )
 
 
 def iterate(factors: Factors, old: State, damping: Damping, learn: Learn | None = None) -> State:

@@ -61,7 +61,8 @@ class Statistics(NamedTuple, Generic[V]):
 def statistics(
     xp: Math, p: Real, q: Real, faults: Faults[Real], deviation: Real, step: Real, top: int
 ) -> Statistics[Real]:
-    """For the code `q` of an input that is Gaussian about `p`, with noise and all of that `deviation`.
+    """For the code `q` of an input that is Gaussian about `p`, with noise and all of that
+    `deviation`.
 
     With a Gaussian input, ∂Z/∂σ² = ½ ∂²Z/∂p².
     """
@@ -114,12 +115,13 @@ class Screening(NamedTuple):
     """The mean of `Statistics.curvature`, for each of the operator's comparators."""
 
     def first_faults(self, has_dc: Tensor | bool) -> Faults[Tensor]:
-        """For EP. If the DC tone is in use, the codes' mean shows its symbols and not the offsets."""
+        """For EP. If the DC tone is in use, the codes' mean shows its symbols, not offsets."""
         return self.faults._replace(offset=self.faults.offset * (has_dc == 0))
 
 
 def screen(op: Operator, power: Tensor, noise: Tensor, independent: Tensor | float) -> Screening:
-    """Find stuck comparators, and offsets by one Newton step from 0. This does not read the channel.
+    """Find stuck comparators, and offsets by one Newton step from 0. This does not read the
+    channel.
 
     Args:
         power: the signal's variance at each of the operator's comparators.

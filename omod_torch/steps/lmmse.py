@@ -16,7 +16,7 @@ from torch import Tensor
 from omod_torch.ops.dense import DenseMatrices, DenseOperator
 from omod_torch.ops.elementwise import as_pairs, elementwise
 from omod_torch.ops.operator import Matrices, Operator, Solution
-from omod_torch.ops.steps import ON_TENSORS, Math, Real
+from omod_torch.ops.steps import Math, Real
 from omod_torch.steps.averaging import kept_gain
 from omod_torch.steps.m_steps import ridge
 from omod_torch.steps.sites import LEAST_GAIN, Cavity, LikelihoodSite
@@ -47,7 +47,8 @@ class LinearModel(Protocol):
         """The posterior of each sample, without its own likelihood's site."""
 
 
-def cavity_variance(xp: Math, variance: Real, precision: Real) -> Real:
+@elementwise
+def cavity_variance(xp: Math, precision: Real, variance: Real) -> Real:
     """1 / (1 / `variance` - `precision`): a sample's variance, with its site divided out."""
     variance = xp.clamp_min(variance, 0.0)
     return variance / (xp.clamp_min(1 - precision * variance, LEAST_GAIN))
@@ -85,7 +86,7 @@ class FullLmmse(NamedTuple):
     def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
         assert isinstance(op, DenseOperator)
         move, covariance = self._posterior(site, prior)
-        variance = cavity_variance(ON_TENSORS, op.variance_of_samples(covariance), self.precision)
+        variance = cavity_variance(self.precision, op.variance_of_samples(covariance))
         return Cavity(_plus(prior.mean, move), variance, self.precision)
 
 
@@ -174,11 +175,7 @@ class ToneLmmse(NamedTuple):
         solved, shift = self.solve(site, prior)
         gains = op.map(_total_gain, solved, shift)[..., 0] / (op.parts * op.subcarriers)
         variance, precision = (self.gram.shares @ gains)[:, None] / self.scale, self.precision
-        return Cavity(solved.product, op.map(_cavity_variance, precision, variance), precision)
-
-
-def _cavity_variance(xp: Math, precision: Real, variance: Real) -> Real:
-    return cavity_variance(xp, variance, precision)
+        return Cavity(solved.product, cavity_variance(precision, variance), precision)
 
 
 def _weighted_sums(xp: Math, precision: Real, weights: Real, power: Real) -> tuple[Real, Real]:

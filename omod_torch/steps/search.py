@@ -1,9 +1,9 @@
 """Correct EP's marginals with a list of likely symbol vectors.
 
-Where two users nearly coincide, or a short frame's signs leave the amplitude open, the posterior has
-several peaks. A Gaussian settles on one of them with full confidence. So a K-best search (Guo and
-Nilsson, 2006) lists the peaks, and the probability that EP gives to the list as a whole is shared
-out by the true likelihood L:
+Where two users nearly coincide, or a short frame's signs leave the amplitude open, the posterior
+has several peaks. A Gaussian settles on one of them with full confidence. So a K-best search (Guo
+and Nilsson, 2006) lists the peaks, and the probability that EP gives to the list as a whole is
+shared out by the true likelihood L:
 
     P(x) = Q(list) · L(x) P₀(x) / Σ_list L P₀   for x in the list,   P(x) = Q(x) otherwise.
 
@@ -41,7 +41,7 @@ class Choices(NamedTuple):
         return Choices(points[:, : 2 - square], labels.to(like.dtype))
 
     def by_step(self, llr: Tensor) -> Tensor:
-        """LLRs `[G, symbols, bits]` as `[G, steps, bits]`. QAM's bits alternate between the parts."""
+        """LLRs `[G, symbols, bits]` as `[G, steps, bits]`. QAM's alternate between its parts."""
         return llr.unflatten(2, (self.labels.shape[1], -1)).mT.flatten(1, 2)
 
     def by_symbol(self, llr: Tensor) -> Tensor:
@@ -60,7 +60,8 @@ def corrected_llrs(
     """The posterior LLRs `[G, symbols, bits]` of G independent groups of n real unknowns.
 
     Args:
-        gram: `[G, n, n]`, and `matched [G, n]`: EP's Gaussian likelihood exp(xᵀ matched - xᵀ gram x / 2).
+        gram: `[G, n, n]`, and `matched [G, n]`: EP's Gaussian likelihood exp(xᵀ matched - xᵀ gram x
+            / 2).
         cavity: `[G, n]`, from which Q follows.
         log_likelihood: log L `[G, K]` of vectors `[G, K, n]`; by default that Gaussian.
     """

@@ -57,7 +57,7 @@ def extrinsic(xp: Math, mean: Real, part: Gaussian[Real], gain: Real) -> Gaussia
 class LikelihoodSite(NamedTuple):
     """exp(η z - λ z² / 2). The linear model holds the precisions λ."""
 
-    eta: Samples
+    eta: Samples | None
     matched: Tensor
     """Aᴴ η, which is all that the symbols see of η."""
 
@@ -108,7 +108,7 @@ def tilt(
     _, gradient, mean, sums = op.sweep(
         _tilt,
         as_pairs(cavity.s),
-        None if site is None else Spent(site.eta.data),
+        site and site.eta and Spent(site.eta.data),
         cavity._replace(s=None),
         faults,
         deviation,

@@ -103,7 +103,7 @@ def posterior(
 def log_evidence(
     xp: Math, cavity: Gaussian[Real], priors: BitPriors[Real], *, alphabet: Alphabet
 ) -> Real:
-    """ln Σ_x P(x) exp((cavity · x - x² / 2) / variance), up to a term that does not hold `cavity`."""
+    """ln Σ_x P(x) exp((r x - x² / 2) / v) for the cavity N(r, v), up to a term without r."""
     best, weights = _weights(xp, _candidates(xp, cavity, alphabet, _unpaired(xp, priors, alphabet)))
     return (best + xp.log2(_sum(weights))) * math.log(2)
 

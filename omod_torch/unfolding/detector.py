@@ -172,7 +172,7 @@ class Detector(nn.Module):
 
     @contextmanager
     def unjudged(self) -> Iterator[None]:
-        """Within the block, answers are not tested against the signs. A training step needs no test."""
+        """Within the block, answers are not tested against the signs, as in a training step."""
         self._judged = False
         try:
             yield

@@ -133,8 +133,9 @@ class Network(Detector, Generic[State]):
         return Readout(_estimate(state), Gaussian(_estimate(state), problem.variance))
 
     def llr_in_loss(self) -> bool:
-        """Whether the default loss trains the LLRs too. Those of the default `readout` are a rule of
-        thumb, to which the weights should not bend; a loss of your own can use them all the same."""
+        """Whether the default loss trains the LLRs too. Those of the default `readout` are a rule
+        of thumb, to which the weights should not bend; a loss of your own can use them all the
+        same."""
         return type(self).readout is not Network.readout
 
     def restraint(self) -> Tensor | None:
@@ -328,7 +329,8 @@ def _estimate(state: Any) -> Any:
 
 def call_arguments(kind: type, values: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
     """A constructor's arguments by name, with its defaults filled in."""
-    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
+    # Type: ignore[misc].
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
     plain = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     defaults = {p.name: p.default for p in plain if p.default is not p.empty}
     return defaults | dict(zip((p.name for p in plain), values, strict=False)) | named

@@ -33,7 +33,8 @@ class Prepared:
         spread: the signal's, at an antenna of average gain.
         op: the operator on real pairs, for steps of your own; see `Operator.sweep`.
         power: `[B, 1, M, 2]` the signal's variance at each comparator.
-        origin: the complex estimate 0, on which `score` spares half of its pass. Do not write to it.
+        origin: the complex estimate 0, on which `score` spares half of its pass. Do not write to
+            it.
         screening: what the codes show of the hardware before any symbol is known.
         weighted: the antennas' weights, and G.
     """
