@@ -53,13 +53,8 @@ class DIEM(Network[State]):
 
     def start(self, problem: Prepared) -> State:
         zero = problem.origin  # line 1
-        return State(
-            zero,
-            zero,
-            zero,
-            problem.spread,
-            eta_unit(problem.op, problem.weighted.matrices, 1 / problem.diagonal),
-        )
+        unit = eta_unit(problem.op, problem.weighted.matrices, 1 / problem.diagonal)
+        return State(s=zero, previous=zero, x=zero, beta_unit=problem.spread, eta_unit=unit)
 
     def layer(self, problem: Prepared, state: State, weights: Weights) -> State:
         alpha, gamma, floor = weights.alpha, weights.gamma, getattr(weights, "floor", None)
@@ -75,6 +70,8 @@ class DIEM(Network[State]):
 
     def readout(self, problem: Prepared, state: State) -> Readout:
         return Readout(state.s, Gaussian(state.x, problem.variance), self.rescale)
+
+    # The parameters.
 
     def __init__(
         self,

@@ -56,8 +56,8 @@ class LostFrames(NamedTuple):
     def __str__(self) -> str:
         also = f" 'ep' loses {self.also_by_ep} of them too." if self.lost else ""
         return (
-            f"At {self.snr_db:g} dB the model lost {self.lost} of {self.frames} {self.unit} (BER
-            above " f"{LOST_FRAME_BER}), so its rate of lost frames is below "
+            f"At {self.snr_db:g} dB the model lost {self.lost} of {self.frames} {self.unit} (BER "
+            f"above {LOST_FRAME_BER}), so its rate of lost frames is below "
             f"{rate_bound(self.lost, self.frames):.2g}, with 95% confidence.{also}"
         )
 

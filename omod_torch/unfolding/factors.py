@@ -33,18 +33,13 @@ def by_instant(problem: Prepared) -> tuple[ep.Factors, ep.State]:
     Unused tones count among those, as symbols that are known to be 0.
     """
     source, active = problem.op, problem.weighted.active()
-    h = source.for_frames(source.response().sum(3, keepdim=True)) / (
-        source.used * source.unit[..., None]
-    )
-    op = FlatOperator(source.codes_in_time(), h, source)
-    power, denoise = (
-        op.grouping.spread(problem.power),
-        Denoiser(problem.alphabet, problem.frames.priors, active),
-    )
+    h = source.for_frames(source.response().sum(3, keepdim=True) / source.used)
+    op = FlatOperator(source.codes_in_time(), h / source.unit[..., None], source)
+    power = op.grouping.spread(problem.power)
+    denoise = Denoiser(problem.alphabet, problem.frames.priors, sent=active)
+    factors = ep.Factors(op, power, denoise, torch.ones_like(active))
     prior = _prior(problem, source.used / source.subcarriers)
-    return ep.Factors(op, power, denoise, torch.ones_like(active)), ep.State(
-        FullLmmse(power), prior, _sound(problem)
-    )
+    return factors, ep.State(FullLmmse(power), prior, _sound(problem))
 
 
 def _prior(problem: Prepared, share: float = 1.0) -> Gaussian[Tensor]:

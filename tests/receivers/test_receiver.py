@@ -7,6 +7,7 @@ import torch
 from helpers import draw, errors, evaluate, relative, run, seeded
 
 import omod_torch as omod
+from omod_torch.receivers.channel_prior import by_delay, decorrelated
 
 SIZE = (64, 4, 128)
 NO_DC = torch.arange(128) > 0
@@ -94,9 +95,9 @@ def test_it_tracks_doppler_and_frequency_offsets(sample):
     places = sample.get("pilot_symbols")
     result = receive(frames, pilot_symbols=places)
     assert excess(result, frames) < 2.2 and relative(result.h_by_symbol, frames.h) < 0.2
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with pytest.warns(UserWarning) as caught:
         assert excess(receive(frames, pilot_symbols=places, moving=False), frames) > 5
+    assert any("moving=False" in str(w.message) for w in caught)
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.003, 0.02, 0.04])
@@ -186,3 +187,60 @@ def test_a_prior_is_trained_stored_and_used_like_any_model(tmp_path):
     assert relative(found, taps) < 0.8 * before
     assert torch.equal(found, prior(noisy, torch.ones(8, 4)).taps)
     assert omod.receiver(16, taps=4, gain=4.0, prior=tmp_path).prior.width == 4
+
+
+@pytest.mark.parametrize("error_db", [-30, 30])
+def test_a_wrong_guess_of_the_noise_costs_nothing_or_is_named(error_db):
+    frames = slots()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        guess = frames.noise_var[:, 0] * 10 ** (error_db / 10)
+        result = receive(frames, call={"noise_var": guess})
+    named = any("noise" in str(w.message) for w in caught)
+    assert named or errors(result, frames) < 1.15 * errors(receive(frames), frames)
+
+
+def test_a_silent_slot_costs_the_others_nothing():
+    frames = slots(3, size=(32, 2, 64))
+    expected = receive(frames)
+    frames.q[1] = frames.pilot_q[1] = 1 + 1j
+    with pytest.warns(omod.MismatchWarning, match="silent"):
+        result = receive(frames)
+    assert result.suspect[1].all() and not result.llr[1].any() and result.h.isfinite().all()
+    assert torch.equal(result.llr[::2], expected.llr[::2])
+
+
+@pytest.mark.filterwarnings("ignore::omod_torch.MismatchWarning")
+def test_pilots_that_differ_by_a_delay_within_the_window_are_named():
+    frames = slots(1, size=(32, 2, 64), channel=omod.Rayleigh(4, gain=16.0))
+    frames.pilots[:, :, 1] = frames.pilots[:, :, 0] * (-1) ** torch.arange(64)  # 32 samples later
+    frames.pilots[:, :, 1] *= torch.exp(2j * torch.pi * torch.arange(64) * 22 / 64)
+    given = frames.pilot_q, frames.pilots, 1.0
+    for run_with in (
+        lambda taps: receive(frames, taps=taps),
+        lambda taps: omod.estimate_channel(*given, taps=taps, gain=16.0),
+    ):
+        with pytest.warns(omod.AmbiguousPilotsWarning, match=r"users \[0, 1\]"):
+            run_with(16)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", omod.AmbiguousPilotsWarning)
+        omod.estimate_channel(*given, taps=8, gain=16.0)
+
+
+def test_a_flat_channel_gets_the_errors_of_ep():
+    frames = slots(4, 20.0, size=(16, 1, 64), qam="8psk", channel=omod.Rayleigh(1))
+    result = receive(frames, "8psk", taps=1, gain=1.0)
+    assert errors(result, frames) < 0.004 * frames.bits.numel()
+    assert result.h.shape == (4, 16, 1, 64) and result.calibration.noise_var.shape == (4, 1)
+
+
+def test_paths_between_samples_are_denoised_along_their_components():
+    generator, delays = seeded(), torch.tensor([4.5, 6.3, 9.6])
+    pulses = torch.sinc(torch.arange(24) - delays[:, None]).to(torch.complex64)
+    taps = torch.randn(4, 128, 3, dtype=torch.complex64, generator=generator) @ pulses
+    noisy = taps + 0.03 * torch.randn(taps.shape, dtype=taps.dtype, generator=generator)
+    error_var = torch.full((4, 24), 0.03**2)
+    found = decorrelated(by_delay, noisy, error_var)
+    assert relative(found.taps, taps) < 0.5 * relative(by_delay(noisy, error_var).taps, taps)
+    error = (found.taps - taps).abs().square().mean()
+    assert float(found.error_var.mean()) == pytest.approx(float(error), rel=0.2)
