@@ -70,7 +70,7 @@ class DeepAMP(Network[State]):
     variances on every link but a narrow one, and searches no list of symbol vectors.
 
     Args:
-        revision: 1 and 2 are the networks of earlier files; see `legacy/`.
+        revision: by default the newest. 1 and 2 are the networks of earlier files; see `legacy/`.
 
     Examples:
         >>> DeepAMP(qam=16, layers=5)
@@ -86,11 +86,11 @@ class DeepAMP(Network[State]):
         *,
         layers: int = 5,
         hold_snr_db: float | None = None,
-        revision: int = 3,
+        revision: int | None = None,
         **common: Any,
     ) -> None:
         super().__init__(qam, layers=layers, hold_snr_db=hold_snr_db, **common)
-        self.revise(revision)
+        self.revise(DeepAMP.revision if revision is None else revision)
 
     def prepare(self, problem: Problem) -> Prepared:
         held = problem.sigma.clamp_min(self.noise_floor() * problem.spread)

@@ -1,5 +1,6 @@
 """`omod_torch.unfolding.symbols`, as it was exported."""
 
+import math
 from dataclasses import dataclass
 
 from omod_torch.link.constellation import Alphabet
@@ -39,7 +40,10 @@ def posterior(
 def log_evidence(
     xp: Math, seen: Gaussian[Real], priors: BitPriors[Real], *, alphabet: Alphabet
 ) -> Real:
-    return symbols.log_evidence(xp, seen, priors, alphabet=alphabet)
+    """ln Σ_x P(x) exp((r x - x² / 2) / v) for `seen` = N(r, v), up to a term without r."""
+    candidates = symbols._candidates(xp, seen, alphabet, symbols._unpaired(xp, priors, alphabet))
+    best, weights = symbols._weights(xp, candidates)
+    return (best + xp.log2(symbols._sum(weights))) * math.log(2)
 
 
 def soft_decision(

@@ -100,14 +100,6 @@ def posterior(
     return Gaussian(mean, _sum(squares) * scale)
 
 
-def log_evidence(
-    xp: Math, cavity: Gaussian[Real], priors: BitPriors[Real], *, alphabet: Alphabet
-) -> Real:
-    """ln Σ_x P(x) exp((r x - x² / 2) / v) for the cavity N(r, v), up to a term without r."""
-    best, weights = _weights(xp, _candidates(xp, cavity, alphabet, _unpaired(xp, priors, alphabet)))
-    return (best + xp.log2(_sum(weights))) * math.log(2)
-
-
 class Denoiser(NamedTuple):
     """EP's step from the symbols' cavity N(r, v) to their posterior ∝ P(s) N(s; r, v)."""
 

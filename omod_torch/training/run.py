@@ -84,6 +84,8 @@ def train(
     snr_range, seed = interval("snr_range", snr_range), integer("seed", seed, 0)
     _check(model, scenario, settings)
     folder = None if output_dir is None else Path(output_dir).expanduser()
+    if folder and not overwrite:
+        starting.take_revision(model, folder / CHECKPOINT, folder / MODEL)
     if config is None:
         config = _described(model, scenario, snr_range, seed, settings, init_from, folder)
     # This finds a link that cannot be drawn, and imports what it needs before any worker is forked.

@@ -2,6 +2,8 @@
 
 import fnmatch
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 import torch
 from torch import nn
@@ -92,3 +94,15 @@ def freeze(model: nn.Module, patterns: Sequence[str]) -> list[FrozenRow]:
             if name and fnmatch.fnmatchcase(name, pattern):
                 part.eval()
     return held
+
+
+def take_revision(model: nn.Module, *files: Path) -> None:
+    """Let a new network go on with the run that stored these `files`, in that run's revision."""
+    if not isinstance(model, Network) or model.envelope or model.arguments.get("revision"):
+        return
+    for path in filter(Path.exists, files):
+        with suppress(ValueError, KeyError):  # resuming tells what is wrong with the file
+            revision = models.read(path).description["structure"]["revision"]
+            if revision != model.revision and revision in model.earlier_revisions:
+                model.revise(revision)
+            return

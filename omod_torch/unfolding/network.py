@@ -217,7 +217,8 @@ class Network(Detector, Generic[State]):
 
     def revise(self, revision: int) -> None:
         """Become the network that weights of this `revision` belong to."""
-        if revision not in (known := sorted({*self.earlier_revisions, type(self).revision})):
+        own = [kind.revision for kind in type(self).__mro__ if issubclass(kind, Network)]
+        if revision not in (known := sorted({*self.earlier_revisions, *(own[:-1] or own)})):
             raise ValueError(
                 f"These weights are for revision {revision} of {self.name}, and this release has "
                 f"{' and '.join(map(str, known))}"

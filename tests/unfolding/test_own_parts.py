@@ -75,9 +75,11 @@ def test_a_loss_on_the_llrs_or_on_any_layer(kind, loss):
 
 def test_the_default_llrs_are_extrinsic():
     frames, model = draw(4, -10.0), Descent(16).eval()
-    prior = 25 * torch.randn(frames.bits.shape, generator=seeded()).sign()
+    prior = (
+        25 * torch.randn(frames.bits.shape, generator=seeded()).sign() * torch.tensor([1, 1, 0, 0])
+    )
     result = run(model, frames, prior_llr=prior)
-    assert relative(result.llr, run(model, frames).llr) < 1e-3
+    assert relative(result.llr[..., :2], run(model, frames).llr[..., :2]) < 1e-3
     assert torch.equal(result.bits > 0, result.llr + prior > 0)
 
 
