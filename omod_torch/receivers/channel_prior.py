@@ -28,8 +28,8 @@ def by_delay(taps: Tensor, error_var: Tensor) -> Denoised:
 
 def _wiener(ratio: Tensor, antennas: int) -> Tensor:
     """The gain of a tap whose power is `ratio` times the noise's. It is never quite 0."""
-    doubt = 0.5 / math.sqrt(antennas)
-    snr = 0.5 * (ratio - 1 + ((ratio - 1).square() + doubt**2).sqrt()) + 1e-4
+    chance = 0.5 / math.sqrt(antennas)
+    snr = 0.5 * (ratio - 1 + ((ratio - 1).square() + chance**2).sqrt()) + 1e-4
     return (snr / (1 + snr)).clamp_max(1 - 1e-6)
 
 
@@ -86,8 +86,8 @@ class ChannelPrior(nn.Module):
         own = next(self.parameters()).dtype
         found = self.net(features[:, around].permute(0, 3, 1, 2).to(own)).to(level.dtype)
         gain = (wiener.logit() + trust * found[:, 0]).sigmoid()
-        doubt = (gain.detach() * (trust * found[:, 1].clamp(-4, 4)).exp()).mean(1)
-        return Denoised(torch.fft.ifft(beams * gain, dim=1)[:, :antennas], doubt * error_var)
+        share = (gain.detach() * (trust * found[:, 1].clamp(-4, 4)).exp()).mean(1)
+        return Denoised(torch.fft.ifft(beams * gain, dim=1)[:, :antennas], share * error_var)
 
 
 def decorrelated(

@@ -140,8 +140,8 @@ class ConstellationPrior(Prior):
         number("weight", self.weight, 0)
 
     def prox(self, xp: Math, x: Real, weight: Real) -> Real:
-        pull = weight * self.weight
-        return (x + pull * nearest_level(xp, x, Constellation(self.qam).width)) / (1 + pull)
+        strength = weight * self.weight
+        return (x + strength * nearest_level(xp, x, Constellation(self.qam).width)) / (1 + strength)
 
     def penalty(self, x: Tensor) -> Tensor:
         nearest = nearest_level(ON_TENSORS, x, Constellation(self.qam).width)

@@ -51,7 +51,7 @@ class Readout(NamedTuple):
 
     estimate: Tensor
     seen: Gaussian[Tensor]
-    """The symbols as an observation in Gaussian noise, which gives the LLRs."""
+    """The symbols' cavity: an observation of them in Gaussian noise, which gives the LLRs."""
     rescale: bool | None = None
     """None decides each bit by its LLR. Otherwise the estimate is sliced, with or without
     rescaling it to the mean power Es."""
@@ -286,12 +286,12 @@ class Network(Detector, Generic[State]):
         return s
 
     def _decide(self, problem: Problem, out: Readout, ready: Prepared) -> Detection:
-        estimate, seen = as_pairs(out.estimate), Gaussian(*[as_pairs(x) for x in out.seen])
+        estimate, cavity = as_pairs(out.estimate), Gaussian(*[as_pairs(x) for x in out.seen])
         if not self.soft_output:
             return decide(problem, estimate, self.depth, bool(out.rescale))
         known = ready.assumed() if out.faults is None else Faults(*out.faults)
-        seen = seen if known is None else with_offset_error(problem, seen, known)
-        result = decide_softly(problem, estimate, self.depth, seen, self._llr_factor(problem))
+        cavity = cavity if known is None else with_offset_error(problem, cavity, known)
+        result = decide_softly(problem, estimate, self.depth, cavity, self._llr_factor(problem))
         if out.rescale is not None and problem.priors.first is None:
             sliced = decide(problem, estimate, self.depth, out.rescale)
             result.symbols, result.bits = sliced.symbols, sliced.bits

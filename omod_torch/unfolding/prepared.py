@@ -150,8 +150,8 @@ class Prepared:
 
         Its variance is per real dimension, and real `[B, N, W]` for a complex `r`.
         """
-        seen = Gaussian(as_pairs(r), as_pairs(variance))
-        mean, spread = self.op.map(symbols.posterior, seen, self.priors, alphabet=self.alphabet)
+        cavity = Gaussian(as_pairs(r), as_pairs(variance))
+        mean, spread = self.op.map(symbols.posterior, cavity, self.priors, alphabet=self.alphabet)
         return Gaussian(like(mean, r), spread.mean(-1) if r.is_complex() else spread)
 
     def project(self, x: Tensor) -> Tensor:
