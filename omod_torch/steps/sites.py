@@ -235,4 +235,6 @@ def _prior_site(
     usual = total / xp.clamp_min(count, 1.0)
     ratio = xp.maximum(usual + damping.locality * (own - usual), damping.least + 0 * usual)
     new = extrinsic(xp, mean, cavity, 1 - xp.clamp_max(ratio, MOST_RATIO))
-    return Gaussian(*[a + damping.prior * (b - a) for a, b in zip(new, old, strict=True)])
+    return Gaussian(
+        *[(1 - damping.prior) * a + damping.prior * b for a, b in zip(new, old, strict=True)]
+    )

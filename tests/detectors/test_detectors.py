@@ -233,3 +233,12 @@ def test_bussgang_is_the_textbook_receiver():
     weights = torch.linalg.solve(h.mH @ h + noise / 10 * torch.eye(2), h.mH)
     expected = (weights @ y)[..., 0] / (weights @ h).diagonal(dim1=1, dim2=2)
     assert relative(run(make("bussgang"), frames).estimate[0], expected.T) < 1e-4
+
+
+@pytest.mark.parametrize("size", [(8, 1, 16), (16, 2, 8)])
+def test_the_wide_cavities_of_unused_tones_do_not_round_a_site_to_nothing(size):
+    link = {"data_tones": omod.centre_tones(size[2] * 3 // 4, size[2]), "adc_bits": 2}
+    frames = draw(400, 5.0, size, channel=omod.Rayleigh(2), **link)
+    result = run(make("ep", backend="portable", **link), frames)
+    predicted = (-result.llr[..., link["data_tones"], :].abs()).sigmoid().sum()
+    assert float(predicted) == pytest.approx(errors(result, frames), rel=0.25)
