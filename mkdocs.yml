@@ -27,5 +27,6 @@ nav:
   - The whole receiver: [receiver.md, decoding.md, moving.md, pusch.md]
   - Files: [data.md, deployment.md, formats.md]
   - Measurements: [results.md, paper.md, performance.md]
+  - algorithms.md
   - architecture.md
   - api.md
