@@ -205,12 +205,12 @@ def prior_site(
     Schniter and Fletcher, 2019).
 
     Args:
-        active: 1 for each unknown, but 0 on unused tones.
+        active: 1 for each unknown, but 0 on unused tones, whose sites stay as they are.
     """
     ratio, total, count = _variance_ratio(
         posterior.variance, cavity.variance, active, circular=circular
     )
-    return _prior_site(posterior.mean, cavity, old, ratio, total, count, damping)
+    return _prior_site(posterior.mean, cavity, old, ratio, total, count, active, damping)
 
 
 @elementwise
@@ -230,11 +230,11 @@ def _prior_site(
     own: Real,
     total: Real,
     count: Real,
+    active: Real,
     damping: Damping,
 ) -> Gaussian[Real]:
     usual = total / xp.clamp_min(count, 1.0)
     ratio = xp.maximum(usual + damping.locality * (own - usual), damping.least + 0 * usual)
     new = extrinsic(xp, mean, cavity, 1 - xp.clamp_max(ratio, MOST_RATIO))
-    return Gaussian(
-        *[(1 - damping.prior) * a + damping.prior * b for a, b in zip(new, old, strict=True)]
-    )
+    weight = xp.where(active > 0, damping.prior + 0 * ratio, 1.0)
+    return Gaussian(*[(1 - weight) * a + weight * b for a, b in zip(new, old, strict=True)])

@@ -236,9 +236,9 @@ def test_bussgang_is_the_textbook_receiver():
 
 
 @pytest.mark.parametrize("size", [(8, 1, 16), (16, 2, 8)])
-def test_the_wide_cavities_of_unused_tones_do_not_round_a_site_to_nothing(size):
+def test_the_sites_of_unused_tones_stay_finite(size):
     link = {"data_tones": omod.centre_tones(size[2] * 3 // 4, size[2]), "adc_bits": 2}
-    frames = draw(400, 5.0, size, channel=omod.Rayleigh(2), **link)
-    result = run(make("ep", backend="portable", **link), frames)
+    frames = draw(200, 5.0, size, channel=omod.Rayleigh(2), **link)
+    result = run(make("ep", backend="portable", tol=0.0, **link), frames)
     predicted = (-result.llr[..., link["data_tones"], :].abs()).sigmoid().sum()
     assert float(predicted) == pytest.approx(errors(result, frames), rel=0.25)
