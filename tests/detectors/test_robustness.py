@@ -8,6 +8,7 @@ from helpers import ALL, draw, errors, evaluate, make, reference, relative, run,
 
 import omod_torch as omod
 from benchmarks.hard_links import LINKS, TONES
+from omod_torch.steps import lists
 
 pytestmark = pytest.mark.filterwarnings("ignore::omod_torch.OutsideTrainingWarning")
 SIZE = (64, 5, 128)
@@ -100,12 +101,10 @@ def test_more_snr_never_costs_much(name, link):
 
 
 def test_close_users_are_decided_together(monkeypatch):
-    from omod_torch.unfolding import pairs
-
     system = LINKS["clustered users"][0]
     frames, ep = system.sample(12, 15.0, seeded(7)), make("ep", data_tones=system.data_tones)
     together = errors(run(ep, frames), frames)
-    monkeypatch.setattr(pairs, "CLOSE", 2.0)
+    monkeypatch.setattr(lists, "CLOSE", 2.0)
     assert together < 0.85 * errors(run(ep, frames), frames)
 
 
