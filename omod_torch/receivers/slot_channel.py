@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from omod_torch.receivers.channel_prior import Denoised
+from omod_torch.receivers.channel_prior import Denoised, decorrelated
 from omod_torch.receivers.taps import Basis, Window
 
 TapPrior = Callable[[Tensor, Tensor], Denoised]
@@ -78,7 +78,7 @@ class SlotChannel:
         self.turn = (steps.angle() * gaps).sum(0) / gaps.square().sum().clamp_min(1)
 
     def _within_reach(self, eta: Tensor) -> Tensor:
-        """`[S]`: the phase is known only near what has been decided, so the fit spreads from the pilots."""
+        """`[S]`: the phase is known only near what is decided, so the fit spreads from pilots."""
         assert self.times is not None
         at_pilots = self.times[-len(self.pilots) :]
         if not self.updates:
@@ -93,7 +93,8 @@ class SlotChannel:
         """The taps' LMMSE, under the prior's sites; then those are renewed.
 
         Args:
-            eta: `[S, M, W]` the likelihood's sites on the tones, of the precision `scale [S]` · `weights [M]`
+            eta: `[S, M, W]` the likelihood's sites on the tones, of the precision `scale [S]` ·
+                `weights [M]`
                 per real dimension.
             mean: `[S, N, W]` of the symbols, with their `variance`.
         """
@@ -141,7 +142,7 @@ class SlotChannel:
         taps = len(self.window.delays)
         noisy = (self._mean + move / share).unflatten(0, (-1, taps))
         noise = (self._variance * (1 - share) / share).view(-1, taps, 1)
-        found, error = self.prior(noisy.mT, noise[..., 0])
+        found, error = decorrelated(self.prior, noisy.mT, noise[..., 0])
         slope = (error[..., None] / noise).clamp(1e-4, 1 - 1e-4)
         mean, variance = (found.mT - slope * noisy) / (1 - slope), noise * slope / (1 - slope)
         usable = (

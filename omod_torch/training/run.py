@@ -84,6 +84,8 @@ def train(
     snr_range, seed = interval("snr_range", snr_range), integer("seed", seed, 0)
     _check(model, scenario, settings)
     folder = None if output_dir is None else Path(output_dir).expanduser()
+    if folder and not overwrite:
+        starting.take_revision(model, folder / CHECKPOINT, folder / MODEL)
     if config is None:
         config = _described(model, scenario, snr_range, seed, settings, init_from, folder)
     # This finds a link that cannot be drawn, and imports what it needs before any worker is forked.
@@ -291,7 +293,7 @@ def _tell(record: dict[str, Any], folder: Path | None, progress: bool) -> None:
         print(found)
     if found and found.lost > found.also_by_ep:
         warnings.warn(
-            f"This model lost {found.lost - found.also_by_ep} of {found.frames} frames at "
+            f"This model lost {found.lost - found.also_by_ep} of {found.frames} {found.unit} at "
             f"{found.snr_db:g} dB that 'ep' detects. If the link must be reliable there, train "
             "longer or with more layers, or lower model.hold_snr_db.",
             stacklevel=3,

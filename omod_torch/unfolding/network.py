@@ -133,8 +133,9 @@ class Network(Detector, Generic[State]):
         return Readout(_estimate(state), Gaussian(_estimate(state), problem.variance))
 
     def llr_in_loss(self) -> bool:
-        """Whether the default loss trains the LLRs too. Those of the default `readout` are a rule of
-        thumb, to which the weights should not bend; a loss of your own can use them all the same."""
+        """Whether the default loss trains the LLRs too. Those of the default `readout` are a rule
+        of thumb, to which the weights should not bend; a loss of your own can use them all the
+        same."""
         return type(self).readout is not Network.readout
 
     def restraint(self) -> Tensor | None:
@@ -216,7 +217,8 @@ class Network(Detector, Generic[State]):
 
     def revise(self, revision: int) -> None:
         """Become the network that weights of this `revision` belong to."""
-        if revision not in (known := sorted({*self.earlier_revisions, type(self).revision})):
+        own = [kind.revision for kind in type(self).__mro__ if issubclass(kind, Network)]
+        if revision not in (known := sorted({*self.earlier_revisions, *(own[:-1] or own)})):
             raise ValueError(
                 f"These weights are for revision {revision} of {self.name}, and this release has "
                 f"{' and '.join(map(str, known))}"
@@ -328,7 +330,8 @@ def _estimate(state: Any) -> Any:
 
 def call_arguments(kind: type, values: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
     """A constructor's arguments by name, with its defaults filled in."""
-    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
+    # Type: ignore[misc].
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
     plain = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     defaults = {p.name: p.default for p in plain if p.default is not p.empty}
     return defaults | dict(zip((p.name for p in plain), values, strict=False)) | named
