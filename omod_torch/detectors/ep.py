@@ -23,7 +23,7 @@ from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.prepared import Prepared
 
 SURE = 1e-3
-"""A frame whose LLRs predict fewer bit errors than this is not worth a second, slower run."""
+"""Predicted bit errors below which a frame is not worth a slower run (`test_constants`)."""
 
 
 class EP(Detector):
@@ -36,8 +36,7 @@ class EP(Detector):
 
     Args:
         damping: the least weight, from 0 to below 1, of the old sites of the symbols' prior.
-        tol: a frame stops once its posterior means change by less than this fraction; by up to
-            ten times less where few symbols are in doubt.
+        tol: a frame stops once its posterior means change by less than this fraction.
         max_iterations: or after this many iterations.
     """
 

@@ -16,12 +16,11 @@ from omod_torch.steps.sites import Damping
 LIGHT = Damping(prior=0.1)
 """Nearly plain VAMP, which settles an easy frame in a few iterations."""
 FIRM = Damping(likelihood=0.3, prior=0.4, locality=0.7)
-"""For a frame that has not settled after `PATIENCE` iterations."""
+"""For a frame that `PATIENCE` iterations leave unsettled. Tuned; each counts (`test_constants`)."""
 PATIENCE = 6
+"""Iterations in which an easy frame settles. Both none and no limit do worse (`test_constants`)."""
 START_ITERATIONS = 4
-"""Of `log_concave_start`."""
-FEW_IN_DOUBT = 2.5e-3
-"""The posterior's variance over the prior's, below which `tol` tightens."""
+"""Of `log_concave_start`; after one, its peak has not formed (`test_constants`)."""
 
 
 class Propagation(NamedTuple):
@@ -40,21 +39,18 @@ class Propagation(NamedTuple):
         """The next state, and which frames are done."""
         damping = self.early.toward(self.late, k(lambda k: float(k > PATIENCE)))
         new = ep.iterate(self.factors, old, damping, self.learn)
-        return new, self.has_settled(old.posterior.mean, new.posterior, damping.prior)
+        return new, self.has_settled(old.posterior.mean, new.posterior.mean, damping.prior)
 
-    def has_settled(self, before: Tensor, posterior: Any, damping: Tensor | float) -> Tensor:
+    def has_settled(self, before: Tensor, mean: Tensor, damping: Tensor | float) -> Tensor:
         """Whether the posterior means have moved by less than `tol` of their prior deviation.
 
-        A damped step counts at its undamped length. Where few unknowns are in doubt, their moves
-        hardly show in the mean over all, and `tol` tightens up to tenfold. Frames on one channel
-        learn its faults together, and so they stop together.
+        A damped step counts at its undamped length. Frames on one channel learn its faults
+        together, and so they stop together.
         """
-        sums = _sums(posterior.variance, posterior.mean, before, self.factors.active)
-        change, variance, count = (self.factors.op.pooled(per_frame(x)) for x in sums)
-        whole = count.clamp_min(1) * self.variance
-        tightening = (variance / (whole * FEW_IN_DOUBT)).clamp(0.01, 1)
+        sums = _sums(mean, before, self.factors.active)
+        change, count = (self.factors.op.pooled(per_frame(x)) for x in sums)
         tol = self.tol * (1 - damping) / (1 - LIGHT.prior)
-        return change <= tol * tol * tightening * whole
+        return change <= tol * tol * self.variance * count.clamp_min(1)
 
     def run(
         self, first: ep.State, max_iterations: int, recorder: Recorder | None = None
@@ -86,6 +82,6 @@ def log_concave_start(factors: ep.Factors, state: ep.State) -> ep.State:
 
 
 @elementwise
-def _sums(xp: Math, variance: Real, mean: Real, before: Real, active: Real) -> tuple[Real, ...]:
+def _sums(xp: Math, mean: Real, before: Real, active: Real) -> tuple[Real, ...]:
     change = (mean - before) * active
-    return xp.total(change * change), xp.total(variance * active), xp.total(active)
+    return xp.total(change * change), xp.total(active)

@@ -9,10 +9,24 @@ from torch import Tensor
 
 from omod_torch.ops.operator import Operator
 from omod_torch.steps.faults import Faults, Screening, Statistics
-from omod_torch.steps.learning import CAVITY_ERROR, Learner
+from omod_torch.steps.learning import Learner
 
 LEAST_NOISE = 1e-4
-"""Of the signal's power. A noise level is learned in its logarithm, and signs show none so low."""
+"""Of the signal's power: a guard for the logarithm in which a noise level is learned."""
+# A cavity's variance is this far off, which looks like noise (`test_receiver_constants`).
+_CAVITY_ERROR = 0.2
+# A prior variance of log levels, so that no antenna rules the mean (`test_receiver_constants`).
+_USUAL_UNEVENNESS = 0.1
+# Scoring is linear, and beyond this factor overshoots past 0 (`test_receiver_constants`).
+_NOISE_FALL = 2.0
+# It also overshoots upward, where signs show little (`test_receiver_constants`).
+_NOISE_RISE = 8.0
+# The noise is a difference of two estimates, so it falls slowly (`test_receiver_constants`).
+_OWN_FALL = 2.0
+# A guard for the logarithm of a gain, whose raw estimate may be negative.
+_GAIN_FALL = 4.0
+# The factor by which a step may raise a gain (`test_receiver_constants`).
+_GAIN_RISE = 2.0
 
 
 def average(x: Tensor, weights: Tensor) -> Tensor:
@@ -26,7 +40,7 @@ def pooled(raw: Tensor, variance: Tensor, working: Tensor) -> tuple[Tensor, Tens
 
     Also returns the variances of their errors.
     """
-    weights = working / (variance + 0.1)
+    weights = working / (variance + _USUAL_UNEVENNESS)
     centre = average(raw, weights)
     unevenness = average((raw - centre).square() - variance, weights * weights).clamp_min(0)
     share = unevenness / (unevenness + variance)
@@ -53,8 +67,7 @@ class AntennaLearner:
     def __call__(
         self, op: Operator, sums: Statistics[Tensor], variance: Tensor, old: Faults[Tensor]
     ) -> Faults[Tensor]:
-        """A step of Fisher scoring for the logarithm of `total`, within a factor of 2 down and 8
-        up.
+        """A step of Fisher scoring for the logarithm of `total`.
 
         What `old.noise` has beyond `noise` counts as part of the cavity's variance.
         """
@@ -68,15 +81,18 @@ class AntennaLearner:
         )
         information = information + 1e-30
         variance, noise = variance / information, self.noise.double()
-        total, error = noise + variance, 1 / information + (CAVITY_ERROR * variance).square()
-        raw = (total + score / information).clamp(total / 2, 8 * total)
+        total, error = noise + variance, 1 / information + (_CAVITY_ERROR * variance).square()
+        raw = (total + score / information).clamp(total / _NOISE_FALL, _NOISE_RISE * total)
         total = pooled(raw.log(), error / raw.maximum(total).square(), self.working)[0].exp()
         self.total, self.log_error = (
             total.to(own.noise),
             (error / noise.square()).clamp_max(10).to(own.noise),
         )
         self.noise = (
-            (total - variance).maximum(total.minimum(noise) / 2).to(own.noise).maximum(self._least)
+            (total - variance)
+            .maximum(total.minimum(noise) / _OWN_FALL)
+            .to(own.noise)
+            .maximum(self._least)
         )
         return self._faults(op, sums, variance, own)._replace(noise=self.noise[..., None])
 
@@ -91,6 +107,6 @@ def new_gains(matched: Tensor, information: Tensor, gains: Tensor, working: Tens
     fisher = (information.square() * weight).sum(1, keepdim=True) + 1e-12
     squares = (matched.real.square() + matched.imag.square()) / 2
     raw = ((squares - information) * weight).sum(1, keepdim=True) / fisher
-    raw = raw.clamp(gains / 4 + 1e-4, 2 * gains + 1e-4)
+    raw = raw.clamp(gains / _GAIN_FALL + 1e-4, _GAIN_RISE * gains + 1e-4)
     gains = pooled(raw.log(), 1 / (fisher * raw.square()), working)[0].exp()
     return working * gains / average(gains, working)

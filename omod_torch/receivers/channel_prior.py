@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from omod_torch.guards.arguments import integer
 
-_WORTH_TURNING = 0.8  # components mix the delays, whose angles a prior could otherwise tell apart
-_SIGNIFICANT = (3.0, 7.0)  # standard scores of the beams' unevenness between which the net fades in
+# Components mix the delays, whose angles a prior tells apart (`test_receiver_constants`).
+_WORTH_TURNING = 0.8
+# Standard scores of the beams' unevenness where the net fades in; the stored one trained so.
+_SIGNIFICANT = (3.0, 7.0)
 
 
 class Denoised(NamedTuple):
@@ -27,7 +29,10 @@ def by_delay(taps: Tensor, error_var: Tensor) -> Denoised:
 
 
 def _wiener(ratio: Tensor, antennas: int) -> Tensor:
-    """The gain of a tap whose power is `ratio` times the noise's. It is never quite 0."""
+    """The gain of a tap whose power is `ratio` times the noise's. It is never quite 0.
+
+    The stored prior was trained with these numbers.
+    """
     doubt = 0.5 / math.sqrt(antennas)
     snr = 0.5 * (ratio - 1 + ((ratio - 1).square() + doubt**2).sqrt()) + 1e-4
     return (snr / (1 + snr)).clamp_max(1 - 1e-6)

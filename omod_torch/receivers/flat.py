@@ -19,7 +19,8 @@ from omod_torch.runtime import mismatch
 from omod_torch.runtime.problem import Problem
 from omod_torch.steps import averaging
 
-_MANY_PILOTS = 8  # samples for each user: the estimate's error then adds under 0.6 dB of noise
+# Samples a user: the estimate's error then adds under 0.6 dB (`test_receiver_constants`).
+_MANY_PILOTS = 8
 
 
 def is_misled(loop: Loop) -> bool:

@@ -28,6 +28,11 @@ from omod_torch.steps.lmmse import ToneLmmse, WeightedGram
 from omod_torch.steps.sites import Cavity, LikelihoodSite
 from omod_torch.steps.symbols import Denoiser, Gaussian
 
+# Of a fixed point. Without them a moving channel is lost (`test_receiver_constants`).
+_LEVERAGE_STEPS = 3
+# Twice the detector's, since two unknowns must settle (`test_receiver_constants`).
+_PATIENCE = 2 * PATIENCE
+
 
 class Slot(NamedTuple):
     """In units in which the channel's gain is 1."""
@@ -155,7 +160,7 @@ class BilinearModel:
             self.channel.fitted,
         )
         odds, factor = (variance * self.precision)[:, 0, :, 0], torch.ones_like(wanted)
-        for _ in range(3):
+        for _ in range(_LEVERAGE_STEPS):
             found = self.op.subcarriers * (odds * factor / (1 + odds * factor)).sum(0)
             factor = (factor * (wanted + 1e-9) / (found + 1e-9)).clamp(0.5, 10)
         return variance * factor[:, None], (1 / (1 + odds * factor)).mean(1).view(-1, 1, 1)
@@ -193,7 +198,7 @@ class Loop:
         old = self.state._replace(faults=self.state.faults._replace(noise=noise))
         denoise = Denoiser(slot.alphabet, slot.priors, model.active)
         factors = ep.Factors(model.op, model.power, denoise, model.active)
-        damping = FIRM if self.iterations > 2 * PATIENCE else LIGHT  # two unknowns must settle
+        damping = FIRM if self.iterations > _PATIENCE else LIGHT
         with fused_by(model.op):
             self.state = ep.iterate(factors, old, damping, None if first else self.learner)
         mean, variance = self.state.posterior

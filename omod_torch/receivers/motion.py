@@ -4,8 +4,10 @@ from torch import Tensor
 
 from omod_torch.receivers.joint import BilinearModel
 
-_BY_CHANCE = 25.0  # a squared distance from 0, in variances: once in two million users
-_WORTH_TRACKING = 0.02  # what a turn adds to a symbol's noise, as a share of it
+# Five standard errors, squared: once in two million users (`test_receiver_constants`).
+_BY_CHANCE = 25.0
+# What a turn adds to a symbol's noise, as a share: 0.1 dB (`test_receiver_constants`).
+_WORTH_TRACKING = 0.02
 
 
 def shows_motion(model: BilinearModel, times: Tensor) -> bool:

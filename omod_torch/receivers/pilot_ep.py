@@ -19,11 +19,13 @@ from omod_torch.steps.learning import Learner
 from omod_torch.steps.lmmse import cavity_variance
 from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite
 
-# The loop converges about quadratically: after a step this small in the logarithm of the error, of
-# the noise and of the gains, and in the flip rates, the next gains a few percent at most.
+# The loop converges about quadratically: after a step this small in the logarithm of the error and
+# of the gains, and in the flip rates, the next gains a few percent (`test_receiver_constants`).
 _SETTLED, _FEW_FLIPS = 0.25, 0.004
-_LEAST_SHARE = 1e-3  # of the mean power, in any tap: a share of 0 could never grow again
-_STALE = 0.02  # the change in the taps' precision that is worth a new eigendecomposition
+# Of the mean power, in any tap, or empty ones never settle (`test_receiver_constants`).
+_LEAST_SHARE = 1e-3
+# The change in the taps' precision that is worth a new basis (`test_receiver_constants`).
+_STALE = 0.02
 
 
 class Posterior(NamedTuple):
@@ -141,9 +143,7 @@ def estimate_taps(
     op.wiring = _by_real_antenna(op, pilots.antennas)
     power = torch.full_like(sigma, op.users / 2).expand(-1, 1, op.antennas, 2).contiguous()
     screening = faults.screen(op, power, sigma.square(), pilots.used)
-    noise = AntennaLearner(
-        screening, (screening.faults.noise[..., 0] + LEAST_NOISE * op.users / 2) / 2
-    )
+    noise = AntennaLearner(screening, LEAST_NOISE * power.mean())
     learn: ep.Learn = noise if op.adc.top == 1 else Learner(screening, noise=False)
     working = noise.working
 
@@ -154,12 +154,11 @@ def estimate_taps(
     start = ep.State(TapLmmse(pilots, working, power), prior, screening.first_faults(pilots.has_dc))
     state: Any = ep.iterate(factors, start, Damping())
     for _ in range(1, iterations):
-        old, total = state, noise.total
+        old = state
         state = ep.iterate(factors, old, Damping(), learn)
         ratios = (
             (old.posterior.error + 1e-20) / (state.posterior.error + 1e-20),
             (old.posterior.gains + 1e-9) / (state.posterior.gains + 1e-9),
-            (total / noise.total) ** 0.6,  # it falls with the error, a step later
         )
         if (
             all(average(x.log().square(), working).amax() < _SETTLED**2 for x in ratios)

@@ -27,12 +27,14 @@ from omod_torch.runtime import mismatch
 from omod_torch.runtime.pieces import full_precision
 from omod_torch.runtime.problem import NO_PRIORS, bit_priors
 
-_REVIEW = 5  # the iteration after which the model of the channel is tested
+# Iterations, before which the residual tests no model (`test_receiver_constants`).
+_REVIEW = 5
 _MOVES = (
     "The channel moves within the slot, by Doppler or a frequency offset, and the receiver was "
     "told moving=False. Leave `moving` out, so that it follows."
 )
-_GUESSED_NOISE = 0.1  # of the signal's power, where none is stated
+# Of the signal's power, where none is stated: an SNR of 10 dB (`test_receiver_constants`).
+_GUESSED_NOISE = 0.1
 
 
 class Receiver(nn.Module):

@@ -13,9 +13,12 @@ from omod_torch.receivers.channel_prior import Denoised, decorrelated
 from omod_torch.receivers.taps import Basis, Window
 
 TapPrior = Callable[[Tensor, Tensor], Denoised]
-_DRIFT = 0.07  # the channel's expected relative change from one symbol to the next
-_ADVANCE = 0.6  # symbols an iteration, by which the fit to a moving channel spreads from the pilots
-_NOISIEST = 4.0  # taps with more noise than this many times their first prior are left as they are
+# The channel's expected relative change in a symbol (`test_receiver_constants`).
+_DRIFT = 0.07
+# Symbols an iteration by which a moving fit spreads from pilots (`test_receiver_constants`).
+_ADVANCE = 0.6
+# Taps noisier than this many first priors teach the prior nothing (`test_receiver_constants`).
+_NOISIEST = 4.0
 
 
 def _squares(x: Tensor) -> Tensor:

@@ -9,8 +9,13 @@ from torch import Tensor
 
 from omod_torch.link.channels import ShortWindowWarning
 
-_UNRESOLVED = 0.02  # the share of a user's channel that no SNR would show, from which it is told
+# The unseen share of a user's channel that is told of: -17 dB (`test_receiver_constants`).
+_UNRESOLVED = 0.02
 _WORTH_A_TAP = 0.5  # a delay's energy, over that which noise alone shows at any delay
+# Standard errors of a delay's energy (`test_receiver_constants`).
+_BY_CHANCE = 6.0
+# Of the mean eigenvalue: 40 dB down, beyond any ADC here (`test_receiver_constants`).
+_UNSEEN = 1e-4
 
 
 class AmbiguousPilotsWarning(UserWarning):
@@ -40,7 +45,7 @@ class Window:
 
     def check_users(self, basis: "Basis", in_band: Tensor) -> None:
         """Warn if the pilots, of this `basis`, leave part of a channel unseen."""
-        unseen = basis.values < 1e-4 * basis.values.mean(-2, keepdim=True)
+        unseen = basis.values < _UNSEEN * basis.values.mean(-2, keepdim=True)
         if not unseen.any():
             return
         parts = basis.vectors.unflatten(-2, (-1, len(self.delays)))
@@ -61,7 +66,11 @@ class Window:
         energy = (energy / (energy.mean(1, keepdim=True) + 1e-30)).mean(0)
         outside = torch.ones_like(energy, dtype=torch.bool).index_fill(0, self.delays, False)
         usual = energy[outside].median() if outside.any() else energy.new_tensor(math.inf)
-        return energy / (usual + 1e-30) - 1, outside, 6 * (matched.numel() / self.size) ** -0.5
+        return (
+            energy / (usual + 1e-30) - 1,
+            outside,
+            _BY_CHANCE * (matched.numel() / self.size) ** -0.5,
+        )
 
     def missed(self, matched: Tensor) -> Tensor:
         """The delays outside that hold a tap, strongest first.

@@ -28,6 +28,7 @@ def mean_slope(op: Operator, deviation: Tensor, power: Tensor) -> Tensor:
     """The same for the operator's ADC, and a signal of this `power`.
 
     Each of the `top` thresholds within 2.5 deviations of the signal adds one bit's slope, up to 1.
+    Stored networks were trained with these numbers.
     """
     spread = (power + 1e-20).sqrt()
     slope = one_bit_slope(deviation, spread)

@@ -14,11 +14,11 @@ from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.runtime.problem import Problem
 
 FEWEST_TONES, MOST_SYMBOLS = 16, 64
-"""A frame with fewer tones, and no more symbols, is always written out."""
+"""Fewer tones are too few to average (`test_constants`), if no more symbols make that cheap."""
 FEW_UNKNOWNS = 8
-"""With more users than this, the amplitude is too small a part of an instant to matter."""
+"""With more users, the amplitude is under 1/16 of an instant's unknowns (`test_constants`)."""
 LOSS_TAKEN = 0.5
-"""See `kept_gain`."""
+"""See `kept_gain`. Both none and all of the loss do worse (`test_constants`)."""
 
 
 def is_narrow(op: OfdmOperator) -> bool:

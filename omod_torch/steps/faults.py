@@ -17,13 +17,12 @@ from omod_torch.ops import likelihood
 from omod_torch.ops.operator import Operator
 from omod_torch.ops.steps import Math, Real, V
 
-FIRST_FLIP_RATE = 3e-3
-"""Assumed until the frame shows its own."""
 LEAST_FLIP_RATE = 1e-6
-"""That of sound hardware: EM cannot move a rate of 0."""
+"""That of sound hardware, from which EP starts: EM cannot move a rate of 0 (`test_constants`)."""
 SIGNIFICANT = 4.0
-"""Standard errors by which an estimate must differ from the sound value to be taken for a fault."""
-_STUCK_VARIANCE, _FEWEST_SAMPLES = 0.19, 16  # of signs of which 19 in 20 agree; by chance 2^-15
+"""Standard errors from the sound value that make a fault: by chance 6e-5 (`test_constants`)."""
+# Signs of which 19 in 20 agree; 16 signs all agree by chance once in 2^15 (`test_constants`).
+_STUCK_VARIANCE, _FEWEST_SAMPLES = 0.19, 16
 _IMPOSSIBLE = 1e-12  # added to every code's likelihood, which float32 could otherwise round to 0
 
 
@@ -139,7 +138,7 @@ def screen(op: Operator, power: Tensor, noise: Tensor, independent: Tensor | flo
     raw = Estimate(gradient / curvature * working, 1 / (curvature * independent))
     # The margin of `chance_margin` for 200 comparators. Stored networks were trained with it.
     offset, variance = shrunk_offsets(op, raw, power + noise, 1.4)
-    usual = torch.full_like(noise, FIRST_FLIP_RATE)
+    usual = torch.full_like(noise, LEAST_FLIP_RATE)
     faults = Faults(usual.expand_as(working).contiguous(), offset, working, noise, usual)
     return Screening(faults, power, count, variance, sums[1] / op.subcarriers)
 
@@ -181,7 +180,7 @@ def shrunk_offsets(
 
 def _offset_surplus(xp: Math, raw: Estimate[Real], scale: Real, margin: Real) -> tuple[Real, Real]:
     chance = xp.clamp_min(raw.variance / scale, 1e-4)
-    # One large offset must not set the prior of all.
+    # One large offset must not set the prior of all. Stored networks were trained with both limits.
     square = xp.minimum(raw.value * raw.value / scale, SIGNIFICANT**2 * chance + 0.05)
     return xp.total((square - margin * chance) / chance), xp.total(1 / chance)
 

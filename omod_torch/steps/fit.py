@@ -17,8 +17,23 @@ from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
 
 FALSE_ALARMS = 1e-3
-"""The most that chance adds to the rate of suspect frames on a sound link, for each cause."""
-_NOISE_SLACK = 2.5  # the noise may be 4 dB stronger than it is thought to be
+"""The most that chance adds to the rate of suspect frames, for each cause (`test_constants`)."""
+# The noise may be 4 dB off what it is thought to be (`test_constants`).
+_NOISE_SLACK = 2.5
+# Of the noise that an answer fits: its unknowns' share holds while small (`test_constants`).
+_MOST_LOAD = 0.25
+# cos² θ below which an answer is unrelated: about half of the signs' own 2/π (`test_constants`).
+_RELATED = 0.35
+# The least mean of (1 - 2 e)²: a third of the array lost, or 9% of the signs (`test_constants`).
+_LEAST_SOUND = 0.67
+# Learned noise 13 dB above the stated one is no mere error in stating it (`test_constants`).
+_NOISIER = 20.0
+# Unless it is under this share of the signal, where it matters little (`test_constants`).
+_NOISIER_SHARE = 0.15
+# Learned noise 16 dB below the stated one points to the scale of h (`test_constants`).
+_CLEANER = 40.0
+# Unless the stated one is under this share of the signal, as a guess may be (`test_constants`).
+_CLEANER_SHARE = 0.5
 
 
 class Habits(NamedTuple):
@@ -102,8 +117,8 @@ def _sums(
     wrong, energy = (x / (power + known.offset * known.offset) for x in (wrong, energy))
     polarity = 1 - 2 * known.flip_rate
     # Values of cos² θ. Any answer also fits some of the noise: its unknowns' share in the samples.
-    good = learned * (1 - own) + xp.clamp_max(load, 0.25) * (1 - learned)
-    related = 0.35 * stated + xp.clamp_max(load, 0.25) * (1 - stated)
+    good = learned * (1 - own) + xp.clamp_max(load, _MOST_LOAD) * (1 - learned)
+    related = _RELATED * stated + xp.clamp_max(load, _MOST_LOAD) * (1 - stated)
     terms = (
         1.0,
         stated,
@@ -142,16 +157,18 @@ def assess(problem: Problem, result: Detection, habits: Habits) -> Verdict:
     op, known = problem.op, _known(problem, result)
     _, wrong, energy = op.sweep(_signs, result.estimate.detach(), known.offset)
     load = op.users * op.used / (op.antennas * op.subcarriers)
-    own = min(0.02 + habits.error * op.users / op.antennas, 0.9)
+    own = min(habits.error * op.users / op.antennas, 1.0)
     sums = op.map(_sums, wrong.detach(), energy.detach(), known, known.stated * 0 + load, own)
     mean = _Sums(*(torch.cat(sums, 1)[:, :, 0, 0] / sums.weight[:, 0, 0]).unbind(1))
     found, mended = (x / (mean.energy + 1e-30) for x in (mean.found, mean.mended))
     signs = op.used * sums.weight.flatten() / mean.weight_squared  # Kish's effective number
 
     signal, stated, noise = problem.spread**2, known.stated.flatten(), known.noise.flatten()
-    implausible = (mean.sound < 0.67) | (noise > 20 * stated + 0.15 * signal)
+    implausible = (mean.sound < _LEAST_SOUND) | (
+        noise > _NOISIER * stated + _NOISIER_SHARE * signal
+    )
     if habits.learns_noise:
-        too_clean = stated > 40 * noise + 0.5 * signal
+        too_clean = stated > _CLEANER * noise + _CLEANER_SHARE * signal
     else:
         too_clean = found < mean.best - _chance(mean.best, signs)[0]
     cause = torch.where(implausible, 4, torch.where(too_clean, 3, 0))
@@ -160,7 +177,7 @@ def assess(problem: Problem, result: Detection, habits: Habits) -> Verdict:
     cause = torch.where(found > mean.related + _chance(mean.related, signs)[1], 1, cause)
 
     # The error rate runs from 0 for the misfit of the sent symbols to 1/2 for that of any others.
-    unrelated = 0.5 - (2 / math.pi) * math.sqrt(min(math.pi / 2 * load, 0.25))
+    unrelated = 0.5 - (2 / math.pi) * math.sqrt(min(math.pi / 2 * load, _MOST_LOAD))
     astray = ((found - mean.matched) / (unrelated - mean.matched).clamp_min(0.02)).clamp(1e-12, 1.0)
-    error_rate = torch.where(cause == 1, 0.3, 0.0).maximum(0.49 * astray ** (2 / 3))
+    error_rate = 0.49 * astray ** (2 / 3)  # errors grow as θ² and the misfit as θ³; signs survive
     return Verdict(cause, torch.where(cause > 0, -error_rate.logit(), math.inf))

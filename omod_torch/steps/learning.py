@@ -23,10 +23,10 @@ from omod_torch.steps.faults import (
     shrunk_offsets,
 )
 
-CAVITY_ERROR = 0.2
-"""The relative error of a cavity's variance, which the codes cannot tell from noise."""
-NOISE_FALL, NOISE_RISE = 3.0, 8.0
-"""The factors within which a step of Fisher scoring for the noise's variance is trusted."""
+NOISE_FALL = 3.0
+"""The factor by which a step may lower the noise, or it overshoots past 0 (`test_constants`)."""
+# Of the usual flip rate in a step, so that broken comparators do not set it (`test_constants`).
+_MOST_GROWTH = 2.0
 
 
 class Learner(NamedTuple):
@@ -39,17 +39,10 @@ class Learner(NamedTuple):
     def __call__(
         self, op: Operator, sums: Statistics[Tensor], variance: Tensor, old: Faults[Tensor]
     ) -> Faults[Tensor]:
-        """One step of EM for the flip rates, and one of Fisher scoring for offsets and noise.
-
-        Args:
-            variance: that of the cavities from which the `sums` come.
-        """
+        """One step of EM for the flip rates, and one of Fisher scoring for offsets and noise."""
         gather, first = op.grouping.gather, self.screening
-        weighted = gather(sums.noise_information * variance) if self.noise else 0.0
         sums = Statistics(*[gather(x) for x in sums])
-        offset, scale, rate, totals = op.map(
-            _own_estimates, sums, old, first.power, first.samples, weighted
-        )
+        offset, scale, rate, totals = op.map(_own_estimates, sums, old, first.power, first.samples)
         usual, noise = op.map(_pooled_estimates, totals, old.noise, first.faults.noise)
         return Faults(
             op.map(_flip_rate, rate, usual, first.samples),
@@ -67,12 +60,10 @@ class _Totals(NamedTuple, Generic[V]):
     samples: V
     noise_score: V
     noise_information: V
-    variance: V
-    """Of the cavities, times that information."""
 
 
 def _own_estimates(
-    xp: Math, sums: Statistics[Real], old: Faults[Real], power: Real, count: Real, variance: Real
+    xp: Math, sums: Statistics[Real], old: Faults[Real], power: Real, count: Real
 ) -> tuple[Estimate[Real], Real, Real, _Totals[Real]]:
     """Each comparator's offset, the scale of offsets and its flip rate, were it alone."""
     scale = power + old.noise
@@ -85,9 +76,8 @@ def _own_estimates(
     moment = xp.clamp_max(xp.clamp_min(0.5 - 0.5 * sums.agreement / weight, 0.0), 1.0)
     far = (moment - rate) * (moment - rate) > SIGNIFICANT**2 / (4 * weight)
     rate = xp.where(far, moment, rate) * old.working
-    # A broken comparator must not set the usual rate, which can thus at most double.
-    flips = xp.minimum(rate * count, 2 * (old.usual_flip_rate * count + 1))
-    terms = (flips, count, sums.noise_score, sums.noise_information, variance)
+    flips = xp.minimum(rate * count, _MOST_GROWTH * (old.usual_flip_rate * count + 1))
+    terms = (flips, count, sums.noise_score, sums.noise_information)
     return offset, scale, rate, _Totals(*[xp.total(x) for x in terms])
 
 
@@ -96,13 +86,9 @@ def _pooled_estimates(
 ) -> tuple[Real, Real]:
     """The usual flip rate, and the noise's variance."""
     error = 1 / (totals.noise_information + 1e-20)
-    variance = totals.variance * error
-    most = (NOISE_RISE - 1) * (noise + variance)
-    new = xp.maximum(noise + xp.minimum(totals.noise_score * error, most), noise / NOISE_FALL)
+    new = xp.maximum(noise + totals.noise_score * error, noise / NOISE_FALL)
     usual = xp.clamp_min(totals.flips / totals.samples, LEAST_FLIP_RATE)
-    # Damping leaves the cavities too wide, which looks like too little noise.
-    margin = xp.where(new < stated, CAVITY_ERROR * variance, 0.0)
-    return usual, _toward(xp, stated, new, error + margin * margin)
+    return usual, _toward(xp, stated, new, error)
 
 
 def _flip_rate(xp: Math, rate: Real, usual: Real, count: Real) -> Real:

@@ -15,7 +15,7 @@ from omod_torch.steps.search import corrected_llrs
 from omod_torch.steps.symbols import Gaussian
 
 CLOSE = 0.5
-"""The `Coupling.strongest` from which a wide frame's tones are searched."""
+"""The `Coupling.strongest`, half a user's signal, from which to search (`test_constants`)."""
 _MOST_VALUES = 2**17  # unknowns times points in one search: more would leave the cache
 
 

@@ -23,7 +23,7 @@ from omod_torch.steps.sites import LEAST_GAIN, Cavity, LikelihoodSite
 from omod_torch.steps.symbols import Gaussian
 
 # A prior's site is never taken as more precise than this many times the likelihood's, or float32
-# would round away what the likelihood adds.
+# would round away what the likelihood adds. Stored networks were trained with it.
 _MOST_PRECISE = 1e3
 _TINY_GAIN = 1e-6  # keeps the cavity of an unused tone finite
 
@@ -117,7 +117,8 @@ class WeightedGram(NamedTuple):
         return WeightedGram(weights, matrices, *limits, (gains / diagonal).mT)
 
     def loading(self) -> Tensor:
-        """A hundredth of each user's mean diagonal, with which G can always be inverted."""
+        """A hundredth of each user's mean diagonal, so that G has an inverse. Stored networks were
+        trained with it."""
         return self.most_shift * (0.01 / _MOST_PRECISE) + 1e-9
 
     def active(self) -> Tensor:

@@ -21,6 +21,7 @@ from omod_torch.link.constellation import Alphabet, Constellation
 from omod_torch.steps.symbols import Gaussian
 
 LIST_SIZE = 24
+"""Peaks that are kept. The cost grows with it, and one alone is too sure (`test_constants`)."""
 
 
 class Choices(NamedTuple):

@@ -19,7 +19,7 @@ LEAST_GAIN = 1e-4
 """What a site adds to a posterior is never taken as less than this share of it: chance and float32
 can make that share 0 or less, and its cavity then has no variance."""
 MOST_RATIO = 0.95
-"""Of an unknown's posterior variance to its cavity's. Above 1, its site's would be negative."""
+"""Of a posterior's variance to its cavity's; toward 1 the site diverges (`test_constants`)."""
 
 
 class Damping(NamedTuple):
@@ -32,8 +32,8 @@ class Damping(NamedTuple):
     locality: Any = 0.0
     """The weight of each unknown's own variance, against the mean over its user's tones."""
     least: Any = 1e-3
-    """The least ratio of an unknown's posterior variance to that of its cavity; see
-    `lmmse.shift_limits`."""
+    """The least ratio of an unknown's posterior variance to that of its cavity: a guard, since
+    the site's variance is divided by."""
 
     def toward(self, other: "Damping", weight: Tensor | float) -> "Damping":
         return Damping(
