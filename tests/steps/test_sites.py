@@ -124,6 +124,7 @@ class Link:
         return sites.LikelihoodSite(Samples(samples), self.unknown(self.a.T @ eta))
 
     def tilt(self, cavity, found, site=None, damping=0.0):
+        site = site or self.site(0 * self.q)
         return sites.tilt(self.op, cavity, site, found, damping, False)
 
 

@@ -1,0 +1,92 @@
+"""Each tuned number of the receivers, with a link that is clearly worse without it."""
+
+from dataclasses import replace
+from math import inf
+
+import pytest
+from ablation import Pilots, Slots, check
+
+from omod_torch import Clustered, Multipath, Rayleigh, centre_tones
+
+PLAIN = Pilots((32, 2, 64), 16, 5.0, 3, Rayleigh(8))
+UNEVEN = Pilots((32, 3, 64), 16, 15.0, 3, Rayleigh(4), faults={"gain_spread_db": 30, "stuck": 1})
+FAULTY = Pilots(
+    (32, 2, 32), 16, 15.0, 3, Rayleigh(4), 4, {"gain_spread_db": 40, "inverted": 2, "offset": 0.3}
+)
+FEW = Pilots((32, 4, 32), 16, 10.0, 3, Rayleigh(4), sample={"pilots": 1}, options={"taps": 12})
+GUARDED = Pilots((32, 2, 64), 16, 10.0, 3, Rayleigh(4), system={"data_tones": centre_tones(48, 64)})
+TOLD_LOW = replace(UNEVEN, faults={"noise_error_db": -20}, snr_db=10.0)
+LONG = {"pilots": 1, "symbols_per_channel": 12}
+TURNING = Slots(
+    (32, 2, 32),
+    4,
+    5.0,
+    2,
+    Rayleigh(4),
+    system={"frequency_offset": 0.04},
+    sample=LONG,
+    options={"moving": True},
+)
+CREEPING = Slots(
+    (32, 2, 512),
+    4,
+    5.0,
+    1,
+    Rayleigh(4),
+    system={"frequency_offset": 7e-4},
+    sample={"symbols_per_channel": 12},
+)
+BLIND = Slots((16, 2, 32), 16, 5.0, 2, Rayleigh(4), options={"stated": False})
+CLEAN = Slots((16, 2, 32), 64, 40.0, 2, Rayleigh(4), bits=3)
+FLAT = Slots((32, 2, 32), 16, 25.0, 3, sample={"pilots": 1}, options={"moving": False})
+SHORT = Slots((16, 2, 16), 4, 0.0, 2, Rayleigh(2), sample={"symbols_per_channel": 2})
+BEAMS = Slots((32, 2, 64), 16, 0.0, 2, Multipath(16), options={"prior": "channel_prior"})
+
+TABLE = [
+    (
+        "antennas._CAVITY_ERROR",
+        0.0,
+        Slots((64, 5, 128), 16, 5.0, 1, Multipath(), sample=LONG),
+        "channel_error",
+    ),
+    ("antennas._USUAL_UNEVENNESS", 0.0, UNEVEN, "channel_error"),
+    ("antennas._NOISE_FALL", 1e6, UNEVEN, "errors"),
+    ("antennas._NOISE_RISE", 1e6, Pilots((16, 2, 32), 4, -10.0, 3, Rayleigh(4)), "channel_error"),
+    (
+        "antennas._OWN_FALL",
+        1e6,
+        replace(BLIND, size=(32, 2, 32), qam=4, snr_db=45.0),
+        "channel_dishonesty",
+    ),
+    ("antennas._GAIN_RISE", 1e6, FAULTY, "channel_error"),
+    ("channel_prior._WORTH_TURNING", 1.0, BEAMS, "errors"),
+    ("flat._MANY_PILOTS", inf, FLAT, "errors"),
+    ("flat._MANY_PILOTS", 0, Slots((16, 2, 4), 4, 20.0, 6, sample={"pilots": 1}), "errors"),
+    ("joint._LEVERAGE_STEPS", 0, TURNING, "errors"),
+    ("joint._PATIENCE", 100, Slots((32, 4, 64), 16, 30.0, 2, Clustered(4)), "errors"),
+    ("motion._BY_CHANCE", 0.0, SHORT, "tracked"),
+    ("motion._WORTH_TRACKING", 0.0, CREEPING, "tracked"),
+    ("pilot_ep._SETTLED", 0.0, PLAIN, "iterations"),
+    ("pilot_ep._SETTLED", 1e6, Pilots((16, 2, 32), 64, 40.0, 3, Rayleigh(4), 3), "channel_error"),
+    ("pilot_ep._FEW_FLIPS", inf, TOLD_LOW, "channel_dishonesty"),
+    (
+        "pilot_ep._LEAST_SHARE",
+        0.0,
+        Pilots((16, 4, 32), 16, 20.0, 3, Rayleigh(2), options={"taps": 16, "iterations": 20}),
+        "iterations",
+    ),
+    ("pilot_ep._STALE", 0.0, PLAIN, "iterations"),
+    ("receiver._REVIEW", 1, CLEAN, "channel_error"),
+    ("receiver._GUESSED_NOISE", 1e-6, BLIND, "iterations"),
+    ("slot_channel._DRIFT", 1.0, TURNING, "errors"),
+    ("slot_channel._ADVANCE", 100, TURNING, "errors"),
+    ("slot_channel._NOISIEST", inf, TURNING, "errors"),
+    ("taps._UNRESOLVED", 0.0, replace(GUARDED, options={"taps": 24}), "warnings"),
+    ("taps._UNSEEN", 0.0, FEW, "silence"),
+    ("taps._BY_CHANCE", 0.0, PLAIN, "warnings"),
+]
+
+
+@pytest.mark.parametrize("row", TABLE, ids=lambda row: f"{row[0]}={row[1]}")
+def test_a_link_is_clearly_worse_without(row, monkeypatch):
+    check(monkeypatch, f"receivers.{row[0]}", *row[1:])

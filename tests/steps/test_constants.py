@@ -1,0 +1,110 @@
+"""Each tuned number of the steps and the detectors, with a link that is clearly worse without it."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+import pytest
+import torch
+from ablation import Link, check
+from helpers import seeded
+
+from omod_torch import Clustered, Multipath, Rayleigh
+from omod_torch.ops.steps import ON_TENSORS
+from omod_torch.steps import antennas, fit
+
+WIDE = Link((32, 4, 64), 16, 15.0, 8, Rayleigh(8))
+EASY = replace(WIDE, qam=4, snr_db=0.0)
+CLUSTERED = Link((64, 8, 32), 16, 15.0, 6, Clustered(4, sector=20.0))
+CLOSE_USERS = Link((128, 8, 128), 16, 20.0, 8, Clustered(sector=20.0))
+LOADED = Link((16, 8, 32), 4, 20.0, 12, Rayleigh(8))
+FLAT = Link((32, 2, 32), 16, 25.0, 16)
+FEW_TAPS = Link((32, 2, 64), 64, 25.0, 16, Rayleigh(4))
+ONE_TONE = Link((32, 2, 1), 16, 15.0, 200)
+TWO_TONES = Link((32, 4, 2), 16, 25.0, 200, Rayleigh(2))
+FLIPPING = Link(
+    (16, 2, 1), 16, 15.0, 24, bits=3, faults={"flip_rate": 0.02}, sample={"symbols_per_channel": 64}
+)
+LINEAR = Link((64, 2, 64), 16, 5.0, 12, Rayleigh(8), detector="bussgang")
+PAPER = Link((64, 5, 128), 16, 5.0, 4, Multipath())
+
+
+def told(link, error_db, **changes):
+    return replace(link, faults={"noise_error_db": error_db}, **changes)
+
+
+TABLE = [
+    ("steps.sites.MOST_RATIO", 1 - 1e-6, WIDE, "errors"),
+    ("steps.faults.LEAST_FLIP_RATE", 0.0, FLIPPING, "iterations"),
+    ("steps.faults.SIGNIFICANT", 0.1, ONE_TONE, "errors"),
+    ("steps.faults._STUCK_VARIANCE", 0.0, replace(WIDE, bits=3, faults={"stuck": 3}), "errors"),
+    ("steps.faults._FEWEST_SAMPLES", 0, ONE_TONE, "errors"),
+    ("steps.learning.NOISE_FALL", 1e6, told(FEW_TAPS, 15, snr_db=15.0, bits=3), "suspect"),
+    ("steps.learning._MOST_GROWTH", 1e6, replace(WIDE, faults={"inverted": 2}), "dishonesty"),
+    ("steps.lists.CLOSE", 2.0, CLOSE_USERS, "errors"),
+    ("steps.search.LIST_SIZE", 1, ONE_TONE, "dishonesty"),
+    ("steps.averaging.FEWEST_TONES", 0, TWO_TONES, "errors"),
+    ("steps.averaging.FEW_UNKNOWNS", 0, FLAT, "errors"),
+    ("steps.averaging.LOSS_TAKEN", 0.0, FEW_TAPS, "errors"),
+    ("steps.averaging.LOSS_TAKEN", 1.0, Link((32, 3, 64), 16, 18.0, 32, Rayleigh(2)), "dishonesty"),
+    ("detectors.ep.SURE", inf, Link((16, 1, 16), 64, 20.0, 200, bits=2), "dishonesty"),
+    ("detectors.propagation.PATIENCE", 100, CLUSTERED, "errors"),
+    ("detectors.propagation.PATIENCE", 0, WIDE, "iterations"),
+    ("detectors.propagation.FIRM.likelihood", 0.0, CLUSTERED, "errors"),
+    ("detectors.propagation.FIRM.prior", 0.0, FLAT, "errors"),
+    ("detectors.propagation.FIRM.locality", 0.0, LOADED, "errors"),
+    ("detectors.propagation.START_ITERATIONS", 1, FLAT, "errors"),
+    ("steps.fit.FALSE_ALARMS", 1.0, Link((16, 2, 1), 4, 5.0, 400, detector="bussgang"), "suspect"),
+    ("steps.fit._NOISE_SLACK", 1.0, told(LINEAR, -3), "suspect"),
+    ("steps.fit._MOST_LOAD", 10.0, Link((8, 8, 32), 4, -10.0, 8, Rayleigh(8)), "suspect"),
+    ("steps.fit._RELATED", 1.0, replace(LINEAR, qam=4, snr_db=30.0), "suspect"),
+    ("steps.fit._LEAST_SOUND", 0.0, replace(WIDE, faults={"flip_rate": 0.15}), "trusted"),
+    ("steps.fit._NOISIER", inf, told(EASY, -25), "trusted"),
+    ("steps.fit._NOISIER", 1.0, told(EASY, -10), "suspect"),
+    ("steps.fit._NOISIER_SHARE", 0.0, told(WIDE, -25, snr_db=22.0), "suspect"),
+    ("steps.fit._CLEANER", inf, replace(PAPER, mistake=lambda h: h / 11), "trusted"),
+    (
+        "steps.fit._CLEANER",
+        1.0,
+        Link((64, 4, 64), 4, 5.0, 8, Rayleigh(8), faults={"noise_error_db": 8}),
+        "suspect",
+    ),
+    (
+        "steps.fit._CLEANER_SHARE",
+        0.0,
+        Link((32, 2, 64), 256, 30.0, 8, Rayleigh(8), 3, {"noise_error_db": 22}),
+        "suspect",
+    ),
+    (
+        "unfolding.detector.Detector.habits",
+        fit.Habits(0.0),
+        replace(WIDE, snr_db=30.0, detector="zf"),
+        "suspect",
+    ),
+]
+
+
+@pytest.mark.parametrize("row", TABLE, ids=lambda row: f"{row[0]}={row[1]}")
+def test_a_link_is_clearly_worse_without(row, monkeypatch):
+    check(monkeypatch, *row)
+
+
+@pytest.mark.parametrize("angle", [0.1, 0.3, 0.8, 1.5])
+def test_the_misfit_has_the_stated_mean_and_lies_within_chance_of_it(angle):
+    mean = (angle - np.sin(angle) * np.cos(angle)) / np.pi
+    share = torch.tensor(np.cos(angle) ** 2)
+    assert float(fit._misfit(ON_TENSORS, share)) == pytest.approx(mean, rel=0.015)
+    z, other = torch.randn(2, 10_000, 128, generator=seeded())
+    found = (z.square() * (z * (z + np.tan(angle) * other) < 0)).sum(1) / z.square().sum(1)
+    below, above = fit._chance(torch.tensor(mean), torch.tensor(128))
+    for beyond in (found < mean - below, found > mean + above):
+        assert beyond.float().mean() <= fit.FALSE_ALARMS
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0, 5.0, 50.0])
+def test_the_slope_of_one_bit_is_its_mean_fisher_information(spread):
+    u = torch.linspace(-6, 6, 20_001, dtype=torch.float64)
+    density, x = (-u.square() / 2).softmax(0), (spread * u).clamp(-7, 7)
+    information = (-x.square()).exp() / (2 * np.pi * torch.special.ndtr(x) * torch.special.ndtr(-x))
+    found = antennas.one_bit_slope(torch.tensor(1.0), spread)
+    assert float(found) == pytest.approx(float(density @ information), rel=0.03)
