@@ -19,13 +19,15 @@ from omod_torch.steps.learning import Learner
 from omod_torch.steps.lmmse import cavity_variance
 from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite
 
-# The loop converges about quadratically: after a step this small in the logarithm of the error and
-# of the gains, and in the flip rates, the next gains a few percent (`test_receiver_constants`).
+# The loop converges about quadratically: after a step this small in the logarithm of the error, the
+# noise and the gains, and in the flip rates, the next gains little (`test_receiver_constants`).
 _SETTLED, _FEW_FLIPS = 0.25, 0.004
 # Of the mean power, in any tap, or empty ones never settle (`test_receiver_constants`).
 _LEAST_SHARE = 1e-3
 # The change in the taps' precision that is worth a new basis (`test_receiver_constants`).
 _STALE = 0.02
+# The noise falls with the error, a step later (`test_faulty_antennas_do_not_spoil_*`).
+_NOISE_LAG = 0.6
 
 
 class Posterior(NamedTuple):
@@ -154,11 +156,12 @@ def estimate_taps(
     start = ep.State(TapLmmse(pilots, working, power), prior, screening.first_faults(pilots.has_dc))
     state: Any = ep.iterate(factors, start, Damping())
     for _ in range(1, iterations):
-        old = state
+        old, total = state, noise.total
         state = ep.iterate(factors, old, Damping(), learn)
         ratios = (
             (old.posterior.error + 1e-20) / (state.posterior.error + 1e-20),
             (old.posterior.gains + 1e-9) / (state.posterior.gains + 1e-9),
+            (total / noise.total) ** _NOISE_LAG,
         )
         if (
             all(average(x.log().square(), working).amax() < _SETTLED**2 for x in ratios)

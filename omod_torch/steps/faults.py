@@ -17,8 +17,10 @@ from omod_torch.ops import likelihood
 from omod_torch.ops.operator import Operator
 from omod_torch.ops.steps import Math, Real, V
 
+FIRST_FLIP_RATE = 3e-3
+"""Assumed at first, so that flips are soon found (`test_faulty_antennas_do_not_spoil_*`)."""
 LEAST_FLIP_RATE = 1e-6
-"""That of sound hardware, from which EP starts: EM cannot move a rate of 0 (`test_constants`)."""
+"""That of sound hardware: EM cannot move a rate of 0 (`test_constants`)."""
 SIGNIFICANT = 4.0
 """Standard errors from the sound value that make a fault: by chance 6e-5 (`test_constants`)."""
 # Signs of which 19 in 20 agree; 16 signs all agree by chance once in 2^15 (`test_constants`).
@@ -138,7 +140,7 @@ def screen(op: Operator, power: Tensor, noise: Tensor, independent: Tensor | flo
     raw = Estimate(gradient / curvature * working, 1 / (curvature * independent))
     # The margin of `chance_margin` for 200 comparators. Stored networks were trained with it.
     offset, variance = shrunk_offsets(op, raw, power + noise, 1.4)
-    usual = torch.full_like(noise, LEAST_FLIP_RATE)
+    usual = torch.full_like(noise, FIRST_FLIP_RATE)
     faults = Faults(usual.expand_as(working).contiguous(), offset, working, noise, usual)
     return Screening(faults, power, count, variance, sums[1] / op.subcarriers)
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from omod_torch.ops.flat import FlatOperator
 from omod_torch.steps import ep
-from omod_torch.steps.faults import Faults
+from omod_torch.steps.faults import LEAST_FLIP_RATE, Faults
 from omod_torch.steps.lmmse import FullLmmse, ToneLmmse
 from omod_torch.steps.symbols import Denoiser, Gaussian
 from omod_torch.unfolding.prepared import Prepared
@@ -24,7 +24,7 @@ def written_out(problem: Prepared) -> tuple[ep.Factors, ep.State]:
     op, denoise = problem.op.written_out(), Denoiser(problem.alphabet, problem.frames.priors)
     power = op.grouping.spread(problem.power)
     factors = ep.Factors(op, power, denoise, problem.weighted.active(), circular=False)
-    return factors, ep.State(FullLmmse(power), _prior(problem), _first_faults(problem))
+    return factors, ep.State(FullLmmse(power), _prior(problem), _sound(problem))
 
 
 def by_instant(problem: Prepared) -> tuple[ep.Factors, ep.State]:
@@ -39,7 +39,7 @@ def by_instant(problem: Prepared) -> tuple[ep.Factors, ep.State]:
     denoise = Denoiser(problem.alphabet, problem.frames.priors, sent=active)
     factors = ep.Factors(op, power, denoise, torch.ones_like(active))
     prior = _prior(problem, source.used / source.subcarriers)
-    return factors, ep.State(FullLmmse(power), prior, _first_faults(problem))
+    return factors, ep.State(FullLmmse(power), prior, _sound(problem))
 
 
 def _prior(problem: Prepared, share: float = 1.0) -> Gaussian[Tensor]:
@@ -48,3 +48,10 @@ def _prior(problem: Prepared, share: float = 1.0) -> Gaussian[Tensor]:
 
 def _first_faults(problem: Prepared) -> Faults[Tensor]:
     return problem.screening.first_faults(problem.op.tones is None or problem.op.tones[0])
+
+
+def _sound(problem: Prepared) -> Faults[Tensor]:
+    """With no wrong signs the likelihood is log-concave, and every site's precision positive."""
+    found = _first_faults(problem)
+    least = torch.full_like(found.usual_flip_rate, LEAST_FLIP_RATE)
+    return found._replace(flip_rate=least.expand_as(found.flip_rate), usual_flip_rate=least)
