@@ -13,8 +13,6 @@ from omod_torch.steps.learning import Learner
 
 LEAST_NOISE = 1e-4
 """Of the signal's power: a guard for the logarithm in which a noise level is learned."""
-# A cavity's variance is this far off, which looks like noise (`test_receiver_constants`).
-_CAVITY_ERROR = 0.2
 # A prior variance of log levels, so that no antenna rules the mean (`test_receiver_constants`).
 _USUAL_UNEVENNESS = 0.1
 # Scoring is linear, and beyond this factor overshoots past 0 (`test_receiver_constants`).
@@ -81,7 +79,7 @@ class AntennaLearner:
         )
         information = information + 1e-30
         variance, noise = variance / information, self.noise.double()
-        total, error = noise + variance, 1 / information + (_CAVITY_ERROR * variance).square()
+        total, error = noise + variance, 1 / information
         raw = (total + score / information).clamp(total / _NOISE_FALL, _NOISE_RISE * total)
         total = pooled(raw.log(), error / raw.maximum(total).square(), self.working)[0].exp()
         self.total, self.log_error = (

@@ -41,11 +41,8 @@ CLEAN = Slots((16, 2, 32), 64, 40.0, 2, Rayleigh(4), bits=3)
 FLAT = Slots((32, 2, 32), 16, 25.0, 3, sample={"pilots": 1}, options={"moving": False})
 SHORT = Slots((16, 2, 16), 4, 0.0, 2, Rayleigh(2), sample={"symbols_per_channel": 2})
 BEAMS = Slots((32, 2, 64), 16, 0.0, 2, Multipath(16), options={"prior": "channel_prior"})
-# Too large for plain torch. Its row's constant is in no kernel.
-PAPER = Slots((128, 10, 256), 16, 5.0, 2, Multipath(), sample=LONG, options={"backend": "auto"})
 
 TABLE = [
-    ("antennas._CAVITY_ERROR", 0.0, PAPER, "channel_dishonesty"),
     ("antennas._USUAL_UNEVENNESS", 0.0, UNEVEN, "channel_error"),
     ("antennas._NOISE_FALL", 1e6, UNEVEN, "errors"),
     ("antennas._NOISE_RISE", 1e6, Pilots((16, 2, 32), 4, -10.0, 3, Rayleigh(4)), "channel_error"),

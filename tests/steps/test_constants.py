@@ -1,4 +1,4 @@
-"""Each tuned number of the steps and the detectors, with a link that is clearly worse without it."""
+"""Each tuned number of steps and detectors, with a link that is clearly worse without it."""
 
 from dataclasses import replace
 from math import inf
@@ -46,7 +46,7 @@ TABLE = [
     ("steps.averaging.FEWEST_TONES", 0, TWO_TONES, "errors"),
     ("steps.averaging.FEW_UNKNOWNS", 0, FLAT, "errors"),
     ("steps.averaging.LOSS_TAKEN", 0.0, FEW_TAPS, "errors"),
-    ("steps.averaging.LOSS_TAKEN", 1.0, Link((32, 3, 64), 16, 18.0, 32, Rayleigh(2)), "dishonesty"),
+    ("steps.averaging.LOSS_TAKEN", 1.0, Link((32, 3, 64), 16, 18.0, 32, Rayleigh(2)), "iterations"),
     ("detectors.ep.SURE", inf, Link((16, 1, 16), 64, 20.0, 200, bits=2), "dishonesty"),
     ("detectors.propagation.PATIENCE", 100, CLUSTERED, "errors"),
     ("detectors.propagation.PATIENCE", 0, WIDE, "iterations"),

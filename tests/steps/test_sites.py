@@ -220,7 +220,7 @@ def test_the_symbols_posterior_is_a_sum_over_the_points(alphabet, informed):
 
 
 def gaussian_posterior(link, precision, shape):
-    """Random sites, whose prior variances vary over `shape`; and the posterior's mean and covariance."""
+    """Random sites, with prior variances of this `shape`; the posterior's mean and covariance."""
     eta, m = link.rng.normal(size=2 * M * W), link.rng.normal(size=2 * N * W)
     w = (link.rng.uniform(0.2, 2, shape) * np.ones((N, W, 2))).ravel()
     covariance = np.linalg.inv(link.a.T * link.by_sample(precision) @ link.a + np.diag(1 / w))
