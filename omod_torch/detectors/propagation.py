@@ -16,12 +16,14 @@ from omod_torch.steps.sites import Damping
 LIGHT = Damping(prior=0.1)
 """Nearly plain VAMP, which settles an easy frame in a few iterations."""
 FIRM = Damping(likelihood=0.3, prior=0.4, locality=0.7)
-"""For a frame that has not settled after `PATIENCE` iterations."""
+"""For a frame that `PATIENCE` iterations leave unsettled. Tuned; each counts (`test_constants`)."""
 PATIENCE = 6
+"""Iterations in which an easy frame settles. Both none and no limit do worse (`test_constants`)."""
 START_ITERATIONS = 4
-"""Of `log_concave_start`."""
+"""Of `log_concave_start`; after one, its peak has not formed (`test_constants`)."""
 FEW_IN_DOUBT = 2.5e-3
-"""The posterior's variance over the prior's, below which `tol` tightens."""
+"""The posterior's variance over the prior's, below which `tol` tightens. Without it the paper's
+link has 3% more errors at 5 dB (`test_the_last_few_symbols_settle`)."""
 
 
 class Propagation(NamedTuple):
