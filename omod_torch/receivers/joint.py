@@ -17,13 +17,15 @@ from omod_torch.detectors.propagation import FIRM, LIGHT, PATIENCE
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.elementwise import as_complex, as_pairs, fused_by
 from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Grouping, Operator
+from omod_torch.ops.operator import Grouping, Operator, per_frame
 from omod_torch.ops.steps import Math, Real
 from omod_torch.receivers.antennas import LEAST_NOISE, AntennaLearner
 from omod_torch.receivers.slot_channel import SlotChannel
 from omod_torch.runtime.problem import BitPriors
 from omod_torch.steps import ep, faults
 from omod_torch.steps.averaging import delay_spread
+from omod_torch.steps.coupling import coupling
+from omod_torch.steps.lists import CLOSE
 from omod_torch.steps.lmmse import ToneLmmse, WeightedGram
 from omod_torch.steps.sites import Cavity, LikelihoodSite
 from omod_torch.steps.symbols import Denoiser, Gaussian
@@ -79,6 +81,7 @@ class BilinearModel:
     Attributes:
         symbols: their posterior, which the caller keeps up to date.
         working: `[M]` 0 for a stuck antenna, and otherwise 1; the caller sets it.
+        close: whether two users are hard to tell apart; likewise.
     """
 
     def __init__(self, slot: Slot, channel: SlotChannel, kind: type[OfdmOperator]) -> None:
@@ -100,7 +103,7 @@ class BilinearModel:
         self.power = _for_comparators(
             sent.mean((2, 3)).sum(1, keepdim=True).expand(-1, self.op.antennas)
         )
-        self.working = slot.q.new_ones(())
+        self.working, self.close = slot.q.new_ones(()), False
 
     def with_precision(self, op: Operator, precision: Tensor) -> "BilinearModel":
         precision = precision[:, 0, :, 0] * self.working + 1e-20
@@ -115,7 +118,9 @@ class BilinearModel:
         assert site.eta is not None
         self.eta = torch.fft.fft(as_complex(self.op.in_time(site.eta)), norm="ortho")
         mean, variance = self.symbols
-        self.channel.update(self.eta, self.scale, self.weights, mean, variance.sum(3))
+        # EM's short step would shrink the taps to 0 where symbols are more unknown than known.
+        damped = self.close and bool(variance.sum() < as_pairs(mean - self.pilots).square().sum())
+        self.channel.update(self.eta, self.scale, self.weights, mean, variance.sum(3), damped)
         self.op = op = self.slot.operator(type(self.op), self.channel.h)
         self.channel_variance, unfitted = self._channel_error()
 
@@ -133,7 +138,17 @@ class BilinearModel:
             self.power,
             delay_spread=delay_spread(op),
         )
-        return self.linear.cavity_of_s(op, self.site, prior)
+        return self._widened(self.linear.cavity_of_s(op, self.site, prior))
+
+    def _widened(self, cavity: Gaussian[Tensor]) -> Gaussian[Tensor]:
+        """With at least the variance E[(r - s)²] that each symbol's tones show: one step of EM.
+
+        The channel's error is not white where users are close, and so is worse than it counts.
+        """
+        mean, variance = Denoiser(self.slot.alphabet, self.slot.priors)(cavity)
+        ratio = (as_pairs(cavity.mean - mean).square() + variance) / cavity.variance
+        factor = per_frame(ratio * self.active) / per_frame(self.active).clamp_min(1)
+        return Gaussian(cavity.mean, cavity.variance * factor.clamp_min(1))
 
     def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
         s, variance, _ = self.linear.cavity_of_z(op, self.site, prior)
@@ -198,7 +213,7 @@ class Loop:
         old = self.state._replace(faults=self.state.faults._replace(noise=noise))
         denoise = Denoiser(slot.alphabet, slot.priors, model.active)
         factors = ep.Factors(model.op, model.power, denoise, model.active)
-        damping = FIRM if self.iterations > _PATIENCE else LIGHT
+        damping = FIRM if model.close or self.iterations > _PATIENCE else LIGHT
         with fused_by(model.op):
             self.state = ep.iterate(factors, old, damping, None if first else self.learner)
         mean, variance = self.state.posterior
@@ -210,4 +225,6 @@ class Loop:
             / (1 - damping.prior)
         )
         self.change += 0 if model.channel.has_reached_all else float("inf")
+        if self.iterations in (0, 2):
+            model.close = bool(coupling(model.op, model.linear.gram).strongest.max() > CLOSE)
         self.iterations += 1

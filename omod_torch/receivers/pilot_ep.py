@@ -144,7 +144,7 @@ def estimate_taps(
     """The taps, and the sum over the pilots' samples of the error that they leave."""
     op.wiring = _by_real_antenna(op, pilots.antennas)
     power = torch.full_like(sigma, op.users / 2).expand(-1, 1, op.antennas, 2).contiguous()
-    screening = faults.screen(op, power, sigma.square(), pilots.used)
+    screening = faults.screen(op, power, sigma.square(), pilots.independent)
     noise = AntennaLearner(screening, LEAST_NOISE * power.mean())
     learn: ep.Learn = noise if op.adc.top == 1 else Learner(screening, noise=False)
     working = noise.working
@@ -153,7 +153,7 @@ def estimate_taps(
     prior: Any = TapPrior(profile, Basis.of(pilots.gram, profile), working)
     pilots.check_users(prior.basis)
     factors: Any = TapFactors(op, power, pilots, learn_profile)
-    start = ep.State(TapLmmse(pilots, working, power), prior, screening.first_faults(pilots.has_dc))
+    start = ep.State(TapLmmse(pilots, working, power), prior, screening.faults)
     state: Any = ep.iterate(factors, start, Damping())
     for _ in range(1, iterations):
         old, total = state, noise.total

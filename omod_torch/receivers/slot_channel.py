@@ -91,7 +91,13 @@ class SlotChannel:
         return near
 
     def update(
-        self, eta: Tensor, scale: Tensor, weights: Tensor, mean: Tensor, variance: Tensor
+        self,
+        eta: Tensor,
+        scale: Tensor,
+        weights: Tensor,
+        mean: Tensor,
+        variance: Tensor,
+        damped: bool,
     ) -> None:
         """The taps' LMMSE, under the prior's sites; then those are renewed.
 
@@ -100,6 +106,7 @@ class SlotChannel:
                 `weights [M]`
                 per real dimension.
             mean: `[S, N, W]` of the symbols, with their `variance`.
+            damped: take Onsager's term at the new taps, as EM does. That shortens the step.
         """
         if self.times is not None:
             near = self._within_reach(eta)
@@ -115,7 +122,10 @@ class SlotChannel:
         matched = matched.unflatten(1, (-1, len(weights))).transpose(0, 1).flatten(0, 1)
 
         # The symbols' means have followed the same noise: Onsager's term takes that out.
-        matched = matched - weights * (window.gram(spread) @ self._last)
+        if damped:
+            gram = gram + window.gram(spread)
+        else:
+            matched = matched - weights * (window.gram(spread) @ self._last)
         vectors, values = Basis.of(gram, self._variance)
         if self.updates == 1 and len(shapes) == 1:
             window.check_users(Basis(vectors, values), self._in_band)

@@ -119,7 +119,12 @@ class PilotModel:
     def __init__(self, pilots: Tensor, taps: int, antennas: int) -> None:
         self.users, self.taps, self.antennas = pilots.shape[2], taps, antennas
         self.used = float(pilots.any(2).float().mean())
-        self.has_dc = pilots[..., 0].flatten(1).any(1).view(-1, 1, 1, 1)
+        on_dc = pilots[..., 0].sum(1).abs().square().sum(1) / pilots.abs().square().mean(3).sum(
+            (1, 2)
+        )
+        self.independent = 1 / on_dc.clamp_min(1 / self.used).view(-1, 1, 1, 1)
+        """The share of samples that count for an offset: the sum of the pilots' DC tones hides it.  
+        """
         self.window = Window(
             torch.arange(taps, device=pilots.device), pilots.shape[3], pilots.dtype
         )

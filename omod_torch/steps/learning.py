@@ -30,6 +30,8 @@ NOISE_FALL = 3.0
 """The factor by which a step may lower the noise, or it overshoots past 0 (`test_constants`)."""
 # Of the usual flip rate in a step, so that broken comparators do not set it (`test_constants`).
 _MOST_GROWTH = 2.0
+# Of a flip rate. Less may be a weak antenna's noise (`test_robustness`, on channel estimates).
+_LEAST_JUMP = 0.3
 
 
 class Learner(NamedTuple):
@@ -85,7 +87,7 @@ def _own_estimates(
     # 1 / (4 weight), makes the long jumps.
     rate, weight = sums.flips / count, sums.agreement_squared + 1e-6
     moment = xp.clamp_max(xp.clamp_min(0.5 - 0.5 * sums.agreement / weight, 0.0), 1.0)
-    far = (moment - rate) * (moment - rate) > SIGNIFICANT**2 / (4 * weight)
+    far = (moment - rate) * (moment - rate) > _LEAST_JUMP**2 + SIGNIFICANT**2 / (4 * weight)
     rate = xp.where(far, moment, rate) * old.working
     flips = xp.minimum(rate * count, _MOST_GROWTH * (old.usual_flip_rate * count + 1))
     terms = (flips, count, sums.noise_score, sums.noise_information, variance)

@@ -113,7 +113,7 @@ def test_the_slope_of_one_bit_is_its_mean_fisher_information(spread):
 
 def test_the_last_few_symbols_settle(monkeypatch):
     """On the paper's kind of link, both constants bring the LLRs nearer to their limit in time."""
-    frames = omod.System(64, 5, 128, 16).sample(8, 6.0, seeded())
+    frames = omod.System(128, 10, 128, 16).sample(6, 5.0, seeded())
 
     def run(**options):
         ep = omod.detector("ep", 16, backend="portable", **options)
