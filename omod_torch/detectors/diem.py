@@ -28,12 +28,14 @@ class State(NamedTuple):
 class DIEM(Network[State]):
     """The paper's network. Each layer is an E-step, one gradient step and the soft slicer Ω.
 
-    It adds four things to Algorithm 2:
+    What it adds to Algorithm 2:
 
     - A learned floor is added to Φ inside ψ. The authors' code has a fixed one.
     - Each antenna has a weight in G, and stuck ones and offsets are allowed for: see `Prepared`.
     - β is in units of the signal's standard deviation, and η in those of `units.eta_unit`. So a
-      model fits any scale of h, any W, and users of unequal power.
+      model fits any scale of h, any W, and users of unequal power. That unit also divides by
+      the diagonal of G.
+    - With several bits the score is scaled to the slope of one: see `units.AtOneBitSlope`.
     - σ is held: by default at an SNR at the antenna of 17, 22, 27 and 32 dB for 4-, 16-, 64- and
       256-QAM. A violated sign acts with the gain η ‖G‖ (σ + β) / σ, and if that is too high the
       layers diverge, and the whole frame is lost.

@@ -1,1 +1,1 @@
-"""What stands around a detector: channel estimation, the scenario, and its error counts."""
+"""Channel estimation, and the receiver that estimates channel and data together."""

@@ -84,7 +84,7 @@ class TapLmmse(NamedTuple):
 
 
 class TapFactors(NamedTuple):
-    """`ep.Factors` for the taps. A Gaussian prior is its own site, and is learned by EM."""
+    """`ep.Factors` for the taps. A Gaussian prior is its own site, and is learned."""
 
     op: Operator
     power: Tensor

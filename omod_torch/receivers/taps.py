@@ -123,8 +123,7 @@ class PilotModel:
             (1, 2)
         )
         self.independent = 1 / on_dc.clamp_min(1 / self.used).view(-1, 1, 1, 1)
-        """The share of samples that count for an offset: the sum of the pilots' DC tones hides it.  
-        """
+        """The share of samples that count for an offset, which the pilots' DC tones hide."""
         self.window = Window(
             torch.arange(taps, device=pilots.device), pilots.shape[3], pilots.dtype
         )

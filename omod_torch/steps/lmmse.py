@@ -133,7 +133,8 @@ def shift_limits(gram: Matrices, diagonal: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class ToneLmmse(NamedTuple):
-    """λ = `scale` · `gram.weights`, so the Gram matrices are formed once."""
+    """λ = `scale` · `gram.weights`. The antennas' weights are set once, and so are the Gram
+    matrices: an iteration renews only the frame's `scale`."""
 
     gram: WeightedGram
     scale: Tensor

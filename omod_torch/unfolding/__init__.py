@@ -1,13 +1,13 @@
 """The kit for unfolded networks: the frame around an algorithm, and its parts.
 
-The names in `__all__` are public. DIEM and `deep_amp` are made of them.
+The names in `__all__` are public. DIEM's layer is made of them; EP's steps are in `steps/`.
 """
 
 from omod_torch.ops.operator import Operator, Samples, per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.replay import RecordingWarning
-from omod_torch.steps.em import e_step, extrapolate, gradient, gradient_step
+from omod_torch.steps.em import Target, e_step, extrapolate, gradient, gradient_step
 from omod_torch.steps.fit import Habits
 from omod_torch.steps.priors import (
     BoxPrior,
@@ -41,6 +41,7 @@ __all__ = [
     "Real",
     "RecordingWarning",
     "Samples",
+    "Target",
     "Unconditioned",
     "V",
     "Weights",

@@ -108,7 +108,10 @@ class Prepared:
         return like(self.weighted.matrices.solve(shift, as_pairs(x).contiguous()).product, x)
 
     def e_step(self, s: Tensor) -> Tensor:
-        """G s + σ · score(s): the target of EM's M-step, Aᴴ E[ADC input | q, s]."""
+        """G s + σ · score(s): the target of EM's M-step, Aᴴ E[ADC input | q, s].
+
+        This is `unfolding.e_step`, with its `Target` multiplied out for `m_step`.
+        """
         target = em.e_step(self, s if s.is_complex() else as_complex(s))
         return like(as_pairs(self.gram(target.anchor) + target.excess), s)
 
@@ -148,6 +151,7 @@ class Prepared:
     def denoise(self, r: Tensor, variance: Tensor | float) -> Gaussian[Tensor]:
         """The posterior of symbols that were seen as `r`, in noise of `variance` per dimension.
 
+        It takes in any `prior_llr`, unless the network has the default `readout`.
         Its variance is per real dimension, and real `[B, N, W]` for a complex `r`.
         """
         cavity = Gaussian(as_pairs(r), as_pairs(variance))
