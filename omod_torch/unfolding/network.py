@@ -330,8 +330,7 @@ def _estimate(state: Any) -> Any:
 
 def call_arguments(kind: type, values: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
     """A constructor's arguments by name, with its defaults filled in."""
-    # Type: ignore[misc].
-    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
     plain = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     defaults = {p.name: p.default for p in plain if p.default is not p.empty}
     return defaults | dict(zip((p.name for p in plain), values, strict=False)) | named
