@@ -23,8 +23,6 @@ _NOISE_RISE = 8.0
 _OWN_FALL = 2.0
 # A guard for the logarithm of a gain, whose raw estimate may be negative.
 _GAIN_FALL = 4.0
-# The factor by which a step may raise a gain (`test_receiver_constants`).
-_GAIN_RISE = 2.0
 
 
 def average(x: Tensor, weights: Tensor) -> Tensor:
@@ -105,6 +103,6 @@ def new_gains(matched: Tensor, information: Tensor, gains: Tensor, working: Tens
     fisher = (information.square() * weight).sum(1, keepdim=True) + 1e-12
     squares = (matched.real.square() + matched.imag.square()) / 2
     raw = ((squares - information) * weight).sum(1, keepdim=True) / fisher
-    raw = raw.clamp(gains / _GAIN_FALL + 1e-4, _GAIN_RISE * gains + 1e-4)
+    raw = raw.maximum(gains / _GAIN_FALL + 1e-4)
     gains = pooled(raw.log(), 1 / (fisher * raw.square()), working)[0].exp()
     return working * gains / average(gains, working)
