@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from omod_torch.detectors.diem import DIEM, State
 from omod_torch.legacy.revisions import revision_of
+from omod_torch.ops.elementwise import as_complex, as_pairs
 from omod_torch.runtime.problem import Problem
 from omod_torch.steps.fit import Habits
 from omod_torch.steps.symbols import Gaussian
@@ -47,5 +48,6 @@ class First:
         total = (sigma.square() + problem.spread**2).sqrt()
         share = sigma / total
         gain, excess = (c[:, 0] + share * (c[:, 1] + share * c[:, 2])).exp().split(1, dim=-1)
-        seen = Gaussian(state.x.detach() * gain, excess * sigma * total / problem.op.antennas)
+        x = as_complex(as_pairs(state.x).detach())  # ONNX cannot detach a complex tensor
+        seen = Gaussian(x * gain, excess * sigma * total / problem.op.antennas)
         return Readout(state.s, seen, self.rescale)

@@ -87,7 +87,8 @@ def _own_estimates(
     # 1 / (4 weight), makes the long jumps.
     rate, weight = sums.flips / count, sums.agreement_squared + 1e-6
     moment = xp.clamp_max(xp.clamp_min(0.5 - 0.5 * sums.agreement / weight, 0.0), 1.0)
-    far = (moment - rate) * (moment - rate) > _LEAST_JUMP**2 + SIGNIFICANT**2 / (4 * weight)
+    least = xp.where(rate > 0.5, 0.0, rate * 0 + _LEAST_JUMP**2)  # noise flips at most half
+    far = (moment - rate) * (moment - rate) > least + SIGNIFICANT**2 / (4 * weight)
     rate = xp.where(far, moment, rate) * old.working
     flips = xp.minimum(rate * count, _MOST_GROWTH * (old.usual_flip_rate * count + 1))
     terms = (flips, count, sums.noise_score, sums.noise_information, variance)
