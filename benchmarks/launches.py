@@ -1,85 +1,91 @@
-"""What the portable path asks of a device, as counts: python -m benchmarks.launches [--compile]
+"""What the Triton back end asks of a GPU, found with no GPU: python -m benchmarks.launches
 
-An operation is one call of a kernel; views are left out. Its traffic is the size of its inputs and
-outputs. A wait is a value that the host reads. `--compile` also counts the operations that
-`torch.compile` leaves, and times it on the CPU.
+It writes each detector's tape at 128×10×256, and builds its kernels for the architectures given.
 """
 
 import argparse
-from typing import Any
+import re
+import subprocess
+import tempfile
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-from torch._inductor import config, scheduler
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+import triton
+from triton.backends.compiler import GPUTarget
 
-from benchmarks.jobs import SNR_DB, SYSTEM, Job, Jobs
-from benchmarks.timing import median_seconds
-from omod_torch.ops.device import DeviceOperator
-from omod_torch.ops.select import plainly
-
-_WAITS = ("_local_scalar_dense", "nonzero", "equal")
+import omod_torch as omod
+from omod_torch.ops.gpu.operator import TritonOperator
+from omod_torch.runtime.batch import Batch, Piece
+from omod_torch.simd import taping
+from omod_torch.simd.gpu.kernels import Kernel, Loop
+from omod_torch.simd.gpu.tape import Target
 
 
-class Counts(TorchDispatchMode):
-    operations = traffic = waits = uploaded = 0
-
-    def __torch_dispatch__(
-        self, function: Any, _: Any, given: Any = (), options: Any = None
-    ) -> Any:
-        result, name = function(*given, **(options or {})), function.overloadpacket.__name__
-        if name == "_to_copy" and given[0].is_cpu and not result.is_cpu:
-            self.uploaded += given[0].nbytes
-        if name in _WAITS:
-            self.waits += 1
-        elif not function.is_view and name != "_unsafe_view" and "empty" not in name:
-            tensors = [x for x in tree_leaves((given, result)) if isinstance(x, Tensor)]
-            self.operations += 1
-            self.traffic += sum(min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors)
-        return result
+class Usage(NamedTuple):
+    registers: int
+    spilt: int
+    """Bytes of each thread's stack."""
+    shared: int
 
 
-def compiled_operations(job: Job) -> int:
-    """The fused loops and library calls of a compiled `job`, on its first call."""
-    count = 0
+def tape_of(detector: Any, frames: Any, crowded: bool = True) -> Any:
+    """The tape that a GPU would play. Writing it launches nothing."""
+    piece = Batch(frames.q, frames.h, frames.noise_var, None, thresholds=frames.thresholds)
+    given = {k: x for k, x in piece.piece(0, 1, 0, piece.repeats)._asdict().items() if x is not None}
 
-    def note(nodes: list[Any]) -> list[Any]:
-        nonlocal count
-        for node in nodes:
-            if isinstance(node, scheduler.ExternKernelSchedulerNode):
-                function = getattr(node.node, "op_overload", None)
-                count += function is not None and not getattr(function, "is_view", False)
-            else:
-                count += not isinstance(node, scheduler.NopKernelSchedulerNode)
-        return nodes
+    def solve(*inputs: torch.Tensor) -> list[torch.Tensor]:
+        problem = detector.pose(Piece(**dict(zip(given, inputs, strict=True))), TritonOperator)
+        result, causes = detector.solve(problem)
+        if not detector.training:
+            return [causes, *[x for x in result if isinstance(x, torch.Tensor)]]
+        return [causes]
 
-    with config.patch(_post_fusion_custom_pass=note, force_disable_caches=True):
-        job()
-    return count
+    return taping.write(solve, list(given.values()), Target(torch.device("cpu"), crowded))
+
+
+def build(function: Any, types: Sequence[str], options: Any, architecture: int) -> Any:
+    """As a launch would compile it, with all its pointers aligned."""
+    signature = dict(zip(function.arg_names, types, strict=True))
+    aligned = {(k,): [["tt.divisibility", 16]] for k, x in enumerate(types) if x[0] == "*"}
+    source = triton.compiler.ASTSource(function, signature, {}, aligned)
+    return triton.compile(source, GPUTarget("cuda", architecture, 32), options)
+
+
+def usage(kernel: Kernel, architecture: int) -> Usage:
+    built = build(kernel.function, ["*i64", "*i32", "*i64"], kernel.options, architecture)
+    with tempfile.NamedTemporaryFile(buffering=0) as file:
+        file.write(built.asm["cubin"])
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        said = dict(re.findall(r"(\w+):(\d+)", subprocess.check_output(command, text=True)))
+    return Usage(int(said["REG"]), int(said["STACK"]), built.metadata.shared)
+
+
+def is_pass(kernel: Kernel) -> bool:
+    return "STEP=" in kernel.function.src
+
+
+def launches(parts: Iterable[Any]) -> tuple[int, int]:
+    """Outside loops, and in one turn of them."""
+    loops = [x for x in parts if isinstance(x, Loop)]
+    return sum(x not in loops for x in parts), sum(sum(launches(x.body)) for x in loops)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--compile", action="store_true")
-    jobs, given = Jobs("cpu"), parser.parse_args()
-    print("| detector | iterations | operations | MB | waits |\n" + "| --- " * 5 + "|")
+    parser.add_argument("architectures", nargs="*", type=int, default=[90], help="as in sm_90")
+    given, system = parser.parse_args(), omod.System(128, 10, 256, 16)
+    frames = system.sample(1, 5.0, torch.Generator().manual_seed(0))
+    print("| detector | launches | in a turn | kernels | sm | the pass: registers | spilt bytes |")
+    print("| --- " * 7 + "|")
     for name in ("diem", "deep_amp", "ep", "box_aiem"):
-        job = jobs.detection(jobs.detector(name), 1)
-        with plainly(DeviceOperator), Counts() as seen:
-            result = job()
-        counts = int(result.iterations), seen.operations, round(seen.traffic / 1e6), seen.waits
-        print(f"| `{name}`", *counts, sep=" | ", end=" |\n")
-    with Counts() as seen:
-        SYSTEM.sample(8, SNR_DB, torch.Generator(), device="meta")
-    print(f"\nDrawing a frame copies {seen.uploaded / 8e6:.2f} MB to the device.")
-    for name in ("diem", "deep_amp") if given.compile else ():
-        model = jobs.detector(name, backend="portable")
-        both = {"eager": model, "compiled": torch.compile(model, fullgraph=True)}
-        count = compiled_operations(jobs.detection(both["compiled"], 4))
-        times = median_seconds({way: jobs.detection(x, 4) for way, x in both.items()}, 5)
-        each = (f"{way} {250 * value:.1f} ms a frame" for way, value in times.items())
-        print(f"{name}: {count} operations compiled", *each, sep="; ")
+        learned = name in ("diem", "deep_amp")
+        tape = tape_of(omod.load(f"{name}_16qam_128x10") if learned else omod.detector(name, 16), frames)
+        (once, each), kernels = launches(tape.parts), {x.function: x for x in tape.kernels}.values()
+        for architecture in given.architectures:
+            passes = [used for x in kernels if (used := usage(x, architecture)) and is_pass(x)]
+            most = [max(column) for column in zip(*passes, strict=True)][:2]
+            print(f"| `{name}`", 1 + once, each, len(kernels), architecture, *most, sep=" | ", end=" |\n")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from omod_torch.unfolding import Network, Prepared, Weights
 
 
 class OwnNetwork(Network[Tensor]):
+    replay = True  # a layer depends only on its arguments and the model's tensors
+
     def __init__(self, qam: int | str, layers: int = 10, **options: Any) -> None:
         super().__init__(qam, layers=layers, **options)
         self.per_layer("step", 0.4, "positive")

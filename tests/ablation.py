@@ -11,7 +11,6 @@ import torch
 from helpers import draw
 
 import omod_torch as omod
-from omod_torch.ops import eager
 
 
 class Outcome(NamedTuple):

@@ -73,7 +73,7 @@ class DeepEP(Network[State]):
     name = "deep_ep"
     default_loss = "cross_entropy"
     habits = EP.habits  # its frames are suspect where those of `ep` are
-    recordable = False  # the graph network is fastest on all frames at once
+    replay = False  # the graph network is fastest on all frames at once
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.regroup import in_groups, redone
 from omod_torch.runtime.result import Detection
 from omod_torch.runtime.trace import Recorder
-from omod_torch.simd.recording import happens, leave_if
+from omod_torch.runtime.loops import happens, leave_if
 from omod_torch.steps import averaging, ep, lists
 from omod_torch.steps.coupling import coupling
 from omod_torch.steps.decisions import decide_softly, report, with_offset_error
@@ -71,7 +71,7 @@ class EP(Detector):
         if averaging.is_narrow(op):
             return in_groups(problem, self._written_out, dense=True)
         ready, spread = Prepared(problem), averaging.delay_spread(op)
-        # Close users need the list search, and a misled frame a second run. A recording hands such
+        # Close users need the list search, and a misled frame a second run. A tape hands such
         # frames to Python, and a device is asked about both in one wait.
         leave_if(close := _has_close_users(ready))
         model, start = factors.averaged(ready, spread)

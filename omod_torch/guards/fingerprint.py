@@ -1,7 +1,6 @@
 """The walk over all that an object's behaviour rests on: its attributes, and the user's code.
 
 `Walk` describes that by content, in a form that stored runs keep and so must not change.
-`snapshot.Snapshot` is the same walk for objects that are still in memory.
 """
 
 import dataclasses
@@ -19,8 +18,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-
-from omod_torch.guards.bytecode import nested
 
 LIBRARIES = frozenset(
     {"omod_torch", "torch", "numpy", "scipy", "lightning", "sionna", *sys.stdlib_module_names}
@@ -43,6 +40,14 @@ def content(x: Tensor | np.ndarray) -> bytes:
 def digest(*values: Any) -> str:
     """Of `values` by content."""
     return short_hash(json.dumps([Walk().value(x) for x in values], sort_keys=True).encode())
+
+
+def nested(code: CodeType) -> Iterator[CodeType]:
+    """`code`, and that of the functions inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from nested(constant)
 
 
 def is_library(thing: Any) -> bool:

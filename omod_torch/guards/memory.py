@@ -31,6 +31,11 @@ def require_memory(size: float, what: str, fix: str, device: torch.device | str 
         )
 
 
+def device_memory(device: torch.device) -> int:
+    """An accelerator's, in bytes. One of another kind than CUDA's is taken to have 8 GiB."""
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else 2**33
+
+
 class Allocations(TorchFunctionMode):
     """Within this block new tensors are added up, and each is checked before it is made.
 
@@ -60,7 +65,7 @@ def _amount(size: float) -> str:
 
 def _limits(device: torch.device) -> Iterator[Limit]:
     if device.type == "cuda":
-        yield torch.cuda.get_device_properties(device).total_memory, f"the {device} device has"
+        yield device_memory(device), f"the {device} device has"
         return
     yield _installed(), "this machine has"
     process = psutil.Process().memory_info()

@@ -17,7 +17,7 @@ from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.operator import Matrices, Operator, Samples, Solution, Spent, per_frame
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.runtime.states import overwrite
-from omod_torch.simd import recording
+from omod_torch.runtime import loops
 from omod_torch.steps.antennas import one_bit_slope as one_bit_slope
 from omod_torch.steps.bussgang import bussgang as bussgang
 from omod_torch.steps.lmmse import shift_limits
@@ -55,8 +55,8 @@ def metric(op: Operator, weights: Tensor) -> Metric:
 
 def renewed(op: Operator, old: Metric, weights: Tensor, wanted: Tensor) -> Metric:
     """`old`, with the frames that are `wanted` on the new `weights`. Only those pay for it."""
-    if (made := recording.active()) is not None:  # of one channel; `old` is the loop's own copy
-        with made.only_if(wanted):
+    if loops.is_taped():  # of one channel; `old` is the loop's own copy
+        with loops.only_if(wanted):
             overwrite(old, metric(op, weights))
         return old
     frames = wanted.flatten().nonzero()[:, 0]
@@ -253,7 +253,7 @@ def lmmse(
     v = prior.variance
     readable = not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
     if readable and isinstance(v, Tensor) and v.ndim and v.shape[-1] == 2 and not v.is_meta:  # noqa: SIM102
-        if recording.happens((v[..., 0] - v[..., 1]).abs() > 1e-3 * v[..., 0]):
+        if loops.happens((v[..., 0] - v[..., 1]).abs() > 1e-3 * v[..., 0]):
             raise ValueError(
                 "lmmse needs one variance for the real and the imaginary part of each symbol: "
                 "pass their mean"

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.ops.fused.gradients import needs_grad
+from omod_torch.ops.compiled.gradients import needs_grad
 from omod_torch.ops.steps import ON_TENSORS, is_record
 
 _local = threading.local()

@@ -1,4 +1,4 @@
-"""The standard normal distribution, stable in the far tails: exactly, and as plain arithmetic."""
+"""The standard normal distribution, stable in the far tails."""
 
 import math
 from typing import Any
@@ -7,12 +7,6 @@ import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import number, tensor
-from omod_torch.simd.code import polynomial
-
-# Minimax fit of ψ(-a) - a on a >= 0, highest power first; relative error 3.2e-6.
-_NUMERATOR = (1.0, 7.24932738175674, 24.863061814200375, 40.56148819898161)
-_DENOMINATOR = (1.0, 7.248676169089001, 26.901585510322345, 54.30834675066748, 50.83644636257931)
-
 
 def excess(z: Tensor, value: Tensor) -> Tensor:
     """z + ψ(z). The sum cancels in the left tail, where Laplace's continued fraction serves."""
@@ -97,39 +91,3 @@ def psi_derivative(z: Tensor) -> Tensor:
     """
     value, beyond = exact_tail(tensor("z", z))
     return -value * beyond
-
-
-def _rational(xp: Any, z: Any) -> tuple[Any, Any, Any, Any]:
-    """φ(z), and with a = |z| three values in the ratio (ψ(-a) - a) : 1 : ψ(-a)."""
-    a = abs(z)
-    top, bottom = polynomial(a, _NUMERATOR), polynomial(a, _DENOMINATOR)
-    # The clamp keeps the density, and all that is computed from it, clear of denormals.
-    exponent = xp.clamp_min(z * z * (-0.5 / math.log(2)) - math.log2(2 * math.pi) / 2, -70.0)
-    return xp.exp2(exponent), top, bottom, a * bottom + top
-
-
-def rational_tail(xp: Any, z: Any) -> tuple[Any, Any]:
-    """ψ(z) and z + ψ(z) from one exponential and one division, for |z| up to 1e7.
-
-    The error in ψ is below 1e-5 · max(ψ, 1e-6).
-    """
-    (density, top, bottom, hazard), left = _rational(xp, z), z < 0
-    ratio = xp.where(left, top, density * hazard) / xp.where(
-        left, bottom, hazard - density * bottom
-    )
-    shifted = abs(z) + ratio
-    return xp.where(left, shifted, ratio), xp.where(left, ratio, shifted)
-
-
-def rational_normal(xp: Any, z: Any) -> tuple[Any, Any]:
-    """φ(z) and Φ(z), with a relative error below 1e-5 wherever they exceed 1e-20."""
-    density, _, bottom, hazard = _rational(xp, z)
-    beyond = density * (bottom / hazard)
-    return density, xp.where(z < 0, beyond, 1 - beyond)
-
-
-def rational_psi(xp: Any, z: Any, floor: Any) -> Any:
-    """φ(z) / (Φ(z) + floor) from `rational_normal`'s terms, with one division in all."""
-    density, _, bottom, hazard = _rational(xp, z)
-    beyond = density * bottom
-    return density * hazard / (xp.where(z < 0, beyond, hazard - beyond) + floor * hazard)

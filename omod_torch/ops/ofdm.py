@@ -11,7 +11,7 @@ from torch import Tensor
 from omod_torch.ops.dense import NarrowOperator
 from omod_torch.ops.likelihood import Adc
 from omod_torch.ops.operator import Matrices, Operator, Samples, shared_by
-from omod_torch.simd.complex_matmul import times
+from omod_torch.ops.fused.complex_matmul import times
 
 # Squarings in the eigenvalue bound. It exceeds the eigenvalue by a factor N^(1/16) at worst.
 _SQUARINGS = 4
@@ -98,6 +98,8 @@ class OfdmOperator(Operator):
     """
 
     narrow: ClassVar[Callable[..., NarrowOperator]] = NarrowOperator
+    build_errors: ClassVar[tuple[type[Exception], ...]] = ()
+    """Those after which `select.give_way` hands the work to the portable operator."""
     _gram: SubcarrierMatrices | None
     ramp: Tensor | None = None
     """`[B, W, 2]` the phases that `turn` has put on the samples."""

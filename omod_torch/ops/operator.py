@@ -23,7 +23,8 @@ from torch import Tensor
 
 from omod_torch.ops import likelihood
 from omod_torch.ops.elementwise import as_pairs, like
-from omod_torch.ops.steps import ON_TENSORS, TorchMath, Total, V, each_leaf
+from omod_torch.ops.steps import ON_TENSORS, TorchMath, V, each_leaf
+from omod_torch.simd.expression import Total
 
 
 class Samples:
@@ -262,16 +263,6 @@ class Operator(ABC):
         return step(self.math, *values, **constants)
 
 
-def as_written(
-    xp: Any,
-    step: Callable[..., Any],
-    values: Any,
-    constants: dict[str, Any],
-    from_zero: bool = False,
-) -> Any:
-    return step(xp, *values, **constants)
-
-
 class SweepMath(TorchMath):
     total = staticmethod(Total)  # type: ignore[assignment]
 
@@ -285,10 +276,6 @@ class EagerOperator(Operator):
     sweep_math: ClassVar[Any] = SweepMath
     q: Tensor
     thresholds: Samples | None = None
-    run_step: Callable[..., Any] = staticmethod(as_written)
-
-    def map(self, step: Callable[..., Any], *values: Any, **constants: Any) -> Any:
-        return self.run_step(self.math, step, values, constants)
 
     @abstractmethod
     def apply(self, s: Tensor) -> Tensor:
@@ -305,9 +292,7 @@ class EagerOperator(Operator):
         self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
     ) -> Any:
         z = self.less_thresholds(self.q.new_zeros(()) if s is None else self.apply(s))
-        values = (z, self.q, *each_leaf(_in_time, values))
-        from_zero = s is None and self.thresholds is None
-        found = self.run_step(self.sweep_math, step, values, constants, from_zero=from_zero)
+        found = step(self.sweep_math, z, self.q, *each_leaf(_in_time, values), **constants)
         g, *rest = found if isinstance(found, tuple) else (found,)
         adjoint = None if g is None else self.adjoint(g.expand_as(self.q))
         return adjoint, *each_leaf(self._stored, rest)

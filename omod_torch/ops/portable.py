@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from omod_torch.ops import eager
 from omod_torch.ops.ofdm import OfdmOperator, SubcarrierMatrices, for_frames
 from omod_torch.ops.operator import EagerOperator, Samples, Solution
 
@@ -84,7 +83,6 @@ class PortableOperator(OfdmOperator, EagerOperator):
 
     matrices: ClassVar[type[PortableMatrices]] = PortableMatrices
     patience = 8
-    run_step = staticmethod(eager.run)
 
     @staticmethod
     def transform(x: Tensor, inverse: bool) -> Tensor:

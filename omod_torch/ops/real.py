@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.ops import gaussian
-from omod_torch.ops.operator import as_written
 from omod_torch.ops.portable import PortableMatrices, PortableOperator
-from omod_torch.ops.steps import ON_TENSORS, TorchMath, Total
+from omod_torch.ops.steps import ON_TENSORS, TorchMath
+from omod_torch.simd.expression import Total
+from omod_torch.simd.printer import Printer
 
 
 class RealMatrices(PortableMatrices):
@@ -37,15 +37,15 @@ class RealMatrices(PortableMatrices):
 class _RationalMath(TorchMath):
     @staticmethod
     def tail(z: Any) -> Any:
-        return gaussian.rational_tail(ON_TENSORS, z)
+        return Printer.tail(ON_TENSORS, z)
 
     @staticmethod
     def normal(z: Any) -> Any:
-        return gaussian.rational_normal(ON_TENSORS, z)
+        return Printer.normal(ON_TENSORS, z)
 
     @staticmethod
     def psi(z: Any, floor: Any) -> Any:
-        density, cdf = gaussian.rational_normal(ON_TENSORS, z)
+        density, cdf = Printer.normal(ON_TENSORS, z)
         return density / (cdf + floor)
 
 
@@ -57,7 +57,6 @@ class RealOperator(PortableOperator):
     """Its DFT is a matrix product, which every ONNX runtime has."""
 
     matrices, math, sweep_math = RealMatrices, _RationalMath, _RationalSweepMath
-    run_step = staticmethod(as_written)
 
     @staticmethod
     def paired(x: Tensor) -> Tensor:

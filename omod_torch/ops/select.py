@@ -1,45 +1,46 @@
 """Choose the back end for given inputs."""
 
+import functools
+import importlib.util
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import choice, tensor
-from omod_torch.ops.device import DeviceOperator
-from omod_torch.ops.fused import operator as fused
+from omod_torch.ops.fused.operator import FusedOperator
 from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import as_written
 from omod_torch.ops.portable import PortableOperator
 from omod_torch.simd.jit import can_run
 
-BACKENDS = ("auto", "portable", "fused")
-_forced: ContextVar[type[OfdmOperator] | None] = ContextVar("forced", default=None)
+BACKENDS = ("auto", "portable", "fused", "triton")
+_USUAL = {"cpu": "fused", "cuda": "triton"}
+_plain = ContextVar("plain", default=False)
 
 
 class _Attentive(PortableOperator):
     patience = 1
-    run_step = staticmethod(as_written)
 
 
 @contextmanager
-def plainly(kind: type[OfdmOperator] = _Attentive) -> Iterator[None]:
+def plainly() -> Iterator[None]:
     """Within the block all work is torch's, whatever the back end, so that it can be counted.
 
-    By default steps run as they are written, and a finished frame gets no more work.
+    A finished frame gets no more work.
     """
-    token = _forced.set(kind)
+    token = _plain.set(True)
     try:
         yield
     finally:
-        _forced.reset(token)
+        _plain.reset(token)
 
 
 def _obstacle(inputs: tuple[Tensor, ...]) -> str | None:
-    """Why the fused kernels cannot take `inputs`, or None."""
+    """Why no kernel can take `inputs`, or None."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return "the call is being traced"
     if torch.autograd.forward_ad._current_level >= 0:
@@ -47,28 +48,53 @@ def _obstacle(inputs: tuple[Tensor, ...]) -> str | None:
     if torch._C._are_functorch_transforms_active():
         return "the call is inside a torch.func transform"
     for x in inputs:
-        if type(x) not in (Tensor, torch.nn.Parameter) or not x.is_cpu:
-            return "it needs ordinary tensors on the CPU"
+        if type(x) not in (Tensor, torch.nn.Parameter):
+            return "it needs ordinary tensors"
         if x.dtype not in (torch.complex64, torch.float32):
             return "it needs complex64"
         if x.requires_grad and torch.is_grad_enabled():
             return "it gives no gradient for q, h, noise_var or thresholds"
-    return None if can_run() else "this system denies executable memory"
+    return None
 
 
-def operator_class(backend: str, subcarriers: int, *inputs: Tensor) -> type[OfdmOperator]:
+def _fused(device: torch.device) -> type[OfdmOperator] | str:
+    if device.type != "cpu":
+        return "it needs tensors on the CPU"
+    return FusedOperator if can_run() else "this system denies executable memory"
+
+
+def _triton(device: torch.device) -> type[OfdmOperator] | str:
+    return _trust().operator_for(device) if _has_triton() else "it needs Triton 3.6 or later"
+
+
+def _trust() -> Any:
+    return importlib.import_module("omod_torch.ops.gpu.trust")
+
+
+def give_way(device: torch.device, cause: Exception) -> None:
+    """A kernel for `device` does not build: warn, and choose the portable operator from now on."""
+    _trust().give_way(device, cause)
+
+
+@functools.cache
+def _has_triton() -> bool:
+    if importlib.util.find_spec("triton") is None:
+        return False
+    return tuple(map(int, importlib.import_module("triton").__version__.split(".")[:2])) >= (3, 6)
+
+
+def operator_class(backend: str, *inputs: Tensor) -> type[OfdmOperator]:
     """The operator for the observations and channels in `inputs`."""
-    if not torch.compiler.is_compiling() and (kind := _forced.get()):
-        return kind
-    portable = (
-        PortableOperator if inputs[0].is_cpu or torch.compiler.is_compiling() else DeviceOperator
-    )
-    if backend == "portable":
-        return portable
-    obstacle = _obstacle(inputs)
-    if obstacle and backend == "fused":
-        raise ValueError(f"backend='fused' cannot run here: {obstacle}. Use backend='auto'.")
-    return portable if obstacle else fused.FusedOperator
+    if not torch.compiler.is_compiling() and _plain.get():
+        return _Attentive
+    device = inputs[0].device
+    chosen = _USUAL.get(device.type, "portable") if backend == "auto" else backend
+    if chosen == "portable":
+        return PortableOperator
+    found = _obstacle(inputs) or (_fused if chosen == "fused" else _triton)(device)
+    if isinstance(found, str) and backend != "auto":
+        raise ValueError(f"backend={backend!r} cannot run here: {found}. Use backend='auto'.")
+    return PortableOperator if isinstance(found, str) else found
 
 
 def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str = "auto") -> Tensor:
@@ -105,7 +131,7 @@ def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str =
         x = x.to(h.dtype).resolve_conj().expand(*lead, *x.shape[-axes:])
         return torch.view_as_real(x.reshape(math.prod(lead), *x.shape[-axes:]))
 
-    operator = operator_class(backend, h.shape[-1], h, q.to(h.dtype))(
+    operator = operator_class(backend, h, q.to(h.dtype))(
         flat(q, 2)[:, None], flat(h, 3), h.shape[-1]
     )
     if operator.wrong_codes():

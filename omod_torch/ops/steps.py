@@ -4,8 +4,6 @@ A step is a function `step(xp, *values, **constants)`. Each value is a `Real`, o
 named tuple) of them. It returns a value, a record, or a tuple of these.
 """
 
-import functools
-import operator
 from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType
 from typing import Any, Protocol, TypeVar
@@ -117,14 +115,10 @@ class Math(Protocol):
         """A result only: `parts` side by side along the last axis. Not in a sweep."""
 
 
-def no_such_function(name: str) -> AttributeError:
-    known = ", ".join(x for x in vars(Math) if not x.startswith("_"))
-    return AttributeError(f"A step has no xp.{name}. It has {known}")
-
-
 class _NamesItsFunctions(type):
     def __getattr__(cls, name: str) -> Any:
-        raise no_such_function(name)
+        known = ", ".join(x for x in vars(Math) if not x.startswith("_"))
+        raise AttributeError(f"A step has no xp.{name}. It has {known}")
 
 
 class TorchMath(metaclass=_NamesItsFunctions):
@@ -172,45 +166,6 @@ class TorchMath(metaclass=_NamesItsFunctions):
 
 ON_TENSORS: Any = TorchMath
 """Pass this as `xp` to call a step directly on tensors."""
-
-
-class Total:
-    """Marks a step's result as one to be summed."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-class Stack:
-    """Several values as one, along a leading axis, for an `xp` that offers `stack`."""
-
-    def __init__(self, value: Any, count: int) -> None:
-        self.value, self._count = value, count
-
-    def __iter__(self) -> Iterator[Any]:
-        return (self.value[k] for k in range(self._count))
-
-
-def each(xp: Any, function: Callable[..., Any], *columns: Iterable[Any]) -> Iterable[Real]:
-    """`map(function, *columns)` inside a step. A device launches its operations once for all."""
-    if not hasattr(type(xp), "stack"):
-        return [function(*row) for row in zip(*columns, strict=True)]
-    stacks = [x if isinstance(x, Stack) else xp.stack(list(x)) for x in columns]
-    return Stack(function(*[x.value for x in stacks]), stacks[0]._count)
-
-
-def sum_of(xp: Any, values: Iterable[Real]) -> Real:
-    """Of what `each` gave."""
-    if isinstance(values, Stack):
-        return xp.folded(torch.sum, values.value)
-    return functools.reduce(operator.add, values)
-
-
-def most_of(xp: Any, values: Iterable[Real]) -> Real:
-    """Of what `each` gave."""
-    if isinstance(values, Stack):
-        return xp.folded(torch.amax, values.value)
-    return functools.reduce(xp.maximum, values)
 
 
 def is_built_in(x: Any) -> bool:

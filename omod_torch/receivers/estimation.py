@@ -141,7 +141,7 @@ def _estimate(
     (frames, symbols, antennas, size), users = pilot_q.shape, pilots.shape[2]
     q, pilots = pilot_q.to(pilots.dtype).resolve_conj(), pilots.resolve_conj()
     unknown = q.real.new_zeros(frames, antennas, 1, size, 2)  # until `with_taps` gives it a channel
-    op = operator_class("auto", size, pilots)(
+    op = operator_class("auto", pilots)(
         torch.view_as_real(q), unknown, size, bits, compact=True
     )
     if op.wrong_codes():

@@ -23,7 +23,7 @@ from omod_torch.receivers.alignment import Alignment
 from omod_torch.receivers.antennas import LEAST_NOISE, AntennaLearner, learner
 from omod_torch.receivers.slot_channel import Likelihood, SlotChannel
 from omod_torch.runtime.problem import BitPriors
-from omod_torch.simd.complex_matmul import times
+from omod_torch.ops.fused.complex_matmul import times
 from omod_torch.steps import ep
 from omod_torch.steps.averaging import delay_spread
 from omod_torch.steps.coupling import coupling

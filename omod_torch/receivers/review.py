@@ -97,7 +97,7 @@ def reviewed(receiver: Any, slot: Slot, taps: int) -> Loop:
             receiver.prior or by_delay,
             slot.alignment,
         )
-        loop = Loop(slot, channel, operator_class(receiver.backend, size, slot.q))
+        loop = Loop(slot, channel, operator_class(receiver.backend, slot.q))
         advance(receiver, loop, _REVIEW)
         steady, growing = loop.model.residuals(torch.stack((1 + 0 * times, times - times.mean())))
         unfollowed = not moving and shows_motion(loop, growing)

@@ -15,7 +15,7 @@ from omod_torch.ops.operator import Samples
 from omod_torch.receivers.alignment import Alignment
 from omod_torch.receivers.channel_prior import Denoised, decorrelated
 from omod_torch.receivers.taps import Basis, Window
-from omod_torch.simd.complex_matmul import times
+from omod_torch.ops.fused.complex_matmul import times
 
 TapPrior = Callable[[Tensor, Tensor], Denoised]
 # The channel's expected relative change in a symbol (`test_receiver_constants`).

@@ -1,8 +1,8 @@
-"""Gradients from recordings, for a built-in network in training.
+"""Gradients from tapes, for a network in training.
 
-The answer comes from the same recording as in inference. The backward pass is a second recording,
-which makes each channel's forward pass again and then goes back through it, all in one thread's
-cache. As in gradient checkpointing, nothing but the inputs is kept between the two.
+The answer comes from the same tape as in inference. The backward pass is a second tape,
+which makes each channel's forward pass again and then goes back through it. As in
+ gradient checkpointing, nothing but the inputs is kept between the two.
 """
 
 import math
@@ -13,12 +13,17 @@ import torch
 from torch import Tensor
 
 from omod_torch.runtime.result import Detection
-from omod_torch.simd import jit, recording
-from omod_torch.simd.loops import Unrecordable
-from omod_torch.simd.tape import Tape
+from omod_torch.simd import taping
+from omod_torch.simd.nests import CannotReplay
+from omod_torch.simd.taping import Tape
 
-MOST_WEIGHTS = 2**12
-"""Each item of a recording writes a gradient of its own, which pays only for few weights."""
+_MOST_WEIGHTS = 2**12  # each item of a tape writes a gradient of its own, which pays only for few
+
+
+def suits(weights: Sequence[Tensor]) -> bool:
+    """Whether a tape can give the gradient of these."""
+    plain = all(type(x) is torch.nn.Parameter and not x._backward_hooks for x in weights)
+    return plain and sum(x.numel() for x in weights) <= _MOST_WEIGHTS
 
 
 def differentiable_parts(result: Detection) -> list[Any]:
@@ -40,19 +45,20 @@ def gradients(
     return list(found)
 
 
-def record(
-    function: Callable[..., list[Tensor]], inputs: Sequence[Tensor], forward: Tape, layout: Any
+def write(
+    function: Callable[..., list[Tensor]], inputs: Sequence[Tensor], forward: Tape, layout: Any, target: taping.Target
 ) -> Tape | None:
     """The tape of such `gradients`, or None. `layout` numbers the outputs of the `forward` tape."""
-    sizes = [math.prod(forward.outputs[k][0]) // forward.rows for k in differentiable_parts(layout)]
+    outputs, rows = forward.script.outputs, forward.script.rows
+    sizes = [math.prod(outputs[k][0]) // rows for k in differentiable_parts(layout)]
 
     def of_one_item(*tensors: Tensor) -> list[Tensor]:
         return [x[None] for x in function(*tensors)]
 
     try:
-        given = [*inputs, *(jit.empty(1, size) for size in sizes)]
-        return recording.record(of_one_item, given, forward.width, forward.rows)
-    except Unrecordable:
+        given = [*inputs, *(inputs[0].new_empty(1, size) for size in sizes)]
+        return taping.write(of_one_item, given, target)
+    except CannotReplay:
         return None
 
 
@@ -71,7 +77,7 @@ class Backward(NamedTuple):
             return self.in_python(*inputs, *seeds)
         channels = len(inputs[0])
         seeds = [g.reshape(channels, -1).contiguous() for g in seeds]
-        if missing := -channels % self.tape.rows:  # copies of the last channel, which add nothing
+        if missing := -channels % self.tape.script.rows:  # copies of the last, which add nothing
             rows = torch.arange(channels + missing, device="cpu").clamp_max(channels - 1)
             inputs = [x.index_select(0, rows) for x in inputs]
             seeds = [torch.nn.functional.pad(g, (0, 0, 0, missing)) for g in seeds]

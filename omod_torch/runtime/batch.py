@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import tensor
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards.memory import device_memory, require_memory
 from omod_torch.link.thresholds import for_codes
 
 PIECE_BYTES = 5 * 2**23
-"""Of the inputs in a piece. On a CPU more gains nothing; an accelerator wants long kernels."""
-_ACCELERATOR_PIECE_BYTES = 2**29
+"""Of the inputs in a piece on a CPU, where more gains nothing."""
+
+
+def piece_bytes(device: torch.device) -> int:
+    """An accelerator wants long kernels."""
+    return PIECE_BYTES if device.type == "cpu" else device_memory(device) // 16
 
 
 class Piece(NamedTuple):
@@ -142,10 +146,10 @@ class Batch:
         self.channels = math.prod(self.own)
         self.repeats = math.prod([lead[a] for a in axes if self.own[a] == 1])
 
-    def pieces(self, recorded: bool = False) -> list[tuple[int, int, int, int]]:
+    def pieces(self, taped: bool = False) -> list[tuple[int, int, int, int]]:
         """Ranges of channels and of their frames, in the order of `restore`.
 
-        A recording works on one channel for each thread at a time, and so takes more at once.
+        On a CPU, a tape works on one channel for each thread at a time, and so takes more at once.
         """
         channels, repeats = self.channels, self.repeats
         if torch.compiler.is_compiling():
@@ -163,11 +167,11 @@ class Batch:
                 "Pass fewer frames at a time, and check the order of h's axes.",
                 device,
             )
-        budget = PIECE_BYTES if device.type == "cpu" else _ACCELERATOR_PIECE_BYTES
+        budget, taped = piece_bytes(device), taped and device.type == "cpu"
         width = min(repeats, max(1, max(budget, channel) // frame))
-        budget *= max(4, torch.get_num_threads()) if recorded else 1
+        budget *= max(4, torch.get_num_threads()) if taped else 1
         height = max(1, budget // (channel + width * frame)) if width == repeats else 1
-        if not recorded:
+        if not taped:
             height = -(-channels // -(-channels // height))  # pieces of equal size
         elif height > torch.get_num_threads():
             height -= height % torch.get_num_threads()

@@ -1,26 +1,51 @@
-"""Loops in which each frame stops on its own.
+"""Loops in which each frame stops on its own, and branches on values.
 
 A loop's body is a function from a state to the next one, and to which frames are done. The same
-body runs in Python, which drops the finished frames, or inside a recording.
+body runs in Python, which drops the finished frames, or on a tape.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from omod_torch.runtime.states import State, overwrite, rebuilt, take, tensors_of, where
-from omod_torch.simd import recording
-from omod_torch.simd.lowering import Unrecordable, look_up
+from omod_torch.simd import taping
+from omod_torch.simd.nests import CannotReplay
 
 Given = TypeVar("Given")
 _LONGEST_TABLE = 20_000
 _FIRST_BUDGET = 6
 
 
+def is_taped() -> bool:
+    """Whether a tape is being written, for one channel and with no values."""
+    return taping.active() is not None
+
+
+def leave_if(condition: Tensor) -> None:
+    """On a tape, leave a channel to ordinary Python now, if it would be left later anyway."""
+    if (writer := taping.active()) is not None:
+        writer.leave_if(condition)
+
+
+def happens(condition: Tensor) -> bool:
+    """Whether any of `condition` holds. A tape leaves such a channel to ordinary Python."""
+    leave_if(condition)
+    return not is_taped() and bool(condition.any())
+
+
+def only_if(condition: Tensor) -> AbstractContextManager[None]:
+    """On a tape, a block that is skipped unless any of `condition` holds."""
+    writer = taping.active()
+    assert writer is not None
+    return writer.only_if(condition)
+
+
 class Turn:
-    """The number of an iteration: a Python int, or in a recording a tensor with its limit."""
+    """The number of an iteration: a Python int, or on a tape a tensor with its limit."""
 
     def __init__(self, number: int | Tensor, limit: int = 0, budget: int | None = None) -> None:
         self.number, self._limit, self._budget = number, limit, budget
@@ -31,17 +56,21 @@ class Turn:
         """`function` of this number."""
         if isinstance(self.number, int):
             return function(self.number)
-        return look_up([0.0, *map(function, range(1, self._limit + 1))], self.number)
+        values, writer = [0.0, *map(function, range(1, self._limit + 1))], taping.active()
+        assert writer is not None
+        table = torch.tensor(values, dtype=torch.float32, device=self.number.device)
+        writer.target.look_up(found := table.new_empty(()), table, self.number)
+        return found
 
     def repeat(
         self, body: Callable[[State, "Turn"], tuple[State, Tensor]], state: State, limit: int
     ) -> tuple[Tensor, State]:
-        """An inner loop, with the results of `iterate`. A recording must hold one frame.
+        """An inner loop, with the results of `iterate`. A tape must hold one frame.
 
         Frames end within a turn or two of each other, so holding one beats dropping it.
         """
-        if recording.active() is not None:
-            number, state = _recorded(body, state, 1, limit)
+        if taping.active() is not None:
+            number, state = _taped(body, state, 1, limit)
             return number.expand(1), state
         state, done = body(state, Turn(1))
         turns = torch.ones_like(done := done.flatten(), dtype=torch.int64)
@@ -54,13 +83,13 @@ class Turn:
         return turns, state
 
 
-def _recorded(
+def _taped(
     body: Callable[[State, Turn], tuple[State, Tensor]], state: State, first: int, limit: int
 ) -> tuple[Tensor, State]:
-    made = recording.active()
+    made = taping.active()
     if made is None or limit > _LONGEST_TABLE:
-        raise Unrecordable("a loop with no practical limit")
-    number = torch.full((), first - 1, dtype=torch.int64, device="cpu")
+        raise CannotReplay("has a loop with no practical limit")
+    number = torch.full((), first - 1, dtype=torch.int64, device=made.target.device)
     state = rebuilt(
         state, (x.clone(memory_format=torch.contiguous_format) for x in tensors_of(state))
     )
@@ -94,8 +123,8 @@ def iterate(
     index = torch.arange(len(like), device=like.device)
     if not turns:
         return torch.full_like(index, turns.start - 1), result(state)
-    if recording.active() is not None:
-        number, state = _recorded(
+    if taping.active() is not None:
+        number, state = _taped(
             lambda old, turn: body(given, old, turn), state, turns.start, turns[-1]
         )
         return number.expand(len(like)), result(state)

@@ -41,8 +41,6 @@ CAUSES = {
     "omod.receiver estimate the channel",
 }
 NO_ANSWER, MISTIMED = 5, 6
-TO_BE_TIMED = 64
-"""Added to the causes of a piece from a device, if a glance at it calls for the test of timing."""
 
 
 _collector: ContextVar[Counter[int] | None] = ContextVar("collector", default=None)

@@ -1,5 +1,6 @@
-"""Run a detector on each piece of a call, once: from a recording, or in Python."""
+"""Run a detector on each piece of a call, once: from a tape, or in Python."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -7,15 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.guards.snapshot import Snapshot
-from omod_torch.ops.fused.operator import FusedOperator
+from omod_torch.ops.compiled.operator import CompiledOperator
 from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.select import operator_class
-from omod_torch.runtime import checks, mismatch
-from omod_torch.runtime.batch import PIECE_BYTES, Batch, Piece
-from omod_torch.runtime.replay import Answer, Replay, Solve
+from omod_torch.ops.select import give_way, operator_class
+from omod_torch.runtime import backward, checks, loops
+from omod_torch.runtime.batch import Batch, Piece, piece_bytes
+from omod_torch.runtime.replay import Answer, Replay, Setting, Solve
 from omod_torch.runtime.result import Detection
-from omod_torch.simd import recording
 
 
 def run(detector: Any, batch: Batch, trace: bool) -> list[Answer]:
@@ -25,19 +24,27 @@ def run(detector: Any, batch: Batch, trace: bool) -> list[Answer]:
     )
     if batch.thresholds is not None and batch.thresholds.requires_grad:
         inputs += (torch.view_as_real(batch.thresholds.resolve_conj()),)
-    operator = operator_class(detector.backend, batch.h.shape[-1], batch.h, *inputs)
+    operator = operator_class(detector.backend, batch.h, *inputs)
+    try:
+        return _run(detector, batch, operator, trace)
+    except operator.build_errors as cause:
+        give_way(batch.h.device, cause)
+        return run(detector, batch, trace)
+
+
+def _run(detector: Any, batch: Batch, operator: type[OfdmOperator], trace: bool) -> list[Answer]:
+    solve = partial(_solve, detector, batch, operator, trace)
     with full_precision(batch.h):
-        if operator is FusedOperator and not trace and _might_replay(detector, batch):
-            replay, solve = Replay.of(detector), partial(_solve, detector, batch, operator, False)
-            if replay.may_play(state := replay.state()):
-                return [
-                    _replayed(replay, None if k else state, solve, batch.piece(*bounds))
-                    for k, bounds in enumerate(batch.pieces(recorded=True))
-                ]
-            if replay.weights_to_train(state):
-                bounds = batch.pieces(recorded=True)
-                return [replay.play_for_training(state, solve, batch.piece(*b)) for b in bounds]
-        return [_solve(detector, batch, operator, trace, batch.piece(*b)) for b in batch.pieces()]
+        if issubclass(operator, CompiledOperator) and not trace and _might_replay(detector, batch):
+            setting = (replay := Replay.of(detector)).setting()
+            if setting.replays and not setting.is_hooked():
+                pieces = (batch.piece(*bounds) for bounds in batch.pieces(taped=True))
+                if not (weights := setting.wanting_gradients()):
+                    return [_replayed(replay, setting, operator, solve, x) for x in pieces]
+                if detector.training and backward.suits(weights):
+                    play = replay.play_for_training
+                    return [play(setting, operator.target(x.q), solve, x) for x in pieces]
+        return [solve(batch.piece(*bounds)) for bounds in batch.pieces()]
 
 
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
@@ -49,7 +56,7 @@ def full_precision(x: Tensor) -> AbstractContextManager[Any]:
 
 
 def _might_replay(detector: Any, batch: Batch) -> bool:
-    if not detector.can_be_recorded() or recording.active() is not None:
+    if detector.replay is False or loops.is_taped():
         return False
     if not torch.is_grad_enabled():
         return True
@@ -63,56 +70,55 @@ def _solve(
     problem = detector.pose(piece, operator, trace)
     if not detector.checks(batch.h):
         return detector.solve(problem)
-    doubtful, on_cpu = checks.is_doubtful(problem), batch.h.is_cpu
-    if (on_cpu or not detector.survives_bad_input) and recording.happens(doubtful):
+    doubtful = checks.is_doubtful(problem)
+    late = detector.survives_bad_input and not (batch.h.is_cpu or loops.is_taped())
+    if not late and loops.happens(doubtful):
         checks.check_problem(detector, batch, problem)
     result, causes = detector.solve(problem)
     finite = checks.is_finite(result)
-    if not on_cpu:  # one wait for the device serves all of these
-        stated = problem.op.for_frames(piece.noise_var)
-        doubtful, finite, causes, *seen = _on_the_cpu(
-            doubtful, finite, causes, *detector.glance(result, stated)
-        )
-        if doubtful:
-            checks.check_problem(detector, batch, problem)
-        if seen and detector.looks_mistimed(*seen):
-            causes = causes + mismatch.TO_BE_TIMED
-    if recording.happens(~finite):
-        raise checks.not_finite(detector)
+    if loops.happens(~finite | doubtful):  # one wait for a device serves both
+        checks.check_problem(detector, batch, problem)
+        if not finite:
+            raise checks.not_finite(detector)
     return result, causes
 
 
-def _on_the_cpu(*tensors: Tensor) -> list[Tensor]:
+def on_the_cpu(*tensors: Tensor) -> Sequence[Tensor]:
     """In one copy."""
+    if tensors[0].is_cpu:
+        return tensors
     parts = torch.cat([x.flatten() for x in tensors]).cpu().split([x.numel() for x in tensors])
     return [part.view(x.shape).to(x.dtype) for part, x in zip(parts, tensors, strict=True)]
 
 
-def _in_python(solve: Solve, piece: Piece, channels: Tensor | None = None) -> Answer:
-    """`solve` for some channels of a piece that was cut for a recording, and so is large."""
-    channels = torch.arange(len(piece.q), device="cpu") if channels is None else channels
-    groups = channels.split(max(1, PIECE_BYTES // piece.h[0].nbytes))
+def _in_python(solve: Solve, piece: Piece, channels: Tensor) -> Answer:
+    """`solve` for some channels of a piece that was cut for a tape, and so is large."""
+    groups = channels.split(max(1, piece_bytes(channels.device) // piece.h[0].nbytes))
     parts = [solve(piece.channels(group)) for group in groups]
     return parts[0] if len(parts) == 1 else _joined(parts)
 
 
-def _replayed(replay: Replay, state: Snapshot | None, solve: Solve, piece: Piece) -> Answer:
-    """`solve` from a recording, and in Python for the channels that that gives up."""
-    channels, repeats = piece.q.shape[:2]
+def _replayed(
+    replay: Replay, setting: Setting, operator: type[CompiledOperator], solve: Solve, piece: Piece
+) -> Answer:
+    """`solve` from a tape, and in Python for the channels that that gives up."""
+    (channels, repeats), device = piece.q.shape[:2], piece.q.device
     if replay.detector.stops_alone and repeats > 1:
-        parts = [_replayed(replay, None, solve, piece.symbol(t)) for t in range(repeats)]
-        order = torch.arange(channels * repeats, device="cpu").view(repeats, -1).T.flatten()
+        parts = [_replayed(replay, setting, operator, solve, piece.symbol(t)) for t in range(repeats)]
+        order = torch.arange(channels * repeats, device=device).view(repeats, -1).T.flatten()
         return _joined(parts, order)
-    state = state or replay.state()
-    answer, left = replay.play(state, solve, partial(_in_python, solve), piece)
-    if left is None or not any(left.tolist()):
+    if (played := replay.play(setting, operator.target(piece.q), solve, piece)) is None:
+        return _in_python(solve, piece, torch.arange(channels, device=device))
+    answer, left = played
+    if left is None:
         return answer
-    state = replay.state()
     rest = _in_python(solve, piece, left.nonzero()[:, 0])
-    if replay.state().key != state.key and not state.changed():
-        return _replayed(replay, None, solve, piece)  # they left for a warning that comes only once
+    if (now := replay.setting()).key != setting.key:  # they left for a warning that comes only once
+        played = replay.play(now, operator.target(piece.q), solve, piece)
+        if played is not None and played[1] is None:
+            return played[0]
     left = left.repeat_interleave(repeats)
-    order = torch.where(left, len(left) - 1 + left.cumsum(0), torch.arange(len(left), device="cpu"))
+    order = torch.where(left, len(left) - 1 + left.cumsum(0), torch.arange(len(left), device=device))
     return _joined([answer, rest], order)
 
 

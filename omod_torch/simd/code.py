@@ -11,7 +11,10 @@ from typing import Any
 
 from llvmlite import ir
 
+from omod_torch.simd.printer import Printer, polynomial
+
 FLOAT, INT, INT32, BYTE = ir.FloatType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
+DOUBLE = ir.DoubleType()
 _FLAGS = ("contract", "nsz")
 _LINE = 64  # bytes; a vector that straddles two cache lines costs two accesses
 
@@ -19,16 +22,8 @@ _LINE = 64  # bytes; a vector that straddles two cache lines costs two accesses
 _EXP2 = (1.32764948e-3, 9.67554934e-3, 5.55071328e-2, 0.240221196, 0.693146967, 1.00000007)
 
 
-def polynomial(x: Any, coefficients: tuple[float, ...]) -> Any:
-    """Horner's rule, highest power first."""
-    total = coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
-
-
 def _is_float(kind: ir.Type) -> bool:
-    return bool(getattr(kind, "element", kind) == FLOAT)
+    return getattr(kind, "element", kind) in (FLOAT, DOUBLE)
 
 
 def _arithmetic(on_floats: str, on_ints: str, swap: bool = False) -> Any:
@@ -65,6 +60,7 @@ class Value:
     __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swap=True)
     __floordiv__, __mod__ = _arithmetic("", "udiv"), _arithmetic("", "urem")
     __and__, __or__ = _arithmetic("", "and_"), _arithmetic("", "or_")
+    __xor__ = _arithmetic("", "xor")
     __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "ashr")
     __lt__, __le__ = _comparison("<"), _comparison("<=")
     __gt__, __ge__ = _comparison(">"), _comparison(">=")
@@ -143,7 +139,7 @@ class Variable:
         self.code.builder.store(value.node, self.slot)
 
 
-class Code:
+class Code(Printer):
     """The function `void kernel(int64 begin, int64 end, int64 *arguments)` being written."""
 
     def __init__(self, lanes: int) -> None:
@@ -175,7 +171,7 @@ class Code:
             return Pointer(self, self.builder.inttoptr(address, ir.PointerType()), element)
 
     def number(self) -> Value:
-        return self.integer().cast("bitcast", ir.DoubleType()).cast("fptrunc", FLOAT)
+        return self.integer().cast("bitcast", DOUBLE).cast("fptrunc", FLOAT)
 
     def local(self, count: int, element: ir.Type = FLOAT) -> Pointer:
         """`count` elements on the stack."""
@@ -270,7 +266,7 @@ class Code:
         element, nodes = getattr(kind, "element", kind), []
         for value in values:
             if not isinstance(value, Value):
-                node = element(float(value) if element == FLOAT else value)
+                node = element(float(value) if _is_float(element) else value)
                 nodes.append(node if kind == element else kind([node] * kind.count))
             elif value.node.type == kind:
                 nodes.append(value.node)
@@ -289,7 +285,8 @@ class Code:
 
     def intrinsic(self, name: str, *values: Value) -> Value:
         kind = values[0].node.type
-        suffix = f"v{kind.count}f32" if isinstance(kind, ir.VectorType) else "f32"
+        suffix = getattr(kind, "element", kind).intrinsic_name
+        suffix = f"v{kind.count}{suffix}" if isinstance(kind, ir.VectorType) else suffix
         return self.call(f"llvm.{name}.{suffix}", kind, [value.node for value in values])
 
     def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
@@ -368,7 +365,7 @@ class Code:
             rows = [a + b for a, b in pairs]
         return rows[0]
 
-    # Elementwise functions, as steps use them. A NaN in the first argument comes through.
+    # The printer of expressions.
 
     def where(self, condition: Value, a: Any, b: Any) -> Value:
         nodes = self.align(a, b)
@@ -378,13 +375,24 @@ class Code:
             ]
         return self.wrap(self.builder.select(condition.node, *nodes))
 
-    def maximum(self, a: Value, b: Any) -> Value:
-        return self.where(a < b, b, a)
+    def pair(self, real: Any, imag: Any) -> Value:
+        return self.where(self.constant((1, 0)) > 0, real, imag)
 
-    def minimum(self, a: Value, b: Any) -> Value:
-        return self.where(a > b, b, a)
+    def equal(self, a: Value, b: Any) -> Value:
+        return a.equals(b)
 
-    clamp_min, clamp_max = maximum, minimum
+    def quotient(self, a: Value, b: Value) -> Value:
+        """Of integers, rounded toward 0."""
+        return self.wrap(self.builder.sdiv(*self.align(a, b)))
+
+    def floor(self, x: Value) -> Value:
+        return self.intrinsic("floor", x)
+
+    def double(self, x: Value) -> Value:
+        return x.cast("fpext", DOUBLE)
+
+    def single(self, x: Value) -> Value:
+        return x.cast("fptrunc", FLOAT)
 
     def sqrt(self, x: Value) -> Value:
         return self.intrinsic("sqrt", x)
@@ -398,17 +406,15 @@ class Code:
         )
 
     def log2(self, x: Value) -> Value:
-        """For positive normal x: the exponent, plus the artanh series of the rest."""
+        """The exponent, plus the artanh series of the rest. Denormal numbers count as normal."""
         bits = x.cast("bitcast", INT32)
         exponent = (bits - 0x3F3504F3) >> 23  # the constant is √½
         rest = (bits - (exponent << 23)).cast("bitcast", FLOAT)
         t = (rest - 1) / (rest + 1)
         series = polynomial(t * t, (1 / 7, 1 / 5, 1 / 3, 1.0))
-        return exponent.cast("sitofp", FLOAT) + t * series * (2 / math.log(2))
-
-    def tanh(self, x: Value) -> Value:
-        power = self.minimum(self.maximum(x * (2 / math.log(2)), -40.0), 40.0)
-        return self.where(x.equals(x), 1 - 2 / (self.exp2(power) + 1), x)
+        value = exponent.cast("sitofp", FLOAT) + t * series * (2 / math.log(2))
+        beyond = self.where(x.equals(0), -math.inf, self.sqrt(x))
+        return self.where((x > 0) & (x < math.inf), value, beyond)
 
 
 class ComplexSum:

@@ -49,7 +49,7 @@ _NUMBERS = (int, float)
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
 CPU = torch.device("cpu")
 LOCK = threading.RLock()
-"""Held while a kernel is compiled or a recording is made."""
+"""Held while a kernel is compiled or a tape is written."""
 _local = threading.local()
 _preparations = 0
 if hasattr(os, "register_at_fork"):  # a forked worker must not inherit a held lock
@@ -143,7 +143,7 @@ def _store(path: Path, data: bytes) -> None:
 
 @contextlib.contextmanager
 def preparing() -> Iterator[None]:
-    """Holds the lock while a kernel is compiled or a recording is made, and counts that."""
+    """Holds the lock while a kernel is compiled or a tape is written, and counts that."""
     global _preparations
     with LOCK:
         _preparations += 1
@@ -172,13 +172,13 @@ class Kernel:
 
     def __call__(self, count: int, *arguments: Tensor | int | float | None, grain: int = 1) -> None:
         """Run items 0 ... `count` - 1, giving each thread at least `grain` of them."""
-        if (recording := redirection()) is not None:
-            recording.launch(self, count, grain, arguments)
+        if (writer := redirection()) is not None:
+            writer.add((self, count, grain), arguments)
         else:
             self.run(count, *arguments, grain=grain)
 
     def run(self, count: int, *arguments: Tensor | int | float | None, grain: int = 1) -> None:
-        """The same, even while a recording is made."""
+        """The same, even while a tape is written."""
         words = [a if type(a) in _NUMBERS else 0 if a is None else a.data_ptr() for a in arguments]  # type: ignore[union-attr]
         if self._layout is None:  # a kernel's arguments never change type
             self._layout = struct.Struct("".join("d" if type(w) is float else "q" for w in words))
@@ -207,16 +207,16 @@ class Kernel:
 
 def redirection() -> Any:
     """What takes this thread's launches in place of running them, or None."""
-    return _local.__dict__.get("recording")
+    return _local.__dict__.get("writer")
 
 
 @contextlib.contextmanager
-def redirected(recording: Any) -> Iterator[None]:
-    _local.recording = recording
+def redirected(writer: Any) -> Iterator[None]:
+    _local.writer = writer
     try:
         yield
     finally:
-        _local.recording = None
+        _local.writer = None
 
 
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:

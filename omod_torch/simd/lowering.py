@@ -1,6 +1,7 @@
-"""Torch's basic operations as launches of kernels, so that a recording holds nothing else.
+"""Torch's basic operations as loop nests, so that a tape holds nothing but launches of kernels.
 
-Each function here takes the result, already allocated, and then ATen's arguments.
+Each function here takes the result, already allocated, and then ATen's arguments. A nest computes
+in integers if all operands are integers, and otherwise in float32.
 """
 
 import math
@@ -11,25 +12,76 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.simd import loops
-from omod_torch.simd.code import INT, Code
-from omod_torch.simd.functions import COMPLEX, FLOATS, INTEGERS
-from omod_torch.simd.jit import kernel
-from omod_torch.simd.loops import Unrecordable, launch
+from omod_torch.simd import functions, jit
+from omod_torch.simd.functions import COMPLEX, FLOATS, INTEGERS, Form
+from omod_torch.simd.nests import CannotReplay, Nest
 
-__all__ = ["Unrecordable", "look_up", "lowered"]
-
+_TYPES = {torch.complex64, torch.float32, torch.float64, torch.bool, torch.uint8}
+_TYPES |= {torch.int64, torch.int32, torch.int16, torch.int8}
+_WORKING = {"int": torch.int32, "long": torch.int64}
 _LAYOUT_OPTIONS = {"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"}
 _FOLDS = {"sum": "add", "mean": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 _FOLDS |= {"any": "maximum", "all": "minimum"}
 _FILLS = {"zeros": 0, "ones": 1, "zero_": 0, "full": None, "scalar_tensor": None, "fill_": None}
 
 
+def _operand(value: Any, whole: bool) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    if not isinstance(value, int | float | complex):
+        raise CannotReplay(f"has the operand {value!r}")
+    dtype = torch.complex64 if isinstance(value, complex) else torch.float32
+    if whole and isinstance(value, int):
+        dtype = torch.int32 if abs(value) < 2**31 else torch.int64
+    return torch.tensor(value, dtype=dtype, device=jit.redirection().target.device)
+
+
+def _domain(name: str, operands: Sequence[Tensor]) -> str:
+    types = {x.dtype for x in operands}
+    if torch.complex64 in types:
+        domain = "complex"
+    elif any(kind.is_floating_point for kind in types):
+        domain = "float"
+    else:
+        domain = "long" if torch.int64 in types else "int"
+    # float64 is only ever read, where torch too would round it to float32.
+    wide = [k for k, x in enumerate(operands) if x.dtype == torch.float64]
+    rounded = operands[0].dtype in (torch.float32, torch.complex64) and 0 not in wide
+    if not (types <= _TYPES and (rounded or not wide) and functions.is_known(name, domain)):
+        raise CannotReplay(f"uses {name} on {' and '.join(sorted(map(str, types)))}")
+    return domain
+
+
+def _start(name: str, operands: Sequence[Tensor], layouts: Sequence[Any], fold: str = "") -> None:
+    domain = _domain(name, operands)
+    forms = [Form(x.is_complex(), x.is_conj(), x.is_neg()) for x in operands]
+    expression, working = functions.expression(name, domain, *forms), _WORKING.get(domain)
+    jit.redirection().target.run(Nest(expression, operands, layouts, working or torch.float32, fold))
+
+
+def launch(name: str, out: Tensor, *values: Any, fold: str = "") -> None:
+    """`out = name(*values)`; with a `fold`, folded along the axes where `out` has the size 1."""
+    whole = not any(x.is_floating_point() for x in (out, *values) if isinstance(x, Tensor))
+    operands = torch.broadcast_tensors(out, *[_operand(x, whole) for x in values])
+    if fold and (not operands[0].numel() or (out.is_complex() and fold != "add")):
+        raise CannotReplay(f"folds {out.dtype} {list(operands[0].shape)} with {fold}")
+    if operands[0].numel():
+        _start(name, operands, [x.stride() for x in operands], fold)
+
+
+def _flip(out: Tensor, x: Tensor, axes: Sequence[int]) -> None:
+    """A copy with negative strides, which no tensor can have."""
+    strides = list(x.stride())
+    for axis in axes if x.ndim else ():
+        x, strides[axis] = x.narrow(axis, x.shape[axis] - 1, 1), -strides[axis]
+    _start("clone", (out, x), [out.stride(), strides])
+
+
 def _reduce(name: str, out: Tensor, x: Tensor, axes: Any = None, keep: bool = False) -> None:
     axes = [axes] if isinstance(axes, int) else axes or range(x.ndim)
     axes = {axis % max(x.ndim, 1) for axis in axes}
     shape = [1 if axis in axes else size for axis, size in enumerate(x.shape)]
-    loops.reduce(_FOLDS[name], out.view(shape), x)
+    launch("clone", out.view(shape), x, fold=_FOLDS[name])
     if name == "mean":
         launch("div", out, out, x.numel() // out.numel())
 
@@ -43,7 +95,7 @@ def _join(out: Tensor, parts: Sequence[Tensor], axis: int = 0, *, stack: bool) -
 
 def _pad(out: Tensor, x: Tensor, pads: Sequence[int], value: float = 0) -> None:
     if min(pads) < 0:
-        raise Unrecordable("uses a negative padding")
+        raise CannotReplay("uses a negative padding")
     if any(pads):
         launch("clone", out, value)
     for axis, before in enumerate(pads[::2], start=1):
@@ -58,21 +110,7 @@ def _repeat(out: Tensor, x: Tensor, counts: Sequence[int]) -> None:
 
 
 def _product(out: Tensor, a: Tensor, b: Tensor) -> None:
-    launch("clone", out, 0)
     launch("mul", out[..., None, :], a[..., None], b[..., None, :, :], fold="add")
-
-
-@kernel
-def _entry(code: Code) -> None:
-    out, table, index = code.pointer(), code.pointer(), code.pointer(INT)
-    out[0] = table.scalar(index.scalar(0))
-
-
-def look_up(table: Sequence[float], index: Tensor) -> Tensor:
-    """`table[index]` for one int64 `index`, which the caller keeps within the table."""
-    out = torch.empty((), dtype=torch.float32, device="cpu")
-    _entry()(1, out, torch.tensor(table, dtype=torch.float32, device="cpu"), index)
-    return out
 
 
 def _clamp(out: Tensor, x: Tensor, low: Any = None, high: Any = None) -> None:
@@ -87,7 +125,7 @@ def _clamp(out: Tensor, x: Tensor, low: Any = None, high: Any = None) -> None:
 def _divide(name: str, out: Tensor, x: Tensor, divisor: Any) -> None:
     """A division of integers by 0, or of the least by -1, would end the process."""
     if isinstance(divisor, Tensor) or divisor in (0, -1) or not math.isfinite(divisor):
-        raise Unrecordable(f"uses {name} by a tensor, 0, -1 or Inf")
+        raise CannotReplay(f"uses {name} by a tensor, 0, -1 or Inf")
     launch(name, out, x, divisor)
 
 
@@ -102,7 +140,7 @@ _SPECIAL: dict[str, Callable[..., None]] = {
     "stack": partial(_join, stack=True),
     "constant_pad_nd": _pad,
     "repeat": _repeat,
-    "flip": loops.flip,
+    "flip": _flip,
     "mm": _product,
     "bmm": _product,
     "clamp": _clamp,

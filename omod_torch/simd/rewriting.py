@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.simd import matmul
+from omod_torch.simd import jit
 
 _LONGEST_POWER = 16  # whole powers up to this are products
 
@@ -45,11 +45,11 @@ def _pow(x: Any, power: Any) -> Any:
 
 
 def _product(a: Tensor, b: Tensor) -> Any:
-    return matmul.product(a, b) if matmul.suits(a, b) else NotImplemented
+    return jit.redirection().target.product(a, b)
 
 
 def _add_product(bias: Tensor, a: Tensor, b: Tensor, beta: Any = 1, alpha: Any = 1) -> Tensor:
-    product = matmul.product(a, b) if matmul.suits(a, b) else a @ b
+    product = a @ b if (found := _product(a, b)) is NotImplemented else found
     product = product if alpha == 1 else alpha * product
     return torch.add(product, bias, alpha=beta) if beta else product
 

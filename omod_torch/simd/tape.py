@@ -1,4 +1,4 @@
-"""A recorded sequence of launches, and the kernel that plays it for item after item.
+"""A tape on the CPU, and the kernel that plays it for item after item.
 
 A program is a list of 64-bit words. Each step is a header and its arguments:
 
@@ -8,21 +8,25 @@ A program is a list of 64-bit words. Each step is a header and its arguments:
 | n, then n pairs (base, offset) | each argument is its base's address plus the offset |
 
 The address 0 is a jump to the word `count`, taken if the first argument points at a true byte.
-Base 0 is zero, base 1 the thread's arena, and the others are the item's inputs and outputs.
+Each thread takes whole items, whose data stays in its cache.
 """
 
 import array
+import struct
 import threading
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.simd import jit
+from omod_torch.simd import jit, loops, matmul
 from omod_torch.simd.code import BYTE, INT, Code
+from omod_torch.simd.lowering import launch
+from omod_torch.simd.nests import CannotReplay, Nest, neutral
+from omod_torch.simd.taping import FIXED, Operand, Script
 
-MOST_ARGUMENTS, MOST_BASES = 512, 64
+_MOST_ARGUMENTS, _MOST_BASES = 512, 64
 _HEADER = 4
 _local = threading.local()
 
@@ -37,7 +41,7 @@ def _play(code: Code) -> None:
         code.pointer(INT),
         code.pointer(INT),
     )
-    bases, words = code.local(MOST_BASES, INT), code.local(MOST_ARGUMENTS, INT)
+    bases, words = code.local(_MOST_BASES, INT), code.local(_MOST_ARGUMENTS, INT)
     bases[0], bases[1] = items * 0, arena + code.begin * arena_bytes
     with code.until(shared.increment, items) as item:
         with code.loop(0, count) as k:
@@ -59,28 +63,59 @@ def _play(code: Code) -> None:
                 code.call_at(address, 0, stop, words)
 
 
-def step_words(address: int, count: int, grain: int, pairs: Sequence[tuple[int, int]]) -> list[int]:
-    return [address, count, grain, len(pairs), *(word for pair in pairs for word in pair)]
+def _pair(x: Any) -> tuple[int, int]:
+    if isinstance(x, Operand):
+        if x.memory.base >= _MOST_BASES:
+            raise CannotReplay("has too many results")
+        return x.memory.base, x.offset
+    return FIXED, struct.unpack("q", struct.pack("d", x))[0] if type(x) is float else x or 0
 
 
-class Tape(NamedTuple):
-    """A function of one item, which `__call__` maps over the first axis of its inputs."""
+class Target(NamedTuple):
+    """The CPU, as a `taping.Target`."""
 
-    program: Tensor
-    arena_bytes: int
-    outputs: list[tuple[tuple[int, ...], torch.dtype]]
-    """Each one's shape for an item, and type. The last says for each row whether it left early."""
-    width: int
+    threads: int
+    width: int = 1
     """The threads that one item can keep busy."""
-    rows: int
-    """Of the inputs, in an item."""
-    constants: dict[int, torch.UntypedStorage]
-    """What the program's addresses point into, by address."""
-    kernels: set[jit.Kernel]
-    """Held so that their machine code stays in memory."""
+    rows: int = 1
+    device: torch.device = jit.CPU
+
+    def run(self, nest: Nest) -> None:
+        if nest.fold:
+            out = nest.operands[0]
+            once = [size if stride else 1 for size, stride in zip(out.shape, out.stride(), strict=True)]
+            launch("clone", out.as_strided(once, out.stride()), neutral(nest.fold, out.dtype))
+        loops.run(nest)
+
+    def look_up(self, out: Tensor, table: Tensor, index: Tensor) -> None:
+        loops.look_up(out, table, index)
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        return matmul.product(a, b) if matmul.suits(a, b) else NotImplemented
+
+    def tape(self, script: Script) -> "Tape":
+        return Tape(script, self.width)
+
+
+class Tape:
+    """A `taping.Tape`. One item can keep `width` threads busy."""
+
+    def __init__(self, script: Script, width: int) -> None:
+        starts, words = [0], []
+        for step in script.steps:
+            if len(step.arguments) > _MOST_ARGUMENTS:
+                raise CannotReplay("gives a step too many values")
+            starts.append(starts[-1] + _HEADER + 2 * len(step.arguments))
+        for step in script.steps:
+            kernel, count, grain = step.launch or (None, starts[step.to], 0)
+            words += [kernel.address if kernel else 0, count, grain, len(step.arguments)]
+            words += [word for x in step.arguments for word in _pair(x)]
+        self.program = torch.tensor(words, dtype=torch.int64, device="cpu")
+        self._kernels = {step.launch[0] for step in script.steps if step.launch}  # kept in memory
+        self.script, self.width = script._replace(steps=[]), width
+        self.rows, self.arena_bytes, self.outputs = script.rows, script.arena_bytes, script.outputs
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        """Each row of `inputs` must be contiguous, and shaped as when it was recorded."""
         if self.rows == 1:
             return self._whole_items(inputs)
         count = len(inputs[0])

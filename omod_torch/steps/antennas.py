@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, cast
 from torch import Tensor
 
 from omod_torch.ops import likelihood
-from omod_torch.ops.steps import ON_TENSORS, Math, Real, V, each
+from omod_torch.ops.steps import ON_TENSORS, Math, Real, V
 
 # The error of a good estimate of an antenna's signal, over its power. It bounds the weight of a
 # strong antenna. Stored networks were trained with it.
@@ -47,8 +47,7 @@ def antenna_weights(
         variance = noise + _USUAL_ERROR * power
         return mean_slope(xp, xp.sqrt(variance), power, step, top=top) / variance
 
-    own, usual = each(xp, curvature, (power, 0 * noise + usual_power))
-    return own / usual
+    return curvature(power) / curvature(0 * noise + usual_power)
 
 
 class Comparators(NamedTuple, Generic[V]):

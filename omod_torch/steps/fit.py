@@ -14,7 +14,7 @@ from typing import Generic, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.ops.steps import Math, Real, V, each
+from omod_torch.ops.steps import Math, Real, V
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
 from omod_torch.steps import thresholds
@@ -140,7 +140,7 @@ def _sums(
     good = learned * (1 - own) + fitted * (1 - learned)
     related = _RELATED * stated + fitted * (1 - stated)
     shares = (stated, related, good, _NOISE_SLACK * (stated + load))
-    matched, related, good, best = each(xp, lambda share: _misfit(xp, share), shares)
+    matched, related, good, best = (_misfit(xp, share) for share in shares)
     terms = (
         1.0,
         stated,
@@ -153,7 +153,7 @@ def _sums(
         polarity * polarity * good,
         best,
     )
-    return _Sums(*map(xp.total, each(xp, lambda term: stated * term, terms)))
+    return _Sums(*[xp.total(stated * term) for term in terms])
 
 
 def _known(problem: Problem, result: Detection) -> _Known[Tensor]:
@@ -183,9 +183,8 @@ def _verdict(
     """The fields of `Verdict`, from the weighted `mean`s over so many effective `signs`."""
     found, mended = (x / (mean.energy + 1e-30) for x in (mean.found, mean.mended))
 
-    usual = (mean.best, mean.good, mean.related)
-    least, _, _ = each(xp, lambda misfit: misfit - _chance(xp, misfit, signs)[0], usual)
-    _, good, related = each(xp, lambda misfit: misfit + _chance(xp, misfit, signs)[1], usual)
+    least = mean.best - _chance(xp, mean.best, signs)[0]
+    good, related = (x + _chance(xp, x, signs)[1] for x in (mean.good, mean.related))
     implausible = (mean.sound < _LEAST_SOUND) | (
         noise > _NOISIER * stated + _NOISIER_SHARE * signal
     )

@@ -6,14 +6,16 @@ imaginary ones.
 """
 
 import math
+import operator
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import Any, Generic, NamedTuple
 
 from torch import Tensor
 
 from omod_torch.link.constellation import Alphabet, Constellation, Psk, amplitude, label
 from omod_torch.ops.elementwise import run
-from omod_torch.ops.steps import Math, Real, Truth, V, each, most_of, sum_of
+from omod_torch.ops.steps import Math, Real, Truth, V
 from omod_torch.runtime.problem import NO_PRIORS, BitPriors
 
 
@@ -31,6 +33,10 @@ class Gaussian(NamedTuple, Generic[V]):
 
     mean: V
     variance: V
+
+
+def sum_of(values: Iterable[Real]) -> Real:
+    return reduce(operator.add, values)
 
 
 def _levels(width: int) -> range:
@@ -65,25 +71,23 @@ def _labels(alphabet: Alphabet) -> list[Sequence[int]]:
 
 def _candidates(
     xp: Math, cavity: Gaussian[Real], alphabet: Alphabet, priors: Sequence[Real]
-) -> tuple[Iterable[Any], Iterable[Real]]:
+) -> tuple[Sequence[Any], list[Real]]:
     """Each candidate's value, and its log2-probability up to a constant."""
     sharpness = (1 / math.log(2)) / cavity.variance
-    points: Iterable[Any]
+    points: Sequence[Any]
     if isinstance(alphabet, Psk):
         real, imag = _parts(xp, cavity.mean * sharpness)
         # With x² + y² = 1, the squares matter only where the two parts differ in variance.
         along, across = _parts(xp, sharpness + 0 * cavity.mean)
-        xs, ys = zip(*map(alphabet.point, range(alphabet.order)), strict=True)
-        points = each(xp, lambda x, y: xp.pair(real * 0 + x, y), xs, ys)
-        metrics = each(
-            xp, lambda x, y: real * x + imag * y + (across - along) * (x * x / 2), xs, ys
-        )
+        places = [alphabet.point(k) for k in range(alphabet.order)]
+        points = [xp.pair(real * 0 + x, y) for x, y in places]
+        metrics = [real * x + imag * y + (across - along) * (x * x / 2) for x, y in places]
     else:
         points = _levels(alphabet.width)
-        metrics = each(xp, lambda x: (cavity.mean - x / 2) * x * sharpness, points)
+        metrics = [(cavity.mean - x / 2) * x * sharpness for x in points]
     for prior, bits in zip(priors, zip(*_labels(alphabet), strict=True), strict=False):
         bonus = prior * (1 / math.log(2))
-        metrics = each(xp, lambda metric, bit: metric + bonus * bit, metrics, map(float, bits))  # noqa: B023
+        metrics = [x + bonus if bit else x for x, bit in zip(metrics, bits, strict=True)]
     return points, metrics
 
 
@@ -97,12 +101,11 @@ def posterior(
 ) -> Gaussian[Real]:
     """A symbol's mean and variance, given its `cavity`: the symbol in Gaussian noise."""
     points, metrics = _candidates(xp, cavity, alphabet, _unpaired(xp, priors, alphabet))
-    best = most_of(xp, metrics)
-    weights = each(xp, lambda metric: _relative(xp, metric, best), metrics)
-    scale = 1 / sum_of(xp, weights)
-    mean = sum_of(xp, each(xp, lambda w, x: w * x, weights, points)) * scale
-    squares = each(xp, lambda w, x: w * ((x - mean) * (x - mean)), weights, points)
-    return Gaussian(mean, sum_of(xp, squares) * scale)
+    best = reduce(xp.maximum, metrics)
+    pairs = [(_relative(xp, metric, best), x) for metric, x in zip(metrics, points, strict=True)]
+    scale = 1 / sum_of(w for w, _ in pairs)
+    mean = sum_of(w * x for w, x in pairs) * scale
+    return Gaussian(mean, sum_of(w * ((x - mean) * (x - mean)) for w, x in pairs) * scale)
 
 
 class Denoiser(NamedTuple):
@@ -120,29 +123,28 @@ class Denoiser(NamedTuple):
         return Gaussian(found.mean * self.sent[..., 0], found.variance * self.sent)
 
 
-def _by_bit(metrics: Iterable[Real], alphabet: Alphabet) -> Iterable[list[Real]]:
-    """The metrics in columns. Row 2 i holds those whose bit i is 1, and row 2 i + 1 the others."""
+def _by_bit(metrics: Iterable[Real], alphabet: Alphabet) -> list[list[Real]]:
+    """Row 2 i holds the metrics whose bit i is 1, and row 2 i + 1 the others."""
     pairs = list(zip(metrics, _labels(alphabet), strict=True))
-    rows = [
+    return [
         [metric for metric, bits in pairs if bits[bit] == value]
         for bit in range(len(pairs[0][1]))
         for value in (1, 0)
     ]
-    return map(list, zip(*rows, strict=True))
 
 
 def _llrs(
     xp: Math, cavity: Gaussian[Real], priors: Sequence[Real], alphabet: Alphabet
 ) -> list[Real]:
-    columns = _by_bit(_candidates(xp, cavity, alphabet, priors)[1], alphabet)
-    logs = list(each(xp, lambda *row: log2_of_sum(xp, row), *columns))
+    rows = _by_bit(_candidates(xp, cavity, alphabet, priors)[1], alphabet)
+    logs = [log2_of_sum(xp, row) for row in rows]
     return [(one - zero) * math.log(2) for one, zero in zip(logs[::2], logs[1::2], strict=True)]
 
 
 def log2_of_sum(xp: Math, metrics: Iterable[Real]) -> Real:
     """log2 Σ 2^metric."""
-    best = most_of(xp, metrics := list(metrics))
-    return best + xp.log2(sum_of(xp, [_relative(xp, x, best) for x in metrics]))
+    best = reduce(xp.maximum, metrics := list(metrics))
+    return best + xp.log2(sum_of(_relative(xp, x, best) for x in metrics))
 
 
 def _from_bits(xp: Math, ones: Sequence[Truth], alphabet: Alphabet) -> tuple[Real, Real]:
@@ -153,7 +155,7 @@ def _from_bits(xp: Math, ones: Sequence[Truth], alphabet: Alphabet) -> tuple[Rea
     point = bits[0] * 0
     for k in range(alphabet.order):
         (x, y), own = alphabet.point(k), alphabet.label(k)
-        differing = sum_of(xp, [abs(bit - value) for bit, value in zip(bits, own, strict=True)])
+        differing = sum_of(abs(bit - value) for bit, value in zip(bits, own, strict=True))
         point = xp.where(differing < 0.5, xp.pair(differing + x, y), point)
     return point, xp.join(_paired(xp, bits, alphabet))
 
@@ -178,8 +180,8 @@ def hard_decision(xp: Math, x: Real, scale: Real, *, alphabet: Alphabet) -> tupl
     """The point nearest to `scale` · x, and its label."""
     if isinstance(alphabet, Constellation):
         return _from_bits(xp, label(x * scale, alphabet.width), alphabet)
-    columns = _by_bit(_candidates(xp, Gaussian(x, scale * 0 + 1), alphabet, ())[1], alphabet)
-    best = list(each(xp, lambda *row: most_of(xp, row), *columns))
+    rows = _by_bit(_candidates(xp, Gaussian(x, scale * 0 + 1), alphabet, ())[1], alphabet)
+    best = [reduce(xp.maximum, row) for row in rows]
     return _from_bits(xp, [a > b for a, b in zip(best[::2], best[1::2], strict=True)], alphabet)
 
 
@@ -190,7 +192,7 @@ def nearest_level(xp: Math, x: Real, width: int) -> Real:
 def multilevel_sigmoid(xp: Math, x: Real, gamma: Real, width: int) -> Real:
     """The paper's Ω: a sigmoid of slope γ at each threshold between levels."""
     half, thresholds = gamma * 0.5, [level + 1 for level in _levels(width)[:-1]]
-    return sum_of(xp, each(xp, lambda at: xp.tanh((x - at) * half), thresholds))
+    return sum_of(xp.tanh((x - at) * half) for at in thresholds)
 
 
 def into_hull(xp: Math, x: Real, alphabet: Alphabet) -> Real:

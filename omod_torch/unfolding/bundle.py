@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
 from omod_torch.runtime.states import overwrite
-from omod_torch.simd import recording
+from omod_torch.runtime.loops import is_taped, only_if
 from omod_torch.steps.fit import Habits
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope
@@ -35,6 +35,8 @@ class Bundle(Detector):
                 )
         super().__init__(models[0].qam, **common)
         self.name, self.models = models[0].name, nn.ModuleList(models)
+        said = {model.replay for model in models}
+        self.replay = False if False in said else None if None in said else True
         ranges = [envelope.snr_range for envelope in self.envelopes]
         if len(set(ranges)) < len(ranges):
             raise ValueError(f"A bundle takes one model per SNR range, got {sorted(ranges)}")
@@ -64,9 +66,6 @@ class Bundle(Detector):
     def compact(self) -> bool:  # type: ignore[override]
         return bool(self.models[0].compact)
 
-    def can_be_recorded(self) -> bool:
-        return self.recordable and all(model.can_be_recorded() for model in self.models)  # type: ignore[operator]
-
     @property
     def envelopes(self) -> list[Envelope]:
         return [model.envelope for model in self.models]  # type: ignore[misc]
@@ -82,10 +81,10 @@ class Bundle(Detector):
     def detect(self, problem: Problem) -> Detection:
         chosen = self.route(problem)
         models: list[Any] = list(self.models)
-        if (made := recording.active()) is not None:  # of one channel, and so of one SNR
+        if is_taped():  # of one channel, and so of one SNR
             found: list[Detection] = []
             for number, model in enumerate(models):
-                with made.only_if(chosen == number):
+                with only_if(chosen == number):
                     found.append(model.detect(problem))
                     overwrite(found[0], found[-1])
             return found[0]

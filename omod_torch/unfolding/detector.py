@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, flag
-from omod_torch.guards.snapshot import is_own
 from omod_torch.link import adc
 from omod_torch.link.constellation import alphabet
 from omod_torch.link.tones import tone_mask
@@ -36,7 +35,8 @@ class Detector(nn.Module):
         modulation: in place of `qam`: `bpsk`, `8psk` or `16psk`.
         data_tones: bool mask `[W]` of the tones in use. `h` is ignored on the others.
         adc_bits: 1 to 4. q holds the odd codes ±1, ±3, ..., ±(2^adc_bits - 1).
-        backend: `auto` takes the fused CPU kernels where they apply; or `portable`, or `fused`.
+        backend: `auto` takes the kernels that apply, `fused` on a CPU and `triton` on a GPU; or one
+            of these, or `portable` for plain torch.
         check_inputs: check values as well as shapes, and warn of suspect frames. Switch it off
             to spare a GPU the wait.
 
@@ -62,10 +62,12 @@ class Detector(nn.Module):
     habits = fit.Habits()
     revision = 1
     """Raised whenever the same inputs and weights come to give other results."""
-    recordable = True
-    """Whether the fused path may record `detect` once and replay it. False keeps it in Python."""
+    replay: bool | None = None
+    """True promises that `detect` depends only on its arguments and the model's tensors, treats
+    each frame alone and changes nothing else. Its launches are then written down once, and replayed
+    without Python. None does so for this package's own code only, and False never."""
     compact = False
-    """Whether the fused path may hold h in 16 bits a part."""
+    """Whether kernels may hold h in 16 bits a part."""
     stops_alone = False
     """Whether frames on one channel stop one by one."""
     takes_thresholds = True
@@ -150,36 +152,17 @@ class Detector(nn.Module):
         return result if len(batch.lead) == 1 else result.map(batch.restore)
 
     def _warn_of_suspects(self, batch: Batch, result: Detection, causes: Tensor) -> None:
-        if batch.h.is_cpu:
-            stated = batch.noise_var if result.calibration is None else stated_noise(batch)
-            values = self.glance(result, stated)
-            closer = bool(values) and self.looks_mistimed(*values)
-        else:
-            closer, causes = (
-                int(causes.max()) >= mismatch.TO_BE_TIMED,
-                causes % mismatch.TO_BE_TIMED,
-            )
+        stated = batch.noise_var if result.calibration is None else stated_noise(batch)
+        causes, *values = pieces.on_the_cpu(causes, *glance(result, stated))
         seen = ""
-        if closer:
+        if values and looks_mistimed(self.constellation, *values):
             link = self.constellation, self.data_tones, self.adc_bits
             causes, seen = mark_mistimed(batch, result, causes, *link)
         mismatch.warn(self.name, [causes], seen)
 
-    glance = staticmethod(glance)
-
-    def looks_mistimed(self, *glanced: Tensor) -> bool:
-        return looks_mistimed(self.constellation, *glanced)
-
     def checks(self, x: Tensor) -> bool:
         """Whether values are to be checked, and can be."""
         return self.check_inputs and has_values(x)
-
-    def can_be_recorded(self) -> bool:
-        return self.recordable
-
-    def expects_replay(self) -> bool:
-        """Whether to warn if the user's code cannot be recorded: not of a `detect` from scratch."""
-        return next(kind for kind in type(self).__mro__ if not is_own(kind)) is not Detector
 
     def pose(
         self, piece: Piece, operator: Callable[..., OfdmOperator], trace: bool = False
@@ -250,5 +233,5 @@ class Detector(nn.Module):
         return f"qam={self.qam}, adc_bits={self.adc_bits}"
 
     def __getstate__(self) -> dict[str, Any]:
-        """Copies and pickles leave the recordings behind."""
+        """Copies and pickles leave the tapes behind."""
         return {k: v for k, v in super().__getstate__().items() if k != replay.ATTRIBUTE}

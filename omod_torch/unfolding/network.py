@@ -14,7 +14,7 @@ from omod_torch.ops.elementwise import as_pairs
 from omod_torch.runtime.problem import NO_PRIORS, Problem
 from omod_torch.runtime.result import Detection
 from omod_torch.runtime.trace import Recorder
-from omod_torch.simd.recording import happens
+from omod_torch.runtime.loops import happens
 from omod_torch.steps.decisions import decide, decide_softly, report, with_offset_error
 from omod_torch.steps.faults import Faults
 from omod_torch.steps.symbols import Gaussian

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from omod_torch.guards.bytecode import nested
+from omod_torch.guards.fingerprint import nested
 from omod_torch.guards.fingerprint import is_library
 from omod_torch.runtime import replay
 

@@ -13,9 +13,8 @@ from torch import Tensor
 
 from omod_torch.ops.fused import fft, products
 from omod_torch.ops.fused.packed import CELL, Channel, Geometry
-from omod_torch.ops.fused.tracing import Program, StepCode
-from omod_torch.ops.steps import Structure, Total
 from omod_torch.simd.code import BYTE, FLOAT, INT, Code, Pointer, Value
+from omod_torch.simd.expression import Expression, Total
 from omod_torch.simd.jit import LANES, Kernel, Tasks, empty, lanes_for, operand
 
 
@@ -118,13 +117,6 @@ def _store_total(code: Code, out: Pointer, total: Value, block: _Block) -> None:
             out[k] = lanes.scalar(k)
 
 
-class Compiled(NamedTuple):
-    kernel: Kernel
-    results: str
-    """For each: the `a`djoint of the first, `S`amples, a `t`otal, or `0` for None."""
-    structure: Structure
-
-
 class _Variant(NamedTuple):
     with_s: bool
     two_valued: bool
@@ -140,33 +132,31 @@ def _chosen(code: Code, q: Value, plus: Any, minus: Any) -> Any:
 
 
 def _step(
-    code: StepCode,
-    program: Program,
+    code: Code,
+    step: Expression,
     kinds: str,
     variant: _Variant,
     block: _Block,
     codes: Pointer,
     gain: Value,
-) -> tuple[str, Structure]:
-    """The loop over a block's samples, which puts g in the place of z. Returns what it wrote."""
+) -> None:
+    """The loop over a block's samples, which puts g in the place of z."""
     arguments, zero = [_argument(code, kind, block) for kind in kinds], code.constant(0.0)
     both = [
-        program(code, [zero, zero + sign, *(load(block.size) for load in arguments)])
+        step(code, zero, zero + sign, *(load(block.size) for load in arguments))
         for sign in ((1, -1) if variant.two_valued else ())
     ]
     with code.loop(0, block.size * CELL, code.lanes) as at:
         q = codes[block.start + at].cast("sitofp", FLOAT)
         if variant.two_valued:
-            (plus, structure, _), (minus, _, _) = both
-            g, *rest = (_chosen(code, q, a, b) for a, b in zip(plus, minus, strict=True))
+            g, *rest = (_chosen(code, q, a, b) for a, b in zip(*both, strict=True))
         else:
             z = block.buffer[at] * gain if variant.with_s else zero
-            (g, *rest), structure, _ = program(code, [z, q, *(load(at) for load in arguments)])
+            g, *rest = step(code, z, q, *(load(at) for load in arguments))
         if g is not None:
             block.buffer[at] = g * gain
-        results, totals = "0" if g is None else "a", []
+        totals = []
         for result in rest:
-            results += "0" if result is None else "t" if isinstance(result, Total) else "S"
             if isinstance(result, Total):
                 part = _folded(code, result.value)
                 with code.with_lanes(CELL):
@@ -179,13 +169,12 @@ def _step(
         _store_total(code, target, total.get(), block)
         with code.with_lanes(CELL):
             total.set(code.constant(0.0))
-    return results, structure
 
 
 @functools.cache
-def _build(program: Program, kinds: str, variant: _Variant) -> Compiled:
+def _build(step: Expression, kinds: str, variant: _Variant) -> Kernel:
     """A task is one group of one or two frames. Whichever ends them adds up the groups' shares."""
-    code = StepCode(variant.stride * CELL)
+    code = Code(variant.stride * CELL)
     tasks = Tasks(code)
     antennas, users, size, groups, blocks, cell = (code.integer() for _ in range(6))
     for_one, for_two = ([code.integer(), code.integer()] for _ in range(2))
@@ -218,13 +207,13 @@ def _build(program: Program, kinds: str, variant: _Variant) -> Compiled:
             gain = _for_each_sample(code, scales + (place + number) * LANES, LANES)
             gain = gain * (norm / units.scalar(frame))
             block = _Block(frame, first, antennas, size, start, buffer)
-            results, structure = _step(code, program, kinds, variant, block, codes, gain)
-            if results[0] == "a":
+            _step(code, step, kinds, variant, block, codes, gain)
+            if step.results[0] is not None:
                 with code.when(ramps.address() > 0):
                     code.run(turn_back, buffer, size, ramps + ramp)
                 with code.when(size > 1):
                     code.run(to_tones, buffer, twiddles, spare)
-        if results[0] == "a":
+        if step.results[0] is not None:
             shares, floats = tasks.shared + lead * groups * unknown, count * unknown
             own = code.where(
                 groups > 1, (shares + group * floats).address(), (out + lead * unknown).address()
@@ -233,24 +222,17 @@ def _build(program: Program, kinds: str, variant: _Variant) -> Compiled:
             counter = tasks.counters + pair
             with code.when(groups > 1), code.when(counter.increment().equals(groups - 1)):
                 code.run(add_up, shares, groups, floats, out + lead * unknown)
-    return Compiled(Kernel(code), results, structure)
-
-
-def is_samples(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.ndim == 5
+    return Kernel(code)
 
 
 def launch(
     channels: Channels,
-    program: Program,
+    step: Expression,
     s: Tensor | None,
     values: Sequence[Any],
     spent: Sequence[Tensor],
-) -> tuple[list[Any], Compiled]:
-    """Run `program` on A s, q and `values`. Time samples go in and out as bare tensors.
-
-    Results may take the place of the `spent` samples: each is written where it was just read.
-    """
+) -> list[Any]:
+    """See `CompiledOperator.run_pass`. A result is written where a sample was just read."""
     shape, frames = channels.shape, len(channels.place)
     unknown, comparators = (frames, shape.users, shape.size, 2), (frames, 1, shape.antennas, 2)
     kinds = ""
@@ -273,15 +255,15 @@ def launch(
             words += (value, by_frame, by_antenna, by_part)
     two_valued = s is None and channels.signs and "S" not in kinds
     variant = _Variant(s is not None, two_valued, stride=2 - shape.size % 2)
-    compiled, plan = _build(program, kinds, variant), _plan(shape, min(channels.repeats, 2))
-    shapes = {"a": unknown, "t": comparators, "S": (frames, *shape.samples)}
-    free = list(reversed(spent))
-    results = [
-        None if kind == "0" else free.pop() if kind == "S" and free else empty(*shapes[kind])
-        for kind in compiled.results
-    ]
+    kernel, plan = _build(step, kinds, variant), _plan(shape, min(channels.repeats, 2))
+    free, results = list(reversed(spent)), [step.kinds[0] and empty(*unknown)]
+    for kind in step.kinds[1:]:
+        if kind == 1:
+            results.append(free.pop() if free else empty(frames, *shape.samples))
+        else:
+            results.append(None if kind is None else empty(*comparators))
     tasks = frames // channels.repeats * -(-channels.repeats // 2) * shape.groups
-    compiled.kernel.run_tasks(
+    kernel.run_tasks(
         tasks,
         *plan.words,
         *channels.packed,
@@ -294,4 +276,4 @@ def launch(
         own=plan.scratch,
         shared=frames * shape.groups * 2 * shape.users * shape.size,
     )
-    return results, compiled
+    return results

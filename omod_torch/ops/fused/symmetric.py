@@ -3,14 +3,11 @@
 A last tile of columns that would overhang is moved back, to overlap its neighbour.
 """
 
-from collections.abc import Sequence
-from typing import Any, Self
-
-import torch
 from torch import Tensor
 
 from omod_torch.ops.dense import DenseMatrices
-from omod_torch.ops.fused.gradients import differentiable, needs_grad
+from omod_torch.ops.compiled.gradients import needs_grad
+from omod_torch.ops.compiled.narrow import CompiledNarrowOperator, SymmetricMatrices
 from omod_torch.simd.code import FLOAT, Code
 from omod_torch.simd.jit import Tasks, empty, kernel, lanes_for, operand
 
@@ -111,24 +108,7 @@ def _grain(work: int) -> int:
     return -(-_WORK_PER_THREAD // work)
 
 
-def gram(a: Tensor, weights: Tensor) -> Tensor:
-    """Aᵀ diag(`weights`) A, for `a [B, m, n]` and `weights [B, m]`."""
-    (count, m, n), out = a.shape, empty(len(a), a.shape[2], a.shape[2])
-    given = operand(a, count, m, n), operand(weights, count, m)
-    _gram(lanes_for(n))(count, m, n, *given, out, grain=_grain(m * n * n))
-    return out
-
-
-def variances(a: Tensor, covariance: Tensor) -> Tensor:
-    """The diagonal `[B, m]` of A C Aᵀ."""
-    (count, m, n), out = a.shape, empty(*a.shape[:2])
-    given, lanes = (operand(a, count, m, n), operand(covariance, count, n, n)), lanes_for(n)
-    write = _variances(lanes, lanes_for(m, min(lanes, _ROWS)))
-    write(count, m, n, *given, out, grain=_grain(m * n * n))
-    return out
-
-
-class SymmetricMatrices(DenseMatrices):
+class FusedSymmetricMatrices(SymmetricMatrices):
     """Where a product needs a gradient, torch takes over."""
 
     def apply(self, x: Tensor) -> Tensor:
@@ -142,30 +122,31 @@ class SymmetricMatrices(DenseMatrices):
         _product(lanes_for(n))(count, n, *given, out, grain=_grain(4 * n * n))
         return out.unflatten(1, self.shape)
 
-    def inverse(self, shift: Tensor, *, shared: bool = False) -> Self:
-        given = [self.data, self.as_diagonals(shift.expand(len(self.data), *self.shape))]
-        found = (
-            differentiable(_Inverse(), given) if needs_grad(given) else _Inverse().forward(given)
-        )
-        return type(self)(found[0], self.shape)
-
-
-class _Inverse:
-    """C = (A + diag(shift))⁻¹. Adding D to the matrix adds -C D C to it."""
-
-    def forward(self, inputs: Sequence[Any]) -> list[Any]:
-        count, n, _ = inputs[0].shape
+    @staticmethod
+    def run_inverse(data: Tensor, shift: Tensor) -> Tensor:
+        count, n, _ = data.shape
         width, out = -(-n // lanes_for(n)) * lanes_for(n), empty(count, n, n)
-        given = operand(inputs[0], count, n, n), operand(inputs[1], count, n)
+        given = operand(data, count, n, n), operand(shift, count, n)
         _inverse(lanes_for(n)).run_tasks(count, n, width, *given, out, own=n * width)
-        self.inverse = out.detach()
-        return [out]
+        return out
 
-    def backward(
-        self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> list[Any]:
-        grad = -(self.inverse @ grads[0] @ self.inverse)
-        return [grad if needed[0] else None, grad.diagonal(0, 1, 2) if needed[1] else None]
 
-    def portable(self, inputs: Sequence[Any]) -> list[Any]:
-        return [torch.linalg.inv_ex(inputs[0] + inputs[1].diag_embed()).inverse]
+class FusedNarrowOperator(CompiledNarrowOperator):
+    matrices = FusedSymmetricMatrices
+
+    def weighted_gram(self, weights: Tensor) -> DenseMatrices:
+        if needs_grad([weights]):
+            return super().weighted_gram(weights)
+        count, m, n = self.a.shape
+        given = operand(self.a, count, m, n), operand(weights.flatten(1), count, m)
+        _gram(lanes_for(n))(count, m, n, *given, out := empty(count, n, n), grain=_grain(m * n * n))
+        return self.matrices(out, self.shape)
+
+    def variance_of_samples(self, covariance: DenseMatrices) -> Tensor:
+        if needs_grad([covariance.data]):
+            return super().variance_of_samples(covariance)
+        count, m, n = self.a.shape
+        given = operand(self.a, count, m, n), operand(covariance.data, count, n, n)
+        write = _variances(lanes := lanes_for(n), lanes_for(m, min(lanes, _ROWS)))
+        write(count, m, n, *given, out := empty(count, m), grain=_grain(m * n * n))
+        return out.unflatten(1, (1, -1, 2))

@@ -1,22 +1,57 @@
-"""A link that is written out, on the fused kernels.
+"""A link that is written out, on kernels.
 
 Its matrix Fᴴ H is the channel of a link with one tone, M W antennas and N W users. So that link's
 pass serves, and each of its comparators is one sample.
 """
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from omod_torch.ops.dense import DenseMatrices, NarrowOperator
-from omod_torch.ops.fused import symmetric
-from omod_torch.ops.fused.gradients import needs_grad
-from omod_torch.ops.fused.symmetric import SymmetricMatrices
+from omod_torch.ops.compiled.gradients import differentiable, needs_grad
 from omod_torch.ops.ofdm import OfdmOperator
 
 
-class FusedNarrowOperator(NarrowOperator):
+class SymmetricMatrices(DenseMatrices):
+    @staticmethod
+    @abstractmethod
+    def run_inverse(data: Tensor, shift: Tensor) -> Tensor:
+        """Of `data [B, n, n]` with `shift [B, n]` on its diagonal."""
+
+    def inverse(self, shift: Tensor, *, shared: bool = False) -> Self:
+        given = [self.data, self.as_diagonals(shift.expand(len(self.data), *self.shape))]
+        if needs_grad(given):
+            return type(self)(differentiable(_Inverse(self.run_inverse), given)[0], self.shape)
+        return type(self)(self.run_inverse(*given), self.shape)
+
+
+class _Inverse:
+    """C = (A + diag(shift))⁻¹. Adding D to the matrix adds -C D C to it."""
+
+    def __init__(self, run: Callable[[Tensor, Tensor], Tensor]) -> None:
+        self.run = run
+
+    def forward(self, inputs: Sequence[Any]) -> list[Any]:
+        self.inverse = (out := self.run(*inputs)).detach()
+        return [out]
+
+    def backward(
+        self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
+    ) -> list[Any]:
+        grad = -(self.inverse @ grads[0] @ self.inverse)
+        return [grad if needed[0] else None, grad.diagonal(0, 1, 2) if needed[1] else None]
+
+    def portable(self, inputs: Sequence[Any]) -> list[Any]:
+        return [torch.linalg.inv_ex(inputs[0] + inputs[1].diag_embed()).inverse]
+
+
+class CompiledNarrowOperator(NarrowOperator):
+    matrices: type[SymmetricMatrices]
+
     def __init__(self, q: Tensor, h: Tensor, source: OfdmOperator, ramp: Tensor | None) -> None:
         super().__init__(q, h, source, ramp)
         # The odd rows of the real matrix hold each entry as (imaginary, real).
@@ -43,11 +78,4 @@ class FusedNarrowOperator(NarrowOperator):
         return None if adjoint is None else adjoint.view(-1, *self.shape), *rest
 
     def weighted_gram(self, weights: Tensor) -> DenseMatrices:
-        if needs_grad([weights]):
-            return SymmetricMatrices(super().weighted_gram(weights).data, self.shape)
-        return SymmetricMatrices(symmetric.gram(self.a, weights.flatten(1)), self.shape)
-
-    def variance_of_samples(self, covariance: DenseMatrices) -> Tensor:
-        if needs_grad([covariance.data]):
-            return super().variance_of_samples(covariance)
-        return symmetric.variances(self.a, covariance.data).unflatten(1, (1, -1, 2))
+        return self.matrices(super().weighted_gram(weights).data, self.shape)

@@ -1,0 +1,1 @@
+"""The operator on Triton's kernels. Importing any of it imports Triton."""
