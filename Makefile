@@ -47,7 +47,9 @@ docs: .venv/installed
 	$(BIN)/python -m pip install --quiet -c requirements.txt --no-build-isolation --editable .
 	touch $@
 
-# Every extra as well, and the tools for tests, lint and the manual.
+# Every extra as well, and the tools for tests, lint and the manual. Triton has no pin, because
+# torch's CUDA builds bring their own.
 .venv/installed: .venv/required
 	$(BIN)/python -m pip install --quiet -r requirements.txt
+	$(BIN)/python -m pip install --quiet 'triton>=3.6,<3.10; sys_platform == "linux"'
 	touch $@

@@ -32,14 +32,14 @@ class Usage(NamedTuple):
 def tape_of(detector: Any, frames: Any, crowded: bool = True) -> Any:
     """The tape that a GPU would play. Writing it launches nothing."""
     piece = Batch(frames.q, frames.h, frames.noise_var, None, thresholds=frames.thresholds)
-    given = {k: x for k, x in piece.piece(0, 1, 0, piece.repeats)._asdict().items() if x is not None}
+    given = {
+        k: x for k, x in piece.piece(0, 1, 0, piece.repeats)._asdict().items() if x is not None
+    }
 
     def solve(*inputs: torch.Tensor) -> list[torch.Tensor]:
         problem = detector.pose(Piece(**dict(zip(given, inputs, strict=True))), TritonOperator)
         result, causes = detector.solve(problem)
-        if not detector.training:
-            return [causes, *[x for x in result if isinstance(x, torch.Tensor)]]
-        return [causes]
+        return [causes, *[x for x in result if isinstance(x, torch.Tensor)]]
 
     return taping.write(solve, list(given.values()), Target(torch.device("cpu"), crowded))
 
@@ -80,12 +80,23 @@ def main() -> None:
     print("| --- " * 7 + "|")
     for name in ("diem", "deep_amp", "ep", "box_aiem"):
         learned = name in ("diem", "deep_amp")
-        tape = tape_of(omod.load(f"{name}_16qam_128x10") if learned else omod.detector(name, 16), frames)
+        tape = tape_of(
+            omod.load(f"{name}_16qam_128x10") if learned else omod.detector(name, 16), frames
+        )
         (once, each), kernels = launches(tape.parts), {x.function: x for x in tape.kernels}.values()
         for architecture in given.architectures:
             passes = [used for x in kernels if (used := usage(x, architecture)) and is_pass(x)]
             most = [max(column) for column in zip(*passes, strict=True)][:2]
-            print(f"| `{name}`", 1 + once, each, len(kernels), architecture, *most, sep=" | ", end=" |\n")
+            print(
+                f"| `{name}`",
+                1 + once,
+                each,
+                len(kernels),
+                architecture,
+                *most,
+                sep=" | ",
+                end=" |\n",
+            )
 
 
 if __name__ == "__main__":

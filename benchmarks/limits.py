@@ -20,10 +20,10 @@ from benchmarks.timing import machine
 from omod_torch.ops.fused import fft, packed, products
 from omod_torch.ops.fused.operator import FusedOperator
 from omod_torch.ops.fused.packed import CELL
-from omod_torch.ops.fused.tracing import StepCode
-from omod_torch.simd import recording
+from omod_torch.simd import taping
 from omod_torch.simd.code import Code
 from omod_torch.simd.jit import LANES, kernel
+from omod_torch.simd.tape import Target
 from omod_torch.steps import antennas
 
 _CHAINS, _TURNS = 12, 100_000  # independent sums, which fill the pipelines and fit 16 registers
@@ -59,7 +59,7 @@ def _repeated(code: Code, arguments: int) -> None:
 
 def flops_of_psi() -> int:
     """For one real sample, as the kernel's own code counts them."""
-    code: Any = StepCode(LANES)
+    code: Any = Code(LANES)
     z = code.splat(code.number())
     antennas.score(code, z, z, antennas.Comparators(z, z, z, z), z, top=1)
     return len(re.findall(r"= f(add|sub|mul|div) ", str(code.module)))
@@ -99,9 +99,11 @@ def _within(compiled: Any, *given: Any) -> float:
 
 
 def _replayed(job: Callable[[], Any]) -> float:
-    """The time of an operator's call within a recording, as a detector makes it."""
+    """The time of an operator's call on a tape, as a detector makes it."""
     calls = torch.zeros(20, 1)
-    tape = recording.record(lambda _: [calls[:1]] if job() is not None else [], [calls], 1)
+    tape = taping.write(
+        lambda _: [calls[:1]] if job() is not None else [], [calls], Target(1, 1, 1)
+    )
     return least_seconds(lambda: tape(calls)) / len(calls)
 
 

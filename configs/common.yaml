@@ -5,6 +5,7 @@ snr_db: [-10, -5, 0, 5, 10, 15] # evaluation measures here
 symbols_per_channel: 1 # data symbols that share one channel and its estimate
 
 seed: 0
+draws: auto # a GPU makes its own random numbers; cpu gives the same frames on every device
 overwrite: false # replace another run's results in output_dir
 progress: true
 

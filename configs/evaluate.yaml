@@ -18,8 +18,8 @@ max_frames: 200
 target_errors: 1000 # bit errors, or block errors with a code; null runs to max_frames
 min_frames: 50
 stop_each: false # let each detector stop at its own target, on a prefix of the same frames
-batch_size: null # frames per draw; null fits about 64 MiB. Changing it changes the frames.
-device: cpu
+batch_size: null # frames per draw; null fits 64 MiB, or an eighth of a GPU. It changes the frames.
+device: auto # a GPU if there is one; or cpu, cuda or cuda:1
 
 # What follows changes no count. redraw.py takes compare, snr_at and plots as well.
 compare: null # whom the others are tested against, or a list; null is the first of detectors

@@ -133,7 +133,6 @@ class Pilots(Link):
 
 def neutralise(monkeypatch, constant, value):
     """Set `package.module.NAME`, or a field of it, there and wherever it was imported."""
-    monkeypatch.setattr(eager, "_plan", functools.cache(eager._plan.__wrapped__))  # plans hold them
     package, module, name, *inner = constant.split(".")
     old = getattr(importlib.import_module(f"omod_torch.{package}.{module}"), name)
     if isinstance(old, type):

@@ -16,8 +16,18 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+collect_ignore = ["gpu/interpreted.py"]
+
 if os.environ.get("PYTEST_XDIST_WORKER"):  # the workers already fill the cores
     torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def on_the_cpu(request, monkeypatch):
+    """`auto` is the CPU, in subprocesses too, unless a test is marked `gpu`."""
+    if torch.cuda.is_available() and not request.node.get_closest_marker("gpu"):
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
 
 
 @pytest.fixture

@@ -43,7 +43,7 @@ def imports(tree):
 
 def test_importing_loads_no_heavy_package():
     loaded = python("-c", "import sys, omod_torch; print(*sys.modules)").split()
-    assert not {"lightning", "hydra", "matplotlib", "sionna", "h5py"} & set(loaded)
+    assert not {"lightning", "hydra", "matplotlib", "sionna", "h5py", "triton"} & set(loaded)
 
 
 def test_imports_point_one_way_and_only_the_commands_know_hydra():
@@ -58,6 +58,13 @@ def test_imports_point_one_way_and_only_the_commands_know_hydra():
                 assert parts[0] != "omod_torch" or LAYERS.index(parts[1]) <= LAYERS.index(layer), (
                     path
                 )
+
+
+def test_the_mathematics_knows_of_no_back_end():
+    for module, tree in TREES.items():
+        if module.startswith(tuple(f"omod_torch.{x}" for x in ("steps", "detectors", "receivers"))):
+            below = tuple(f"omod_torch.{x}" for x in ("simd", "ops.fused", "ops.gpu"))
+            assert not [name for name in imports(tree) if name.startswith(below)], module
 
 
 def test_no_private_part_of_hydra_is_imported():

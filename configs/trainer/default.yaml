@@ -26,7 +26,7 @@ callbacks: [] # _target_ nodes of Lightning callbacks
 logger: null # TensorBoard in output_dir; or false, or a _target_ node of a Lightning logger
 pictures: true # draw figures for TensorBoard at each validation
 
-accelerator: cpu # or gpu, or auto
+accelerator: auto # a GPU for each process if there are enough; or cpu, or gpu
 devices: 1 # processes per machine; more than one means DDP
 num_nodes: 1
-workers: 0 # DataLoader processes that draw frames
+workers: 0 # DataLoader processes that draw frames, where the CPU makes the random numbers

@@ -46,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
     add("--output", type=Path, required=True, help="a .npz or .mat file for symbols, bits and llr")
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add("--option", **_MANY, metavar="NAME=VALUE", help="the detector's, as in max_iterations=50")
-    add("--device", default="cpu")
+    add("--device", default="auto", help="auto takes a GPU if there is one")
     add_version(made)
     _add_conventions(made.add_argument_group("how the file differs").add_argument)
     _add_slots(made)

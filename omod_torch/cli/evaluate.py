@@ -77,7 +77,11 @@ def measure(config: configs.Config, folder: Path) -> Report:
     detectors = lineup(config, scenario)
     options = {key: config[key] for key in _PASSED}
     report = library.evaluate(
-        detectors, **vars(scenario), output_dir=folder, config=config, **options
+        detectors,
+        **vars(scenario) | {"draws": config["draws"]},
+        output_dir=folder,
+        config=config,
+        **options,
     )
     if os.environ.get("RANK", "0") == "0":
         said = outputs.summary(report, outputs.Wanted.of(config))

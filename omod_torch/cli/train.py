@@ -58,7 +58,8 @@ def _run(cfg: DictConfig) -> tuple[nn.Module, Path]:
         )
     scenario = configs.scenario_from(config)
     arguments = {
-        key: config[key] for key in ("snr_range", "seed", "init_from", "overwrite", "progress")
+        key: config[key]
+        for key in ("snr_range", "seed", "draws", "init_from", "overwrite", "progress")
     }
     recorded = {key: value for key, value in config.items() if key not in ("overwrite", "progress")}
     if config["init_from"] is not None:
@@ -68,7 +69,7 @@ def _run(cfg: DictConfig) -> tuple[nn.Module, Path]:
     with Allocations("The model", "Lower its sizes under `model`."):
         model = _model(config, scenario)
     return run.train(
-        model, **vars(scenario), **arguments, output_dir=folder, config=recorded, **trainer
+        model, **vars(scenario) | arguments, output_dir=folder, config=recorded, **trainer
     ), folder
 
 

@@ -13,11 +13,11 @@ from omod_torch.detectors.propagation import (
     log_concave_start,
 )
 from omod_torch.guards.arguments import integer, number
+from omod_torch.runtime.loops import happens, leave_if
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.regroup import in_groups, redone
 from omod_torch.runtime.result import Detection
 from omod_torch.runtime.trace import Recorder
-from omod_torch.runtime.loops import happens, leave_if
 from omod_torch.steps import averaging, ep, lists
 from omod_torch.steps.coupling import coupling
 from omod_torch.steps.decisions import decide_softly, report, with_offset_error

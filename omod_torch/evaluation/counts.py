@@ -28,6 +28,7 @@ _ADDED_LATER = {
     "clock_error_ppm",
     "thresholds",
     "fixed_thresholds",
+    "draws",
 }
 """Settings of a link that stored digests lack. They count only when set."""
 

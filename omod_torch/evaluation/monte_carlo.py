@@ -18,7 +18,8 @@ from torch import nn
 from omod_torch.evaluation.timing import Stopwatch
 from omod_torch.evaluation.yardsticks import Yardstick
 from omod_torch.guards.arguments import flag, integer, number, whole_fields
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards.memory import device_memory, require_memory
+from omod_torch.guards.processes import device_from
 from omod_torch.link.random import stream
 from omod_torch.simulation.protocol import learned_level
 from omod_torch.simulation.scenario import Scenario, Trial
@@ -43,7 +44,7 @@ class Plan:
     batch_size: int | None = None
     stop_each: bool = False
     seed: int = 0
-    device: str = "cpu"
+    device: str = "auto"
 
     def __post_init__(self) -> None:
         given = self.snr_db.tolist() if hasattr(self.snr_db, "tolist") else self.snr_db
@@ -60,6 +61,7 @@ class Plan:
             if getattr(self, name) is not None or name.endswith("frames"):
                 object.__setattr__(self, name, integer(name, getattr(self, name)))
         whole_fields(self, seed=0)
+        object.__setattr__(self, "device", device_from(str(self.device)))
 
     def unfinished(self, tallies: Mapping[str, Tally], methods: Methods = ()) -> list[str]:
         """The detectors that need more frames at this point."""
@@ -92,7 +94,9 @@ class Plan:
 
 def check_size(scenario: Scenario, plan: Plan) -> int:
     """The batch size, once it is known to fit in memory."""
-    size = min(plan.batch_size or scenario.frames_per_draw(64), plan.max_frames)
+    size = min(
+        plan.batch_size or scenario.frames_per_draw(1024 if scenario.draws else 64), plan.max_frames
+    )
     require_memory(
         size * scenario.frame_bytes(),
         "Evaluation",
@@ -103,13 +107,13 @@ def check_size(scenario: Scenario, plan: Plan) -> int:
 
 
 def draws_per_call(scenario: Scenario, plan: Plan, size: int) -> int:
-    """How many draws a detector gets at once: on an accelerator, about 1 GiB of them.
+    """How many draws a detector gets at once: on an accelerator, an eighth of its memory.
 
     A `batch_size` that the user gave is kept, so that it can be lowered for a small device.
     """
-    if plan.batch_size is not None or torch.device(plan.device).type == "cpu":
+    if plan.batch_size is not None or (device := torch.device(plan.device)).type == "cpu":
         return 1
-    return max(1, 2**30 // (size * scenario.frame_bytes()))
+    return max(1, device_memory(device) // 8 // (size * scenario.frame_bytes()))
 
 
 def _share(result: Any, rows: slice) -> Any:

@@ -26,10 +26,10 @@ from omod_torch.evaluation.report import Report
 from omod_torch.evaluation.results import Row
 from omod_torch.guards import arguments
 from omod_torch.guards.environment import progress_bar
-from omod_torch.guards.processes import device_from
+from omod_torch.guards.processes import default_device, draws_on
 from omod_torch.io.models.receiver import with_prior
 from omod_torch.io.runs import identity
-from omod_torch.io.runs.folder import claim, flatten, resume_advice
+from omod_torch.io.runs.folder import begun, claim, flatten, resume_advice
 from omod_torch.link import System
 from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.simulation import protocol
@@ -51,6 +51,7 @@ def evaluate(
     csi: Csi | Mapping[str, Any] | str = "perfect",
     code: Code | None = None,
     symbols_per_channel: int = 1,
+    draws: str | None = "auto",
     cost: bool = False,
     output_dir: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -71,6 +72,7 @@ def evaluate(
         csi: `perfect`, `noisy`, `least_squares`, `estimated`, `joint`, or a dict with the keys
             of `configs/csi`.
         code: a channel code, such as `omod_torch.sionna.Ldpc`.
+        draws: `auto` lets a GPU make the random numbers; `cpu` gives the same frames everywhere.
         cost: also count each detector's operations, as `omod.cost` does, for the column `flops`.
         output_dir: for `results.csv`, the tables and the figures. The same call resumes from it.
             Without it nothing is written.
@@ -90,15 +92,18 @@ def evaluate(
         >>> [row["bits"] for row in report.rows]
         [192]
     """
-    device = device_from(str(plan.get("device", "cpu")))
-    schedule = arguments.construct(Plan, "evaluation", plan | {"device": device})
-    scenario = with_prior(Scenario.of(system, csi, code, symbols_per_channel))
     shown = {"compare": compare, "snr_at": snr_at, "plots": plots}
     wanted, folder = outputs.Wanted.of(shown | {"cost": cost}), _folder(output_dir, shown)
     overwrite, progress = (
         arguments.flag("overwrite", overwrite),
         arguments.flag("progress", progress),
     )
+    held = begun(None if overwrite else folder)
+    if (device := plan.get("device", "auto")) == "auto":  # or times would be of two devices
+        device = str(held.get("device", default_device())).partition(":")[0]
+    schedule = arguments.construct(Plan, "evaluation", plan | {"device": device})
+    scenario = with_prior(Scenario.of(system, csi, code, symbols_per_channel))
+    scenario = replace(scenario, draws=draws_on(schedule.device, draws, held))
     check_size(scenario, schedule)
     run = _Run(scenario, lineup(detectors, scenario), schedule, wanted, paper)
     wanted.check(run.preview())
@@ -107,6 +112,7 @@ def evaluate(
         config |= {"detectors": list(run.lineup.methods), "paper": identity.describe(paper)}
     else:
         _check_config(config)
+        config = config | {"device": str(device), "draws": scenario.draws}
     if overwrite and folder:  # whatever fails at once must not cost the results that are there
         run.try_out()
     config = config | {"overwrite": overwrite, "weights": stored.own_weights(run.lineup.modules)}

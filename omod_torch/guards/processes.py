@@ -1,12 +1,37 @@
 """Which process this is, and which device it may use."""
 
 import os
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 
 
+def default_device(count: int = 1) -> str:
+    """What `auto` means for `count` processes on this machine: a GPU, if each can have one."""
+    count = max(count, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    return "cuda" if torch.cuda.is_available() and torch.cuda.device_count() >= count else "cpu"
+
+
+def draws_on(device: str, asked: object, begun: Mapping[str, Any]) -> str | None:
+    """The kind of GPU that makes a run's random numbers, or None for the CPU.
+
+    One seed gives other numbers on each kind. So `auto` keeps those of the config `begun`.
+    """
+    own = torch.cuda.get_device_name(device) if device.startswith("cuda") else None
+    if asked == "auto":
+        asked = begun.get("draws") if begun else own
+    if asked not in (None, "cpu", own):
+        raise ValueError(
+            f"draws is {asked!r}, and must be auto, cpu or the name of the GPU in use. A run that "
+            "began on another kind of GPU goes on only there, or anew with overwrite=true."
+        )
+    return own if asked == own else None
+
+
 def device_from(name: str) -> str:
     """`name`, once it is known to exist. Under torchrun, `cuda` is each rank's own GPU."""
+    name = default_device() if name == "auto" else name
     if name == "cuda" and "LOCAL_RANK" in os.environ:
         name = f"cuda:{os.environ['LOCAL_RANK']}"
     try:

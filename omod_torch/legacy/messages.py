@@ -16,8 +16,8 @@ from omod_torch.legacy.faults import Comparator, Evidence, Faults
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.operator import Matrices, Operator, Samples, Solution, Spent, per_frame
 from omod_torch.ops.steps import Math, Real, V
-from omod_torch.runtime.states import overwrite
 from omod_torch.runtime import loops
+from omod_torch.runtime.states import overwrite
 from omod_torch.steps.antennas import one_bit_slope as one_bit_slope
 from omod_torch.steps.bussgang import bussgang as bussgang
 from omod_torch.steps.lmmse import shift_limits

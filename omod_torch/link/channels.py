@@ -12,7 +12,7 @@ from omod_torch.guards.arguments import integer, interval, keywords, number, ser
 from omod_torch.guards.fingerprint import is_library
 from omod_torch.guards.memory import require_memory
 from omod_torch.link import motion
-from omod_torch.link.random import Device, complex_normal, spread_gains, uniform
+from omod_torch.link.random import Device, complex_normal, spread_gains, uniform, upload
 
 _WAVES = 8  # that make up a Rayleigh tap which moves
 
@@ -176,7 +176,7 @@ class Rayleigh(_Moving):
     ) -> Tensor:
         levels = [0.0] * self.taps if self.profile_db is None else list(self.profile_db)
         power = 10 ** (torch.tensor(levels, dtype=torch.float32, device=generator.device) / 10)
-        size = (self.gain * power / power.sum()).sqrt().to(device)
+        size = upload((self.gain * power / power.sum()).sqrt(), device)
         shape = (frames, antennas, users, self.taps)
         if times is None:
             return size * complex_normal(shape, generator, device)
@@ -323,11 +323,11 @@ class Mixed:
         length = max([self.taps, *(part.shape[-1] for part in parts.values())])
         taps = torch.zeros(frames, antennas, users, length, dtype=torch.complex64, device=device)
         for index, part in parts.items():
-            rows = (chosen == index).nonzero()[:, 0].to(device)
+            rows = upload((chosen == index).nonzero()[:, 0], device)
             taps[rows, :, :, : part.shape[-1]] = part.to(taps.dtype)
         (low, high), (place, luck) = self.user_spread_db, uniform((2, frames, 1), generator)
         spread = (low + place * (high - low)) * (luck < self.unequal)
-        return taps * spread_gains(spread, users, generator).to(device)[:, None, :, None]
+        return taps * upload(spread_gains(spread, users, generator), device)[:, None, :, None]
 
 
 _PROTOCOL = (
@@ -372,4 +372,4 @@ def draw_taps(
     # Our own models' taps are finite, and a look at them would make the host wait for a device.
     if not (sent and is_library(type(channel))) and not taps.sum().isfinite():
         raise ValueError(f"{name} gave taps that hold NaN or Inf")
-    return taps.to(device)
+    return upload(taps, device)

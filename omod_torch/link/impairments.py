@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import interval, number
-from omod_torch.link.random import complex_normal, spread_gains, uniform
+from omod_torch.link.random import complex_normal, spread_gains, uniform, upload
 from omod_torch.link.waveform import Timing
 
 Amount = float | Sequence[float]
@@ -39,9 +39,10 @@ class Drawn(NamedTuple):
         """The codes `q [B, T, M, W]`, whose largest is `top`, as the faulty ADCs give them."""
         parts = torch.view_as_real(q)
         if self.flip_rate.any():
-            flipped = uniform(parts.shape, generator) < self.flip_rate[:, None, :, None, None]
-            q = torch.view_as_complex(torch.where(flipped.to(q.device), -parts, parts))
-        stuck = self.stuck[:, None, :, None].to(q.device)
+            rate = upload(self.flip_rate, q.device)[:, None, :, None, None]
+            flipped = uniform(parts.shape, generator, q.device) < rate
+            q = torch.view_as_complex(torch.where(flipped, -parts, parts))
+        stuck = upload(self.stuck, q.device)[:, None, :, None]
         return torch.where(stuck != 0, (top * stuck).to(q.dtype), q)
 
 

@@ -1,6 +1,7 @@
 """Random draws from explicit generators, and the seeds that keep their uses apart."""
 
 import zlib
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,25 +25,47 @@ def stream(name: str, seed: int, index: int, key: object = "") -> torch.Generato
     return torch.Generator().manual_seed(_STREAMS.index(name) * _SPAN + (start + index) % _SPAN)
 
 
+class Seeding(torch.Generator):
+    """For a draw that is sent to a device, it gives only a seed, and the device draws."""
+
+
+def upload(x: Tensor, device: Device | str) -> Tensor:
+    """`x` on `device`. The host does not wait for a copy that leaves it."""
+    return x.to(device, non_blocking=x.is_cpu)
+
+
+def _drawn(
+    kind: Any, dtype: torch.dtype, shape: tuple[int, ...], generator: torch.Generator, to: Device
+) -> Tensor:
+    if to is not None and isinstance(generator, Seeding):
+        seed = torch.randint(2**62, (), generator=generator, device="cpu")
+        generator = torch.Generator(to).manual_seed(int(seed))
+    return upload(kind(shape, generator=generator, device=generator.device, dtype=dtype), to)
+
+
 def uniform(shape: tuple[int, ...], generator: torch.Generator, device: Device = None) -> Tensor:
     """Uniform on [0, 1)."""
-    drawn = torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
-    return drawn.to(device)
+    return _drawn(torch.rand, torch.float32, shape, generator, device)
+
+
+def normal(shape: tuple[int, ...], generator: torch.Generator, device: Device = None) -> Tensor:
+    """Real Gaussian of unit variance."""
+    return _drawn(torch.randn, torch.float32, shape, generator, device)
 
 
 def complex_normal(
     shape: tuple[int, ...], generator: torch.Generator, device: Device = None
 ) -> Tensor:
     """Circular Gaussian of unit variance."""
-    drawn = torch.randn(shape, generator=generator, device=generator.device, dtype=torch.complex64)
-    return drawn.to(device)
+    return _drawn(torch.randn, torch.complex64, shape, generator, device)
 
 
 def random_bits(
     shape: tuple[int, ...], generator: torch.Generator, device: Device = None
 ) -> Tensor:
     """Fair int8 bits."""
-    return (uniform(shape, generator) < 0.5).to(torch.int8).to(device)
+    there = device if isinstance(generator, Seeding) else None
+    return upload((uniform(shape, generator, there) < 0.5).to(torch.int8), device)
 
 
 def spread_gains(spread_db: Tensor, count: int, generator: torch.Generator) -> Tensor:

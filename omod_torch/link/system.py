@@ -18,7 +18,7 @@ from omod_torch.link.channels import Channel, Multipath, check_channel, draw_tap
 from omod_torch.link.constellation import Alphabet, alphabet
 from omod_torch.link.impairments import Drawn, Impairments
 from omod_torch.link.ofdm import frequency_response, propagate
-from omod_torch.link.random import Device, complex_normal, random_bits, uniform
+from omod_torch.link.random import Device, complex_normal, normal, random_bits, uniform, upload
 from omod_torch.link.tones import tone_mask
 
 Snr = float | Tensor | Sequence[float]
@@ -212,7 +212,7 @@ class System:
             "Draw fewer frames at a time, or use a smaller system.",
             device,
         )
-        snr = _snr_per_frame(snr_db, frames, generator).to(dtype.to_real()).to(device)
+        snr = upload(_snr_per_frame(snr_db, frames, generator).to(dtype.to_real()), device)
         noise_var = self.transmit_power * 10 ** (-snr / 10)
         order = sounding.places(pilots, repeats, pilot_symbols)
         taps = self._taps(frames, len(order), generator, device).to(dtype)
@@ -331,14 +331,12 @@ class System:
         """`h`, the noisy samples, the ADC's codes, and the fields of `Frames` for each channel."""
         frames, device = len(sent), sent.device
         shape = (*sent.shape[:2], self.antennas, self.subcarriers, 2)
-        noise = torch.randn(
-            shape, generator=generator, device=generator.device, dtype=torch.float32
-        ).to(device)
+        noise = normal(shape, generator, device)
         faults = (
             self.impairments.draw(frames, self.antennas, generator) if self.impairments else None
         )
         if faults is not None:
-            taps = taps * faults.gains.to(device)[:, None, :, None, None]
+            taps = taps * upload(faults.gains, device)[:, None, :, None, None]
         h, received = self._propagate(taps, sent, order, generator)
         torch.view_as_real(received).addcmul_(noise, (noise_var / 2).sqrt().view(-1, 1, 1, 1, 1))
         signal = self._channel_gain(taps[:, 0], h[:, 0]) * self.transmit_power
@@ -347,11 +345,11 @@ class System:
         per_channel |= {} if t is None else {"thresholds": t}
         if faults is not None:
             per_channel |= {
-                "flip_rate": faults.flip_rate.to(device),
-                "offset": faults.offset.to(device) * (signal + noise_var).sqrt()[:, None],
+                "flip_rate": upload(faults.flip_rate, device),
+                "offset": upload(faults.offset, device) * (signal + noise_var).sqrt()[:, None],
                 "true_noise_var": noise_var,
             }
-            per_channel["noise_var"] = noise_var * faults.noise_factor.to(device)
+            per_channel["noise_var"] = noise_var * upload(faults.noise_factor, device)
         return h, received, q, per_channel
 
     def _digitise(
@@ -370,7 +368,7 @@ class System:
             received = received - t[:, None]
         if faults is None:
             return adc.quantize(received, self.adc_bits, step[:, None]), step, t
-        offset = faults.offset.to(power.device) * power.sqrt()[:, None]
+        offset = upload(faults.offset, power.device) * power.sqrt()[:, None]
         q = adc.quantize(received + offset[:, None, :, None], self.adc_bits, step[:, None])
         return faults.spoil(q, 2**self.adc_bits - 1, generator), step, t
 
@@ -419,10 +417,8 @@ class System:
         taps = taps if moving else taps[:, None]
         if self.user_powers_db is None:
             return taps
-        power = 10 ** (
-            torch.tensor(list(self.user_powers_db), dtype=torch.float32, device=taps.device) / 10
-        )
-        return taps * (power / power.mean()).sqrt()[:, None]
+        power = 10 ** (torch.tensor(list(self.user_powers_db), dtype=torch.float32) / 10)
+        return taps * upload((power / power.mean()).sqrt(), taps.device)[:, None]
 
     def _channel_gain(self, taps: Tensor, h: Tensor) -> Tensor:
         """Each frame's mean |h|² on the data tones; from the taps where Parseval allows."""
@@ -442,7 +438,7 @@ class System:
     ) -> Tensor:
         shape = (*lead, self.users, self.subcarriers, self.constellation.bits_per_symbol)
         if bits is None:
-            bits = random_bits(shape, generator)
+            bits = random_bits(shape, generator, device)
         elif (bits := tensor("bits", bits)).shape != shape or not ((bits == 0) | (bits == 1)).all():
             raise ValueError(
                 f"bits must be 0 or 1 with shape {list(shape)}, got {list(bits.shape)}"
@@ -450,7 +446,9 @@ class System:
         return self._mask(bits.to(torch.int8).to(device or generator.device).mT).mT
 
     def _mask(self, values: Tensor) -> Tensor:
-        return values if self.data_tones is None else values * self.data_tones.to(values.device)
+        return (
+            values if self.data_tones is None else values * upload(self.data_tones, values.device)
+        )
 
 
 def _check_generator(generator: object) -> None:

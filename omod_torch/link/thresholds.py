@@ -74,7 +74,7 @@ def draw(
     if not given:
         return None
     seed = zlib.crc32(generator.get_state().numpy().tobytes())
-    own = torch.Generator(generator.device).manual_seed(seed)
+    own = type(generator)(generator.device).manual_seed(seed)
     unit = complex_normal((len(power), *shape), own, power.device)
     return unit * (given * power.sqrt())[:, None, None]
 

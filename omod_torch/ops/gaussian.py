@@ -8,6 +8,7 @@ from torch import Tensor
 
 from omod_torch.guards.arguments import number, tensor
 
+
 def excess(z: Tensor, value: Tensor) -> Tensor:
     """z + ψ(z). The sum cancels in the left tail, where Laplace's continued fraction serves."""
     edge = 50.0 if z.dtype == torch.float64 else 6.0

@@ -141,9 +141,7 @@ def _estimate(
     (frames, symbols, antennas, size), users = pilot_q.shape, pilots.shape[2]
     q, pilots = pilot_q.to(pilots.dtype).resolve_conj(), pilots.resolve_conj()
     unknown = q.real.new_zeros(frames, antennas, 1, size, 2)  # until `with_taps` gives it a channel
-    op = operator_class("auto", pilots)(
-        torch.view_as_real(q), unknown, size, bits, compact=True
-    )
+    op = operator_class("auto", pilots)(torch.view_as_real(q), unknown, size, bits, compact=True)
     if op.wrong_codes():
         raise ValueError(f"pilot_q must hold the odd codes of a {bits}-bit ADC: ±1±1j for one bit")
     op.wiring = Grouping(

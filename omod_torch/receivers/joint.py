@@ -16,6 +16,7 @@ from torch import Tensor
 from omod_torch.detectors.propagation import FIRM, PATIENCE
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.elementwise import as_complex, as_pairs, fused_by
+from omod_torch.ops.fused.complex_matmul import times
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Grouping, Operator
 from omod_torch.ops.steps import Math, Real
@@ -23,7 +24,6 @@ from omod_torch.receivers.alignment import Alignment
 from omod_torch.receivers.antennas import LEAST_NOISE, AntennaLearner, learner
 from omod_torch.receivers.slot_channel import Likelihood, SlotChannel
 from omod_torch.runtime.problem import BitPriors
-from omod_torch.ops.fused.complex_matmul import times
 from omod_torch.steps import ep
 from omod_torch.steps.averaging import delay_spread
 from omod_torch.steps.coupling import coupling

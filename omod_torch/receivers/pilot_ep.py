@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from omod_torch.ops.fused.complex_matmul import times
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Operator
 from omod_torch.receivers.antennas import LEAST_NOISE, AntennaLearner, average, learner, new_gains
 from omod_torch.receivers.taps import Basis, PilotModel
 from omod_torch.runtime.states import where
-from omod_torch.ops.fused.complex_matmul import times
 from omod_torch.steps import ep
 from omod_torch.steps.lmmse import cavity_variance
 from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite

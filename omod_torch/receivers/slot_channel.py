@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from omod_torch.ops.fused.complex_matmul import times
 from omod_torch.ops.ofdm import OfdmOperator, response_of
 from omod_torch.ops.operator import Samples
 from omod_torch.receivers.alignment import Alignment
 from omod_torch.receivers.channel_prior import Denoised, decorrelated
 from omod_torch.receivers.taps import Basis, Window
-from omod_torch.ops.fused.complex_matmul import times
 
 TapPrior = Callable[[Tensor, Tensor], Denoised]
 # The channel's expected relative change in a symbol (`test_receiver_constants`).

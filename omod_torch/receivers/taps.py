@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from omod_torch.link.channels import ShortWindowWarning
+from omod_torch.ops.fused.complex_matmul import times
 from omod_torch.ops.ofdm import OfdmOperator, response_of
 from omod_torch.ops.operator import Samples
-from omod_torch.ops.fused.complex_matmul import times
 
 # The unseen share of a user's channel that is told of: -17 dB (`test_receiver_constants`).
 _UNRESOLVED = 0.02

@@ -46,7 +46,11 @@ def gradients(
 
 
 def write(
-    function: Callable[..., list[Tensor]], inputs: Sequence[Tensor], forward: Tape, layout: Any, target: taping.Target
+    function: Callable[..., list[Tensor]],
+    inputs: Sequence[Tensor],
+    forward: Tape,
+    layout: Any,
+    target: taping.Target,
 ) -> Tape | None:
     """The tape of such `gradients`, or None. `layout` numbers the outputs of the `forward` tape."""
     outputs, rows = forward.script.outputs, forward.script.rows

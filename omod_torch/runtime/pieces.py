@@ -104,7 +104,9 @@ def _replayed(
     """`solve` from a tape, and in Python for the channels that that gives up."""
     (channels, repeats), device = piece.q.shape[:2], piece.q.device
     if replay.detector.stops_alone and repeats > 1:
-        parts = [_replayed(replay, setting, operator, solve, piece.symbol(t)) for t in range(repeats)]
+        parts = [
+            _replayed(replay, setting, operator, solve, piece.symbol(t)) for t in range(repeats)
+        ]
         order = torch.arange(channels * repeats, device=device).view(repeats, -1).T.flatten()
         return _joined(parts, order)
     if (played := replay.play(setting, operator.target(piece.q), solve, piece)) is None:
@@ -118,7 +120,9 @@ def _replayed(
         if played is not None and played[1] is None:
             return played[0]
     left = left.repeat_interleave(repeats)
-    order = torch.where(left, len(left) - 1 + left.cumsum(0), torch.arange(len(left), device=device))
+    order = torch.where(
+        left, len(left) - 1 + left.cumsum(0), torch.arange(len(left), device=device)
+    )
     return _joined([answer, rest], order)
 
 

@@ -30,7 +30,7 @@ ATTRIBUTE = "_replay"
 MOST_TAPES = 256
 """Of a detector. Further sizes run in Python."""
 COST = 20
-"""Of writing a tape, in calls. Once so many settings have tapes, a further one must last so long."""
+"""Of writing a tape, in calls. Once so many settings have tapes, the next must last so long."""
 _CHANGED = (
     "The model was changed between its call and a backward pass with create_graph=True. Keep it as "
     "it is until then, or set model.replay = False."
@@ -150,7 +150,8 @@ class Replay:
             if len(others) >= COST > self._calls:
                 return None
             entry = self._entry(key, setting, _Flat(solve, piece))
-        return entry.tape and entry.play([_by_item(x) for x in piece if x is not None])
+        inputs = [_by_item(x) for x in piece if x is not None]
+        return None if entry.tape is None else entry.play(inputs)
 
     def play_for_training(
         self, setting: Setting, target: taping.Target, solve: Solve, piece: Piece
@@ -175,7 +176,9 @@ class Replay:
             entry = self.entries[key] = _Entry(setting, tape)
         if entry.tape is None or (played := forward.play(inputs))[1] is not None:
             return solve(piece)
-        backward.Backward(entry.tape, gradients, setting.tensors).attach(played[0][0], inputs, weights)
+        backward.Backward(entry.tape, gradients, setting.tensors).attach(
+            played[0][0], inputs, weights
+        )
         return played[0]
 
     def _entry(self, key: tuple[Any, ...], setting: Setting, flat: "_Flat") -> _Entry:
@@ -193,7 +196,9 @@ class Replay:
                 if setting.promised and not self._warned:
                     self._warned, name = True, type(self.detector).__name__
                     message = f"{name} cannot be replayed, because it {cause}. It runs in Python"
-                    warnings.warn(f"{message}: drop `replay = True`.", RecordingWarning, stacklevel=2)
+                    warnings.warn(
+                        f"{message}: drop `replay = True`.", RecordingWarning, stacklevel=2
+                    )
             return self.entries.setdefault(key, entry)
 
 

@@ -66,7 +66,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
 
 @functools.cache
 def derivative(expression: Expression, wanted: str, fed: tuple[bool, ...]) -> Expression:
-    """From the inputs of `expression` and then the gradients of its results, to those of its inputs.
+    """From the inputs of `expression` and the gradients of its results, to those of its inputs.
 
     Args:
         wanted: a letter for each input: its gradient is `f`ull, a `t`otal, or `-` left out.

@@ -123,7 +123,9 @@ def _whole_divmod(xp: Any, a: Value, b: Value) -> tuple[Value, Value]:
 def _ratio(xp: Any, a: Value, b: Value) -> tuple[Value, Value]:
     """The larger of |a| and |b|, and the smaller over it."""
     large, small = _maximum(xp, abs(a), abs(b)), _minimum(xp, abs(a), abs(b))
-    return large, xp.where(xp.equal(large, 0), 0.0, xp.where(xp.equal(small, large), 1.0, small / large))
+    return large, xp.where(
+        xp.equal(large, 0), 0.0, xp.where(xp.equal(small, large), 1.0, small / large)
+    )
 
 
 def _hypot(xp: Any, a: Value, b: Value) -> Value:

@@ -130,8 +130,8 @@ def _loops(
         code.loop(0, sizes[3]) as d,
     ):
         rows = [
-            _Row(start + (a * s[0] + b * s[1] + c * s[2] + d * s[3]), s[-1], *form, working)
-            for start, s, form in operands
+            _Row(start + (a * s[0] + b * s[1] + c * s[2] + d * s[3]), s[-1], kind, step, working)
+            for start, s, (kind, step) in operands
         ]
         whole: Value | int = 0
         if all(row.step != "s" for row in rows):
@@ -167,7 +167,9 @@ def _as_pairs(operands: Sequence[Tensor]) -> list[Tensor] | None:
 def run(nest: Nest) -> None:
     """Launch the loops of `nest`, whose result holds the `neutral` value if it is folded."""
     operands, layouts = nest.operands, nest.layouts
-    real = not (nest.fold or any(x.is_complex() for x in operands) or min(layouts[1], default=0) < 0)
+    real = not (
+        nest.fold or any(x.is_complex() for x in operands) or min(layouts[1], default=0) < 0
+    )
     if pairs := _as_pairs(operands) if real else None:
         operands, layouts = pairs, [x.stride() for x in pairs]
     sizes, strides = zip(*_axes(operands[0].shape, layouts), strict=True)

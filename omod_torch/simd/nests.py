@@ -27,7 +27,7 @@ class Nest(NamedTuple):
     working: torch.dtype
     """What it computes in: float32, int32 or int64."""
     fold: str
-    """`add`, `mul`, `maximum` or `minimum`, along the axes where the result is broadcast; or none."""
+    """`add`, `mul`, `maximum` or `minimum`, along axes where the result is broadcast; or none."""
 
 
 def neutral(fold: str, dtype: torch.dtype) -> float:

@@ -83,7 +83,9 @@ class Target(NamedTuple):
     def run(self, nest: Nest) -> None:
         if nest.fold:
             out = nest.operands[0]
-            once = [size if stride else 1 for size, stride in zip(out.shape, out.stride(), strict=True)]
+            once = [
+                size if stride else 1 for size, stride in zip(out.shape, out.stride(), strict=True)
+            ]
             launch("clone", out.as_strided(once, out.stride()), neutral(nest.fold, out.dtype))
         loops.run(nest)
 

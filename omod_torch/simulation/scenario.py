@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from omod_torch.detectors.ep import EP
 from omod_torch.guards.arguments import choice, construct, integer, number, whole_fields
+from omod_torch.guards.memory import device_memory
 from omod_torch.link import Frames, System
-from omod_torch.link.random import complex_normal, random_bits
+from omod_torch.link.random import Seeding, complex_normal, random_bits
 from omod_torch.link.system import Snr
 from omod_torch.receivers.estimation import estimate_channel
 from omod_torch.receivers.receiver import Receiver
@@ -170,6 +171,8 @@ class Scenario:
     csi: Csi = Csi()
     code: Code | None = None
     symbols_per_channel: int = 1
+    draws: str | None = None
+    """The kind of GPU that makes the random numbers. None is the CPU, whatever the device."""
 
     def __post_init__(self) -> None:
         whole_fields(self, symbols_per_channel=1)
@@ -213,8 +216,9 @@ class Scenario:
         return 2 * self.system.frame_bytes(self.symbols_per_channel + 2 * self.csi.pilots)
 
     def frames_per_draw(self, most: int) -> int:
-        """As many frames as fit in about 64 MiB: at least one, and no more than `most`."""
-        return max(1, min(most, 2**26 // self.frame_bytes()))
+        """One to `most`: as many as fit in 64 MiB, or in an eighth of the GPU that draws."""
+        room = device_memory(torch.device("cuda")) // 8 if self.draws else 2**26
+        return max(1, min(most, room // self.frame_bytes()))
 
     def detector_options(self) -> dict[str, Any]:
         """What a detector must be told about this link. Defaults are left out."""
@@ -242,6 +246,7 @@ class Scenario:
     ) -> Trial:
         """`count` channels with their pilots and data symbols, built and estimated on `device`."""
         device = generator.device if device is None else torch.device(device)
+        generator = Seeding().set_state(generator.get_state()) if self.draws else generator
         system, csi, repeats = self.system, self.csi, self.symbols_per_channel
         bits = message = None
         if self.code is not None:
@@ -294,7 +299,7 @@ class Scenario:
         """h + e, with e independent in every antenna, user and tone, and fixed over a slot."""
         variance = (self.csi.error_var or 0.0) * self.system.channel.gain
         shape = (len(frames.h), *[1] * (frames.h.dim() - 4), *frames.h.shape[-3:])
-        h = frames.h + math.sqrt(variance) * complex_normal(shape, generator).to(frames.h)
+        h = frames.h + math.sqrt(variance) * complex_normal(shape, generator, frames.h.device)
         added = 0.0 if self.csi.error_known is False else self.system.transmit_power * variance
         return Trial(frames, h, frames.noise_var + added, message)
 

@@ -50,8 +50,7 @@ def check(model: nn.Module, scenario: Scenario, settings: Settings) -> None:
         raise ValueError(
             "Under torchrun, set trainer.devices to the number of processes per machine"
         )
-    if settings.accelerator in ("gpu", "cuda"):
-        device_from("cuda")
+    device_from(settings.device)
     if settings.learn_thresholds and (
         not isinstance(model, Network) or isinstance(scenario.system.thresholds, torch.Tensor)
     ):
@@ -105,7 +104,8 @@ def _check_sizes(model: nn.Module, scenario: Scenario, settings: Settings) -> No
     saved = torch.complex64.itemsize * samples * (3 * system.antennas + 40 * system.users)
     step = settings.batch_size * (narrow.frame_bytes() + layers * saved)
     fix = "Lower trainer.batch_size, model.layers or the system's size."
-    require_memory(size := max(step, scenario.frame_bytes()), "Training", fix)
+    require_memory(size := max(step, scenario.frame_bytes()), "Training", fix, settings.device)
+    size *= settings.device == "cpu"
     workers = settings.workers * (_WORKER_BYTES + settings.batch_size * narrow.frame_bytes())
     ranks = settings.devices * (size + workers + _WORKER_BYTES * settings.parallel)
     require_memory(ranks, "Training", "Lower trainer.workers or trainer.devices.")

@@ -15,6 +15,7 @@ from omod_torch.training import frames, pictures
 from omod_torch.training.losses import training_loss
 from omod_torch.training.module import Score, Training
 from omod_torch.training.selection import judged, selection_score
+from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.network import Network
 
 
@@ -27,7 +28,7 @@ class DetectorTraining(Training):
     @functools.cached_property
     def training_frames(self) -> frames.TrainingFrames:
         narrow = frames.narrowed(self.scenario, self.settings.subcarriers)
-        device = None if self.settings.workers else self.device  # a loader's process has no GPU
+        device = None if self.workers else self.device  # a loader's process has no GPU
         return frames.TrainingFrames(
             narrow, self.snr_range, self.settings.batch_size, self.seed, device
         )
@@ -44,6 +45,17 @@ class DetectorTraining(Training):
         if isinstance(batch, Trial):
             return move(batch, device)
         return batch[0], move(batch[1], device)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """Drawn frames need no check, for which the host would wait; a NaN shows in the loss."""
+        checking = [x for x in self.model.modules() if isinstance(x, Detector) and x.check_inputs]
+        try:
+            for part in checking:
+                part.check_inputs = False
+            return super().training_step(batch, batch_idx)
+        finally:
+            for part in checking:
+                part.check_inputs = True
 
     def loss(self, trial: Trial) -> Tensor:
         model, scenario, settings = self.model, self.training_frames.scenario, self.settings

@@ -78,7 +78,7 @@ class _StepBar(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        self.bar.set_postfix(loss=float(trainer.progress_bar_metrics["loss"]), refresh=False)
+        self.bar.set_postfix(loss=trainer.progress_bar_metrics.get("loss"), refresh=False)
         self.bar.update(trainer.global_step - self.bar.n)
 
     def on_train_end(self, *_: Any) -> None:
@@ -104,17 +104,6 @@ def _cluster(settings: Settings) -> list[Any]:
             f"{settings.devices * settings.num_nodes}: make them equal"
         )
     return [SLURMEnvironment(auto_requeue=False)]
-
-
-def _accelerator(name: str) -> str:
-    if name == "auto" and not torch.cuda.is_available():
-        if torch.backends.mps.is_available():
-            warnings.warn(
-                "Apple's MPS lacks the complex solves that detectors need: training on the CPU.",
-                stacklevel=2,
-            )
-        return "cpu"
-    return name
 
 
 def _own_loggers(settings: Settings) -> list[Any]:
@@ -195,12 +184,11 @@ def fit(module: Training, folder: Path | None, resume: bool, progress: bool) -> 
     own_bar = any(isinstance(x, ProgressBar) for x in callbacks)
     default = folder and (settings.logger is None or settings.logger is True)
     loggers = [board.default_logger(folder, step)] if folder and default else _own_loggers(settings)
-    accelerator = _accelerator(settings.accelerator)
     # Every step seeds the generators, on its device too.
-    gpus = [] if accelerator == "cpu" else range(torch.cuda.device_count())
+    gpus = [] if settings.device == "cpu" else range(torch.cuda.device_count())
     with _plainly(), tempfile.TemporaryDirectory() as nowhere, torch.random.fork_rng(gpus):
         trainer = checkpoints.Trainer(
-            accelerator=accelerator,
+            accelerator=settings.device,
             devices=settings.devices,
             num_nodes=settings.num_nodes,
             strategy="ddp_find_unused_parameters_true" if settings.parallel else "auto",

@@ -43,6 +43,8 @@ class Training(lightning.LightningModule):
         self.best: dict[str, Any] | None = None
         self._validated: dict[str, Tensor] = {}
         self._measured: list[Any] = []
+        self._losses: list[Tensor] = []
+        self.workers = 0 if scenario.draws else settings.workers
 
     # What a kind of training writes.
 
@@ -93,7 +95,7 @@ class Training(lightning.LightningModule):
             epoch
         )
         self._indices = range(first * ranks + self.global_rank, last * ranks, ranks)
-        return frames.Stream(self.training_frames, self._indices, self.settings.workers)
+        return frames.Stream(self.training_frames, self._indices, self.workers)
 
     def grow(self, step: int) -> None:
         """Give a network the depth at which it takes this step."""
@@ -116,23 +118,25 @@ class Training(lightning.LightningModule):
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)
-        loss = self.loss(batch)
-        self._require_finite(loss, "loss")
-        self.log("loss", loss, prog_bar=True, batch_size=self.settings.batch_size)
+        self._losses.append((loss := self.loss(batch)).detach().reshape(()))
         return loss
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        self._require_finite(norm := torch.nn.utils.get_total_norm(gradients), "gradient")
-        rate, step = optimizer.param_groups[0].get("lr", 0.0), self.global_step + 1.0
-        self.log_dict({"gradient_norm": norm, "learning_rate": rate, "step": step}, batch_size=1)
-
-    def _require_finite(self, value: Tensor, what: str) -> None:
-        if not value.isfinite():
+        loss, self._losses = torch.stack(self._losses).mean(), []
+        norm = torch.nn.utils.get_total_norm(gradients).to(loss)
+        loss, norm = torch.stack((loss, norm)).cpu()  # the step's one wait for a device
+        if not (loss + norm).isfinite():
             raise FloatingPointError(
-                f"The {what} is NaN or Inf at step {self.global_step}, so training stopped and no "
-                "model was exported. Lower trainer.learning_rate, or set trainer.gradient_clip."
+                f"The {'gradient' if loss.isfinite() else 'loss'} is NaN or Inf at step "
+                f"{self.global_step}, so training stopped and no model was exported. Lower "
+                "trainer.learning_rate, or set trainer.gradient_clip."
             )
+        rate = optimizer.param_groups[0].get("lr", 0.0)
+        others = torch.tensor([rate, self.global_step + 1.0], device="cpu")
+        self.log("loss", loss, prog_bar=True, batch_size=1)
+        logged = {"gradient_norm": norm, "learning_rate": others[0], "step": others[1]}
+        self.log_dict(logged, batch_size=1)
 
     def configure_optimizers(self) -> Any:
         settings = self.settings

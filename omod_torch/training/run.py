@@ -14,12 +14,12 @@ from torch import nn
 
 from omod_torch.guards.arguments import construct, flag, integer, interval, keywords, path
 from omod_torch.guards.environment import import_matplotlib
-from omod_torch.guards.processes import is_first_process
+from omod_torch.guards.processes import draws_on, is_first_process
 from omod_torch.io import models
 from omod_torch.io.models.model_files import Source, to_bytes
 from omod_torch.io.models.receiver import with_prior
 from omod_torch.io.runs import identity
-from omod_torch.io.runs.folder import resume_advice
+from omod_torch.io.runs.folder import begun, resume_advice
 from omod_torch.io.runs.replacing import REPLACEMENT
 from omod_torch.link import System
 from omod_torch.receivers.channel_prior import ChannelPrior
@@ -50,6 +50,7 @@ def train(
     csi: Csi | Mapping[str, Any] | str = "perfect",
     code: Code | None = None,
     symbols_per_channel: int = 1,
+    draws: str | None = "auto",
     init_from: Source | nn.Module | None = None,
     output_dir: Source | None = None,
     overwrite: bool = False,
@@ -70,6 +71,7 @@ def train(
         snr_range: in dB; each frame draws its SNR from here.
         csi: `perfect`, `least_squares`, `estimated`, or a dict with the keys of `configs/csi`.
         code: a channel code, for the block error rate in validation.
+        draws: `auto` lets a GPU make the random numbers; `cpu` gives the same frames everywhere.
         init_from: a shipped model's name, a model file or a model, whose weights are taken first.
             It may have another number of layers.
         output_dir: for the model file, checkpoints and TensorBoard. The same call resumes from it.
@@ -94,16 +96,18 @@ def train(
     scenario = with_prior(Scenario.of(system, csi, code, symbols_per_channel))
     snr_range, seed = interval("snr_range", snr_range), integer("seed", seed, 0)
     folder = None if output_dir is None else path("output_dir", output_dir)
-    settings = sized(settings, model, scenario, None if overwrite else folder)
+    work = folder / REPLACEMENT if folder and (folder / REPLACEMENT).is_dir() else folder
+    held = begun(None if overwrite else work)
+    settings = sized(settings, model, scenario, held.get("trainer", {}))
     checks.check(model, scenario, settings)
-    if folder and not overwrite:
-        begun = folder / REPLACEMENT if (folder / REPLACEMENT).is_dir() else folder
-        starting.take_revision(model, begun / CHECKPOINT, begun / MODEL)
+    scenario = dataclasses.replace(scenario, draws=draws_on(settings.device, draws, held))
+    if work and not overwrite:
+        starting.take_revision(model, work / CHECKPOINT, work / MODEL)
     if config is None:
         config = _described(model, scenario, snr_range, seed, settings, init_from, folder)
     asked = config.get("trainer", {})
-    chosen = {key: getattr(settings, key) for key in OPEN if asked.get(key) is None}
-    config = config | {"trainer": asked | identity.describe(chosen)}
+    chosen = {key: getattr(settings, key) for key in OPEN if asked.get(key) in (None, "auto")}
+    config = config | {"trainer": asked | identity.describe(chosen), "draws": scenario.draws}
     # This finds a link that cannot be drawn, and imports what it needs before any worker is forked.
     narrowed(scenario, settings.subcarriers).draw(1, 0.0, torch.Generator())
     place = Place.choose(folder, config, overwrite) if folder else None

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from omod_torch.guards.arguments import choice, flag, integer, number
+from omod_torch.guards.processes import default_device
 
 MODEL, CHECKPOINT, LOGS = "model.safetensors", "last.ckpt", "tensorboard"
 """What a run writes in its folder."""
@@ -38,7 +39,7 @@ class Settings:
     callbacks: Sequence[Any] = ()
     logger: Any = None
     pictures: bool = True
-    accelerator: str = "cpu"
+    accelerator: str = "auto"
     devices: int = 1
     num_nodes: int = 1
     workers: int = 0
@@ -83,6 +84,12 @@ class Settings:
         kind = self.make_optimizer
         own = isinstance(kind, functools.partial) and "lr" in kind.keywords
         return "lr" in inspect.signature(kind).parameters and not own
+
+    @property
+    def device(self) -> str:
+        """The kind that the steps run on."""
+        kinds = {"auto": default_device(self.devices), "gpu": "cuda"}
+        return kinds.get(self.accelerator, self.accelerator)
 
     @property
     def parallel(self) -> bool:

@@ -33,7 +33,8 @@ class ThresholdTraining(DetectorTraining):
         self._hand_over()
 
     def _hand_over(self) -> None:
-        self.model.threshold_level = abs(self.level.item())
+        self._level = self.level.item()
+        self.model.threshold_level = abs(self._level)
 
     def train_dataloader(self) -> frames.Stream:
         stream = super().train_dataloader()
@@ -53,11 +54,15 @@ class ThresholdTraining(DetectorTraining):
         return move(source[number], self.device)
 
     def loss(self, number: int) -> Tensor:  # type: ignore[override]
-        level, at_level = self.level.item(), super().loss
+        level, at_level = self._level, super().loss
         low, high = (at_level(self._drawn(number, level + side)) for side in (-SPACING, SPACING))
         slope = (high - low).detach() / (2 * SPACING)
         # The second term is 0, and gives the level that slope as its gradient.
         return (low + high) / 2 + slope * (self.level - self.level.detach())
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self._hand_over()
 
     def on_train_batch_end(self, *_: Any) -> None:
         self._hand_over()

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from omod_torch.guards.arguments import choice, flag, integer, number
 from omod_torch.link.system import System
 from omod_torch.ops.elementwise import as_pairs
+from omod_torch.runtime.loops import happens
 from omod_torch.runtime.problem import NO_PRIORS, Problem
 from omod_torch.runtime.result import Detection
 from omod_torch.runtime.trace import Recorder
-from omod_torch.runtime.loops import happens
 from omod_torch.steps.decisions import decide, decide_softly, report, with_offset_error
 from omod_torch.steps.faults import Faults
 from omod_torch.steps.symbols import Gaussian

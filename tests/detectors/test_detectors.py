@@ -79,7 +79,7 @@ def test_a_finished_frame_costs_no_more_passes(name, monkeypatch):
     monkeypatch.setattr(
         FusedOperator, "sweep", lambda op, *a, **k: sizes.append(len(op.unit)) or sweep(op, *a, **k)
     )
-    monkeypatch.setattr(type(make(name)), "recordable", False)
+    monkeypatch.setattr(type(make(name)), "replay", False)
     iterations = run(make(name), draw(3, torch.tensor([0.0, -25.0, 10.0]))).iterations
     once = 3 * (2 if name == "ep" else 1)  # the test of the fit, and ep's look at the codes
     each = 2 if name == "ep" else 1  # an iteration of ep is two half passes
@@ -122,7 +122,7 @@ def test_a_shared_channel_is_prepared_once(monkeypatch):
     monkeypatch.setattr(
         FusedOperator, "_gram_of", lambda op, x: counts.append(len(x)) or gram(op, x)
     )
-    monkeypatch.setattr(omod.DeepAMP, "recordable", False)
+    monkeypatch.setattr(omod.DeepAMP, "replay", False)
     run(make("deep_amp"), draw(2, sample={"symbols_per_channel": 5}))
     assert counts == [2]
 

@@ -116,7 +116,7 @@ detector, gate = omod.detector("ep", 16), threading.Barrier(4)
 sys.setswitchinterval(1e-4)
 def work(k):
     own = omod.detector("ep", 16) if k % 2 else detector
-    own.recordable = k != 3
+    own.replay = k != 3
     gate.wait()
     return [own(f.q, f.h, f.noise_var).bits for _ in range(3)][-1]
 with ThreadPoolExecutor(4) as pool:

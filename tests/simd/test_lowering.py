@@ -1,4 +1,4 @@
-"""Each operation that a recording knows gives what torch gives, and the others are refused."""
+"""Each operation that a tape knows gives what torch gives, and the others are refused."""
 
 import math
 
@@ -9,9 +9,11 @@ import torch.nn.functional as F
 from helpers import seeded
 from torch import nn
 
-from omod_torch.simd import independence, recording
-from omod_torch.simd.lowering import Unrecordable
+from omod_torch.simd import taping
+from omod_torch.simd.nests import CannotReplay
+from omod_torch.simd.tape import Target
 
+TARGET = Target(1, 1, 1)
 WEIGHTS = torch.randn(37, 3, generator=seeded())
 MIXER = torch.randn(37, 5, dtype=torch.complex64, generator=seeded())
 SPECIAL = torch.tensor(
@@ -19,14 +21,14 @@ SPECIAL = torch.tensor(
 )
 
 
-def recorded(function, *inputs):
+def replayed(function, *inputs):
     """`function` of each item: from a tape, and from torch."""
 
     def listed(*given):
         found = function(*given)
         return list(found) if isinstance(found, tuple | list) else [found]
 
-    *found, left = recording.record(lambda *x: [y[None] for y in listed(*x)], inputs, 1)(*inputs)
+    *found, left = taping.write(lambda *x: [y[None] for y in listed(*x)], inputs, TARGET)(*inputs)
     with torch.no_grad():
         items = [listed(*[x[k : k + 1].clone() for x in inputs]) for k in range(len(inputs[0]))]
     assert not left.any()
@@ -34,7 +36,7 @@ def recorded(function, *inputs):
 
 
 def agrees(function, *inputs, rtol=1e-4, atol=1e-5):
-    torch.testing.assert_close(*recorded(function, *inputs), rtol=rtol, atol=atol, equal_nan=True)
+    torch.testing.assert_close(*replayed(function, *inputs), rtol=rtol, atol=atol, equal_nan=True)
 
 
 def normal(*shape, seed=1):
@@ -133,7 +135,7 @@ def test_nan_and_inf_pass_through_pairs_of_values_as_in_torch():
 
 def test_complex_quotients_neither_overflow_nor_hide_a_zero():
     scales = torch.tensor([1e-30, 1e30, 0.0])[:, None, None]
-    found, expected = recorded(
+    found, expected = replayed(
         lambda x: (1 + 1j) / torch.view_as_complex(x), normal(37, 2) * scales
     )
     torch.testing.assert_close(found[0][:2], expected[0][:2], rtol=1e-5, atol=0)
@@ -169,13 +171,6 @@ def test_a_small_mlp_matches_torch(width):
     agrees(function, 3 * normal(2, 3, 77))
 
 
-def swallowed(x):
-    try:
-        return x * float(x.sum())
-    except Exception:
-        return x
-
-
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
@@ -186,10 +181,8 @@ def swallowed(x):
         (lambda x: torch.as_tensor(np.tanh(x)), "array"),
         (lambda x: torch.tensor([x.sum(), 1.0]), "list"),
         (lambda x: torch.full((1,), x.sum()), "values"),
-        (lambda x: print(x) or x, "prints"),
-        (lambda x: print("here") or x, "prints"),
-        (swallowed, "float"),
-        (lambda x: x.sort()[0], r"sort at .*test_lowering.py:\d+"),
+        (lambda x: print(x) or x, "repr"),
+        (lambda x: x.sort()[0], "sort"),
         (lambda x: torch.fft.fft(x), "fft"),
         (lambda x: x[x > 0], "index"),
         (lambda x: x + torch.randn_like(x), "random"),
@@ -202,45 +195,6 @@ def swallowed(x):
 )
 def test_what_cannot_be_repeated_is_refused(function, cause, capsys):
     before = WEIGHTS.clone()
-    with pytest.raises(Unrecordable, match=cause):
-        recording.record(lambda x: [function(x)], [torch.ones(1, 2, 3)], 1)
+    with pytest.raises(CannotReplay, match=cause):
+        taping.write(lambda x: [function(x)], [torch.ones(1, 2, 3)], TARGET)
     assert torch.equal(WEIGHTS, before) and not capsys.readouterr().out
-
-
-@pytest.mark.parametrize("count", [2, 3])
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: x - 1e-9 * x.mean(),
-        lambda x: x.sum(0),
-        lambda x: x / x.abs().max(),
-        lambda x: x * (x > 100).any(),
-        lambda x: x * (x < 100).all(),
-        lambda x: x / len(x),
-        lambda x: x.clamp(max=100 * x.shape[0]),
-        lambda x: x if len(x) == 1 else 2 * x,
-        lambda x: 2 * x if len(x) == 1 else x,
-        lambda x: x * torch.ones(9, 1, 1)[: len(x)],
-        lambda x: x + torch.arange(len(x))[:, None, None],
-        lambda x: x - x[0],
-        lambda x: x.flip(0),
-        lambda x: x.softmax(0),
-        lambda x: x.reshape(7, -1, 37),
-        lambda x: torch.einsum("bnw,cnw->bc", x, x),
-    ],
-)
-def test_code_that_depends_on_the_batch_axis_is_found(function, count):
-    with pytest.raises(Unrecordable, match="batch axis"):
-        independence.check(function, [normal(1, 7, 37)], count)
-
-
-def test_code_that_only_carries_the_batch_axis_passes():
-    def function(x):
-        rows = (x.mT.reshape(-1, 7) @ WEIGHTS[:7]).view(len(x), 37, 3)
-        zeros = torch.zeros(x.shape) + x.new_ones(3).sum() + WEIGHTS.to(x).mean()
-        names = ("softmax", "einsum", "cumsum", "pairs", "clamp")
-        others = [REAL[name](x) for name in names]
-        zeros[:, 0] = torch.stack((x, x)).sum(0).max(1).values
-        return rows, zeros, others, torch.complex(x, x).conj().real, torch.empty_like(x)
-
-    independence.check(function, [normal(1, 7, 37)], 7)

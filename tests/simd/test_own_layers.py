@@ -1,83 +1,36 @@
-"""The user's layers are replayed without a flag, and never from a recording that is out of date."""
+"""The user's layers run as written, unless they say `replay = True`."""
 
-import functools
-import itertools
-import os
-import random
-import time
-import types
-import warnings
-from dataclasses import dataclass
-
-import numpy as np
 import pytest
 import torch
 from helpers import draw, make, relative, run
-from omegaconf import OmegaConf
 
 import omod_torch as omod
-from omod_torch.ops.fused import capture
+from omod_torch.ops.compiled import steps
 from omod_torch.simd import jit
-from omod_torch.unfolding import Detector, Network, RecordingWarning
+from omod_torch.unfolding import Network, RecordingWarning
 
 pytestmark = [
     pytest.mark.usefixtures("quiet"),
     pytest.mark.filterwarnings("error::omod_torch.unfolding.RecordingWarning"),
 ]
 FRAMES = draw(3, 0.0)
-CALLS, HISTORY, GAIN = [], [], 1.0
-CONFIG = types.ModuleType("settings_of_a_user")
-
-
-@dataclass(slots=True)
-class Slotted:
-    gain: float = 1.0
-
-
-class Settings:
-    gain = 1.0
-
-    def apply(self):
-        return GAIN
+CALLS, GAIN = [], 1.0
 
 
 class Net(Network):
     """Gradient steps, each of which ends in `extra(self, x)`."""
 
-    gain = 1.0
+    gain, replay = 1.0, True
 
     def __init__(self, extra, **options):
         super().__init__(16, layers=2, **options)
-        self.extra, self.settings, self.slotted = extra, Settings(), Slotted()
-        self.nested, self.array = {"gains": [1.0]}, np.ones(1, np.float32)
-        self.tensor, self.count, self.born = torch.ones(()), 0, time.time()
-        self.counter, self.rng = itertools.count(), np.random.default_rng(0)
-        self.config = OmegaConf.create({"a": [1.0]})
+        self.extra, self.tensor = extra, torch.ones(())
         self.eval()
-
-    @property
-    def derived(self):
-        return GAIN
-
-    def helper(self):
-        return 1.0
-
-    def log(self):
-        return time.time(), len(CALLS)
 
     def layer(self, problem, s, weights):
         CALLS.append(weights.index)
         x = s + 0.5 * problem.step_size * problem.score(s, floor=1e-3)
         return problem.project(self.extra(self, x))
-
-
-@pytest.fixture(autouse=True)
-def fresh(monkeypatch):
-    monkeypatch.setitem(globals(), "GAIN", 1.0)
-    for holder in (Net, Settings, CONFIG):
-        monkeypatch.setattr(holder, "gain", 1.0, raising=False)
-    monkeypatch.setattr(Net, "helper", Net.helper)
-    HISTORY.clear()
 
 
 def replayed(model, frames=FRAMES):
@@ -108,25 +61,25 @@ def test_ordinary_code_is_replayed_and_agrees_on_every_path():
         )
 
 
-def test_a_subclass_is_replayed_whatever_its_forward_notes():
-    class Counting(omod.DIEM):
-        def forward(self, *given):
-            self.started, self.last = time.time(), super().forward(*given)
-            return self.last
-
+def test_without_the_promise_a_layer_runs_as_written(monkeypatch):
+    class Scaled(omod.DIEM):
         def layer(self, problem, state, weights):
-            CALLS.append(weights.index)
-            return super().layer(problem, state, weights)
+            state = super().layer(problem, state, weights)
+            return state._replace(s=GAIN * (state.s - state.s.mean()))
 
-    model = Counting(16, layers=3).eval().requires_grad_(False)
+    model, patched = Scaled(16, layers=2).eval().requires_grad_(False), make("diem")
+    patched.layer = lambda *given: CALLS.append(0) or omod.DIEM.layer(patched, *given)
+    before = run(model, FRAMES).estimate
+    monkeypatch.setitem(globals(), "GAIN", 0.5)
+    assert relative(run(model, FRAMES).estimate, before) > 0.1
     CALLS.clear()
-    run(model, FRAMES)
-    assert CALLS == [0, 1, 2]
-    replayed(model)
+    assert run(patched, FRAMES).bits.equal(run(patched, FRAMES).bits) and len(CALLS) == 40
 
 
 def test_a_warning_of_the_envelope_is_no_change_of_state():
     class Mine(omod.DIEM):
+        replay = True
+
         def layer(self, problem, state, weights):
             return super().layer(problem, state, weights)
 
@@ -137,51 +90,18 @@ def test_a_warning_of_the_envelope_is_no_change_of_state():
         replayed(model, draw(2, 60.0))
 
 
-def closure():
-    gain = 1.0
-
-    def change(net):
-        nonlocal gain
-        gain = 0.5
-
-    return lambda net, x: x * gain, change
-
-
-def set_global(net):
-    globals()["GAIN"] = 0.5
-
-
-READS = {
-    "instance": (lambda net, x: x * net.gain, lambda net: setattr(net, "gain", 0.5)),
-    "class": (lambda net, x: x * net.gain, lambda net: setattr(Net, "gain", 0.5)),
-    "settings": (lambda n, x: x * n.settings.gain, lambda n: setattr(Settings, "gain", 0.5)),
-    "slots": (lambda n, x: x * n.slotted.gain, lambda n: setattr(n.slotted, "gain", 0.5)),
-    "list": (lambda n, x: x * n.nested["gains"][-1], lambda n: n.nested["gains"].append(0.5)),
-    "dict": (lambda n, x: x * n.nested.get("k", 1), lambda n: n.nested.update(k=0.5)),
-    "config": (lambda n, x: x * n.config.a[0], lambda n: n.config.a.insert(0, 0.5)),
-    "array": (lambda net, x: x * float(net.array[0]), lambda net: net.array.fill(0.5)),
-    "shared": (lambda net, x: x * torch.from_numpy(net.array), lambda net: net.array.fill(0.5)),
-    "tensor": (lambda net, x: x * net.tensor, lambda net: net.tensor.fill_(0.5)),
-    "data": (lambda n, x: x * n.tensor, lambda n: setattr(n.tensor, "data", torch.tensor(0.5))),
-    "global": (lambda net, x: x * GAIN, set_global),
-    "property": (lambda net, x: x * net.derived, set_global),
-    "method of settings": (lambda net, x: x * net.settings.apply(), set_global),
-    "module": (lambda net, x: x * CONFIG.gain, lambda net: setattr(CONFIG, "gain", 0.5)),
-    "closure": closure(),
-    "method": (lambda n, x: x * n.helper(), lambda n: setattr(Net, "helper", lambda self: 0.5)),
-    "bound method": (lambda n, x: x * n.helper(), lambda n: setattr(n, "helper", lambda: 0.5)),
-    "partial": (
-        functools.partial(lambda net, x, gain: x * gain, gain=1.0),
-        lambda net: net.extra.keywords.update(gain=0.5),
-    ),
-}
-
-
-@pytest.mark.parametrize("place", READS)
-def test_a_recording_never_outlives_a_value_that_it_read(place):
-    extra, change = READS[place]
-    before = replayed(model := Net(extra))
-    change(model)
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda net, patch: patch(net, "gain", 0.5),
+        lambda net, patch: patch(Net, "gain", 0.5),
+        lambda net, patch: net.tensor.fill_(0.5),
+        lambda net, patch: patch(net.tensor, "data", torch.tensor(0.5)),
+    ],
+)
+def test_a_tape_follows_the_models_attributes_and_tensors(change, monkeypatch):
+    before = replayed(model := Net(lambda net, x: x * net.gain * net.tensor))
+    change(model, monkeypatch.setattr)
     expected = run(Net(lambda net, x: x * 0.5), FRAMES).estimate
     assert relative(replayed(model), expected) < 1e-5 and relative(before, expected) > 0.1
 
@@ -193,61 +113,21 @@ def test_a_tensor_that_is_no_parameter_still_gets_its_gradient():
     assert model.tensor.grad != 0
 
 
-def counting(net, x):
-    net.count += 1
-    return x / net.count
-
-
-def keeping(net, x):
-    net.found = x
-    return x
-
-
 REFUSED = {
     "sort": lambda net, x: x * x.abs().sort(1).values.sigmoid(),
     "float": lambda net, x: x / max(1.0, float(x[0, 0, 0].abs())),
-    "count": counting,
-    "found": keeping,
-    "HISTORY": lambda net, x: HISTORY.append(x) or x,
     "outlives": lambda net, x: x / net.tensor.add_(1),
-    "counter": lambda net, x: x / (1 + next(net.counter)),
-    "rng": lambda net, x: x * net.rng.uniform(),
-    "random": lambda net, x: x + 0 * random.random(),
-    "numpy.random": lambda net, x: x + 0 * np.random.rand(),
-    "time": lambda net, x: x + 0 * time.time(),
-    "uses os": lambda net, x: x * float(os.environ.get("GAIN_OF_A_USER", 1)),
-    "batch axis, in mean": lambda net, x: x - x.mean(),
-    "batch axis, in div": lambda net, x: x / len(x),
-    "batch axis": lambda net, x: x * torch.tensor([1.0, 0.5, 0.2])[:, None, None],
 }
 
 
 @pytest.mark.parametrize("cause", REFUSED)
-def test_what_cannot_be_recorded_runs_in_python_with_one_warning(cause):
+def test_what_cannot_be_replayed_runs_in_python_with_one_warning(cause):
     model, twin = Net(REFUSED[cause]), Net(REFUSED[cause])
-    twin.recordable = False
-    with pytest.warns(RecordingWarning, match=f"(?s){cause}.*recordable = False") as caught:
+    twin.replay = False
+    with pytest.warns(RecordingWarning, match=f"{cause}.*replay = True") as caught:
         found = [run(model, FRAMES).estimate for _ in range(3)]
     assert [w.category for w in caught].count(RecordingWarning) == 1
     assert all(torch.equal(x, run(twin, FRAMES).estimate) for x in found)
-    assert cause != "found" or torch.equal(model.found, twin.found)
-    assert all(map(torch.equal, HISTORY[:6], HISTORY[6:])) and len(HISTORY) in (0, 12)
-
-
-def test_the_batch_axis_is_checked_when_a_batch_first_comes():
-    replayed(model := Net(REFUSED["batch axis, in mean"]), draw(1))
-    with pytest.warns(RecordingWarning):
-        found = run(model, FRAMES).estimate
-    assert torch.equal(found, run(model, FRAMES, trace=True).estimate)
-
-
-def test_a_recording_leaves_nothing_in_a_model_even_if_only_it_keeps_a_tensor():
-    def extra(net, x):
-        return keeping(net, x) if len(x) == 1 else x
-
-    with pytest.warns(RecordingWarning, match="found"):
-        run(model := Net(extra), FRAMES)
-    assert not hasattr(model, "found")
 
 
 def test_a_detector_inside_a_layer_runs_in_python():
@@ -255,19 +135,6 @@ def test_a_detector_inside_a_layer_runs_in_python():
     model.inner = make("zf")
     with pytest.warns(RecordingWarning):
         assert relative(run(model, FRAMES).estimate, replayed(Net(lambda net, x: x))) < 1e-4
-
-
-def test_a_detector_from_scratch_falls_back_without_a_word():
-    class Median(Detector):
-        def detect(self, problem):
-            x = torch.view_as_complex(problem.op.matched())
-            result = omod.Detection.from_estimate(x / x.abs().median(2, True).values, 16)
-            result.estimate, result.symbols = map(torch.view_as_real, (x, result.symbols))
-            return result
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RecordingWarning)
-        assert run(Median(16).eval(), FRAMES).estimate.isfinite().all()
 
 
 class Stepping(Network):
@@ -307,7 +174,7 @@ def test_constants_that_never_settle_stop_compiling(monkeypatch):
         def layer(self, problem, s, weights):
             return problem.prox(problem.score(s), omod.unfolding.GaussianPrior(GAIN), 1.0)
 
-    monkeypatch.setattr(capture, "_MOST_VARIANTS", 0)
+    monkeypatch.setattr(steps, "_MOST_VARIANTS", 0)
     built, models = [], [Shrinking(16, layers=1, backend=name) for name in ("fused", "portable")]
     for gain in (0.11, 0.72, 3.3):
         monkeypatch.setitem(globals(), "GAIN", gain)
@@ -321,17 +188,10 @@ def test_constants_that_never_settle_stop_compiling(monkeypatch):
 def test_built_in_networks_are_replayed_at_any_size_and_batch(kind, size):
     frames, model = draw(35, 0.0, size), kind(16, layers=2).eval().requires_grad_(False)
     found = run(model, frames).llr
-    assert all(entry.tape for entry in model._replay.shelf._entries.values())
+    assert all(entry.tape for entry in model._replay.entries.values())
     assert torch.equal(model(frames.q[33], frames.h[33], frames.noise_var[33]).llr, found[33])
     model.backend = "portable"
     assert relative(found, run(model, frames).llr) < 2e-3
-
-
-def test_small_frames_are_not_mixed_when_a_recording_takes_several():
-    frames, model = draw(1, 0.0, (20, 2, 1)), Net(lambda net, x: x + x.sum(0))
-    with torch.no_grad(), pytest.warns(RecordingWarning, match="batch axis"):
-        found, model.backend = run(model, frames).estimate, "portable"
-        assert relative(found, run(model, frames).estimate) < 1e-4
 
 
 @pytest.mark.parametrize("backend", ["fused", "portable"])
@@ -341,5 +201,5 @@ def test_a_step_means_the_same_on_both_paths(backend):
 
     x = torch.tensor([-2.0, 0.0, 2.0, torch.inf]).view(1, 2, 1, 2)
     q, h = torch.ones(1, 1, 4, 1, 2), torch.ones(1, 4, 2, 1, 2)
-    found = omod.ops.select.operator_class(backend, 1, h)(q, h, 1).map(step, x)
+    found = omod.ops.select.operator_class(backend, h)(q, h, 1).map(step, x)
     torch.testing.assert_close(found, (x.clamp_min(-1) ** 3).log(), equal_nan=True)

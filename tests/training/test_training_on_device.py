@@ -3,6 +3,7 @@
 import pytest
 import torch
 from emulated import PLACE, Device
+from lightning.pytorch import Callback
 
 import omod_torch as omod
 from omod_torch.simulation.scenario import Scenario
@@ -31,3 +32,15 @@ def test_frames_calibration_and_the_last_check_are_those_of_the_cpu():
     expected = results(torch.device("cpu")), lost(None)
     with Device():
         torch.testing.assert_close((results(PLACE), lost(PLACE)), expected, rtol=0.01, atol=1e-4)
+
+
+def test_a_step_reads_one_value_from_its_device():
+    seen, model = [], omod.DIEM(16, layers=2)
+
+    class Between(Callback):
+        def on_train_batch_end(self, *_):
+            seen.extend(entry.tape.script.may_leave for entry in model._replay.entries.values())
+
+    short = {"max_steps": 2, "validation_frames": 1, "check_frames": 0, "progress": False}
+    omod.train(model, SCENARIO.system, callbacks=[Between()], **short)
+    assert seen == [False] * 4 and model.check_inputs  # so only the loss is fetched

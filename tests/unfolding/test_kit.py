@@ -104,7 +104,7 @@ def test_back_ends_agree_in_results_and_gradients(kind, link):
 
 def test_the_score_is_the_gradient_of_the_likelihood():
     class Probe(unfolding.Network):
-        recordable = False
+        replay = False
 
         def layer(self, problem, s, weights):
             self.found = problem.score(frames.symbols) * problem.op.unit[..., 0]
@@ -246,7 +246,7 @@ class TestPsk:
         )
 
         class Fixed(unfolding.Network):
-            recordable = False
+            replay = False
 
             def layer(self, problem, s, weights):
                 return seen

@@ -16,8 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from omod_torch.guards.fingerprint import nested
-from omod_torch.guards.fingerprint import is_library
+from omod_torch.guards.fingerprint import is_library, nested
 from omod_torch.runtime import replay
 
 _MOST_ENTRIES = 2**20  # of an array in a description; safetensors allows its header 100 MB

@@ -84,6 +84,11 @@ def read_config(folder: Path) -> dict[str, Any]:
     return dict(config)
 
 
+def begun(folder: Path | None) -> dict[str, Any]:
+    """The config of the run that `folder` holds; empty if there is none."""
+    return read_config(folder) if folder and (folder / CONFIG).exists() else {}
+
+
 def write_config(folder: Path, config: dict[str, Any]) -> None:
     stored = {"format_version": FORMAT_VERSION, **config, "overwrite": False}
     text = yaml.safe_dump(stored, sort_keys=False, default_flow_style=None, allow_unicode=True)

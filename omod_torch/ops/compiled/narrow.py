@@ -11,8 +11,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from omod_torch.ops.dense import DenseMatrices, NarrowOperator
 from omod_torch.ops.compiled.gradients import differentiable, needs_grad
+from omod_torch.ops.dense import DenseMatrices, NarrowOperator
 from omod_torch.ops.ofdm import OfdmOperator
 
 

@@ -49,7 +49,11 @@ class CompiledOperator(OfdmOperator):
 
     @abstractmethod
     def run_pass(
-        self, step: Expression, s: Tensor | None, values: Sequence[Any], spent: Sequence[Tensor] = ()
+        self,
+        step: Expression,
+        s: Tensor | None,
+        values: Sequence[Any],
+        spent: Sequence[Tensor] = (),
     ) -> list[Any]:
         """The results of `step` on A s, q and `values`, with Aᴴ on the first.
 
@@ -114,9 +118,14 @@ class CompiledOperator(OfdmOperator):
         self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
     ) -> Any:
         found, (_, _, *leaves) = traced(step, ("z", "q", *values), constants)
-        expression, given = found.expression, sum(len(x) if isinstance(x, tuple) else 1 for x in values)
+        expression, given = (
+            found.expression,
+            sum(len(x) if isinstance(x, tuple) else 1 for x in values),
+        )
         if any(isinstance(x, Tensor) and x.numel() > 1 for x in leaves[given:]):
-            raise TypeError("A step of a sweep may hold tensors of one element: pass others as values")
+            raise TypeError(
+                "A step of a sweep may hold tensors of one element: pass others as values"
+            )
         if self.thresholds is not None:
             expression, leaves = _less_last(expression), [*leaves, self.thresholds]
         inputs = [s, *(x.data if isinstance(x, Samples) else x for x in leaves)]
@@ -125,7 +134,9 @@ class CompiledOperator(OfdmOperator):
         else:
             spent = [x.data for x in leaves if type(x) is Spent and x.data.is_contiguous()]
             results = self.run_pass(expression, s, inputs[1:], spent)
-        return tuple(unflatten([Samples(x) if is_samples(x) else x for x in results], found.structure))
+        return tuple(
+            unflatten([Samples(x) if is_samples(x) else x for x in results], found.structure)
+        )
 
 
 @functools.cache
@@ -176,7 +187,9 @@ class _Map:
         return [next(found) if need else None for need in needed]
 
     def portable(self, inputs: Sequence[Any]) -> list[Any]:
-        pairs = zip(self.expression(ON_TENSORS, *_as_tensors(inputs)), self.expression.kinds, strict=True)
+        pairs = zip(
+            self.expression(ON_TENSORS, *_as_tensors(inputs)), self.expression.kinds, strict=True
+        )
         return [x.expand(inputs[0].shape) if kind == 1 else x for x, kind in pairs]
 
 
@@ -204,7 +217,9 @@ class _Pass:
             "-" if not need else "f" if i == 0 or is_samples(x) else "t"
             for i, (x, need) in enumerate(zip(inputs, needed, strict=True))
         )
-        step = _reversed(self.step, "".join([first, "-", *kinds]), tuple(x is not None for x in grads))
+        step = _reversed(
+            self.step, "".join([first, "-", *kinds]), tuple(x is not None for x in grads)
+        )
         values = [self.z, *inputs[1:], *(grad for grad in grads[1:] if grad is not None)]
         s_grad, *rest = self.op.run_pass(step, grads[0], values)
         return [s_grad, *(rest.pop(0) if need else None for need in needed[1:])]

@@ -83,9 +83,9 @@ def _build(expression: Expression, kinds: str, lanes: int, rows: int) -> Kernel:
     return Kernel(code)
 
 
-def run(expression: Expression, leaves: Sequence[Any]) -> list[Any]:
+def run(expression: Expression, values: Sequence[Any]) -> list[Any]:
     """See `CompiledOperator.run_map`."""
-    first = leaves[0].contiguous()
+    first = values[0].contiguous()
     frames, users, size, _ = shape = operand(first, *first.shape[:3], 2).shape
     known = {shape: "t", (): "s", (frames, users, 1, 1): "u", (frames, 1, 1, 1): "f"}
     kinds, lines, lanes, rows = "t", frames * users, lanes_for(2 * size, 2 * LANES), 1
@@ -94,7 +94,7 @@ def run(expression: Expression, leaves: Sequence[Any]) -> list[Any]:
     elif users > 1:
         known[frames, 1, size, 2] = "r"
     words: list[Any] = [lines, users, 2 * size, first]
-    for value in leaves[1:]:
+    for value in values[1:]:
         if value is None:
             kinds += "0"
             continue

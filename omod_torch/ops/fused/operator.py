@@ -33,7 +33,9 @@ class FusedOperator(CompiledOperator):
         return Target(torch.get_num_threads(), width, max(1, min(_MOST_CHANNELS, rows)))
 
     def _hold_codes(self, q: Tensor, compact: bool) -> None:
-        super()._hold_codes(checked(q, len(q), self.repeats, self.antennas, self.subcarriers, 2), compact)
+        super()._hold_codes(
+            checked(q, len(q), self.repeats, self.antennas, self.subcarriers, 2), compact
+        )
         self.shape = packed.Geometry.of(self.antennas, self.users, self.subcarriers, compact)
         frame = torch.arange(len(self.q), device="cpu")
         self.channel = frame // self.repeats if self.repeats > 1 else frame
@@ -78,10 +80,16 @@ class FusedOperator(CompiledOperator):
         return matrices.FusedMatrices(data, self.repeats, self.users, self.subcarriers)
 
     def run_pass(
-        self, step: Expression, s: Tensor | None, values: Sequence[Any], spent: Sequence[Tensor] = ()
+        self,
+        step: Expression,
+        s: Tensor | None,
+        values: Sequence[Any],
+        spent: Sequence[Tensor] = (),
     ) -> list[Any]:
         held = self.shape, self.packed, self.channel, self.codes, self.unit, self.repeats
-        return sweep.launch(sweep.Channels(*held, self.adc.top == 1, self._ramp), step, s, values, spent)
+        return sweep.launch(
+            sweep.Channels(*held, self.adc.top == 1, self._ramp), step, s, values, spent
+        )
 
     def planes(self, samples: Tensor) -> Tensor:
         return packed.unpack_samples(samples, self.antennas)

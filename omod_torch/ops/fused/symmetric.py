@@ -5,9 +5,9 @@ A last tile of columns that would overhang is moved back, to overlap its neighbo
 
 from torch import Tensor
 
-from omod_torch.ops.dense import DenseMatrices
 from omod_torch.ops.compiled.gradients import needs_grad
 from omod_torch.ops.compiled.narrow import CompiledNarrowOperator, SymmetricMatrices
+from omod_torch.ops.dense import DenseMatrices
 from omod_torch.simd.code import FLOAT, Code
 from omod_torch.simd.jit import Tasks, empty, kernel, lanes_for, operand
 

@@ -4,7 +4,7 @@ A compact channel has 16 bits a part, scaled to each antenna's largest, as on th
 is float32. Either way a kernel loads both parts as one word. Antennas past the last are 0.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import triton
@@ -37,7 +37,9 @@ def parts(word: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _tile(h: tl.tensor, tones: tl.tensor, present: tl.tensor, tone: tl.tensor, W: tl.constexpr) -> tl.tensor:
+def _tile(
+    h: tl.tensor, tones: tl.tensor, present: tl.tensor, tone: tl.tensor, W: tl.constexpr
+) -> tl.tensor:
     inside = present & (tone < W)
     if tones is not None:
         inside &= tl.load(tones + tone, tone < W, other=0) != 0
@@ -46,7 +48,8 @@ def _tile(h: tl.tensor, tones: tl.tensor, present: tl.tensor, tone: tl.tensor, W
 
 @triton.jit
 def _pack(
-    task: tl.tensor, h: tl.tensor, tones: tl.tensor, out: tl.tensor, units: tl.tensor, squares: tl.tensor,
+    task: tl.tensor, h: tl.tensor, tones: tl.tensor, out: tl.tensor, units: tl.tensor,
+    squares: tl.tensor,
     M: tl.constexpr, N: tl.constexpr, W: tl.constexpr, A: tl.constexpr, T: tl.constexpr,
 ) -> None:  # fmt: skip
     """A task is one group. It is measured, and then packed from cache, T tones at a time."""
@@ -59,7 +62,9 @@ def _pack(
         for start in range(0, W, T):
             x = _tile(h + 2 * n * W, tones, present, start + tl.arange(0, T)[None, :, None], W)
             total, largest = total + x * x, tl.maximum(largest, tl.abs(x))
-        tl.store(squares + (channel * N + n) * M + antenna, tl.sum(tl.sum(total, 2), 1), antenna < M)
+        tl.store(
+            squares + (channel * N + n) * M + antenna, tl.sum(tl.sum(total, 2), 1), antenna < M
+        )
     compact: tl.constexpr = out.dtype.element_ty == tl.int16
     scale = 32000 / tl.max(tl.max(largest, 2), 1)
     tl.store(units + task * A + lane, 1 / scale / 65536 if compact else 1.0)
@@ -88,7 +93,8 @@ def pack(h: Tensor, tones: Tensor | None, lanes: int, compact: bool) -> tuple[Ch
 @triton.jit
 def _gram(
     task: tl.tensor, h: tl.tensor, units: tl.tensor, scales: tl.tensor, out: tl.tensor,
-    M: tl.constexpr, N: tl.constexpr, W: tl.constexpr, A: tl.constexpr, K: tl.constexpr, T: tl.constexpr,
+    M: tl.constexpr, N: tl.constexpr, W: tl.constexpr, A: tl.constexpr, K: tl.constexpr,
+    T: tl.constexpr,
 ) -> None:  # fmt: skip
     """A task is a block of K × K entries, on T tones."""
     blocks: tl.constexpr = (N + K - 1) // K
@@ -116,7 +122,10 @@ def gram(channel: Channel, scales: Tensor) -> Tensor:
     count, _, users, size, lanes, _ = channel.data.shape
     block = min(16, triton.next_power_of_2(users))
     tile = min(triton.next_power_of_2(size), 4 * _TILE // block**2, 256)
-    tasks, out = count * (-(-users // block)) ** 2 * -(-size // tile), scales.new_empty(count, users, users, size, 2)
+    tasks, out = (
+        count * (-(-users // block)) ** 2 * -(-size // tile),
+        scales.new_empty(count, users, users, size, 2),
+    )
     run = stage(_gram, tasks, USUAL, M=scales.shape[1], N=users, W=size, A=lanes, K=block, T=tile)
     run(channel.words, channel.units, scales.contiguous(), out)
     return out

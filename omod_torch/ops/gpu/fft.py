@@ -5,7 +5,6 @@ Each step brings its points into one thread's registers, and the last leaves the
 
 import functools
 import math
-from typing import Any
 
 import torch
 import triton
@@ -21,7 +20,9 @@ def twiddles(size: int, device: torch.device) -> Tensor:
     """exp(2πj k / W), as words. It outlives the call, and any tape that is being written."""
     with _disable_current_modes(), torch.inference_mode(False):
         angle = torch.arange(size, dtype=torch.float64, device="cpu") * (2 * math.pi / size)
-        return torch.stack((angle.cos(), angle.sin()), 1).to(device, torch.float32).view(torch.int64)
+        return (
+            torch.stack((angle.cos(), angle.sin()), 1).to(device, torch.float32).view(torch.int64)
+        )
 
 
 @triton.jit
@@ -45,14 +46,18 @@ def _quarters(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _interleaved(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, A: tl.constexpr, DONE: tl.constexpr) -> tl.tensor:
+def _interleaved(
+    a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, A: tl.constexpr, DONE: tl.constexpr
+) -> tl.tensor:
     P: tl.constexpr = a.numel
     y = tl.reshape(tl.join(tl.join(a, c), tl.join(b, d)), (P // DONE, DONE, 4))
     return tl.reshape(tl.permute(y, (0, 2, 1)), (A, 4 * P // A))
 
 
 @triton.jit
-def _four_points(real: tl.tensor, imag: tl.tensor, table: tl.tensor, SIGN: tl.constexpr, DONE: tl.constexpr) -> tl.tensor:
+def _four_points(
+    real: tl.tensor, imag: tl.tensor, table: tl.tensor, SIGN: tl.constexpr, DONE: tl.constexpr
+) -> tl.tensor:
     A: tl.constexpr = real.shape[0]
     P: tl.constexpr = real.shape[1] // 4
     a, b, c, d = _quarters(real)

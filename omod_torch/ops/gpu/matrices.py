@@ -1,6 +1,6 @@
 """Small Hermitian matrices on a GPU. The inverse has a stage of its own, and the rest are loops."""
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 import triton
@@ -26,7 +26,10 @@ def _inverse(
 ) -> None:  # fmt: skip
     """Gauss-Jordan elimination in registers, on T tones. No pivot is below half its shift."""
     tiles: tl.constexpr = (W + T - 1) // T
-    frame, tone = tl.cast(task // tiles, tl.int64), task % tiles * T + tl.arange(0, T)[None, None, :]
+    frame, tone = (
+        tl.cast(task // tiles, tl.int64),
+        task % tiles * T + tl.arange(0, T)[None, None, :],
+    )
     i, j = tl.arange(0, K)[:, None, None], tl.arange(0, K)[None, :, None]
     at, inside = PARTS * ((i * N + j) * W + tone), (i < N) & (j < N) & (tone < W)
     data += frame // SHARING * (PARTS * N * N * W)
@@ -57,7 +60,13 @@ def _inverted(data: Tensor, shift: Tensor) -> Tensor:
     padded, out = triton.next_power_of_2(users), data.new_empty(count, *data.shape[1:])
     tile = max(1, min(triton.next_power_of_2(size), _TILE // padded**2, 256))
     sizes = {"N": users, "W": size, "PARTS": parts, "K": padded, "T": tile}
-    run = stage(_inverse, count * -(-size // tile), SHARING=count // len(data), STRIDES=shift.stride(), **sizes)
+    run = stage(
+        _inverse,
+        count * -(-size // tile),
+        SHARING=count // len(data),
+        STRIDES=shift.stride(),
+        **sizes,
+    )
     run(data.contiguous(), shift, out)
     return out
 
@@ -83,7 +92,11 @@ class TritonMatrices(CompiledMatrices):
 
     def run_square(self, scale: Tensor) -> Tensor:
         data, out = self.data, torch.empty_like(self.data)
-        factors = *data[:, :, :, None].unbind(-1), *data[:, None].unbind(-1), scale[:, None, None, None]
+        factors = (
+            *data[:, :, :, None].unbind(-1),
+            *data[:, None].unbind(-1),
+            scale[:, None, None, None],
+        )
         loops.run(PRODUCT, factors, out[:, :, None].unbind(-1))
         return out
 

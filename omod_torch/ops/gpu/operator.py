@@ -75,10 +75,18 @@ class TritonOperator(CompiledOperator):
         return TritonMatrices(channel.gram(self.channel, scales), self.repeats)
 
     def run_pass(
-        self, step: Expression, s: Tensor | None, values: Sequence[Any], spent: Sequence[Tensor] = ()
+        self,
+        step: Expression,
+        s: Tensor | None,
+        values: Sequence[Any],
+        spent: Sequence[Tensor] = (),
     ) -> list[Any]:
-        target: Any = self.target(self.codes) if (writer := taping.active()) is None else writer.target
-        frames = passes.Frames(self.channel, self.codes, self.unit.contiguous(), self.ramp, target.crowded)
+        target: Any = (
+            self.target(self.codes) if (writer := taping.active()) is None else writer.target
+        )
+        frames = passes.Frames(
+            self.channel, self.codes, self.unit.contiguous(), self.ramp, target.crowded
+        )
         return passes.run(frames, step, s, values)
 
     def planes(self, samples: Tensor) -> Tensor:

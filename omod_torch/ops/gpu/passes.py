@@ -1,12 +1,13 @@
 """The pass over the channel on a GPU: product, IFFT, a step on the samples, FFT and adjoint.
 
 Where it `is_fused`, one kernel does all of that on a group of antennas while their channel is in
-the first cache, and so reads h from memory once. Otherwise the samples go through memory, and through cuFFT.
+the first cache, and so reads h from memory once. Otherwise the samples go through memory, and
+through cuFFT.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, no_type_check
 
 import torch
 import triton
@@ -21,7 +22,7 @@ from omod_torch.simd.gpu import loops
 from omod_torch.simd.gpu.source import Layout, Source, literal
 from omod_torch.simd.gpu.stages import in_library, stage
 
-_LIGHT = 10, 16  # users and terms of a step that spill nothing in 128 registers (`test_building`)
+_LIGHT = 10, 16  # users and terms of a step that spill nothing in 128 registers (`test_built`)
 _ANTENNAS = {True: 64, False: 8}  # of a task, in a crowded call and in others
 
 
@@ -32,7 +33,9 @@ def is_fused(users: int, size: int) -> bool:
 
 def lanes_for(antennas: int, users: int, size: int) -> int:
     """The antennas in a group: four for each thread of at least a warp."""
-    return max(4, min(128 // size, triton.next_power_of_2(antennas))) if is_fused(users, size) else 1
+    return (
+        max(4, min(128 // size, triton.next_power_of_2(antennas))) if is_fused(users, size) else 1
+    )
 
 
 class Frames(NamedTuple):
@@ -47,12 +50,14 @@ class Frames(NamedTuple):
 
 
 @triton.jit
+@no_type_check  # its tuples grow
 def _fused(
-    task: tl.tensor, h: tl.tensor, units: tl.tensor, unit: tl.tensor, s: tl.tensor, out: tl.tensor, table: tl.tensor, ramp: tl.tensor, values: tl.tensor,
+    task: tl.tensor, h: tl.tensor, units: tl.tensor, unit: tl.tensor, s: tl.tensor, out: tl.tensor,
+    table: tl.tensor, ramp: tl.tensor, values: tl.tensor,
     STEP: tl.constexpr, M: tl.constexpr, N: tl.constexpr, W: tl.constexpr, A: tl.constexpr,
     T: tl.constexpr, GROUPS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A task is so many `GROUPS` for one of the T frames on a channel. It has its own sum in `out`."""
+    """A task is so many `GROUPS` for one of the T frames on a channel. Its sum goes to `out`."""
     shares: tl.constexpr = (M + A - 1) // A // GROUPS
     first = tl.cast(task // T, tl.int64) * GROUPS
     frame = tl.cast(task // (T * shares) * T + task % T, tl.int64)
@@ -87,7 +92,10 @@ def _fused(
             c, d, new = tl.trans(c) * gain, tl.trans(d) * gain, ()
             for n in tl.static_range(N):
                 a, b = parts(tl.load(entries + n * W * A, eviction_policy="evict_first"))
-                new += (sums[2 * n] + tl.sum(a * c + b * d, 1), sums[2 * n + 1] + tl.sum(a * d - b * c, 1))
+                new += (
+                    sums[2 * n] + tl.sum(a * c + b * d, 1),
+                    sums[2 * n + 1] + tl.sum(a * d - b * c, 1),
+                )
             sums = new
     if out is not None:
         out += (frame * shares + task // T % shares) * (2 * N * W)
@@ -113,33 +121,54 @@ def _step(step: Expression, layouts: tuple[Layout | bool, ...]) -> Any:
 
     given = [x and load(*x) for x in operands[: step.inputs - 1]]
     g, *rest = step(source, source.value("z"), *given)
-    for result, out in zip(rest, operands[step.inputs - 1 :], strict=True):
+    outs: list[Any] = operands[step.inputs - 1 :]
+    for result, out in zip(rest, outs, strict=True):
         if isinstance(result, Total):
-            total = f"tl.sum(tl.broadcast_to({literal(result.value)}, z.shape), 2)[:, :, None]"
-            source.add(f"tl.store({address(*out)} + 0 * antenna, {total}, present)")  # type: ignore[misc]
+            total = f"tl.sum(tl.broadcast({literal(result.value)}, z)[0], 2)[:, :, None]"
+            source.add(f"tl.store({address(*out)} + 0 * antenna, {total}, present)")
         elif result is not None:
-            source.add(f"tl.store({address(*out)} + 0 * (antenna + time), {literal(result)}, present)")  # type: ignore[misc]
-    kept = "z" if g is None else f"tl.where(present, tl.broadcast_to({literal(g)}, z.shape), 0.0)"
+            source.add(
+                f"tl.store({address(*out)} + 0 * (antenna + time), {literal(result)}, present)"
+            )
+    kept = "z" if g is None else f"tl.where(present, tl.broadcast({literal(g)}, z)[0], 0.0)"
     source.add(f"return {kept}")
     return source.function("step", ["z", "values", "frame", "antenna", "part", "time", "present"])
 
 
-def _at_once(frames: Frames, step: Expression, s: Tensor | None, operands: Sequence[Any]) -> Tensor | None:
+def _at_once(
+    frames: Frames, step: Expression, s: Tensor | None, operands: Sequence[Any]
+) -> Tensor | None:
     channel, (count, antennas, _, size) = frames.channel, frames.codes.shape
     channels, groups, users, _, lanes, _ = channel.data.shape
     most = max(1, _ANTENNAS[frames.crowded] // lanes)
     each = next(k for k in range(most, 0, -1) if groups % k == 0)
-    shares = None if step.results[0] is None else frames.unit.new_empty(count, groups // each, users, size, 2)
+    shares = (
+        None
+        if step.results[0] is None
+        else frames.unit.new_empty(count, groups // each, users, size, 2)
+    )
     layouts = tuple(
-        Layout(x.dtype, x.expand(frames.codes.shape).stride()) if isinstance(x, Tensor) else x is not None
+        Layout(x.dtype, x.expand(frames.codes.shape).stride())
+        if isinstance(x, Tensor)
+        else x is not None
         for x in operands
     )
-    sizes = {"M": antennas, "N": users, "W": size, "A": lanes, "T": count // channels, "GROUPS": each}
+    sizes = {
+        "M": antennas,
+        "N": users,
+        "W": size,
+        "A": lanes,
+        "T": count // channels,
+        "GROUPS": each,
+    }
     options = {"num_warps": min(16, max(1, size * lanes // 128))}
     if users <= _LIGHT[0] and len(step.terms) <= _LIGHT[1] and len(step.results) == 1:
         options["maxnreg"] = 128  # so that two programs of 256 tones share a multiprocessor
     run = stage(_fused, count * groups // each, options, STEP=_step(step, layouts), **sizes)
-    table, values = fft.twiddles(size, frames.unit.device), tuple(x for x in operands if x is not None)
+    table, values = (
+        fft.twiddles(size, frames.unit.device),
+        tuple(x for x in operands if x is not None),
+    )
     s, ramp = (x if x is None else x.view(torch.int64) for x in (s, frames.ramp))
     run(channel.words, channel.units, frames.unit, s, shares, table, ramp, values)
     if shares is None or shares.shape[1] == 1:
@@ -160,18 +189,24 @@ def _transform(x: Tensor, inverse: bool) -> None:
     x.copy_(torch.fft.ifft(x, norm="forward") if inverse else torch.fft.fft(x))
 
 
-def _in_stages(frames: Frames, step: Expression, s: Tensor | None, operands: Sequence[Any]) -> Tensor | None:
+def _in_stages(
+    frames: Frames, step: Expression, s: Tensor | None, operands: Sequence[Any]
+) -> Tensor | None:
     (count, antennas, _, size), data = frames.codes.shape, frames.channel.data
     h, z = data[:, None, :, :, :, 0].unbind(-1), frames.unit.new_empty(count, antennas, size, 2)
     norm = (65536 if data.dtype == torch.int16 else 1) * size**-0.5
-    gain = frames.channel.units[:, None, :, None, None] * (norm / frames.unit.view(len(data), -1, 1, 1, 1))
+    gain = frames.channel.units[:, None, :, None, None] * (
+        norm / frames.unit.view(len(data), -1, 1, 1, 1)
+    )
 
     def by_channel(x: Tensor, axis: int) -> Sequence[Tensor]:
         return x.unflatten(0, (len(data), -1)).unsqueeze(axis).unbind(-1)
 
     def between(inverse: bool) -> None:
         if frames.ramp is not None and not inverse:
-            loops.run(_CONJUGATE, [*frames.ramp[:, None].unbind(-1), *z.unbind(-1), 1.0], z.unbind(-1))
+            loops.run(
+                _CONJUGATE, [*frames.ramp[:, None].unbind(-1), *z.unbind(-1), 1.0], z.unbind(-1)
+            )
         if size > 1:
             in_library(functools.partial(_transform, inverse=inverse), z)
         if frames.ramp is not None and inverse:
@@ -180,8 +215,13 @@ def _in_stages(frames: Frames, step: Expression, s: Tensor | None, operands: Seq
     if s is not None:
         loops.run(PRODUCT, [*h, *by_channel(s, 2), gain], by_channel(z, 3))
         between(inverse=True)
-    given, results = operands[: step.inputs - 1], [x for x in operands[step.inputs - 1 :] if x is not None]
-    loops.run(step, [0.0 if s is None else z.mT, *given], [z.mT] * (step.results[0] is not None) + results)
+    given, results = (
+        operands[: step.inputs - 1],
+        [x for x in operands[step.inputs - 1 :] if x is not None],
+    )
+    loops.run(
+        step, [0.0 if s is None else z.mT, *given], [z.mT] * (step.results[0] is not None) + results
+    )
     if step.results[0] is None:
         return None
     between(inverse=False)

@@ -63,7 +63,7 @@ def _probe(kind: type[OfdmOperator], q: Tensor, h: Tensor, sigma: Tensor) -> lis
 def _results(kind: type[OfdmOperator], inputs: list[Tensor]) -> list[Tensor]:
     """A gradient, and then the `_probe`'s result from each way to run it."""
     sigma = inputs[2].clone().requires_grad_()
-    (s,) = _probe(kind, *inputs[:2], sigma)
+    (s,) = _probe(kind, inputs[0], inputs[1], sigma)
     found = [torch.autograd.grad(s.square().sum(), sigma)[0], s.detach()]
     if kind is TritonOperator:
         tape = taping.write(partial(_probe, kind), inputs, TritonOperator.target(inputs[0]))

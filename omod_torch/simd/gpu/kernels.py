@@ -67,7 +67,11 @@ class _Text:
             self.bases.add(base)
             address = f"base{base} + {address}"
         pointer = f"({address}).to(tl.pointer_type({type_name(x.dtype)}))"
-        wide = self.cutter.aligned[base] and math.prod(n for n, k in zip(x.shape, x.strides, strict=True) if k) > ALIGNED and not x.offset % ALIGNED
+        wide = (
+            self.cutter.aligned[base]
+            and math.prod(n for n, k in zip(x.shape, x.strides, strict=True) if k) > ALIGNED
+            and not x.offset % ALIGNED
+        )
         return f"tl.multiple_of({pointer}, {ALIGNED})" if wide else pointer
 
     def call(self, step: Step, task: str) -> str:
@@ -80,7 +84,9 @@ class _Text:
             loops = isinstance(k, Loop)
             if loops or not guarded or k in self.cutter.targets:
                 source.indent = outer
-                source.add(f"{'while' if loops else 'if'} skip <= {(k.last if loops else k) - self.first}:")
+                source.add(
+                    f"{'while' if loops else 'if'} skip <= {(k.last if loops else k) - self.first}:"
+                )
                 source.indent += 1
             guarded = not loops and steps[k].launch is not None
             if loops:
@@ -117,8 +123,9 @@ class Cutter:
     def cut(self, parts: Sequence[Any] | None = None) -> list[Kernel | Step | Loop]:
         """Kernels, the steps that call a library, and loops of these."""
         found: list[Any] = []
-        for small, run in itertools.groupby(parts or _nested(self.steps), self._is_small):
-            found += [self._shared(list(run))] if small else map(self._large, run)
+        for small, group in itertools.groupby(parts or _nested(self.steps), self._is_small):
+            run = list(group)
+            found += [self._shared(run)] if small else map(self._large, run)
         return found
 
     def _is_small(self, part: Any) -> bool:
@@ -140,5 +147,7 @@ class Cutter:
         if not isinstance(stage := (step := self.steps[part]).launch, Stage):
             return step
         text = _Text(self, [part], stage.tasks)
-        text.source.add("if skip <= 0:", f"    {text.call(step, f'tl.program_id(0) % {stage.tasks}')}")
+        text.source.add(
+            "if skip <= 0:", f"    {text.call(step, f'tl.program_id(0) % {stage.tasks}')}"
+        )
         return text.kernel(stage.options)

@@ -62,7 +62,9 @@ class _Loop(NamedTuple):
 
 def leaves(results: Sequence[Any]) -> list[Any]:
     """The values that an expression's results store."""
-    parts = [x.parts if type(x) is Joined else [x.value if type(x) is Total else x] for x in results]
+    parts = [
+        x.parts if type(x) is Joined else [x.value if type(x) is Total else x] for x in results
+    ]
     return [x for part in parts for x in part if x is not None]
 
 
@@ -82,7 +84,10 @@ def _open(source: Source, loop: _Loop) -> list[str]:
     indices = _indices(source, "row", loop.sizes[0])
     for k, (layout, folded) in enumerate(loop.outputs):
         first = neutral(loop.fold or "add", layout.dtype)
-        source.add(*[f"total{k} = tl.full({loop.tile}, {literal(first)}, {type_name(loop.working)})"] * folded)
+        source.add(
+            *[f"total{k} = tl.full({loop.tile}, {literal(first)}, {type_name(loop.working)})"]
+            * folded
+        )
     if loop.fold:
         source.add(f"for start in range(0, {math.prod(loop.sizes[1])}, {width}):")
         source.indent += 1
@@ -123,14 +128,22 @@ def _function(loop: _Loop) -> Any:
         after.append(store(k, f"{folded}[:, None]", "0 * row", "row < rows"))
     source.indent = 1
     source.add(*after)
-    names = [f"x{k}" for k, x in enumerate(loop.inputs) if x] + [f"y{k}" for k in range(len(loop.outputs))]
-    return source.function("loop", ["task", "rows", "columns", *names], times=_times, or_nan=_or_nan)
+    names = [f"x{k}" for k, x in enumerate(loop.inputs) if x] + [
+        f"y{k}" for k in range(len(loop.outputs))
+    ]
+    return source.function(
+        "loop", ["task", "rows", "columns", *names], times=_times, or_nan=_or_nan
+    )
 
 
 def _grouped(shape: Sequence[int], layouts: Sequence[Layout], folded: Sequence[int]) -> Any:
     """The axes of the rows, and those of the columns."""
-    axes: list[Axis] = list(zip(shape, zip(*[x.strides for x in layouts], strict=True), strict=True))
-    rows, columns = (merged(x for k, x in enumerate(axes) if (k in folded) == side) for side in (0, 1))
+    axes: list[Axis] = list(
+        zip(shape, zip(*[x.strides for x in layouts], strict=True), strict=True)
+    )
+    rows, columns = (
+        merged(x for k, x in enumerate(axes) if (k in folded) == side) for side in (0, 1)
+    )
     while rows and not folded and math.prod(size for size, _ in columns) < _LINE:
         columns.insert(0, rows.pop())
     return rows, columns
@@ -154,16 +167,25 @@ def _plan(
     if folded and all(abs(k) > 2 for k in groups[1][-1][1] if k):  # neighbours lie along the rows
         width = min(width, entries // min(height, 8 * _LINE))
     height = min(height, entries // width)
-    strides = iter([tuple(own[k] for _, own in (*groups[0], *groups[1])) for k in range(len(layouts))])
+    strides = iter(
+        [tuple(own[k] for _, own in (*groups[0], *groups[1])) for k in range(len(layouts))]
+    )
     given = tuple(x if isinstance(x, bool) else x._replace(strides=next(strides)) for x in inputs)
     results = tuple(
         (x._replace(strides=next(strides)), bool(folded) and not any(x.strides[k] for k in folded))
         for x in outputs
     )
     sizes = [[size for size, _ in axes] for axes in groups]
-    known = (0, *sizes[0][1:])[: len(sizes[0])], tuple(sizes[1] if folded else (0, *sizes[1][1:])[: len(sizes[1])])
-    far = any(sum(n * abs(k) for n, k in zip(shape, x.strides, strict=True)) >= 2**30 for x in layouts)
-    loop = _Loop(expression, given, results, known, (height, width), fold * bool(folded), working, far)
+    known = (
+        (0, *sizes[0][1:])[: len(sizes[0])],
+        tuple(sizes[1] if folded else (0, *sizes[1][1:])[: len(sizes[1])]),
+    )
+    far = any(
+        sum(n * abs(k) for n, k in zip(shape, x.strides, strict=True)) >= 2**30 for x in layouts
+    )
+    loop = _Loop(
+        expression, given, results, known, (height, width), fold * bool(folded), working, far
+    )
     tasks = -(-rows // height) * (1 if folded else -(-columns // width))
     return Stage(_function(loop), tasks), rows, columns
 
@@ -175,7 +197,7 @@ def _launch(
     sizes = zip(shape, zip(*[layout.strides for _, layout in results], strict=True), strict=True)
     folded = tuple(k for k, (size, strides) in enumerate(sizes) if size > 1 and not all(strides))
     layouts = (tuple(layout for _, layout in pairs) for pairs in (given, results))
-    stage, rows, columns = _plan(expression, tuple(shape), *layouts, folded, fold, working)  # type: ignore[call-arg]
+    stage, rows, columns = _plan(expression, tuple(shape), *layouts, folded, fold, working)
     stage(rows, columns, *[x for x, _ in (*given, *results) if x is not None])
 
 
@@ -202,4 +224,11 @@ def run_nest(nest: Nest) -> None:
         for x, strides in zip(nest.operands, nest.layouts, strict=True)
         for count in [1 + x.is_complex()]
     ]
-    _launch(nest.expression, nest.operands[0].shape, sum(parts[1:], []), parts[0], nest.fold, nest.working)
+    _launch(
+        nest.expression,
+        nest.operands[0].shape,
+        sum(parts[1:], []),
+        parts[0],
+        nest.fold,
+        nest.working,
+    )

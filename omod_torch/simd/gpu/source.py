@@ -20,7 +20,9 @@ INTERPRETED = bool(triton.knobs.runtime.interpret)
 
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "and_": "&", "or_": "|", "xor": "^"}
 _SIGNS |= {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
-_FORMS: dict[Any, str] = {getattr(operator, name): f"{{}} {sign} {{}}" for name, sign in _SIGNS.items()}
+_FORMS: dict[Any, str] = {
+    getattr(operator, name): f"{{}} {sign} {{}}" for name, sign in _SIGNS.items()
+}
 _FORMS |= {operator.neg: "-{}", operator.invert: "~{}", operator.abs: "tl.abs({})"}
 _FORMS |= {name: f"tl.{name}({{}})" for name in ("sqrt", "exp2", "log2", "floor")}
 _FORMS |= {

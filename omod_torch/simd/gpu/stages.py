@@ -58,14 +58,15 @@ def stage(function: Any, tasks: int, options: Any = (), **constants: Any) -> Sta
 
 
 def launching(device: torch.device) -> AbstractContextManager[Any]:
-    """Triton launches on the current device. Its interpreter would warn of lanes that are unused."""
+    """Triton launches on the current device. Its interpreter would warn of unused lanes."""
     return np.errstate(all="ignore") if INTERPRETED else torch.cuda.device(device)
 
 
 def spelt(arguments: Sequence[Any], name: Callable[[Any], str]) -> list[str]:
     """The text of each argument."""
     return [
-        f"({''.join(f'{name(y)}, ' for y in x)})" if type(x) is tuple else name(x) for x in arguments
+        f"({''.join(f'{name(y)}, ' for y in x)})" if type(x) is tuple else name(x)
+        for x in arguments
     ]
 
 

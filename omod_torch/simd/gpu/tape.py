@@ -75,7 +75,8 @@ class _Workspace(NamedTuple):
     def of(items: int, arena_bytes: int, device: torch.device, own: bool) -> "_Workspace":
         """Unless it is a call's `own`, the tapes of a thread and a stream share its memory."""
         start = _HEAD + -(-4 * items // _HEAD) * _HEAD
-        size, held = start + items * arena_bytes, {} if own else _local.__dict__
+        size = start + items * arena_bytes
+        held: Any = {} if own else _local.__dict__
         key = device, None if INTERPRETED else torch.cuda.current_stream(device).cuda_stream
         if key not in held or len(held[key]) < size:
             held.pop(key, None)
@@ -89,7 +90,7 @@ class _Workspace(NamedTuple):
     def tensor(self, x: Operand) -> Tensor:
         """An intermediate value of all items."""
         arena = self.arena.view(x.dtype)
-        offset = arena.storage_offset() + x.offset // x.dtype.itemsize  # type: ignore[operator]
+        offset = arena.storage_offset() + x.offset // x.dtype.itemsize
         return arena.as_strided((len(arena), *x.shape), (arena.stride(0), *x.strides), offset)
 
 
@@ -102,7 +103,9 @@ class Tape:
         self.script, self.kernels = script._replace(steps=[]), _kernels(self.parts)
         rows = [kernel.table + [0] * (len(kernel.table) % 2) for kernel in self.kernels]
         table = torch.tensor(sum(rows, []), dtype=torch.int64, device=target.device)
-        self._tables = dict(zip(map(id, self.kernels), table.split(list(map(len, rows))), strict=True))
+        self._tables = dict(
+            zip(map(id, self.kernels), table.split(list(map(len, rows))), strict=True)
+        )
         self._graphs: dict[tuple[int, int], Callable[[], None] | None] = {}
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
@@ -118,7 +121,9 @@ class Tape:
         with launching(device):
             captured = not INTERPRETED and torch.cuda.is_current_stream_capturing()
             space = _Workspace.of(items, self.script.arena_bytes, device, own=captured)
-            places = [(x.data_ptr(), x.stride(0) * x.element_size()) for x in (space.arena, *tensors)]
+            places = [
+                (x.data_ptr(), x.stride(0) * x.element_size()) for x in (space.arena, *tensors)
+            ]
             places += [(x.data_ptr(), x.nbytes // items) for x in outputs]
             words = tuple(4 * word + 2**40 + 2 for place in ((0, 0), *places) for word in place)
             _begin[(-(-items // 1024),)](space.bases, space.skips, items, words)
@@ -140,7 +145,9 @@ class Tape:
         calls: list[Callable[[], None]] = []
         for repeats, run in itertools.groupby(parts, lambda part: isinstance(part, Loop)):
             if repeats:
-                calls += [_repeated(self._plan(x.body, space, wrap), x.last, space.skips) for x in run]
+                calls += [
+                    _repeated(self._plan(x.body, space, wrap), x.last, space.skips) for x in run
+                ]
             else:
                 calls.append(wrap(functools.partial(self._launch, list(run), space)))
 
@@ -166,7 +173,11 @@ def _kernels(parts: Sequence[Any]) -> list[Kernel]:
 
 
 def _graph(launch: Callable[[], None]) -> Callable[[], None]:
-    with torch.cuda.graph(graph := torch.cuda.CUDAGraph(), stream=torch.cuda.Stream(), capture_error_mode="thread_local"):
+    with torch.cuda.graph(
+        graph := torch.cuda.CUDAGraph(),
+        stream=torch.cuda.Stream(),
+        capture_error_mode="thread_local",
+    ):
         launch()
     return graph.replay
 

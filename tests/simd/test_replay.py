@@ -1,4 +1,4 @@
-"""A recording gives what Python gives, and is made no more often than it pays."""
+"""A tape gives what Python gives, and is made no more often than it pays."""
 
 import copy
 import pickle
@@ -12,9 +12,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import omod_torch as omod
 from examples.own_network import OwnNetwork
 from omod_torch.evaluation.yardsticks import Genie
-from omod_torch.runtime import shelf
+from omod_torch.runtime import replay
 from omod_torch.runtime.replay import Replay
-from omod_torch.simd import recording
+from omod_torch.simd import taping
 from omod_torch.unfolding import RecordingWarning
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -35,7 +35,7 @@ def test_a_second_call_is_replayed_and_agrees_with_python(name, monkeypatch):
     run(model, FRAMES)
     with Counted() as replayed:
         found = run(model, FRAMES)
-    monkeypatch.setattr(type(model), "recordable", False)
+    monkeypatch.setattr(type(model), "replay", False)
     with Counted() as eager:
         expected = run(model, FRAMES)
     assert replayed.count < eager.count / 4 and relative(found.estimate, expected.estimate) < 1e-3
@@ -72,9 +72,9 @@ def test_a_channel_of_16_bits_costs_no_errors(qam, snr_db, link):
 
 @pytest.fixture
 def made(monkeypatch):
-    """A list that grows with each recording."""
-    calls, record = [], recording.record
-    monkeypatch.setattr(recording, "record", lambda *given: calls.append(0) or record(*given))
+    """A list that grows with each tape."""
+    calls, write = [], taping.write
+    monkeypatch.setattr(taping, "write", lambda *given: calls.append(0) or write(*given))
     return calls
 
 
@@ -91,7 +91,7 @@ def test_a_trace_or_gradients_take_one_run_in_python(name, options, made, monkey
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_no_built_in_detector_warns_of_recordings(name):
+def test_no_built_in_detector_warns_of_tapes(name):
     expected = run(make(name), FRAMES).bits
     models = [make(name).train(), make(name).double(), make(name).bfloat16(), make(name)]
     if hasattr(models[-1], "max_iterations") and name != "1box":
@@ -104,11 +104,11 @@ def test_no_built_in_detector_warns_of_recordings(name):
 
 def test_a_yardstick_is_replayed(made):
     genie = Genie(16)
-    found, genie.recordable = genie.measure(FRAMES), False
+    found, genie.replay = genie.measure(FRAMES), False
     assert relative(found.llr, genie.measure(FRAMES).llr) < 1e-4 and len(made) == 1
 
 
-def test_copies_and_pickles_have_recordings_of_their_own():
+def test_copies_and_pickles_have_tapes_of_their_own():
     expected = run(model := make("zf"), FRAMES).bits
     for other in (copy.copy(model), copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert torch.equal(run(other, FRAMES).bits, expected)
@@ -119,31 +119,25 @@ def test_copies_and_pickles_have_recordings_of_their_own():
 SIZES = [draw(1, size=(antennas, 2, 16)) for antennas in range(8, 28)]
 
 
-def test_many_sizes_in_turn_are_recorded_once_each(made):
+def test_many_sizes_in_turn_are_written_once_each(made):
     model = make("zf")
     for frames in SIZES * 3:
         run(model, frames)
     assert len(made) == len(SIZES)
 
 
-def test_a_full_shelf_keeps_what_is_in_use_and_makes_room_for_what_stays(made, monkeypatch):
+def test_sizes_past_the_limit_run_in_python(made, monkeypatch):
+    monkeypatch.setattr(replay, "MOST_TAPES", 3)
     model = make("zf")
-    run(model, SIZES[0])
-    held = Replay.of(model).shelf
-    monkeypatch.setattr(shelf, "MOST_BYTES", int(2.5 * held.nbytes))
-    for frames in SIZES[:5] * (shelf.COST + 5):
-        run(model, frames)
-    assert len(made) == len(held) == 3
-    for frames in SIZES[-1:] * (shelf.COST + 5):
-        run(model, frames)
-    assert len(made) == 4 and len(held) == 3
+    found = [run(model, frames).bits for frames in SIZES[:5] * 2]
+    assert len(made) == 3 and found[-1].equal(run(make("zf"), SIZES[4]).bits)
 
 
 def test_a_value_that_changes_in_every_call_is_soon_left_to_python(made):
     model = make("zf")
     for model.count in range(60):
         run(model, SIZES[0])
-    assert len(made) == len(Replay.of(model).shelf) == 16
-    for _ in range(shelf.COST + 5):
+    assert len(made) == len(Replay.of(model).entries) == replay.COST
+    for _ in range(replay.COST + 5):
         run(model, SIZES[0])
-    assert len(made) == 17
+    assert len(made) == replay.COST + 1

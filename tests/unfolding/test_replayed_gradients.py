@@ -1,4 +1,4 @@
-"""A built-in network in training gets its gradients from recordings, and they are Python's."""
+"""A built-in network in training gets its gradients from tapes, and they are Python's."""
 
 import pytest
 import torch
@@ -33,12 +33,12 @@ def test_gradients_agree_with_the_portable_path(kind, size, link, sample):
         for each in (model, kind(16, layers=3, backend="portable", **link))
     )
     assert relative(found, expected) < 5e-3
-    assert [entry.tape is not None for entry in model._replay.shelf._entries.values()] == [True] * 2
+    assert [entry.tape is not None for entry in model._replay.entries.values()] == [True] * 2
 
 
-def test_a_recording_follows_the_weights_and_what_is_frozen():
+def test_a_tape_follows_the_weights_and_what_is_frozen():
     frames, (model, plain) = draw(), (omod.DIEM(16, layers=2) for _ in range(2))
-    plain.recordable = False
+    plain.replay = False
     assert gradient(model, frames)[1] == "_AttachedBackward"
     for each in (model, plain):
         each.log_eta.data -= 0.3
@@ -49,9 +49,9 @@ def test_a_recording_follows_the_weights_and_what_is_frozen():
 
 def test_a_gradient_can_be_differentiated_unless_the_model_has_changed():
     frames, found = draw(), []
-    for recordable in (False, True):
+    for replay in (False, True):
         model = omod.DIEM(16, layers=2)
-        model.recordable = recordable
+        model.replay = replay
         gradient(model, frames, create_graph=True)[0].square().sum().backward()
         found.append(model.log_eta.grad)
     assert relative(*found) < 1e-3
