@@ -30,6 +30,7 @@ from omod_torch.link import (
 )
 from omod_torch.link.adc import signs
 from omod_torch.link.channels import ShortWindowWarning
+from omod_torch.link.grid import ResourceGrid
 from omod_torch.link.streams import Stream
 from omod_torch.ops import psi, psi_derivative, score
 from omod_torch.receivers.channel_prior import ChannelPrior
@@ -75,6 +76,7 @@ __all__ = [
     "Reception",
     "Regression",
     "Report",
+    "ResourceGrid",
     "ShortWindowWarning",
     "Stream",
     "StreamReception",

@@ -8,10 +8,11 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from omod_torch.detectors.ep import EP, schedule
-from omod_torch.detectors.propagation import PATIENCE, log_concave_start
+from omod_torch.detectors.propagation import log_concave_start
 from omod_torch.guards.arguments import flag, integer
 from omod_torch.guards.memory import require_memory
 from omod_torch.runtime.result import Detection
+from omod_torch.steps.sites import PATIENCE
 from omod_torch.unfolding import (
     Damping,
     Gaussian,

@@ -6,9 +6,6 @@ import torch
 from torch import Tensor
 
 from omod_torch.detectors.propagation import (
-    CAUTIOUS,
-    FIRM,
-    PATIENCE,
     Propagation,
     log_concave_start,
 )
@@ -23,7 +20,7 @@ from omod_torch.steps.coupling import coupling
 from omod_torch.steps.decisions import decide_softly, report, with_offset_error
 from omod_torch.steps.fit import NEAR_BEST
 from omod_torch.steps.learning import Learner
-from omod_torch.steps.sites import USUAL_DAMPING, Damping
+from omod_torch.steps.sites import CAUTIOUS, FIRM, PATIENCE, USUAL_DAMPING, Damping
 from omod_torch.unfolding import factors
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.prepared import Prepared
@@ -96,7 +93,7 @@ class EP(Detector):
         self, problem: Problem, spread: Any, close: Tensor, last: ep.State, result: Detection
     ) -> Detection:
         op = problem.op
-        lists.decide_by_tone(problem, last, close, result)
+        lists.decide_by_tone(problem, last.linear, last.site.matched, last.cavity, close, result)
         if (again := _misled(problem, spread, result)).any():  # the search may have settled it
             flat = averaging.is_flat(op)
             result = redone(problem, result, again & flat, self._by_instant)

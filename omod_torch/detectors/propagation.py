@@ -11,14 +11,8 @@ from omod_torch.runtime import loops
 from omod_torch.runtime.trace import Recorder
 from omod_torch.steps import ep
 from omod_torch.steps.learning import Learner
-from omod_torch.steps.sites import Damping
+from omod_torch.steps.sites import FIRM, PATIENCE, Damping
 
-FIRM = Damping(likelihood=0.3, prior=0.4, locality=0.7)
-"""For a frame that `PATIENCE` iterations leave unsettled. Tuned; each counts (`test_constants`)."""
-CAUTIOUS = FIRM._replace(caution=1.0)
-"""The same, where averaged variances may claim too much (`test_constants`)."""
-PATIENCE = 6
-"""Iterations in which an easy frame settles. Both none and no limit do worse (`test_constants`)."""
 START_ITERATIONS = 4
 """Of `log_concave_start`; with one, the rest takes longer (`test_constants`)."""
 _TURNS_UNWATCHED = PATIENCE  # between two waits for a device; it changes no result

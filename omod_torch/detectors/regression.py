@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.detectors import aiem
-from omod_torch.detectors.propagation import FIRM, Propagation
+from omod_torch.detectors.propagation import Propagation
 from omod_torch.guards.arguments import choice, flag, integer, number, numeric
 from omod_torch.guards.memory import require_memory
 from omod_torch.ops import DenseOperator
@@ -23,6 +23,7 @@ from omod_torch.steps.em import PaperModel
 from omod_torch.steps.learning import Learner
 from omod_torch.steps.lmmse import FullLmmse
 from omod_torch.steps.priors import Prior
+from omod_torch.steps.sites import FIRM
 from omod_torch.steps.symbols import Gaussian
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.dense import NarrowOperator
-from omod_torch.ops.fused.complex_matmul import times
 from omod_torch.ops.likelihood import Adc
+from omod_torch.ops.matmul import times
 from omod_torch.ops.operator import Matrices, Operator, Samples, shared_by
 
 # Squarings in the eigenvalue bound. It exceeds the eigenvalue by a factor N^(1/16) at worst.

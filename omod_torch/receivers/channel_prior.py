@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from omod_torch.guards.arguments import integer
 from omod_torch.guards.memory import require_memory
-from omod_torch.ops.fused import convolution
+from omod_torch.ops import convolution
 
 # Components mix the delays, whose angles a prior tells apart (`test_receiver_constants`).
 _WORTH_TURNING = 0.8

@@ -17,10 +17,12 @@ from omod_torch.ops.ofdm import OfdmOperator, for_frames, response_of
 from omod_torch.ops.operator import Grouping
 from omod_torch.ops.select import operator_class
 from omod_torch.ops.steps import Math, Real
+from omod_torch.receivers.antennas import fading
 from omod_torch.receivers.inputs import check_pilots, per_slot, slot_thresholds
 from omod_torch.receivers.pilot_ep import Fit, estimate_taps
 from omod_torch.receivers.taps import PilotModel
 from omod_torch.steps.bussgang import linearised
+from omod_torch.steps.phases import squares
 
 ESTIMATORS = ("least_squares", "bayesian")
 # On a CPU. More frames share the cost of each step in Python, until they outgrow the cache.
@@ -43,7 +45,8 @@ class ChannelEstimate(NamedTuple):
     error_var: Tensor
     """`[B]` the expected |error|² of an entry of `h`, on the pilots' tones."""
     noise_var: Tensor
-    """`[B]` for a detector: the noise's variance plus what the error in `h` adds."""
+    """`[B]` for a detector: the noise's variance plus what the error in `h` adds. An error in an
+    antenna's amplitude adds nothing, since it changes no sign."""
 
 
 @torch.no_grad()
@@ -121,8 +124,10 @@ def estimate_channel(
         fit=_least_squares if method == "least_squares" else fit,
     )
     found = [estimate(*part) for part in zip(*(x.split(at_once) for x in given), strict=True)]
-    h, error_var = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
-    return ChannelEstimate(h, error_var, noise_var + power * error_var)
+    h, error_var, in_scale = (
+        found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+    )
+    return ChannelEstimate(h, error_var + in_scale, noise_var + power * error_var)
 
 
 def _estimate(
@@ -136,8 +141,8 @@ def _estimate(
     gain: float,
     bits: int,
     fit: Callable[[OfdmOperator, PilotModel, Tensor], Fit],
-) -> tuple[Tensor, Tensor]:
-    """`h` and its error variance."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`h`, and the variances of its error across and along each antenna's channel."""
     (frames, symbols, antennas, size), users = pilot_q.shape, pilots.shape[2]
     q, pilots = pilot_q.to(pilots.dtype).resolve_conj(), pilots.resolve_conj()
     unknown = q.real.new_zeros(frames, antennas, 1, size, 2)  # until `with_taps` gives it a channel
@@ -157,7 +162,11 @@ def _estimate(
     found = fit(op, model, op.for_frames((noise_var / 2).sqrt().view_as(unit) / unit))
     model.check_window(found.leftover)
     h = response_of(found.taps * math.sqrt(gain), model.window.rows)
-    return h, (gain * 2 * found.error / (users * symbols * size)).to(noise_var)
+    return (
+        h,
+        (gain * 2 * found.error / (users * symbols * size)).to(noise_var),
+        gain * found.scale_error,
+    )
 
 
 def _score(
@@ -178,4 +187,8 @@ def _least_squares(op: OfdmOperator, model: PilotModel, sigma: Tensor) -> Fit:
     inverse = torch.linalg.pinv(gram, rtol=1e-6, hermitian=True)
     rank = (inverse * gram.mT).sum((1, 2)).real
     taps = inverse.to(model.gram) @ model.project(op, score)
-    return Fit(taps * gain[:, 0], rank * noise.mean((1, 2, 3)), model.leftover(op, score, taps))
+    # Signs give every antenna the same power, whatever its taps have.
+    unsure = fading(taps).flatten() / 4 * (op.adc.top == 1)
+    return Fit(
+        taps * gain[:, 0], rank * noise.mean((1, 2, 3)), unsure, model.leftover(op, score, taps)
+    )

@@ -1,15 +1,18 @@
 """Checks of what the channel estimator and the receiver are given."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import numeric, tensor
+from omod_torch.guards.arguments import integer, numeric, tensor
 from omod_torch.guards.memory import require_memory
+from omod_torch.link.grid import ResourceGrid
 from omod_torch.link.thresholds import constant
 from omod_torch.link.tones import tone_mask
 from omod_torch.ops.portable import valid_codes
+from omod_torch.receivers.layout import SlotLayout
 
 
 def _but_third(x: Tensor) -> tuple[int, ...]:
@@ -43,79 +46,92 @@ def check_codes(name: str, q: Tensor, adc_bits: int) -> None:
         )
 
 
-def checked_stream(receiver: Any, signs: Any, pilots: Any, symbols: int) -> tuple[Tensor, Tensor]:
-    """The `pilots [P, N, W]` on the device of the `signs`, and the mask of the data tones."""
+def pilot_grid(receiver: Any, pilots: Tensor, symbols: int, prefix: Any = None) -> ResourceGrid:
+    """Of slots with whole symbols of `pilots [..., P, N, W]`, and the `receiver`'s data tones."""
+    size, given = pilots.shape[-1], receiver.data_tones
+    require_memory(
+        64 * symbols * pilots.numel() // pilots.shape[-3], "A slot", "Pass shorter ones."
+    )
+    tones = tone_mask(torch.ones(size, dtype=torch.bool) if given is None else given, size)
+    if (outside := (pilots != 0).flatten(0, -2).any(0) & ~(tones := tones.to(pilots.device))).any():
+        raise ValueError(
+            "pilots must be 0 outside data_tones, which are DC first, and they are not at index "
+            f"{int(outside.nonzero()[0])}. A count of tones includes DC: if DC is empty, as in "
+            "Wi-Fi, give data_tones as a mask. Tones with pilots alone need an omod.ResourceGrid."
+        )
+    orders = tones * receiver.constellation.bits_per_symbol
+    return ResourceGrid.of_pilots(pilots, symbols, receiver.pilot_symbols, orders, prefix)
+
+
+def check_own_grid(receiver: Any, grid: Any, **others: Any) -> None:
+    if not isinstance(grid, ResourceGrid):
+        raise TypeError(f"grid must be an omod.ResourceGrid, got a {type(grid).__name__}")
+    others |= {"pilot_symbols": receiver.pilot_symbols, "data_tones": receiver.data_tones}
+    if given := [name for name, value in others.items() if value is not None]:
+        raise ValueError(f"The resource grid describes the whole slot: drop {', '.join(given)}")
+
+
+def stream_grid(receiver: Any, signs: Any, pilots: Any, symbols: Any, prefix: Any) -> ResourceGrid:
+    """Of a recording, on the device of its `signs`. `pilots` are `[P, N, W]`, or the grid."""
     shape = list(getattr(signs, "shape", []))
     if len(shape) != 2 or not shape[0]:
         raise ValueError(
             "signs must be a complex tensor or array [M, samples], got "
             f"{type(signs).__name__} of shape {shape}"
         )
-    pilots = tensor("pilots", pilots).detach()
-    if pilots.ndim != 3 or not pilots.numel() or not pilots.isfinite().all():
-        raise ValueError(f"pilots must be finite and [P, N, W], got shape {list(pilots.shape)}")
-    if len(pilots) >= symbols:
-        raise ValueError(
-            f"symbols counts the whole slot: {symbols} leave no data beside {len(pilots)} pilots"
-        )
-    if shape[1] < shape[0] and shape[1] < symbols * pilots.shape[2] <= shape[0]:
+    if isinstance(grid := pilots, ResourceGrid):
+        check_own_grid(receiver, grid, symbols=symbols, cyclic_prefix=prefix)
+    else:
+        pilots = tensor("pilots", pilots).detach()
+        if pilots.ndim != 3 or not pilots.numel() or not pilots.isfinite().all():
+            raise ValueError(f"pilots must be finite and [P, N, W], got shape {list(pilots.shape)}")
+        if len(pilots) >= (symbols := integer("symbols", symbols)):
+            raise ValueError(
+                f"symbols counts the whole slot: {symbols} leave no data beside the pilots"
+            )
+        pilots = pilots if pilots.is_complex() else pilots.to(torch.complex64)
+        check_pilots(pilots[None], pilots[None], receiver.taps)
+        grid = pilot_grid(receiver, pilots, symbols, prefix)
+    if grid.cyclic_prefix is None or grid.known.ndim != 3:
+        raise ValueError("A recording needs cyclic_prefix, and the same pilots in every slot")
+    if shape[1] < shape[0] and shape[1] < grid.known[:, 0].numel() <= shape[0]:
         raise ValueError(f"signs must be [M, samples], with time last; got {shape}")
-    double = isinstance(signs, Tensor) and signs.dtype == pilots.dtype == torch.complex128
-    device = signs.device if isinstance(signs, Tensor) else pilots.device
-    pilots = pilots.to(device, torch.complex128 if double else torch.complex64).resolve_conj()
-    check_pilots(pilots[None], pilots[None], receiver.taps)
-    return pilots, sounded_tones(receiver, pilots[None], symbols, shape[0])
+    double = isinstance(signs, Tensor) and signs.dtype == grid.known.dtype == torch.complex128
+    device = signs.device if isinstance(signs, Tensor) else grid.known.device
+    need = 64 * shape[0] * sum(grid.cyclic_prefix)  # type: ignore[arg-type]
+    require_memory(need, "A slot's prefixes", "They count samples.", device)
+    return replace(grid, known=grid.known.to(device, torch.cdouble if double else torch.cfloat))
 
 
-def checked_tones(
-    receiver: Any, q: Tensor, pilot_q: Tensor, pilots: Tensor, prior_llr: Tensor | None
-) -> Tensor:
-    """The mask `[W]` of the data tones, once the inputs are known to fit the `receiver`."""
-    check_pilots(pilot_q, pilots, receiver.taps)
-    users, size = pilots.shape[2:]
+def whole_slots(q: Tensor, pilot_q: Tensor, pilots: Tensor, taps: int) -> Tensor:
+    """The codes of the data and then the pilots, once they are known to fit each other."""
+    check_pilots(pilot_q, pilots, taps)
     if not q.is_complex() or q.ndim != 4 or not q.numel() or q[:, 0].shape != pilot_q[:, 0].shape:
         raise ValueError(
             f"q must be complex [B, T, M, W], like pilot_q {list(pilot_q.shape)}, and "
             f"not empty; got {q.dtype} {list(q.shape)}"
         )
-    if len({x.device for x in (q, pilot_q, pilots)}) > 1:
+    if q.device != pilots.device:
         raise ValueError("q, pilot_q and pilots must be on one device")
-    check_codes("q", q, receiver.adc_bits)
-    check_codes("pilot_q", pilot_q, receiver.adc_bits)
-    shape = [*q.shape[:2], users, size, receiver.constellation.bits_per_symbol]
-    if prior_llr is not None and (
-        list(prior_llr.shape) != shape or prior_llr.is_complex() or prior_llr.isnan().any()
-    ):
-        raise ValueError(
-            f"prior_llr must be real, with llr's shape {shape} and no NaN; "
-            f"got {list(prior_llr.shape)}"
-        )
-    return sounded_tones(receiver, pilots, q.shape[1] + pilots.shape[1], q.shape[2])
+    return torch.cat((q, pilot_q), 1)
 
 
-def sounded_tones(receiver: Any, pilots: Tensor, symbols: int, antennas: int) -> Tensor:
-    """The mask of the data tones, if the `pilots [B, P, N, W]` serve a slot of this size."""
-    users, size = pilots.shape[2:]
-    tones = (
-        torch.ones(size, dtype=torch.bool) if receiver.data_tones is None else receiver.data_tones
+def slot_priors(prior_llr: Any, slots: int, layout: SlotLayout) -> Tensor | None:
+    """`[B, S, N, W, bits]`, from those of the data symbols."""
+    if prior_llr is None:
+        return None
+    given, rest = (
+        tensor("prior_llr", prior_llr),
+        (layout.users, layout.size, layout.alphabet.bits_per_symbol),
     )
-    tones = tone_mask(tones, size).to(pilots.device)
-    if (outside := (pilots != 0).flatten(0, 2).any(0) & ~tones).any():
+    shape = [slots, len(layout.carrying), *rest]
+    if list(given.shape) != shape or given.is_complex() or given.isnan().any():
         raise ValueError(
-            "pilots must be 0 outside data_tones, which are DC first, and they are not at index "
-            f"{int(outside.nonzero()[0])}. A count of tones includes DC: if DC is empty, as in "
-            "Wi-Fi, give data_tones as a mask."
+            f"prior_llr must be real, with llr's shape {shape} and no NaN; got {list(given.shape)}"
         )
-    if not (sounded := pilots != 0).any(3).any(1).all():
-        raise ValueError("Every user must send a pilot in every slot")
-    if (samples := int(sounded.any(2).sum((1, 2)).min())) < users * receiver.taps:
-        raise ValueError(
-            f"{samples} pilot samples are fewer than {users} users × {receiver.taps} taps: send "
-            "more pilot symbols, or lower taps"
-        )
-    need = 8 * symbols * antennas * size * (12 + 2 * users) + 200 * (users * receiver.taps) ** 2
-    require_memory(need, "A slot", "Lower taps, or pass shorter slots.", pilots.device)
-    return tones
+    whole = layout.times.new_zeros(slots, layout.symbols, *rest)
+    whole[:, layout.carrying] = given.detach().to(whole)
+    return whole
 
 
 def slot_thresholds(name: str, value: Any, codes: Tensor, like: Tensor) -> Tensor | None:

@@ -1,11 +1,9 @@
-"""Channel and data of one slot, in one loop of `ep.iterate`.
+"""Channel and data of a slot, in one loop of expectation propagation.
 
 z = Fᴴ H s is bilinear, and the likelihood's sites serve both of its factors, as in BiG-AMP (Parker,
 Schniter and Cevher, 2014). The taps take them with the soft symbols as further pilots, and the
 symbols take them on the channel that results. The error of either factor alone widens the cavity
 of z, and the product of both errors counts as noise.
-
-The slot's S symbols are the operator's frames, with the pilots last.
 """
 
 from typing import NamedTuple
@@ -13,227 +11,313 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.detectors.propagation import FIRM, PATIENCE
-from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.elementwise import as_complex, as_pairs, fused_by
-from omod_torch.ops.fused.complex_matmul import times
 from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Grouping, Operator
+from omod_torch.ops.operator import Samples
 from omod_torch.ops.steps import Math, Real
+from omod_torch.receivers import antennas
 from omod_torch.receivers.alignment import Alignment
-from omod_torch.receivers.antennas import LEAST_NOISE, AntennaLearner, learner
-from omod_torch.receivers.slot_channel import Likelihood, SlotChannel
-from omod_torch.runtime.problem import BitPriors
-from omod_torch.steps import ep
+from omod_torch.receivers.slot_channel import Precision, SlotChannel, Taps
+from omod_torch.receivers.slots import Slots
+from omod_torch.runtime.states import where
 from omod_torch.steps.averaging import delay_spread
 from omod_torch.steps.coupling import coupling
+from omod_torch.steps.faults import Faults
 from omod_torch.steps.lists import CLOSE
 from omod_torch.steps.lmmse import ToneLmmse, WeightedGram
-from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite, widened
+from omod_torch.steps.sites import (
+    FIRM,
+    PATIENCE,
+    Cavity,
+    Damping,
+    LikelihoodSite,
+    likelihood_site,
+    prior_site,
+    tilt,
+    widened,
+)
 from omod_torch.steps.symbols import Denoiser, Gaussian
-from omod_torch.steps.thresholds import signal
 
 # Twice the detector's, since two unknowns must settle (`test_receiver_constants`).
 _PATIENCE = 2 * PATIENCE
+_CERTAIN = 1e-9  # the variance of a known value's site; the LMMSE limits it
 
 
-class Slot(NamedTuple):
-    """In units in which the channel's gain is 1."""
+class Equaliser(NamedTuple):
+    """The symbols' linear model, on the channel's estimate."""
 
-    q: Tensor
-    """`[S, M, W, 2]`."""
-    pilots: Tensor
-    """`[P, N, W]` complex."""
-    noise: Tensor
-    """Per real dimension; a first guess will do."""
-    step: Tensor
-    priors: BitPriors[Tensor]
-    alphabet: Alphabet
-    adc_bits: int
-    tones: Tensor
-    """`[W]` bool."""
-    alignment: Alignment | None = None
-    thresholds: Tensor | None = None
-    """`[S, M, W or 1, 2]`."""
-
-    def operator(self, kind: type[OfdmOperator], channels: int) -> OfdmOperator:
-        """For S `channels` or one, which are yet unknown. All symbols share the comparators."""
-        q, (count, antennas, size, _) = self.q.unflatten(0, (channels, -1)), self.q.shape
-        unknown, used = q.new_zeros(channels, antennas, 1, size, 2), int(self.tones.sum())
-        op = kind(q, unknown, used, self.adc_bits, 0.0, self.tones, True)
-        if self.alignment is not None and self.alignment.common:
-            op.turn(self.q.new_full((channels,), self.alignment.common))
-        op.step = self.step.expand_as(op.unit)
-        op.set_thresholds(self.thresholds)
-        op.wiring = Grouping(
-            lambda x: x.sum(0, keepdim=True), lambda x: x.expand(count, -1, -1, -1)
-        )
-        return op
+    linear: ToneLmmse
+    site: LikelihoodSite
+    precision: Tensor
+    """λ, for each comparator."""
+    channel_variance: Tensor
+    """What the channel's error gives a sample that it was not fitted to."""
 
 
-def _for_comparators(x: Tensor) -> Tensor:
-    """`[S, M]` as `[S, 1, M, 2]`."""
-    return x[:, None, :, None].expand(-1, -1, -1, 2).contiguous()
+class State(NamedTuple):
+    """The fields that are None come with the first iteration."""
+
+    op: OfdmOperator
+    """With the channel's estimate."""
+    prior: Gaussian[Tensor]
+    """The sites of the symbols' prior."""
+    symbols: Gaussian[Tensor]
+    """Their posterior, with the known values."""
+    faults: Faults[Tensor]
+    noise: antennas.Noise
+    alignment: Alignment | None
+    close: Tensor
+    """`[B]` whether two users are hard to tell apart."""
+    change: Tensor
+    """`[B]` the root mean square of the symbols' last move, over their prior's."""
+    swinging: Tensor
+    """`[B]` whether such a move has been longer than the one before. The taps' sites are then damped."""
+    iterations: Tensor
+    """`[B]`."""
+    leak: Tensor | None = None
+    """What the users' own carrier offsets add to the symbols that the channel sees."""
+    phases: Tensor | None = None
+    """`[B, S, N, W]` by which the alignment has turned the taps' response."""
+    taps: Taps = None  # type: ignore[assignment]
+    equaliser: Equaliser = None  # type: ignore[assignment]
+    cavity: Gaussian[Tensor] = None  # type: ignore[assignment]
+    """Each symbol as the codes and the other symbols show it."""
 
 
 def _unchanged(xp: Math, z: Real, q: Real, eta: Real) -> tuple[Real]:
     return (eta,)
 
 
-def _left(
-    xp: Math, z: Real, q: Real, t: Real | None, eta: Real, precision: Real
-) -> tuple[None, Real]:
-    return None, eta - precision * signal(z, t)
+def _for_comparators(x: Tensor) -> Tensor:
+    """`[B, S, M]` as `[B · S, 1, M, 2]`."""
+    return x.flatten(0, 1)[:, None, :, None].expand(-1, -1, -1, 2).contiguous()
 
 
-class BilinearModel:
-    """A `LinearModel` that fits the channel anew each time that it is asked for the symbols.
+def leaked(symbols: Tensor, leak: Tensor | None, sign: int = 1) -> Tensor:
+    return symbols if leak is None else torch.add(symbols, leak, alpha=sign)
 
-    The precisions are a `scale [S]` for each symbol, times `weights [M]` for the antennas.
 
-    Attributes:
-        symbols: their posterior, which the caller keeps up to date.
-        working: `[M]` 0 for a stuck antenna, and otherwise 1; the caller sets it.
-        close: whether two users are hard to tell apart; likewise.
-        density: see `thresholds.density`; likewise.
-        leak: what the users' own carrier offsets add to the symbols that the channel sees.
-    """
+class Joint:
+    """EP on `slots`, whose `stray [W]` tones were called empty and hold an unknown signal."""
 
-    def __init__(self, slot: Slot, channel: SlotChannel, kind: type[OfdmOperator]) -> None:
-        self.slot, self.channel = slot, channel
-        self.op = channel.applied(slot.operator(kind, channel.count))
-        self.data = len(slot.q) - len(slot.pilots)
-        self.is_data = (
-            (torch.arange(len(slot.q), device=slot.q.device) < self.data)
-            .to(slot.q)
-            .view(-1, 1, 1, 1)
+    def __init__(
+        self, slots: Slots, channel: SlotChannel, kind: type[OfdmOperator], stray: Tensor
+    ) -> None:
+        layout, count = slots.layout, len(slots.q)
+        self.slots, self.channel, self.tones = slots, channel, layout.tones | stray
+        self.turns = slots.alignment is not None and slots.alignment.turns
+        self.channels = layout.symbols if self.turns else channel.shapes.shape[1]
+        """In a slot: S or 1."""
+
+        def cells(mask: Tensor) -> Tensor:
+            return (
+                mask.to(slots.q)
+                .expand_as(layout.data)
+                .repeat(count, 1, 1)[..., None]
+                .repeat(1, 1, 1, 2)
+            )
+
+        self.active, self.stray = cells(layout.data), cells(stray) if stray.any() else None
+        self.known, self.energy = slots.known.flatten(0, 1), layout.alphabet.energy / 2
+        self.denoisers = [
+            (Denoiser(x.alphabet, slots.priors(x.alphabet.bits_per_symbol), cells(x.mask)), x.scale)
+            for x in layout.cells
+        ]
+        variance = self.energy * (self.active if self.stray is None else self.active + self.stray)
+        sent = slots.by_slot(as_pairs(self.known).square() + variance).mean((3, 4)).sum(2)
+        self.power = _for_comparators(sent[..., None].expand(-1, -1, slots.q.shape[2]))
+
+        op = slots.operator(kind, self.channels, self.tones)
+        # From a guess above the signal's power the symbols hardly move, and would seem settled.
+        guess = slots.noise.minimum(sent.amax(1)).view(-1, 1, 1, 1)
+        self.learner = antennas.Learner(
+            op, self.power, slots.by_frame(guess), op.used / layout.size
         )
-        self.active = (
-            (self.is_data * slot.tones[:, None]).expand(-1, self.op.users, -1, 2).contiguous()
+        self.start = State(
+            op,
+            Gaussian(self.known, variance + _CERTAIN),
+            Gaussian(self.known, 0 * variance),  # so that only the pilots count at first
+            self.learner.screening.first_faults(self.tones[0]),
+            self.learner.first_noise,
+            slots.alignment,
+            sent.new_zeros(count, dtype=torch.bool),
+            sent.new_full((count,), torch.inf),
+            sent.new_zeros(count, dtype=torch.bool),
+            sent.new_zeros(count, dtype=torch.int64),
         )
-        self.pilots = torch.cat((as_complex(self.op.zeros()[: self.data]), slot.pilots))
-        self.symbols = Gaussian(
-            self.pilots, 0 * self.active
-        )  # so that only the pilots count at first
-        sent = as_pairs(self.pilots).square() + self.active * (slot.alphabet.energy / 2)
-        self.power = _for_comparators(
-            sent.mean((2, 3)).sum(1, keepdim=True).expand(-1, self.op.antennas)
+
+    def iterate(self, old: State, k: int) -> tuple[State, Tensor]:
+        """Iteration number `k`, from 1; and how far it has moved each slot's symbols."""
+        slots, op, first = self.slots, old.op, k == 1
+        firm = slots.by_frame((old.close | (k > _PATIENCE)).to(slots.q).view(-1, 1, 1, 1))
+        damping = Damping().toward(FIRM, firm)
+
+        # 1. The symbols' sites, and through the equaliser the cavity of z.
+        prior, z, both_errors = old.prior, Cavity(None, self.power, 0 * self.power), 0 * self.power
+        if not first:
+            prior = prior_site(old.symbols, old.cavity, prior, self.active, damping, circular=True)
+            z, both_errors = (
+                self._cavity_of_z(old, prior),
+                self._error_times(old.taps, old.symbols.variance),
+            )
+
+        # 2. The likelihood's sites, and from the same pass the faults and each antenna's noise.
+        assumed = old.faults._replace(
+            noise=slots.by_frame(old.noise.variance[..., None]) + both_errors
         )
-        self.working, self.close = slot.q.new_ones(()), False
-        self.density: Tensor | None = None
-        self.leak: Tensor | None = None
+        tilted = tilt(
+            op, z, None if first else old.equaliser.site, assumed, damping.likelihood, not first
+        )
+        precision, by_comparator = self._factorised(tilted.precision)
+        eta = likelihood_site(op, tilted, by_comparator, match=False).eta
+        new = old._replace(prior=prior, iterations=old.iterations + 1)
+        if not first:
+            faults, noise = self.learner(
+                op, tilted.statistics, z.variance + both_errors, old.faults, old.noise, self.powers(op)
+            )
+            new = new._replace(faults=faults, noise=noise)
 
-    def with_precision(self, op: Operator, precision: Tensor) -> "BilinearModel":
-        precision = precision[:, 0, :, 0] * self.working + 1e-20
-        self.scale = precision.mean(1)
-        self.weights = precision.sum(0) / self.scale.sum()
-        self.precision = _for_comparators(self.scale[:, None] * self.weights)
-        return self
+        # 3. The taps, with the soft symbols as further pilots.
+        new = self._with_channel(new, eta, precision, k)
 
-    def cavity_of_s(
-        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
-    ) -> Gaussian[Tensor]:
-        assert site.eta is not None
-        mean, variance = self.symbols
-        if self.slot.alignment is not None and self.slot.alignment.turns:
-            self.leak = self.slot.alignment.leak(mean) * self.slot.tones
-        mean, prior = self._leaked(mean), prior._replace(mean=self._leaked(prior.mean))
+        # 4. On that channel the symbols' cavity, their posterior, and what it shows of the offsets.
+        equaliser = self._equaliser(new, eta, precision, by_comparator)
+        cavity = self._cavity_of_s(new, equaliser)
+        new = new._replace(equaliser=equaliser, cavity=cavity, symbols=self.posterior(cavity))
+        if self.turns and not first:
+            new = new._replace(alignment=self._realigned(new))
+        if k in (1, 3):
+            strongest = slots.by_slot(coupling(new.op, equaliser.linear.gram).strongest)
+            new = new._replace(close=strongest.flatten(1).amax(1) > CLOSE)
+
+        moved = slots.by_slot(as_pairs(new.symbols.mean - old.symbols.mean) / damping.stride)
+        whole = self.energy * self.active.sum() / len(moved)
+        change = (moved.square().flatten(1).sum(1) / whole).sqrt()
+        return new._replace(change=change, swinging=old.swinging | (change > old.change)), change
+
+    def run(
+        self, state: State, turns: range, tol: float, done: Tensor, least: int = 0
+    ) -> tuple[State, Tensor]:
+        """Iterate, and hold each slot that is `done [B]`. From iteration `least` on, one that moves
+        by no more than `tol` is done too."""
+        held, finished = False, done.tolist()
+        for k in turns:
+            if all(finished):
+                break
+            with fused_by(state.op):
+                new, change = self.iterate(state, k)
+            held = any(finished)
+            state = where(done, state._replace(op=new.op), new) if held else new
+            done = done | (change <= tol) & (k >= least)
+            *finished, failed = torch.cat((done, change.isnan().any()[None])).tolist()
+            if failed:
+                raise FloatingPointError("The symbols' estimate is not finite")
+        return state._replace(op=self._operator(state.op, state)) if held else state, done
+
+    def posterior(self, cavity: Gaussian[Tensor]) -> Gaussian[Tensor]:
+        """Of each cell, under its own constellation."""
+        (denoise, _), *others = self.denoisers
+        mean, variance = denoise(cavity)
+        for denoise, scale in others:
+            own = denoise(Gaussian(cavity.mean / scale, cavity.variance / scale**2))
+            mean, variance = mean + own.mean * scale, variance + own.variance * scale**2
+        if self.stray is not None:
+            gain = self.stray * self.energy / (self.energy + cavity.variance)
+            mean, variance = (
+                mean + as_complex(gain * as_pairs(cavity.mean)),
+                variance + gain * cavity.variance,
+            )
+        return Gaussian(mean + self.known, variance)
+
+    def _factorised(self, precision: Tensor) -> tuple[Precision, Tensor]:
+        """The nearest product of a factor for each symbol and one for each antenna."""
+        precision = self.slots.by_slot(precision[:, 0, :, 0]) * self.learner.working + 1e-20
+        scale = precision.mean(2)
+        weights = precision.sum(1) / scale.sum(1, keepdim=True)
+        return Precision(scale, weights), _for_comparators(scale[..., None] * weights[:, None])
+
+    def _with_channel(self, state: State, eta: Samples, precision: Precision, k: int) -> State:
+        slots, channel = self.slots, self.channel
+        mean, variance = (
+            slots.by_slot(state.symbols.mean),
+            slots.by_slot(state.symbols.variance).sum(4),
+        )
         # EM's short step would shrink the taps to 0 where symbols are more unknown than known.
-        damped = self.close and bool(variance.sum() < as_pairs(mean - self.pilots).square().sum())
-        likelihood = Likelihood(self.op, site.eta, self.scale, self.weights)
-        self.channel.update(likelihood, mean, variance[..., 0] + variance[..., 1], damped)
-        self.op = op = self.channel.applied(self.op)
-        self.channel_variance, unfitted = self._channel_error()
+        learned = as_pairs(state.symbols.mean - self.known).square().view(len(mean), -1).sum(1)
+        damped = state.close & (variance.flatten(1).sum(1) < learned)
+        if state.alignment is not None:
+            state = state._replace(phases=(phases := state.alignment.phases()))
+            if self.turns:
+                leak = state.alignment.leak(mean, phases) * self.tones
+                mean, state = mean + leak, state._replace(leak=leak.flatten(0, 1))
+            mean = mean * phases
+        if k == 1:
+            last = (site := channel.first_site(len(mean), slots.q.shape[2])).mean
+        else:
+            site, last = channel.prior_site(state.taps), state.taps.mean
+            weight = FIRM.prior * state.swinging.view(-1, 1, 1)
+            site = Gaussian(*[a + weight * (b - a) for a, b in zip(site, state.taps.site, strict=True)])
+        taps = channel.lmmse(state.op, eta, precision, Gaussian(mean, variance), site, last, damped)
+        state = state._replace(taps=taps)
+        return state._replace(op=self._operator(state.op, state))
 
-        # The taps were fitted to these sites at the symbols' `mean`. That took up part of the
-        # residual, and their error adds to the Gram matrix.
-        gram = WeightedGram.of(op, _for_comparators(self.weights.expand(len(self.scale), -1)))
-        scale, error = self.scale.view(-1, 1, 1), (self.channel.error @ self.weights)[..., None]
+    def powers(self, op: OfdmOperator) -> Tensor:
+        """`[B, 1, M]` the mean of |h|² at each antenna."""
+        return self.slots.by_slot(op.gains).mean((1, 2)).mT * (op.subcarriers / op.used) + 1e-6
+
+    def response(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The channel's estimate, as `response_of` takes it."""
+        phases = None if state.phases is None else state.phases[:, : self.channels].flatten(0, 1)
+        return (
+            self.channel.by_symbol(state.taps.mean, self.channels),
+            self.channel.window.rows,
+            phases,
+        )
+
+    def _operator(self, op: OfdmOperator, state: State) -> OfdmOperator:
+        return op.with_taps(*self.response(state))
+
+    def _error_times(self, taps: Taps, power: Tensor) -> Tensor:
+        """The variance that the channel's error gives each sample, at the symbols' `power`."""
+        return _for_comparators(
+            (taps.error * self.slots.by_slot(power.mean((2, 3)))[..., None]).sum(2)
+        )
+
+    def _equaliser(
+        self, state: State, eta: Samples, precision: Precision, by_comparator: Tensor
+    ) -> Equaliser:
+        """The taps were fitted to these sites at the symbols' last mean. That took up a share
+        v λ / (1 + v λ) of the residual, and their error v adds to the Gram matrix."""
+        op, (scale, weights), mean = state.op, precision, leaked(state.symbols.mean, state.leak)
+        variance = self._error_times(state.taps, as_pairs(state.symbols.mean).square())
+        unfitted = (1 / (1 + variance * by_comparator)).mean((2, 3))[..., None]
+        gram = WeightedGram.of(
+            op, _for_comparators(weights[:, None].expand(-1, scale.shape[1], -1))
+        )
+        error = (
+            (state.taps.error @ weights[:, None, :, None]).expand(*scale.shape, -1, 1).flatten(0, 1)
+        )
+        scale = scale.view(-1, 1, 1)
         fitted = scale * ((1 - unfitted) * gram.matrices.times(mean) + error * mean)
-        self.site = LikelihoodSite(
-            site.eta, op.sweep(_unchanged, None, site.eta)[0] - as_pairs(fitted)
-        )
-        self.linear = ToneLmmse(
-            gram,
-            as_pairs(scale * unfitted),
-            self.power,
-            delay_spread(op),
-            self.density,
-        )
-        cavity = self.linear.cavity_of_s(op, self.site, prior)
-        cavity = cavity._replace(mean=self._leaked(cavity.mean, -1))
+        site = LikelihoodSite(eta, op.sweep(_unchanged, None, eta)[0] - as_pairs(fitted))
+        density = self.learner.screening.density
+        density = None if density is None else self.slots.by_frame(density)
+        linear = ToneLmmse(gram, as_pairs(scale * unfitted), self.power, delay_spread(op), density)
+        return Equaliser(linear, site, by_comparator, variance)
+
+    def _cavity_of_s(self, state: State, equaliser: Equaliser) -> Gaussian[Tensor]:
+        prior = state.prior._replace(mean=leaked(state.prior.mean, state.leak))
+        cavity = equaliser.linear.cavity_of_s(state.op, equaliser.site, prior)
+        cavity = cavity._replace(mean=leaked(cavity.mean, state.leak, -1))
         # The channel's error is not white where users are close, and so is worse than it counts.
-        posterior = Denoiser(self.slot.alphabet, self.slot.priors)(cavity)
-        return widened(cavity, cavity.mean, posterior, self.active)
+        return widened(cavity, cavity.mean, self.posterior(cavity), self.active)
 
-    def _leaked(self, symbols: Tensor, sign: int = 1) -> Tensor:
-        return symbols if self.leak is None else torch.add(symbols, self.leak, alpha=sign)
+    def _cavity_of_z(self, state: State, prior: Gaussian[Tensor]) -> Cavity:
+        linear, site, precision, channel_variance = state.equaliser
+        z = linear.cavity_of_z(state.op, site, prior._replace(mean=leaked(prior.mean, state.leak)))
+        return Cavity(z.s, z.variance + channel_variance, precision)
 
-    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
-        prior = prior._replace(mean=self._leaked(prior.mean))
-        s, variance, _ = self.linear.cavity_of_z(op, self.site, prior)
-        assert s is not None
-        return Cavity(
-            as_complex(s * self.active) + self._leaked(self.pilots) * (1 - self.is_data[..., 0]),
-            self.is_data * variance + self.channel_variance,
-            self.precision,
-        )
-
-    def error_times(self, x: Tensor) -> Tensor:
-        """The variance that the channel's error gives each sample, at the symbols' power `x`."""
-        return _for_comparators((self.channel.error * x.mean((2, 3))[..., None]).sum(1))
-
-    def _channel_error(self) -> tuple[Tensor, Tensor]:
-        """The variance that the taps' errors give a sample which they were not fitted to; and the
-        share `[S, 1, 1]` of a sample's deviation that the fit leaves.
-
-        A sample's leverage is v λ / (1 + v λ).
-        """
-        variance = self.error_times(as_pairs(self.symbols.mean).square())
-        return variance, (1 / (1 + variance * self.precision)).mean((2, 3))[..., None]
-
-    def residuals(self, shapes: Tensor) -> Tensor:
-        """`[K, M, N, W]` what the estimates miss, matched to the symbols times `shapes [K, S]`."""
-        mean, phases = self._leaked(self.symbols.mean), self.channel.phases
-        op = self.op
-        left = op.on_tones(op.sweep(_left, mean, op.thresholds, self.site.eta, self.precision)[1])
-        x = (mean if phases is None else mean * phases)[:, None] * shapes.T[..., None, None]
-        matched = times(x.flatten(1, 2).permute(2, 1, 0).conj(), left.permute(2, 0, 1))
-        return matched.unflatten(1, (len(shapes), -1)).permute(1, 3, 2, 0)
-
-
-class Loop:
-    """EP on one slot. Each call of `iterate` renews all sites."""
-
-    def __init__(self, slot: Slot, channel: SlotChannel, kind: type[OfdmOperator]) -> None:
-        self.slot, self.model, self.iterations = slot, BilinearModel(slot, channel, kind), 0
-        model, op, energy = self.model, self.model.op, slot.alphabet.energy / 2
-        faults = learner(op, model.power, slot.noise, op.used / op.subcarriers)
-        screening = faults.screening
-        self.learner = AntennaLearner(faults, LEAST_NOISE * model.power.mean())
-        model.working, model.density = self.learner.working[0], screening.density
-        prior = Gaussian(as_complex(op.zeros()), op.zeros() + energy)
-        self.state = ep.State(model, prior, screening.first_faults(slot.tones[0]))
-        self.change = float("inf")
-        """The root mean square of the symbols' last move, over their prior's."""
-
-    def iterate(self) -> None:
-        model, slot, first = self.model, self.slot, self.iterations == 0
-        product_of_errors = 0 if first else model.error_times(model.symbols.variance)
-        noise = self.learner.noise[..., None] + product_of_errors
-        old = self.state._replace(faults=self.state.faults._replace(noise=noise))
-        denoise = Denoiser(slot.alphabet, slot.priors, model.active)
-        factors = ep.Factors(model.op, model.power, denoise, model.active, known_channel=False)
-        damping = FIRM if model.close or self.iterations > _PATIENCE else Damping()
-        with fused_by(model.op):
-            self.state = ep.iterate(factors, old, damping, None if first else self.learner)
-        mean, variance = self.state.posterior
-        before, model.symbols = model.symbols.mean, Gaussian(mean + model.pilots, variance)
-        moved = as_pairs(model.symbols.mean - before).square().sum() / model.active.sum()
-        self.change = float(moved / (slot.alphabet.energy / 2)) ** 0.5 / damping.stride
-        if slot.alignment is not None and slot.alignment.turns and not first:
-            cavity = self.state.cavity
-            slot.alignment.refine(cavity.mean, cavity.variance.sum(3), model.symbols.mean)
-        if self.iterations in (0, 2):
-            model.close = bool(coupling(model.op, model.linear.gram).strongest.max() > CLOSE)
-        self.iterations += 1
+    def _realigned(self, state: State) -> Alignment:
+        assert state.alignment is not None
+        given = state.cavity.mean, state.cavity.variance.sum(3), state.symbols.mean
+        return state.alignment.refined(*map(self.slots.by_slot, given))

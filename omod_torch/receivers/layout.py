@@ -1,7 +1,17 @@
-"""Where a slot's symbols lie in a stream of samples, and what its pilots can show."""
+"""What follows from a slot's resource grid: where its symbols lie, and what its pilots can show."""
+
+import itertools
+import math
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from omod_torch.link.constellation import Alphabet, alphabet
+from omod_torch.link.grid import MODULATIONS, ResourceGrid
+from omod_torch.link.motion import SYMBOL_PERIOD
+from omod_torch.steps.phases import squares
 
 # Of the correlation's peak: a second one with half of its power is a copy, and no sidelobe.
 _COPY = 0.5
@@ -16,7 +26,7 @@ def unambiguous_delays(pilots: Tensor) -> int:
     """
     unit = pilots / pilots.norm(dim=2, keepdim=True).clamp_min(1e-20)
     cross = torch.fft.ifft(unit[:, :, None] * unit[:, None].conj(), norm="forward")
-    power = cross.abs().square().flatten(0, 2).amax(0)
+    power = squares(cross).flatten(0, 2).amax(0)
     copies = (power > _COPY) & (power >= power.roll(1)) & (power >= power.roll(-1))
     return next((delay for delay in copies.nonzero()[:, 0].tolist() if delay > 1), len(power))
 
@@ -27,30 +37,112 @@ def has_guard_band(pilots: Tensor, taps: int) -> bool:
     return bool(sounded.diff(append=sounded[:1] + size).max() > size / taps + 1)
 
 
-class SlotLayout:
-    """Symbols are listed as the receiver holds them: the data in their order, and then the pilots.
+class Cells(NamedTuple):
+    """The data of one constellation, which is sent times `scale`."""
 
-    Args:
-        pilots: `[P, N, W]` complex.
-        order: each symbol's place in the slot.
-        prefixes: the samples before each symbol's body, by place.
-        taps: the length of the channel. The attribute has room for its paths' sidelobes too.
+    alphabet: Alphabet
+    scale: float
+    mask: Tensor
+    """`[S, N, W]` bool."""
+
+
+class SlotLayout:
+    """For a receiver with this largest `alphabet`, and a channel of so many `taps`.
 
     Attributes:
-        bodies: `[S]` the samples from the slot's start to each symbol's body.
+        cells: for each constellation, the largest first.
+        carrying: the symbols with data, which the result lists.
+        sounding: those that show the channel. Tracking tones alone do not make one.
+        room: the taps that the pilots can determine for each user.
+        plain: whether pilots fill whole symbols, and all others hold the same data.
+    """
+
+    def __init__(self, grid: ResourceGrid, largest: Alphabet, taps: int) -> None:
+        self.grid, self.alphabet, self.taps = grid, largest, taps
+        order, most = grid.modulation_order, largest.bits_per_symbol
+        self.symbols, self.users, self.size = order.shape
+        known = (grid.known != 0).view(-1, *order.shape)
+        if (orders := sorted(set(order.cpu().unique().tolist()) - {0}))[-1] != most:
+            raise ValueError(
+                f"The grid's largest modulation_order is {orders[-1]}, and the receiver's "
+                f"{largest} has {most}: give the receiver the largest"
+            )
+        kinds = {most: largest} | {k: alphabet(MODULATIONS[k]) for k in orders[:-1]}
+        self.cells = [
+            Cells(kind, math.sqrt(largest.energy / kind.energy), order == k)
+            for k, kind in kinds.items()
+        ]
+        self.data, self.tones = order > 0, (known.any(0) | (order > 0)).flatten(0, 1).any(0)
+        counts, carries = known.any(2).sum(2).cpu(), self.data.flatten(1).any(1).cpu()
+        sounds = (counts.amax(0) > 0) & (~carries | (4 * counts.amax(0) >= counts.max()))
+        self.carrying, self.sounding = (x.nonzero()[:, 0].tolist() for x in (carries, sounds))
+        self.used, samples = int(self.tones.sum()), int(counts[:, sounds].sum(1).min())
+        self.room = samples // self.users
+        self.plain = len(kinds) == 1 and bool((self.data[self.carrying] == self.tones).all())
+        if not known[:, self.sounding].any(3).any(1).all():
+            raise ValueError("Every user must send a pilot in every slot")
+        if self.room < taps:
+            raise ValueError(
+                f"{samples} pilot samples are fewer than {self.users} users × {taps} taps: send "
+                "more pilot symbols, or lower taps"
+            )
+
+    @property
+    def power(self) -> float:
+        """The signal's in a symbol that is full of data, at an antenna of unit gain."""
+        return self.users * self.alphabet.energy * self.used / self.size
+
+    @cached_property
+    def prefixes(self) -> list[int]:
+        return list(self.grid.cyclic_prefix)  # type: ignore[arg-type]
+
+    @cached_property
+    def bodies(self) -> list[int]:
+        """The samples from the slot's start to each symbol's body."""
+        ends = itertools.accumulate(prefix + self.size for prefix in self.prefixes)
+        return [end - self.size for end in ends]
+
+    @cached_property
+    def times(self) -> Tensor:
+        """`[S]` in units of W samples, from the middle. An unknown prefix is taken to be 5G's."""
+        starts = [SYMBOL_PERIOD * k for k in range(self.symbols)]
+        if self.grid.cyclic_prefix is not None:
+            starts = [at / self.size for at in self.bodies]
+        times = torch.tensor(starts, dtype=torch.float64, device="cpu")
+        return (times - times.mean()).to(self.grid.known.real)
+
+    @property
+    def whole_turn(self) -> float:
+        """The least frequency, in tones, that turns each symbol by whole turns from the first."""
+        if self.grid.cyclic_prefix is None or self.symbols == 1:
+            return 1 / SYMBOL_PERIOD
+        return self.size / math.gcd(*[at - self.bodies[0] for at in self.bodies])
+
+
+class StreamLayout(SlotLayout):
+    """Of the slots in a recording, which all have the same pilots.
+
+    Attributes:
+        pilots: `[P, N, W]` the known values in the `sounding` symbols.
         prefix: the data symbols' shortest.
         spread: the delays over which the channel may lie.
         window: those that the search sums: fewer if they would reach a copy of the pilots.
+        reach: `taps`, with room for the sidelobes of paths between samples.
     """
 
-    def __init__(self, pilots: Tensor, order: list[int], prefixes: list[int], taps: int) -> None:
-        self.pilots, self.size, self.data = pilots, pilots.shape[2], len(order) - len(pilots)
-        self.length = sum(prefixes) + len(order) * self.size
-        self.prefixes = [prefixes[place] for place in order]
-        ends = (torch.tensor(prefixes, device=pilots.device) + self.size).cumsum(0)
-        self.bodies = ends[order] - self.size
-        self.prefix, self.period = min(self.prefixes[: self.data]), unambiguous_delays(pilots)
-        room = int((pilots != 0).any(1).sum()) // pilots.shape[1]
-        self.spread = max(taps, self.prefix)
-        self.taps = max(taps, min(taps + 2 * _SIDELOBES, self.prefix, room, self.period))
+    def __init__(self, grid: ResourceGrid, largest: Alphabet, taps: int) -> None:
+        super().__init__(grid, largest, taps)
+        self.pilots, self.length = grid.known[self.sounding], self.bodies[-1] + self.size
+        self.pilot_bodies = [self.bodies[k] for k in self.sounding]
+        self.prefix = min(self.prefixes[k] for k in self.carrying)
+        self.period, self.spread = unambiguous_delays(self.pilots), max(taps, self.prefix)
+        self.reach = max(taps, min(taps + 2 * _SIDELOBES, self.prefix, self.room, self.period))
         self.window = max(1, min(self.spread, self.period // 2))
+
+    def first(self, symbols: int) -> "StreamLayout":
+        """Of a packet that ends after so many."""
+        if symbols == self.symbols:
+            return self
+        known, order = self.grid.known[:symbols], self.grid.modulation_order[:symbols]
+        grid = ResourceGrid(known, order, self.prefixes[:symbols])
+        return StreamLayout(grid, self.alphabet, self.taps)

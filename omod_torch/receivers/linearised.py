@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from omod_torch.receivers.layout import SlotLayout
 from omod_torch.receivers.taps import Window
 from omod_torch.steps.phases import squares
 
@@ -16,7 +17,7 @@ from omod_torch.steps.phases import squares
 _USUAL_NOISE = 0.1
 
 
-def spectra(samples: Tensor, offset: float) -> Tensor:
+def spectra(samples: Tensor, offset: Tensor | float) -> Tensor:
     """The tones of `samples [..., W]`, once an `offset` in tones is turned back."""
     time = torch.arange(size := samples.shape[-1], device=samples.device)
     if offset:
@@ -24,14 +25,14 @@ def spectra(samples: Tensor, offset: float) -> Tensor:
     return torch.fft.fft(samples, norm="ortho")
 
 
-def as_samples(q: Tensor, pilots: Tensor, data_power: float, one_bit: bool) -> Tensor:
+def as_samples(q: Tensor, known: Tensor, layout: SlotLayout, one_bit: bool) -> Tensor:
     """The codes `q [S, M, W]` of a slot without the comparators' offsets. Signs also get the
     amplitude that was sent: in a preamble for each user it is less than in the data."""
     y = q - q.mean((0, 2), keepdim=True)
-    if one_bit:
-        shares = squares(pilots).mean(2).sum(1) / data_power
-        y[-len(pilots) :] *= ((shares + _USUAL_NOISE) / (1 + _USUAL_NOISE)).sqrt()[:, None, None]
-    return y
+    shares = (squares(known) + layout.alphabet.energy * layout.data).mean(2).sum(1) / layout.power
+    return (
+        y * ((shares + _USUAL_NOISE) / (1 + _USUAL_NOISE)).sqrt()[:, None, None] if one_bit else y
+    )
 
 
 def noise_level(y: Tensor, pilots: Tensor, left: float, one_bit: bool) -> float:

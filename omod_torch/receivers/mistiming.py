@@ -1,16 +1,17 @@
 """Errors of timing that the receiver cannot mend: it marks their slot, and says what it found."""
 
+import math
 import warnings
 
 import torch
 from torch import Tensor
 
-from omod_torch.receivers.joint import Loop
-from omod_torch.receivers.motion import cavity_harmonics
+from omod_torch.receivers.joint import Joint, State
 from omod_torch.receivers.reception import Reception
+from omod_torch.receivers.review import cavity_harmonics
 from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.steps.phases import squares
-from omod_torch.steps.timing import FEWEST_TONES, Mistiming, mistimings
+from omod_torch.steps.timing import FEWEST_TONES, mistimings
 
 # A share of the noise that counts: 1 dB.
 _NOTICED = 0.2
@@ -24,55 +25,62 @@ _OUT_OF_STEP = (
     "Beside the pilots, data symbol {} is {}, and its slot is marked in result.suspect. Check the "
     "length of each cyclic prefix, and whether samples were lost."
 )
+_TURNED = (
+    "Data symbol {} is cut rightly, but lies {}° off the constellation, and is marked in "
+    "result.suspect. It may carry another constellation, as a header in BPSK does, which an "
+    "omod.ResourceGrid can describe; or its phase has jumped."
+)
 _UNSURE = (
-    "The slot does not settle the carrier offsets of the users {}, so their symbols may be turned, "
-    "and it is marked in result.suspect. A further pilot symbol, later in the slot, would."
+    "The slot does not settle the carrier offsets of the users {}, or the phase between symbols. "
+    "So their symbols may be turned, and it is marked in result.suspect. A further pilot symbol "
+    "would settle the first, and symbol_phase the second."
 )
 
 
-def late_by(loop: Loop) -> int:
-    """By how many samples the symbols were cut too late, if that costs them 1 dB; or else 0.
+def late_by(joint: Joint, state: State, h: Tensor, row: int) -> int:
+    """By how many samples a slot on `h [M, N, W]` was cut too late, if that costs 1 dB; or else 0.
 
     A path that comes d samples before the cut ends in d samples of the next symbol. That differs
     from the model by 2 d / W of its power.
     """
-    slot, size = loop.slot, loop.slot.pilots.shape[2]
-    h = loop.model.channel.h[0] * slot.tones
-    taper = torch.fft.ifftshift(torch.hann_window(size).to(slot.q))  # against a path's sidelobes
-    power = squares(torch.fft.ifft(h * taper)).sum(0)
+    layout, size = joint.slots.layout, h.shape[2]
+    taper = torch.fft.ifftshift(torch.hann_window(size).to(h.real))  # against a path's sidelobes
+    power = squares(torch.fft.ifft(h * taper * layout.tones)).sum(0)
     power = power / (power.sum(1, keepdim=True) + 1e-30)
     early = torch.arange(size // 4 + 1, device=h.device)
     spilt = power[:, -early] * (2 * (early - 1).clamp_min(0) / size)
-    noise = 2 * loop.state.cavity.variance[: loop.model.data, :, slot.tones].mean((0, 2, 3))
-    if not (spilt.sum(1) > _NOTICED * noise / slot.alphabet.energy).any():
+    variance = joint.slots.by_slot(state.cavity.variance)[row].sum(3)
+    noise = (variance * layout.data).sum((0, 2)) / layout.data.sum((0, 2)).clamp_min(1)
+    if not (spilt.sum(1) > _NOTICED * noise / layout.alphabet.energy).any():
         return 0
     return int(early[(spilt > _NOTICED * spilt.max()).any(0)].max())
 
 
-def out_of_step(loop: Loop) -> dict[int, Mistiming]:
-    """The data symbols that are not cut as the pilots are, by the test of `steps/timing.py`."""
-    slot = loop.slot
-    if len(slot.tones) < FEWEST_TONES:
-        return {}
-    return mistimings(cavity_harmonics(loop), slot.alphabet, slot.tones)
-
-
-def mark_mistimed(loop: Loop, result: Reception, came_cut: bool) -> None:
-    """Mark the `result` of one slot, and shrink the LLRs that its timing puts in doubt."""
+def mark_mistimed(joint: Joint, state: State, result: Reception, rows: list[int]) -> None:
+    """Mark these `rows` of the `result`, and shrink the LLRs that their timing puts in doubt."""
     assert result.llr is not None and result.suspect is not None
-    alignment, told = loop.slot.alignment, []
-    if came_cut and alignment is not None and (late := late_by(loop)):
-        told.append(_LATE.format(late))
-    if errors := out_of_step(loop):
-        told.append(_OUT_OF_STEP.format(*next(iter(errors.items()))))
-        for symbol, error in errors.items():
-            result.llr[symbol] *= error.sound[:, None]
-    doubt = None if alignment is None else alignment.doubt
-    if doubt is not None and (unsure := doubt > _IN_DOUBT).any():
-        told.append(_UNSURE.format(unsure.nonzero()[:, 0].tolist()))
-        # A wrong offset spoils the further half of the symbols, and half of their bits.
-        most: Tensor = -(doubt * unsure / 4).logit()[:, None, None]
-        result.llr = result.llr.clamp(-most, most)
-    for text in told:
-        result.suspect = torch.ones_like(result.suspect)
-        warnings.warn(text, MismatchWarning, stacklevel=6)
+    assert result.silent is not None and result.h_by_symbol is not None
+    layout, alignment, told = joint.slots.layout, state.alignment, []
+    if alignment is not None and layout.grid.cyclic_prefix is None:
+        lates = {b: late_by(joint, state, result.h_by_symbol[b, 0], b) for b in rows}
+        told += [(b, slice(None), _LATE.format(late)) for b, late in lates.items() if late]
+    if layout.size >= FEWEST_TONES:
+        values = cavity_harmonics(joint, state) * ~result.silent[..., None]
+        for (b, symbol), error in mistimings(values, layout.alphabet, layout.tones).items():
+            result.llr[b, symbol] *= error.sound[:, None]
+            if abs(error.early) < 0.25:
+                told.append(
+                    (b, symbol, _TURNED.format(symbol, abs(round(math.degrees(error.turn)))))
+                )
+            elif not any(x[0] == b and x[1] == slice(None) for x in told):
+                told.append((b, slice(None), _OUT_OF_STEP.format(symbol, error)))
+    if alignment is not None and alignment.doubt is not None:
+        doubt = alignment.doubt * (alignment.doubt > _IN_DOUBT) * ~result.silent.all(1)
+        for b in doubt.any(1).nonzero()[:, 0].tolist():
+            told.append((b, slice(None), _UNSURE.format(doubt[b].nonzero()[:, 0].tolist())))
+            # A wrong offset spoils the further half of the symbols, and half of their bits.
+            most = -(doubt[b] / 4).logit()[:, None, None]
+            result.llr[b] = result.llr[b].clamp(-most, most)
+    for b, symbols, text in (x for x in told if x[0] in rows):
+        result.suspect[b, symbols] = True
+        warnings.warn(text, MismatchWarning, stacklevel=2)

@@ -7,15 +7,15 @@ to symbol.
 """
 
 import math
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.link.constellation import Alphabet
 from omod_torch.receivers import periodogram
 from omod_torch.receivers.alignment import Alignment
+from omod_torch.receivers.layout import SlotLayout
 from omod_torch.receivers.linearised import fit_channel, spectra
 from omod_torch.receivers.periodogram import Terms
 from omod_torch.receivers.taps import Window
@@ -28,6 +28,8 @@ _USUAL_SPREAD = 0.03
 _DEGREES = 4
 # Minus the second derivative of ln sinc²(offset): the information in a ramp, for an energy of 1.
 _CURVATURE = 2 * math.pi**2 / 3
+# In tones. An offset that is wrong by this much leaks at -35 dB, so no turn is fitted for less.
+_RAMP_BIAS = 0.01
 
 
 def prefix_offset(prefixes: Tensor, ends: Tensor) -> tuple[float, float]:
@@ -75,64 +77,114 @@ class Ramps(NamedTuple):
         return -(_DEGREES + 1) / 2 * torch.log1p(distance / _DEGREES)
 
 
+class Fit(NamedTuple):
+    """The channel `h [M, N, W]` of the pilots under an alignment, and what they then show."""
+
+    alignment: Alignment
+    h: Tensor
+    ramps: Ramps
+    terms: Terms
+
+
 class OffsetSearch:
-    """Estimates the offsets and the drift of one slot.
+    """Estimates the offsets, the phase between symbols and the drift of one slot.
 
     Args:
-        y: `[S, M, W]` the slot's linearised samples, with the `pilots [P, N, W]` last.
+        y: `[S, M, W]` the slot's linearised samples.
+        pilots: `[P, N, W]` the known values in the layout's `sounding` symbols.
         profile: `[N, L]` the taps' prior variances, from each user's own delay on.
         slack: the relative error of the symbols' times, if the prefix's length is not known.
         by_prefix: what `prefix_offset` found, if the prefixes were recorded.
+        turns: phases between symbols with their probabilities, or the one that is known.
     """
 
     def __init__(
         self,
         y: Tensor,
         pilots: Tensor,
+        layout: SlotLayout,
         profile: Tensor,
         slack: float = 0.0,
         by_prefix: tuple[float, float] | None = None,
+        turns: dict[float, float] | float | None = None,
     ) -> None:
-        self.by_prefix = by_prefix
-        self.y, self.pilots, self.profile, self.slack = y, pilots, profile, slack
-        self.data, self.energy = len(y) - len(pilots), squares(pilots).sum(2)
+        self.y, self.pilots, self.layout, self.profile = y, pilots, layout, profile
+        self.slack, self.by_prefix, self.turns = (
+            slack,
+            by_prefix,
+            {0.0: 1.0} if turns is None else turns,
+        )
+        self.sounding, self.energy = layout.sounding, squares(pilots).sum(2)
         delays = torch.arange(profile.shape[1], device=y.device)
         self.window = Window(delays, y.shape[2], y.dtype)
-        self.noise = float(squares(y[self.data :]).mean()) + 1e-20
+        self.noise = float(squares(y[self.sounding]).mean()) + 1e-20
         self._own_gram = self.window.gram(squares(pilots).sum(0)[:, None, None].to(y.dtype))
 
-    def run(self, first: Alignment, alphabet: Alphabet, tones: Tensor) -> Alignment:
-        """From the common offset of `first`: by the ramps, then by the pilots, then by all."""
-        ramps, _ = self._observe(first, spectra(self.y[self.data :], first.common), None)
-        common = ramps.common()[0]
-        found = replace(first, common=common, offsets=torch.full_like(first.offsets, common))
-        for with_data in (False, True):
-            y = spectra(self.y if with_data else self.y[self.data :], found.common)
-            x = self.pilots * found.phases()[self.data :]
-            h, left, noise = fit_channel(y[-len(x) :], x, self.window, self.profile, self.noise)
-            self.noise = min(max(noise, 1e-3 * self.noise), 2 * self.noise)
-            ramps, terms = self._observe(found, left, h)
-            if with_data:
-                more = self._from_data(found, y[: self.data], h, alphabet, tones)
-                terms = Terms(*map(torch.cat, zip(terms, more, strict=True)))
-            found = self._likeliest(found, ramps, terms)
-        return found
+    def by_pilots(self, first: Alignment) -> Fit:
+        """From the common offset of `first`: by the ramps, and then by the pilots' phases."""
+        ramps, _ = self._observe(first, spectra(self.y[self.sounding], first.common), None)
+        common = first.common.new_tensor(ramps.common()[0])
+        fit = self._fit(first._replace(common=common, offsets=first.offsets * 0 + common))
+        return self._fit(self._likeliest(fit, fit.terms))
 
-    def _likeliest(self, old: Alignment, ramps: Ramps, terms: Terms) -> Alignment:
-        centre, error = ramps.common()
-        offsets, drift, doubt = periodogram.likeliest(
-            terms, centre, lambda tried: ramps.log_prior(tried, self.slack)
+    def by_data(self, fit: Fit, symbols: int) -> Alignment:
+        """By the pilots and the data, in the slot's first `symbols`."""
+        more = self._from_data(fit, [k for k in self.layout.carrying if k < symbols])
+        return self._likeliest(fit, Terms(*map(torch.cat, zip(fit.terms, more, strict=True))))
+
+    def symbols_sent(self, fit: Fit) -> int:
+        """The symbols before the signal stops, which it may after the last pilots and some data.
+
+        Noise has the share N / M of its power in the span of the channel. The signal has stopped
+        where the surplus over that falls at once to a quarter, and by more than chance allows.
+        """
+        layout = self.layout
+        y, h = spectra(self.y, fit.alignment.common)[..., layout.tones], fit.h[..., layout.tones]
+        span = torch.linalg.qr(h.permute(2, 0, 1)).Q
+        inside = squares(span.mH @ y.permute(2, 1, 0)).sum((0, 1)) / (
+            squares(y).sum((1, 2)) + 1e-20
         )
-        mean = float(offsets.mean())
-        unsure = (self.slack * mean) ** 2
-        common = mean + (centre - mean) * unsure / (unsure + error)
-        return replace(old, offsets=offsets, drift=drift, common=common, doubt=doubt)
+        usual = span.shape[2] / span.shape[1]
+        surplus, chance = (inside - usual).tolist(), usual / math.sqrt(span.shape[2] * layout.used)
+        full = (layout.data.any(1).sum(1) >= layout.used / 2).tolist()
+        start = max(self.sounding[-1], int(layout.cells[0].mask.flatten(1).any(1).int().argmax()))
+        for k in range(start + 1, layout.symbols):
+            if full[k] and surplus[k - 1] > max(4 * surplus[k], 2 * SIGNIFICANT * chance):
+                return k
+        return layout.symbols
+
+    def _fit(self, now: Alignment) -> Fit:
+        x, y = self.pilots * now.phases()[self.sounding], spectra(self.y[self.sounding], now.common)
+        h, left, noise = fit_channel(y, x, self.window, self.profile, self.noise)
+        self.noise = min(max(noise, 1e-3 * self.noise), 2 * self.noise)
+        return Fit(now, h, *self._observe(now, left, h))
+
+    def _likeliest(self, fit: Fit, terms: Terms) -> Alignment:
+        centre, error = fit.ramps.common()
+        prior, unsure = partial(fit.ramps.log_prior, slack=self.slack), (self.slack * centre) ** 2
+        turn, wrong = next(iter(self.turns)) if isinstance(self.turns, dict) else self.turns, 0.0
+        peak = periodogram.likeliest(terms.less(turn), centre, prior)
+        if isinstance(self.turns, dict):
+            given = self.turns, error + unsure + _RAMP_BIAS**2, self.layout.whole_turn
+            (turn, wrong), tried = (
+                periodogram.likeliest_turn(terms, peak.drift, centre, prior, *given),
+                turn,
+            )
+            peak = peak if turn == tried else periodogram.likeliest(terms.less(turn), centre, prior)
+        mean = peak.offsets.mean()
+        unsure = (self.slack * float(mean)) ** 2
+        return fit.alignment._replace(
+            offsets=peak.offsets,
+            common=mean + (centre - mean) * unsure / (unsure + error),
+            turn=0 * mean + turn,
+            drift=0 * mean + peak.drift,
+            doubt=peak.doubt.clamp_min(wrong),
+        )
 
     def _observe(self, now: Alignment, left: Tensor, h: Tensor | None) -> tuple[Ramps, Terms]:
         """What each user's pilots show, from the tones `left [P, M, W]` by a fit `h`."""
-        rows, size, times = self.window.rows, left.shape[2], now.times[self.data :]
-        phases = now.phases()[self.data :]
-        still = replace(now, offsets=0 * now.offsets, drift=0.0).phases()[self.data :]
+        rows, size, times = self.window.rows, left.shape[2], now.times[self.sounding]
+        phases, still = (x.phases()[self.sounding] for x in (now, _still(now)))
         filters = torch.linalg.inv(self._own_gram + torch.diag_embed(self.noise / self.profile))
         by_chance = left.shape[1] * (filters * self._own_gram.mT).sum((1, 2)).real
         time = (torch.arange(size).to(times) - (size - 1) / 2) / size
@@ -155,19 +207,25 @@ class OffsetSearch:
         offsets = now.common + (slope / (_CURVATURE * signal)).clamp(-0.5, 0.5)
         return Ramps(offsets, variance, self.by_prefix), Terms(_padded(values), _padded(lags))
 
-    def _from_data(
-        self, now: Alignment, y: Tensor, h: Tensor, alphabet: Alphabet, tones: Tensor
-    ) -> Terms:
-        """The equalised symbols' harmonics, with the phase that `h` has at each user's pilots."""
-        middle = now.times[self.data :] @ self.energy / self.energy.sum(0)
-        symbols, noise = equalise(y[..., tones], h[..., tones], self.noise, alphabet.energy)
-        # Take out what `now` says of the time up to the pilots, and of the cuts.
-        there = replace(now, times=middle, slips=None).phases().diagonal().T
-        cuts = replace(now, offsets=0 * now.offsets, delays=0 * now.delays, drift=0.0).phases()
-        symbols = symbols * (there * cuts[: self.data]).conj()[..., tones]
-        values = y.new_zeros(len(y), *h.shape[1:])
-        values[..., tones] = harmonics(symbols, noise, alphabet)
-        return Terms(values, symmetry(alphabet) * (now.times[: self.data, None] - middle))
+    def _from_data(self, fit: Fit, rows: list[int]) -> Terms:
+        """The equalised symbols' harmonics, against each user's pilot nearest the middle."""
+        now, layout, tones = fit.alignment, self.layout, self.layout.tones
+        y, times = spectra(self.y[rows], now.common), now.times[self.sounding]
+        symbols, variance = equalise(
+            y[..., tones], fit.h[..., tones], self.noise, layout.alphabet.energy
+        )
+        nearest = (times.abs()[:, None] + 1 / (self.energy > 0)).argmin(0)
+        # Take out what `now` says of the time up to that pilot, and of the cuts.
+        there = now._replace(times=times[nearest], slips=0 * now.offsets).phases().diagonal().T
+        cuts = _still(now)._replace(delays=0 * now.delays).phases()[rows]
+        symbols, values = symbols * (there * cuts).conj()[..., tones], y.new_zeros(cuts.shape)
+        cells = layout.cells[0].mask[rows][..., tones]
+        values[..., tones] = harmonics(symbols, variance, layout.alphabet, cells)
+        return Terms(values, symmetry(layout.alphabet) * (now.times[rows, None] - times[nearest]))
+
+
+def _still(now: Alignment) -> Alignment:
+    return now._replace(offsets=0 * now.offsets, turn=0 * now.turn, drift=0 * now.drift)
 
 
 def _padded(by_user: list[Tensor]) -> Tensor:

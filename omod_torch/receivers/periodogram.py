@@ -21,6 +21,8 @@ _WIDEST = 0.4
 _POINTS = 16
 # The first search takes lags up to this, and each later one four times as many, near its result.
 _FIRST_REACH = 72.0
+# The probability, before the slot is seen, that the phase between symbols is none that was named.
+_ANY_TURN = 0.01
 
 
 class Terms(NamedTuple):
@@ -28,6 +30,11 @@ class Terms(NamedTuple):
     """`[terms, N, W]` complex: c."""
     lags: Tensor
     """`[terms, N]` τ, in units of W samples."""
+
+    def less(self, turn: float) -> "Terms":
+        """With a phase of `turn` tones between the symbols taken out."""
+        phases = torch.exp(-2j * math.pi * (self.lags * turn).frac())
+        return self._replace(values=self.values * phases[..., None])
 
 
 def _grid(width: float, step: float, like: Tensor) -> Tensor:
@@ -75,3 +82,43 @@ def likeliest(terms: Terms, centre: float, prior: Callable[[Tensor], Tensor]) ->
         if reach >= longest:
             return Peak(offsets, drift, doubt)
         widths, reach = (_POINTS * step, min(4 * _POINTS * step, widths[1])), 4 * reach
+
+
+def likeliest_turn(
+    terms: Terms,
+    drift: float,
+    centre: float,
+    prior: Callable[[Tensor], Tensor],
+    named: dict[float, float],
+    variance: float,
+    period: float,
+) -> tuple[float, float]:
+    """The phase between symbols, in tones below `period`; and the probability that it is wrong.
+
+    Each user's likelihood is averaged over the `prior` of its offset, and the users' are then
+    multiplied. `named` gives some turns their probabilities. Each looks like those around it, since
+    the common offset is known only to within a `variance`.
+    """
+    near = terms.lags.abs() <= _FIRST_REACH
+    longest = max(float((terms.lags.abs() * near).max()), 4.0)
+    lags, count = terms.lags.double(), math.ceil(period * _POINTS * longest)
+    grid = torch.arange(count).to(lags) * (period / count)
+    frequencies = torch.fft.fftfreq(terms.values.shape[2]).to(lags)
+    sums = (terms.values * torch.exp(2j * math.pi * drift * lags[..., None] * frequencies)).sum(2)
+
+    def distance(turn: Tensor | float) -> Tensor:
+        return (grid - turn + period / 2) % period - period / 2
+
+    total = torch.zeros_like(grid)
+    tried = (centre + distance(centre)).to(terms.lags).expand(lags.shape[1], -1)
+    priors = prior(tried).double().softmax(1)
+    for c, lag, offsets in zip((sums * near).T, lags.T, priors, strict=True):
+        logs = c.abs() @ (c.angle()[:, None] - 2 * math.pi * lag[:, None] * grid).cos()
+        spectrum = torch.fft.rfft(logs.softmax(0)) * torch.fft.rfft(offsets).conj()
+        total += torch.fft.irfft(spectrum, count).clamp_min(1e-12).log()
+    cores = [p * (-distance(x).square() / (2 * variance)).softmax(0) for x, p in named.items()]
+    posterior = torch.stack([*cores, 0 * grid + _ANY_TURN / count]) * total.softmax(0)
+    kind = int(posterior.sum(1).argmax())
+    peak = float(grid[posterior[kind].argmax()])
+    wrong = posterior.sum(0) @ (distance(peak).abs() > 0.5 / longest + 4 * variance**0.5).to(grid)
+    return [*named, peak][kind] % period, float(wrong / posterior.sum())

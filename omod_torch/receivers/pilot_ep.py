@@ -10,14 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.ops.fused.complex_matmul import times
+from omod_torch.ops.matmul import times
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Operator
-from omod_torch.receivers.antennas import LEAST_NOISE, AntennaLearner, average, learner, new_gains
+from omod_torch.ops.steps import Math, Real
+from omod_torch.receivers.antennas import Learner, average, gains_by_snr, new_gains
 from omod_torch.receivers.taps import Basis, PilotModel
 from omod_torch.runtime.states import where
 from omod_torch.steps import ep
+from omod_torch.steps.faults import Faults, statistics
 from omod_torch.steps.lmmse import cavity_variance
+from omod_torch.steps.phases import squares
 from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite
 
 # The loop converges about quadratically: after a step this small in the logarithm of the error, the
@@ -29,6 +32,8 @@ _LEAST_SHARE = 1e-3
 _STALE = 0.02
 # The noise falls with the error, a step later (`test_faulty_antennas_do_not_spoil_*`).
 _NOISE_LAG = 0.6
+# Of up to e^0.5 each, and the last converge (`test_the_stated_error_holds_on_flat_channels`).
+_SCORING_STEPS = 5
 
 
 class Posterior(NamedTuple):
@@ -119,10 +124,8 @@ class TapFactors(NamedTuple):
         Also returns for which frames it is worth a new basis.
         """
         (mean, variance, gains, _), vectors = state.posterior, state.prior.basis.vectors
-        squares = vectors.real.square() + vectors.imag.square()
-        determined = (
-            squares @ (gains - variance).sum(2, keepdim=True) / squares.sum(2, keepdim=True)
-        )
+        sizes = squares(vectors)
+        determined = sizes @ (gains - variance).sum(2, keepdim=True) / sizes.sum(2, keepdim=True)
         profile = (
             torch.view_as_real(mean).square().sum((2, 3))[..., None] / (determined + 1e-20) + 1e-30
         )
@@ -140,6 +143,8 @@ class Fit(NamedTuple):
     taps: Tensor
     error: Tensor
     """`[B]` what they leave, summed over the pilots' samples."""
+    scale_error: Tensor
+    """`[B]` the relative |error|² of each antenna's amplitude, which `error` leaves out."""
     leftover: Tensor
     """See `PilotModel.leftover`."""
 
@@ -149,22 +154,31 @@ def estimate_taps(
 ) -> Fit:
     """Each frame's fit is the one at which it settled, whatever the others do."""
     power = torch.full_like(sigma, pilots.users / 2).expand(-1, 1, op.antennas, 2).contiguous()
-    faults = learner(op, power, sigma.square(), pilots.independent)
-    noise = AntennaLearner(faults, LEAST_NOISE * power.mean())
-    learn: ep.Learn = faults if op.shows_amplitude else noise
-    working = noise.working
+    learner = Learner(op, power, sigma.square(), pilots.independent)
+    noise, working = learner.first_noise, learner.working
+
+    def with_noise(op: Operator, sums: Any, variance: Tensor, old: Any) -> Any:
+        nonlocal noise
+        faults, noise = learner(op, sums, variance, old, noise)
+        return faults
 
     def fit(state: Any) -> Fit:
         mean, _, _, error = state.posterior
-        gains = working / noise.total / average(1 / noise.total, working)
+        gains, unsure = gains_by_snr(noise, torch.ones_like(working), 0.0, mean, working)
+        if op.shows_amplitude:
+            gains, unsure = (
+                _amplitudes(op, state, working) if op.adc.top == 1 else (working, 0 * gains)
+            )
         leftover = pilots.leftover(op, state.site.eta, state.linear.by_antenna * mean)
-        return Fit(mean * gains.sqrt(), average(error * gains, working).flatten(), leftover)
+        errors = (average(x, working).flatten() for x in (error * gains, unsure * gains))
+        return Fit(mean * gains.sqrt(), *errors, leftover)
 
+    learn: ep.Learn = learner.faults if op.shows_amplitude else with_noise
     profile = torch.full_like(pilots.gram[..., :1].real, 0.5 / pilots.taps)
     prior: Any = TapPrior(profile, Basis.of(pilots.gram, profile), working)
     pilots.check_users(prior.basis)
     factors: Any = TapFactors(op, power, pilots, learn_profile)
-    start = ep.State(TapLmmse(pilots, working, power), prior, faults.screening.faults)
+    start = ep.State(TapLmmse(pilots, working, power), prior, learner.screening.faults)
     state: Any = ep.iterate(factors, start, Damping())
     found, done = None, torch.zeros(len(profile), dtype=torch.bool, device=profile.device)
     for _ in range(1, iterations):
@@ -179,6 +193,48 @@ def estimate_taps(
             if (done := done | settled).all():
                 return found
     return fit(state) if found is None else where(done, found, fit(state))
+
+
+def _amplitudes(op: OfdmOperator, state: Any, working: Tensor) -> tuple[Tensor, Tensor]:
+    """A factor on each antenna's power, and the relative |error|² that its amplitude is left with.
+
+    Along the taps' own direction only the thresholds and the noise give information, and far less
+    than the averaged precision claims, so EP hardly moves there. This is Fisher scoring for the
+    logarithm of the amplitude, whose prior is that of K Gaussian taps: the variance 1 / (4 K - 2).
+    """
+    rows, (mean, *_), profile = (
+        state.linear.pilots.window.rows,
+        state.posterior,
+        state.prior.profile,
+    )
+    op, spread = op.with_taps(mean, rows), op.grouping.spread
+    z = state.linear.cavity_of_z(op, state.site, state.prior._replace(last=state.posterior))
+    given = op.thresholds, state.site.eta, z._replace(s=None), op.grouping.handed_back(state.faults)
+    taps = profile.sum(1, keepdim=True).square() / profile.square().sum(1, keepdim=True)
+    level, prior = 0 * working, 4 * taps - 2
+    for _ in range(_SCORING_STEPS):
+        sums = op.sweep(_along_amplitude, z.s, *given, spread(level.exp()[..., None]))[1:]
+        score, information = (op.grouping.gather(x).sum(3) for x in sums)
+        level = level + ((score - prior * level) / (information + prior)).clamp(-0.5, 0.5)
+    return working * (2 * level).exp(), 1 / (information + prior)
+
+
+def _along_amplitude(
+    xp: Math,
+    z: Real,
+    q: Real,
+    t: Real,
+    eta: Real,
+    cavity: Cavity,
+    faults: Faults[Real],
+    scale: Real,
+) -> tuple[None, Real, Real]:
+    """∂ log Z / ∂ log `scale` for the cavity times `scale`, and its square."""
+    p = scale * (z + t - cavity.variance * (eta - cavity.precision * (z + t)))
+    variance = scale * scale * cavity.variance
+    found = statistics(xp, p - t, q, faults, xp.sqrt(variance + faults.noise), 1.0, 1)
+    score = found.gradient * p + 2 * variance * found.noise_score
+    return None, xp.total(score), xp.total(score * score)
 
 
 def _is_steady(old: Any, new: Any, noise_ratio: Tensor, working: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The whole receiver: from the signs of a slot, and a pilot or two, to LLRs and the channel."""
 
+import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,41 +10,30 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, construct, integer, number, numeric, series, tensor
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards.memory import device_memory, require_memory
 from omod_torch.link import adc
 from omod_torch.link.constellation import alphabet
+from omod_torch.link.grid import ResourceGrid
 from omod_torch.link.pilots import places
-from omod_torch.link.streams import prefixes
 from omod_torch.link.tones import tone_mask
 from omod_torch.ops.select import BACKENDS
-from omod_torch.receivers.cutting import Cut, Cutter
-from omod_torch.receivers.flat import from_pilots, is_misled
-from omod_torch.receivers.inputs import checked_stream, checked_tones, joined_thresholds, per_slot
-from omod_torch.receivers.joint import Slot
-from omod_torch.receivers.layout import SlotLayout, has_guard_band
-from omod_torch.receivers.mistiming import mark_mistimed
-from omod_torch.receivers.reception import (
-    Reception,
-    StreamReception,
-    no_reception,
-    of_stream,
-    reception,
-)
-from omod_torch.receivers.recording import (
-    NO_MASK,
-    NO_SLOT,
-    Recording,
-    StreamWarning,
-    relative_step,
-)
-from omod_torch.receivers.review import advance, reviewed
+from omod_torch.receivers import inputs, stream
+from omod_torch.receivers.alignment import Alignment
+from omod_torch.receivers.channel_prior import by_delay
+from omod_torch.receivers.layout import SlotLayout, StreamLayout, has_guard_band
+from omod_torch.receivers.reception import Answer, Reception, StreamReception, joined, no_reception
+from omod_torch.receivers.recording import NO_MASK, NO_SLOT, Recording, StreamWarning, relative_step
 from omod_torch.receivers.search import Search, Watch
+from omod_torch.receivers.slots import Slots
+from omod_torch.receivers.solving import Solver
 from omod_torch.runtime import mismatch
 from omod_torch.runtime.pieces import full_precision
-from omod_torch.runtime.problem import NO_PRIORS, bit_priors
 
 # Of the signal's power, where none is stated: an SNR of 10 dB (`test_receiver_constants`).
 _GUESSED_NOISE = 0.1
+_BYTES_AT_ONCE = (
+    2**26
+)  # on a CPU. More slots share each step's Python, until they outgrow the cache
 
 
 class Receiver(nn.Module):
@@ -55,7 +45,7 @@ class Receiver(nn.Module):
         Receiver(...)
     """
 
-    name, soft_output, revision = "receiver", True, 3
+    name, soft_output, revision = "receiver", True, 4
     data_tones: Tensor | None
 
     def __init__(
@@ -96,10 +86,11 @@ class Receiver(nn.Module):
     def forward(
         self,
         q: Tensor,
-        pilot_q: Tensor,
-        pilots: Tensor,
+        pilot_q: Tensor | None = None,
+        pilots: Tensor | None = None,
         noise_var: Tensor | float | None = None,
         *,
+        grid: ResourceGrid | None = None,
         adc_step: Tensor | float | None = None,
         thresholds: Tensor | None = None,
         pilot_thresholds: Tensor | None = None,
@@ -113,6 +104,8 @@ class Receiver(nn.Module):
             pilots: `[B, P, N, W]` complex, what the users sent there.
             noise_var: a first guess of the complex noise's variance, a float or `[B]`.
                 `result.calibration` has the estimate.
+            grid: in place of `pilot_q` and `pilots`. Then `q` holds all S symbols of each slot, and
+                the result the T of them that have data.
             adc_step: a float or `[B]`; by default the step for the mean input power.
             thresholds: the comparators', complex and in the units of h s: `[B, M, W]`, `[M, W]` or
                 `[M, 1]`, or with four axes any shape that broadcasts to `q`.
@@ -126,38 +119,49 @@ class Receiver(nn.Module):
             >>> omod.receiver(qam=4, taps=16, gain=16.0)(f.q, f.pilot_q, f.pilots).llr.shape
             torch.Size([1, 6, 2, 64, 2])
         """
-        q, pilot_q, pilots = tensor("q", q), tensor("pilot_q", pilot_q), tensor("pilots", pilots)
-        prior_llr = None if prior_llr is None else tensor("prior_llr", prior_llr)
-        tones = checked_tones(self, q, pilot_q, pilots, prior_llr)
-        noise, step = self._levels(pilots, tones, noise_var, adc_step)
-        t, found = joined_thresholds(q, pilot_q, thresholds, pilot_thresholds, pilots), []
-        with torch.no_grad(), full_precision(q):
-            for b in range(len(q)):
-                priors = NO_PRIORS
-                if prior_llr is not None:
-                    given = prior_llr[b].to(noise)
-                    priors = bit_priors(
-                        torch.cat((given, given.new_zeros(pilots.shape[1], *given.shape[1:])))
-                    )
-                codes, own = torch.cat((q[b], pilot_q[b])), None if t is None else t[b]
-                slot = self._slot(codes, pilots[b], noise[b], step[b], tones, own)
-                found.append(
-                    self._received(slot._replace(priors=priors), noise_var is not None, self.taps)
+        q = tensor("q", q)
+        if grid is None:
+            pilot_q, pilots = tensor("pilot_q", pilot_q), tensor("pilots", pilots).detach()
+            codes = inputs.whole_slots(q, pilot_q, pilots, self.taps)
+            inputs.check_codes("pilot_q", pilot_q, self.adc_bits)
+            t = inputs.joined_thresholds(q, pilot_q, thresholds, pilot_thresholds, pilots)
+            grid = inputs.pilot_grid(self, pilots, codes.shape[1])
+            order = places(pilots.shape[1], q.shape[1], self.pilot_symbols)
+            in_time = sorted(range(len(order)), key=order.__getitem__)
+            codes, t = codes[:, in_time], None if t is None else t[:, in_time]
+        else:
+            inputs.check_own_grid(
+                self, grid, pilot_q=pilot_q, pilots=pilots, pilot_thresholds=pilot_thresholds
+            )
+            grid, codes = replace(grid, known=grid.known.to(q.device)), q
+            *lead, symbols, _, size = grid.known.shape
+            if (
+                q.ndim != 4
+                or not q.numel()
+                or q.shape[1::2] != (symbols, size)
+                or lead not in ([], [len(q)])
+            ):
+                raise ValueError(
+                    f"q must be [B, S, M, W] for a grid {list(grid.known.shape)}: {list(q.shape)}"
                 )
-        mismatch.warn(self.name, [causes for _, causes in found])
-        longest = max(len(result.h_by_symbol) for result, _ in found)
-        for result, _ in found:
-            result.h_by_symbol = result.h_by_symbol.expand(longest, -1, -1, -1)
-        return Reception.concatenate([result.map(lambda x: x[None]) for result, _ in found])
+            t = inputs.slot_thresholds("thresholds", thresholds, q, grid.known)
+        inputs.check_codes("q", q, self.adc_bits)
+        layout = SlotLayout(grid, self.constellation, self.taps)
+        at_once, solve = self._at_once(layout, q.shape[2]), self._solver(self.taps, noise_var)
+        with torch.no_grad(), full_precision(q):
+            slots = self._slots(layout, codes.detach(), t, noise_var, adc_step)
+            slots = slots._replace(prior_llr=inputs.slot_priors(prior_llr, len(q), layout))
+            rows = torch.arange(len(q), device="cpu").split(at_once)
+            return self._told(joined([solve(slots.rows(part.tolist())) for part in rows])).result
 
     def from_stream(
-        self, signs: Any, pilots: Tensor, *, symbols: int, cyclic_prefix: Any, **options: Any
+        self, signs: Any, pilots: Tensor | ResourceGrid, **options: Any
     ) -> StreamReception:
         """Find every slot in a recording, and receive it. The arguments are those of `slots_in`.
 
-        It takes `signs [M, samples]` and `pilots [P, N, W]`, with `cyclic_prefix` in samples.
-        The result has one row for each slot. It leaves out `h_by_symbol`, which is larger than the
-        recording; `slots_in` gives that too.
+        It takes `signs [M, samples]`, and a resource grid or else `pilots [P, N, W]` with `symbols`
+        and `cyclic_prefix`. The result has one row for each slot. It leaves out `h_by_symbol`,
+        which is larger than the recording; `slots_in` gives that too.
 
         Examples:
             >>> import torch, omod_torch as omod
@@ -168,26 +172,27 @@ class Receiver(nn.Module):
             >>> result.start.tolist(), result.bits.equal(air.bits)
             ([100, 840], True)
         """
-        slot = {"symbols": symbols, "cyclic_prefix": cyclic_prefix}
-        slots = construct(self.slots_in, "from_stream", options, signs=signs, pilots=pilots, **slot)
+        slots = construct(self.slots_in, "from_stream", options, signs=signs, pilots=pilots)
         if found := [replace(result, h_by_symbol=None) for result in slots]:
             return StreamReception.concatenate(found)
         warnings.warn(NO_SLOT, StreamWarning, stacklevel=2)
-        pilots, tones = checked_stream(self, signs, pilots, symbols)
-        one = pilots.real.new_ones(())
-        blank = self._slot(
-            pilots.new_ones(symbols, signs.shape[0], len(tones)), pilots, one, one, tones
+        grid = inputs.stream_grid(
+            self, signs, pilots, options.get("symbols"), options.get("cyclic_prefix")
         )
-        result = of_stream(no_reception(blank, self.gain)[0], 0, None, 1.0)
-        return replace(result, h_by_symbol=None).map(lambda x: x[:0])
+        layout = StreamLayout(grid, self.constellation, self.taps)
+        blank = grid.known.new_ones(1, layout.symbols, signs.shape[0], layout.size)
+        answer = no_reception(self._slots(layout, blank, None, None, None), self.gain)
+        return replace(stream.result_of(answer, [0], layout), h_by_symbol=None).map(lambda x: x[:0])
 
     def slots_in(
         self,
         signs: Any,
-        pilots: Tensor,
+        pilots: Tensor | ResourceGrid,
         *,
-        symbols: int,
-        cyclic_prefix: int | Sequence[int],
+        symbols: int | None = None,
+        cyclic_prefix: int | Sequence[int] | None = None,
+        carrier: float | None = None,
+        symbol_phase: float | None = None,
         noise_var: float | None = None,
         adc_step: float | None = None,
         thresholds: Any = None,
@@ -200,9 +205,14 @@ class Receiver(nn.Module):
         Args:
             signs: `[M, samples]` complex: the ADC's unbroken output. It is read in pieces, so it
                 may be a `numpy.memmap`.
-            pilots: `[P, N, W]`, what the users send in every slot, at the `pilot_symbols`.
+            pilots: `[P, N, W]`, what the users send in every slot, at the `pilot_symbols`. Or an
+                `omod.ResourceGrid`, which also stands for `symbols` and `cyclic_prefix`.
             symbols: in a slot, pilots included.
             cyclic_prefix: in samples: one number, or one for each symbol of the slot.
+            carrier: its frequency over the tones' spacing. The signal is then expected to start
+                its phase anew in each symbol, as 5G does, unless it shows otherwise.
+            symbol_phase: if it is known, what the phase between symbols gains beyond the carrier
+                offset, in tones: 0 for a carrier that runs on, and -`carrier` in 5G.
             noise_var: a first guess of the complex noise's variance, as in `forward`.
             adc_step: by default the one that each slot's codes show; with thresholds, the one for
                 the mean input power.
@@ -223,99 +233,97 @@ class Receiver(nn.Module):
             >>> [int(found.start) for found in receiver.slots_in(air.q, air.pilots, **slot)]
             [50, 740]
         """
-        symbols = integer("symbols", symbols)
-        pilots, tones = checked_stream(self, signs, pilots, symbols)
-        if self.data_tones is None and has_guard_band(pilots, self.taps):
+        grid = inputs.stream_grid(self, signs, pilots, symbols, cyclic_prefix)
+        layout = StreamLayout(grid, self.constellation, self.taps)
+        unmasked = self.data_tones is None and not isinstance(pilots, ResourceGrid)
+        if unmasked and has_guard_band(layout.pilots, self.taps):
             warnings.warn(NO_MASK, StreamWarning, stacklevel=2)
-        layout = self._layout(pilots, symbols, cyclic_prefix, signs.shape[0])
-        recording = Recording(signs, self.adc_bits, pilots, thresholds)
+        at_once, solve = (
+            self._at_once(layout, signs.shape[0]),
+            self._solver(layout.reach, noise_var),
+        )
+        noise, step = map(float, self._levels(layout, 1, noise_var, adc_step))
+        levels = self.gain * layout.power + noise, step
+        recording = Recording(signs, self.adc_bits, grid.known, thresholds, levels)
         search = Search(recording, layout, max_offset, false_alarms, watch)
-        first_noise, first_step = map(float, self._levels(pilots[None], tones, noise_var, adc_step))
-        levels = self._power(pilots.shape[1], tones) + first_noise, first_step
-        cutter = Cutter(recording, layout, self.constellation, tones, levels)
+        cuts = stream.cuts(recording, search, stream.turns(layout, carrier, symbol_phase))
 
-        def received(cut: Cut) -> StreamReception:
-            guess = self.gain * cut.noise if noise_var is None else noise_var
-            noise, step = self._levels(pilots[None], tones, guess, adc_step)
+        def received(batch: list[Any]) -> StreamReception:
+            q, own = torch.stack([x.q for x in batch]), layout.first(len(batch[0].q))
+            t = None if thresholds is None else torch.stack([x.thresholds for x in batch])
+            guess = [self.gain * x.noise for x in batch] if noise_var is None else noise_var
+            slots = self._slots(own, q, t if t is not None and t.any() else None, guess, adc_step)
             if adc_step is None and thresholds is None:
-                step = step * relative_step(cut.q[: layout.data], self.adc_bits)
-            slot = self._slot(cut.q, pilots, noise[0], step[0], tones, cut.thresholds)
-            result, causes = self._received(
-                slot._replace(alignment=cut.alignment), noise_var is not None, layout.taps
+                shown = [relative_step(x[own.carrying], self.adc_bits) for x in q]
+                slots = slots._replace(step=slots.step * slots.step.new_tensor(shown))
+            answer = self._told(
+                solve(slots._replace(alignment=Alignment.stack([x.alignment for x in batch])))
             )
-            mismatch.warn(self.name, [causes])
-            return of_stream(result, cut.start, cut.alignment, cutter.power)
+            return stream.result_of(answer, [x.start for x in batch], layout)
 
         @torch.no_grad()
-        def slots() -> Iterator[StreamReception]:
-            found = iter(search)
+        def results() -> Iterator[StreamReception]:
             while True:
-                with full_precision(pilots):  # which must not outlast a yield
-                    cut = next(filter(None, map(cutter, found)), None)
-                    result = cut and received(cut)
-                if result is None:
-                    return
-                yield result
+                with full_precision(grid.known):  # which must not outlast a yield
+                    alike = itertools.groupby(itertools.islice(cuts, at_once), lambda x: x.length)
+                    if not (found := [received(list(batch)) for _, batch in alike]):
+                        return
+                for result in found:
+                    yield from (
+                        result.map(lambda x, k=k: x[k : k + 1]) for k in range(len(result.bits))
+                    )  # type: ignore[misc]
 
-        return slots()
+        return results()
 
-    def _layout(self, pilots: Tensor, symbols: int, prefix: Any, antennas: int) -> SlotLayout:
-        order = places(len(pilots), symbols - len(pilots), self.pilot_symbols)
-        lengths = prefixes(prefix, symbols)
-        need = 64 * antennas * sum(lengths)
-        require_memory(need, "A slot's prefixes", "They count samples.", pilots.device)
-        return SlotLayout(pilots, order, lengths, self.taps)
+    def _solver(self, taps: int, noise_var: Any) -> Solver:
+        options = self.moving, self.tol, self.max_iterations, self.backend
+        return Solver(taps, self.gain, self.prior or by_delay, *options, noise_var is not None)
 
-    def _power(self, users: int, tones: Tensor) -> float:
-        """The signal's, at an antenna."""
-        return self.gain * users * self.constellation.energy * float(tones.float().mean())
+    def _at_once(self, layout: SlotLayout, antennas: int) -> int:
+        """How many slots are taken as one batch."""
+        samples, device = layout.symbols * antennas * layout.size, layout.tones.device
+        need = 8 * samples * (12 + 2 * layout.users) + 200 * (layout.users * self.taps) ** 2
+        require_memory(need, "A slot", "Lower taps, or pass shorter slots.", device)
+        return max(
+            1, (_BYTES_AT_ONCE if device.type == "cpu" else device_memory(device) // 4) // need
+        )
 
     def _levels(
-        self, pilots: Tensor, tones: Tensor, noise_var: Any, adc_step: Any
+        self, layout: SlotLayout, count: int, noise_var: Any, adc_step: Any
     ) -> tuple[Tensor, Tensor]:
         """`[B]` the first guess of the noise's variance, and the ADC's step."""
-        power = self._power(pilots.shape[2], tones)
-        guess = _GUESSED_NOISE * power if noise_var is None else noise_var
-        noise = per_slot("noise_var", guess, pilots)
+        power, like = self.gain * layout.power, layout.grid.known.new_empty(count)
+        noise = inputs.per_slot(
+            "noise_var", _GUESSED_NOISE * power if noise_var is None else noise_var, like
+        )
         step = adc.step_for(power + noise, self.adc_bits)
-        stated = step if adc_step is None else per_slot("adc_step", adc_step, pilots)
+        stated = step if adc_step is None else inputs.per_slot("adc_step", adc_step, like)
         if self.adc_bits > 1 and not stated.all():
             raise ValueError("adc_step must be above 0")
         return noise, step if self.adc_bits == 1 else stated
 
-    def _slot(
-        self,
-        q: Tensor,
-        pilots: Tensor,
-        noise: Tensor,
-        step: Tensor,
-        tones: Tensor,
-        t: Tensor | None = None,
-    ) -> Slot:
-        return Slot(
-            torch.view_as_real(q.to(pilots.dtype)),
-            pilots.resolve_conj(),
-            (noise / (2 * self.gain)).view(1, 1, 1, 1),
-            step / self.gain**0.5,
-            NO_PRIORS,
-            self.constellation,
-            self.adc_bits,
-            tones,
-            thresholds=None if t is None or not t.any() else torch.view_as_real(t / self.gain**0.5),
+    def _slots(
+        self, layout: SlotLayout, q: Tensor, t: Tensor | None, noise_var: Any, adc_step: Any
+    ) -> Slots:
+        known, unit = layout.grid.known, self.gain**0.5
+        noise, step = self._levels(layout, len(q), noise_var, adc_step)
+        codes, known = (
+            torch.view_as_real(q.to(known.dtype).resolve_conj()),
+            known.expand(len(q), -1, -1, -1),
         )
+        t = None if t is None else torch.view_as_real(t / unit)
+        return Slots(layout, self.adc_bits, codes, known, noise / (2 * self.gain), step / unit, t)
 
-    def _received(self, slot: Slot, stated: bool, taps: int) -> tuple[Any, Tensor]:
-        """A slot that fails is marked, and does not cost the others their answers."""
-        try:
-            loop = reviewed(self, slot, taps)
-            if is_misled(loop):
-                return from_pilots(loop, self.gain, self.backend)
-            advance(self, loop, self.max_iterations)
-        except (FloatingPointError, torch.linalg.LinAlgError):
-            return no_reception(slot, self.gain)
-        result, causes = reception(loop, self.gain, stated)
-        mark_mistimed(loop, result, came_cut=slot.alignment is None)
-        return result, causes
+    def _told(self, answer: Answer) -> Answer:
+        """Warn of suspect symbols, and of silent users."""
+        mismatch.warn(self.name, [answer.causes.flatten()])
+        assert answer.result.silent is not None
+        if users := answer.result.silent.flatten(0, 1).any(0).nonzero()[:, 0].tolist():
+            text = f"The users {users} are silent in some symbols, or too weak to be heard"
+            warnings.warn(
+                f"{text}: result.silent marks them.", mismatch.MismatchWarning, stacklevel=2
+            )
+        return answer
 
     def extra_repr(self) -> str:
         return (

@@ -1,22 +1,27 @@
-"""The receiver's result, from the loop of one slot."""
+"""The receiver's result, from the loop's last state."""
 
-import cmath
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from omod_torch.ops.elementwise import as_complex, fused_by
-from omod_torch.receivers.alignment import Alignment
-from omod_torch.receivers.antennas import average, pooled
-from omod_torch.receivers.joint import Loop, Slot
+from omod_torch.ops.elementwise import as_complex, as_pairs, fused_by
+from omod_torch.ops.ofdm import response_of
+from omod_torch.receivers.antennas import average, gains_by_snr
+from omod_torch.receivers.joint import Joint, State
+from omod_torch.receivers.slots import Slots
 from omod_torch.runtime.mismatch import NO_ANSWER
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Calibration, Detection, register
 from omod_torch.steps import fit, lists
 from omod_torch.steps.coupling import coupling
 from omod_torch.steps.decisions import decide_softly, report, with_offset_error
+from omod_torch.steps.phases import squares
+from omod_torch.steps.symbols import Gaussian
 
 _HABITS = fit.NEAR_BEST._replace(learns_noise=True)
 
@@ -40,6 +45,8 @@ class Reception(Detection):
     """`[B]` the expected |error|² of an entry of the estimate, on the data tones."""
     h_by_symbol: Tensor | None = None
     """`[B, T, M, N, W]`, or `[B, 1, M, N, W]` where no slot was seen to move."""
+    silent: Tensor | None = None
+    """`[B, T, N]` bool: the user is not heard in this symbol, and its LLRs are 0 or close to it."""
 
 
 @dataclass
@@ -71,115 +78,180 @@ register(Reception)
 register(StreamReception)
 
 
-def of_stream(
-    result: Reception, start: int, alignment: Alignment | None, power: float
-) -> StreamReception:
-    """One slot's `result` as a row. The users send the summed `power`."""
-    assert result.h_by_symbol is not None and result.calibration is not None
-    h = result.h_by_symbol[len(result.h_by_symbol) // 2].clone()
-    zeros, noise = h.real.new_zeros(h.shape[1]), result.calibration.noise_var[0]
-    used = result.symbols[0, 0] != 0
-    found = StreamReception(*replace(result, h=h))
-    found.start = torch.tensor(start, device=h.device)
-    found.carrier_offset = zeros if alignment is None else alignment.offsets
-    found.clock_error_ppm = zeros[0] - (alignment.drift * 1e6 / h.shape[2] if alignment else 0)
-    found.snr_db = 10 * (power * h[..., used].abs().square().mean() / noise).log10()
-    return found.map(lambda x: x[None])
+class Answer(NamedTuple):
+    result: Reception
+    causes: Tensor
+    """`[B, T]` why each data symbol is suspect: a key of `mismatch.CAUSES`, or 0."""
+    offsets: Tensor | None = None
+    """`[B, N + 1]` the users' carrier offsets, and the drift."""
+
+    def rows(self, chosen: Sequence[int]) -> "Answer":
+        if list(chosen) == list(range(len(self.causes))):
+            return self
+        at = list(chosen)
+        offsets = None if self.offsets is None else self.offsets[at]
+        return Answer(self.result.map(lambda x: x[at]), self.causes[at], offsets)
 
 
-def reception(loop: Loop, gain: float, stated: bool) -> tuple[Reception, Tensor]:
-    """The slot's result without its first axis, and why each data symbol is suspect.
+def joined(answers: Sequence[Answer], rows: Sequence[int] = ()) -> Answer:
+    """One after the other; or with their slots, which have these numbers, put in order."""
+    whole = answers[0]
+    if len(answers) > 1:
+        results, causes, offsets = zip(*answers, strict=True)
+        longest = max(x.h_by_symbol.shape[1] for x in results)
+        results = [
+            replace(x, h_by_symbol=x.h_by_symbol.expand(-1, longest, -1, -1, -1)) for x in results
+        ]
+        known = None if any(x is None for x in offsets) else torch.cat(offsets)
+        whole = Answer(Reception.concatenate(results), torch.cat(causes), known)
+    return whole.rows(sorted(range(len(rows)), key=rows.__getitem__)) if rows else whole
 
-    Args:
-        stated: whether the slot's first noise level is the user's.
-    """
-    model, learner, data = loop.model, loop.learner, loop.model.data
-    with fused_by(model.op):
-        found, causes = _decided(loop, stated)
-    h, (scales, error) = model.channel.h[:data], _scales(loop, gain)
-    h, found = h * scales.sqrt().view(-1, 1, 1), found.map(lambda x: x[:data])
-    if (alignment := loop.slot.alignment) is not None:  # the phase in each symbol's middle
-        h = h * cmath.exp(1j * math.pi * alignment.common * (1 - 1 / h.shape[3]))
-    assert found.calibration is not None and found.llr is not None
-    calibration, mask = found.calibration.map(lambda x: x[:1]), loop.slot.tones[:, None]
-    calibration.offset = as_complex(calibration.offset) * scales.sqrt()[0]
-    calibration.noise_var = 2 * average(learner.noise * scales, learner.working).view(1)
-    return Reception(
-        as_complex(found.estimate * mask),
-        as_complex(found.symbols * mask),
-        found.bits * mask,
+
+def reception(joint: Joint, state: State, gain: float, stated: bool) -> Answer:
+    """`stated` says whether the first guess of the noise is the user's."""
+    slots, layout, working = joint.slots, joint.slots.layout, joint.learner.working
+    with fused_by(state.op):
+        found, causes = _decided(joint, state, stated)
+    assert found.calibration is not None
+    calibration = found.calibration.map(lambda x: slots.by_slot(x)[:, :1])
+    found = replace(found, calibration=None).map(lambda x: slots.by_slot(x)[:, layout.carrying])
+    (scales, error), (taps, rows, phases) = _scales(joint, state, gain), joint.response(state)
+    calibration.offset = as_complex(calibration.offset) * scales.sqrt()
+    calibration.noise_var = 2 * average(state.noise.variance * scales, working)[:, 0]
+
+    taps = slots.by_slot(taps) * scales.sqrt()[:, None]
+    if joint.turns:  # the phase in each symbol's middle
+        common = math.pi * (1 - 1 / layout.size) * state.alignment.common  # type: ignore[union-attr]
+        taps = taps * torch.exp(1j * common).view(-1, 1, 1, 1)
+    h = slots.by_slot(response_of(taps.flatten(0, 1), rows, phases))
+    h = h[:, layout.carrying] if joint.channels > 1 else h
+    silent, cells = silent_users(joint, state), layout.data[layout.carrying, ..., None]
+    assert found.llr is not None
+    result = Reception(
+        as_complex(found.estimate * cells),
+        as_complex(found.symbols * cells),
+        found.bits * cells,
         found.iterations,
-        found.llr * mask,
+        found.llr * (cells & ~_absent(joint, state)[..., None, None]),
         suspect=causes > 0,
         calibration=calibration,
-        h=h.mean(0),
-        error_var=average(error, learner.working).view(()),
+        h=h.mean(1) if joint.channels > 1 else h[:, 0],
+        error_var=average(error, working).flatten(),
         h_by_symbol=h,
-    ), causes
+        silent=silent,
+    )
+    return Answer(result, causes, _offsets(state.alignment))
 
 
-def _decided(loop: Loop, stated: bool) -> tuple[Detection, Tensor]:
-    slot, model, op, data = loop.slot, loop.model, loop.model.op, loop.model.data
-    noise = average(loop.learner.noise, loop.learner.working)[..., None]
-    faults = op.grouping.handed_back(loop.state.faults._replace(noise=noise))
-    sigma = (slot.noise.expand_as(faults.noise) if stated else faults.noise).sqrt().clamp_min(1e-5)
-    spread = math.sqrt(op.users * slot.alphabet.energy / 2 * op.used / op.subcarriers)
-    problem = Problem(op, sigma, spread, slot.alphabet, slot.priors)
-    cavity = with_offset_error(problem, loop.state.cavity, faults)
-    found = decide_softly(problem, model.symbols.mean, loop.iterations, cavity)
-    last = loop.state._replace(linear=model.linear, site=model.site, cavity=cavity, faults=faults)
-    lists.decide_by_tone(
-        problem, last.summary(), coupling(op, model.linear.gram).strongest > lists.CLOSE, found
+def _offsets(alignment: Any) -> Tensor | None:
+    return alignment and torch.cat((alignment.offsets, alignment.drift[:, None]), 1)
+
+
+def _in_data(joint: Joint, x: Tensor) -> Tensor:
+    """`[B, T, N]` the sums of `x [B · S, N, W]` over the data cells."""
+    layout = joint.slots.layout
+    return (joint.slots.by_slot(x) * layout.data).sum(3)[:, layout.carrying]
+
+
+def _absent(joint: Joint, state: State) -> Tensor:
+    """`[B, T, N]` whether a symbol's cavities are far likelier from 0 than from data."""
+    variance, energy = state.cavity.variance.sum(3), joint.slots.layout.alphabet.energy
+    shown = squares(state.cavity.mean) * energy / (variance * (variance + energy))
+    return _in_data(joint, (energy / variance).log1p() - shown) > -2 * math.log(fit.FALSE_ALARMS)
+
+
+def silent_users(joint: Joint, state: State) -> Tensor:
+    """`[B, T, N]`: those that are absent, or that have no channel beside the others'."""
+    layout, energy = joint.slots.layout, joint.slots.layout.alphabet.energy
+    snr = _in_data(joint, energy / state.cavity.variance.sum(3)).sum(1, keepdim=True)
+    snr = snr / layout.data.sum((0, 2)).clamp_min(1)
+    unheard = (snr < 1) & (snr < snr.amax(2, keepdim=True) / 10)  # below 0 dB, and 10 dB down
+    return _absent(joint, state) | unheard & layout.data.any(2).any(0)
+
+
+def _decided(joint: Joint, state: State, stated: bool) -> tuple[Detection, Tensor]:
+    """For every symbol, with the known values among the decisions; and the causes `[B, T]`."""
+    slots, layout, op = joint.slots, joint.slots.layout, state.op
+    noise = average(state.noise.variance, joint.learner.working)[..., None]
+    faults = op.grouping.handed_back(state.faults._replace(noise=noise))
+    sigma = (slots.by_frame(slots.noise.view_as(noise)) if stated else faults.noise).sqrt()
+    priors = slots.priors(width := layout.alphabet.bits_per_symbol)
+    problem = Problem(
+        op, sigma.clamp_min(1e-5), math.sqrt(layout.power / 2), layout.alphabet, priors
     )
-    found.calibration, found.symbols[data:] = (
-        report(problem, faults),
-        torch.view_as_real(slot.pilots),
+    cavity, iterations = (
+        with_offset_error(problem, state.cavity, faults),
+        slots.by_frame(state.iterations),
     )
-    causes, most = fit.assess(problem, found, _HABITS)
+    found = decide_softly(problem, state.symbols.mean, iterations, cavity)
+
+    def take(other: Detection, cells: Tensor) -> None:
+        cells = cells.expand_as(layout.data).repeat(len(slots.q), 1, 1)[..., None]
+        found.symbols = other.symbols.where(cells, found.symbols)
+        for name in ("bits", "llr"):
+            own = getattr(other, name)
+            setattr(
+                found, name, pad(own, (0, width - own.shape[3])).where(cells, getattr(found, name))
+            )
+
+    if (close := coupling(op, state.equaliser.linear.gram).strongest > lists.CLOSE).any():
+        searched, (_, site, precision, _) = found.map(torch.clone), state.equaliser
+        lists.decide_by_tone(problem, precision, site.matched, cavity, close, searched)
+        take(searched, layout.cells[0].mask.all(1, keepdim=True))
+    for alphabet, scale, cells in layout.cells[1:]:
+        own = problem._replace(alphabet=alphabet, priors=slots.priors(alphabet.bits_per_symbol))
+        other = decide_softly(
+            own, found.estimate, 0, Gaussian(cavity.mean / scale, cavity.variance / scale**2)
+        )
+        take(replace(other, symbols=other.symbols * scale), cells)
+    found.symbols = found.symbols.where(joint.active > 0, as_pairs(state.symbols.mean))
+    found.calibration = report(problem, faults)
+
     # If the pilots do not fit, the data may fit any of the users.
-    most = most.minimum(most[data:].amin())[:, None, None, None].to(sigma)
+    causes, most = map(slots.by_slot, fit.assess(problem, found, _HABITS))
+    most = most.minimum(most[:, layout.sounding].amin(1, keepdim=True)).view(-1, 1, 1, 1).to(sigma)
     assert found.llr is not None
     found.llr = found.llr.clamp(-most, most)
-    return found, causes[:data].maximum(causes[data:].amax())
+    return found, causes[:, layout.carrying].maximum(
+        causes[:, layout.sounding].amax(1, keepdim=True)
+    )
 
 
-def _scales(loop: Loop, gain: float) -> tuple[Tensor, Tensor]:
-    """What turns each antenna's power into the units of h, and then its channel's error.
+def _scales(joint: Joint, state: State, gain: float) -> tuple[Tensor, Tensor]:
+    """`[B, 1, M]` what turns each antenna's power into the units of h, and its channel's error.
 
     Signs show each antenna's gain through its SNR, and the gain of all through nothing.
     """
-    op, data, working = loop.model.op, loop.model.data, loop.learner.working
-    error = loop.model.channel.error[:data].mean((0, 1))
+    op, working, error = state.op, joint.learner.working, state.taps.error
+    error = error[:, joint.slots.layout.carrying] if error.shape[1] > 1 else error
+    error = error.mean((1, 2))[:, None]
     if op.shows_amplitude:
         return gain * working, gain * working * error
-    found = op.gains[:data].mean((0, 1)).T[None] * (op.subcarriers / op.used) + 1e-6
-    level, variance = pooled((found / loop.learner.noise).log(), loop.learner.log_error, working)
-    gains = working * gain * level.exp() / average(level.exp(), working)
-    return gains / found, gains * (error / found + variance / 4)
+    found = joint.powers(op)
+    gains, unsure = gains_by_snr(state.noise, found, error, state.taps.mean, working)
+    return gain * gains / found, gain * gains * (error / found + unsure)
 
 
-def no_reception(slot: Slot, gain: float) -> tuple[Reception, Tensor]:
-    """The same for a slot that tells nothing: every LLR is 0, and every symbol suspect."""
-    (pilots, users, size), antennas = slot.pilots.shape, slot.q.shape[1]
-    zeros = slot.pilots.new_zeros(len(slot.q) - pilots, users, size)
-    blank, h = (
-        Detection.from_estimate(zeros, slot.alphabet.qam or slot.alphabet.name, 0),
-        zeros.new_zeros(1, antennas, users, size),
-    )
-    calibration = Calibration(
-        slot.q.new_full((1, antennas), 0.5),
-        zeros.new_zeros(1, antennas),
-        (2 * gain * slot.noise).view(1),
-    )
-    return Reception(
+def no_reception(slots: Slots, gain: float) -> Answer:
+    """For slots that tell nothing: every LLR is 0, and every symbol suspect."""
+    layout, (count, _, antennas, size, _) = slots.layout, slots.q.shape
+    zeros = slots.known.new_zeros(count, len(layout.carrying), layout.users, size)
+    blank = Detection.from_estimate(zeros, layout.alphabet.qam or layout.alphabet.name, 0)
+    h, cells = zeros.new_zeros(count, antennas, layout.users, size), layout.data[layout.carrying]
+    each = count, 1, antennas
+    result = Reception(
         zeros,
-        blank.symbols * slot.tones,
-        blank.bits * slot.tones[:, None],
+        blank.symbols * cells,
+        blank.bits * cells[..., None],
         blank.iterations,
-        torch.zeros_like(blank.bits, dtype=slot.q.dtype),
+        torch.zeros_like(blank.bits, dtype=slots.q.dtype),
         suspect=blank.iterations == 0,
-        calibration=calibration,
-        h=h[0],
-        error_var=slot.q.new_full((), gain),
-        h_by_symbol=h,
-    ), blank.iterations + NO_ANSWER
+        calibration=Calibration(
+            slots.q.new_full(each, 0.5), h.new_zeros(each), 2 * gain * slots.noise[:, None]
+        ),
+        h=h,
+        error_var=slots.q.new_full((count,), gain),
+        h_by_symbol=h[:, None],
+        silent=zeros[..., 0] != 0,
+    )
+    return Answer(result, blank.iterations + NO_ANSWER, _offsets(slots.alignment))

@@ -1,5 +1,6 @@
 """An unbroken stream of the ADC's codes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from omod_torch.guards.arguments import tensor
 from omod_torch.link.adc import UNIT_STEP
 from omod_torch.link.random import random_bits
-from omod_torch.link.thresholds import constant
+from omod_torch.link.thresholds import centred, constant
 from omod_torch.receivers.inputs import check_codes
 
 NO_MASK = (
@@ -16,9 +17,9 @@ NO_MASK = (
     "guard band, pass data_tones."
 )
 NO_SLOT = (
-    "No slot was found. Check the pilots and their order of tones (DC first), pilot_symbols, "
-    "cyclic_prefix and the sampling rate; whether I and Q are swapped; and whether the carrier is "
-    "off by more than max_offset."
+    "No slot was found, and the cause is not known. The search needs the pilots as they were sent "
+    "(DC first), their pilot_symbols and cyclic_prefix, W samples a symbol, I and Q in that order, "
+    "and a carrier that is off by no more than max_offset."
 )
 
 
@@ -37,10 +38,17 @@ class Recording:
     They may be anything that has a `shape` and takes slices, such as a `numpy.memmap`. If they
     are a part of a file, their attribute `first_in_file` lets a warning count as the file does.
     `thresholds [M, period]` are read in the same way, and repeat from the first sample on.
+    `levels` are the ADC's input power and step, by which `centred` allows for them.
+
+    Attributes:
+        skews: `[M]` by how many samples each antenna lags, which reading undoes; None if none does.
     """
 
-    def __init__(self, signs: Any, adc_bits: int, like: Tensor, thresholds: Any = None) -> None:
-        self.signs, self.adc_bits, self.like = signs, adc_bits, like
+    def __init__(
+        self, signs: Any, adc_bits: int, like: Tensor, thresholds: Any, levels: tuple[float, float]
+    ) -> None:
+        self.signs, self.adc_bits, self.like, self.levels = signs, adc_bits, like, levels
+        self.skews: Tensor | None = None
         self.antennas, self.samples = signs.shape
         self.first_in_file = getattr(signs, "first_in_file", 0)
         self._thresholds, shape = thresholds, list(getattr(thresholds, "shape", []))
@@ -51,15 +59,30 @@ class Recording:
             )
         self.thresholds(0, 1)  # for its checks
 
+    def __call__(self, first: int, stop: int) -> Tensor:
+        return self._aligned(self._codes, first, stop)
+
     def thresholds(self, first: int, stop: int) -> Tensor | None:
-        if self._thresholds is None:
-            return None
+        return None if self._thresholds is None else self._aligned(self._pattern, first, stop)
+
+    def centred(self, first: int, stop: int) -> Tensor:
+        """The codes, less what the thresholds alone would give."""
+        return centred(self(first, stop), self.thresholds(first, stop), *self.levels, self.adc_bits)
+
+    def _aligned(self, read: Callable[[int, int], Tensor], first: int, stop: int) -> Tensor:
+        if self.skews is None:
+            return read(first, stop)
+        least, time = int(self.skews.min()), torch.arange(stop - first, device=self.like.device)
+        x = read(first + least, stop + int(self.skews.max()))
+        return x.gather(1, (self.skews - least)[:, None] + time)
+
+    def _pattern(self, first: int, stop: int) -> Tensor:
         at = torch.arange(first, stop) % self._thresholds.shape[1]
         low = int(at.min())
         read = tensor("thresholds", self._thresholds[:, low : int(at.max()) + 1])
         return constant("thresholds", read[:, at - low], (self.antennas, len(at)), self.like)
 
-    def __call__(self, first: int, stop: int) -> Tensor:
+    def _codes(self, first: int, stop: int) -> Tensor:
         low, high = (min(max(at, 0), self.samples) for at in (first, stop))
         q = self.like.new_zeros(self.antennas, 0)
         if low < high:

@@ -1,119 +1,173 @@
-"""The first iterations on a slot, and what they show that its model lacks.
+"""What the first iterations on a slot show that its model lacks.
 
-The model grows in steps, and the loop starts again after each: offsets and delays, then a channel
-that moves, then further taps.
+The model grows in steps, and the loop starts again after each: tones that are not empty, offsets
+and delays, then a channel that moves, then further taps.
 """
 
 import math
-import warnings
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.link.channels import ShortWindowWarning
-from omod_torch.link.motion import SYMBOL_PERIOD
-from omod_torch.link.pilots import places
 from omod_torch.link.thresholds import centred
 from omod_torch.ops.elementwise import as_complex
-from omod_torch.ops.select import operator_class
+from omod_torch.ops.matmul import times
+from omod_torch.ops.ofdm import response_of
+from omod_torch.ops.steps import Math, Real
 from omod_torch.receivers.alignment import Alignment
-from omod_torch.receivers.channel_prior import by_delay
 from omod_torch.receivers.delays import DelayProfile
-from omod_torch.receivers.joint import Loop, Slot
+from omod_torch.receivers.joint import Joint, State, leaked
 from omod_torch.receivers.layout import unambiguous_delays
 from omod_torch.receivers.linearised import as_samples, spectra
-from omod_torch.receivers.motion import shows_motion, shows_offset
 from omod_torch.receivers.offsets import OffsetSearch
-from omod_torch.receivers.slot_channel import SlotChannel
-from omod_torch.receivers.taps import EDGE_TAPS, Window
-from omod_torch.runtime import mismatch
+from omod_torch.receivers.slots import Slots
+from omod_torch.steps.phases import harmonics, squares
+from omod_torch.steps.thresholds import signal
 
-# Iterations, before which the residual tests no model (`test_receiver_constants`).
-_REVIEW = 5
+# Five standard errors, squared: once in two million users (`test_receiver_constants`).
+_BY_CHANCE = 25.0
+# What a turn adds to a symbol's noise, as a share: 0.1 dB (`test_receiver_constants`).
+_WORTH_TRACKING = 0.02
 # Symbols that come cut do not show their prefix. It is taken to be 5G's, and may be 1/4.
 _UNKNOWN_PREFIX = 0.1
-_MOVES = (
-    "The channel moves within the slot, by Doppler or a frequency offset, and the receiver was "
-    "told moving=False. Leave `moving` out, so that it follows."
-)
 
 
-def advance(receiver: Any, loop: Loop, limit: int) -> None:
-    if not loop.learner.working.any():
-        raise FloatingPointError("No antenna works")
-    while loop.iterations < min(limit, receiver.max_iterations) and (
-        loop.change > receiver.tol or loop.iterations < _REVIEW
-    ):
-        loop.iterate()
-        if math.isnan(loop.change):
-            raise FloatingPointError("The symbols' estimate is not finite")
+class Model(NamedTuple):
+    """What the loop assumes of a slot."""
+
+    delays: tuple[int, ...]
+    """Those at which the channel has taps."""
+    shifted: bool
+    """Whether each user has a delay of its own."""
+    turning: bool
+    """Whether the users have carrier offsets."""
+    moving: bool
+    stray: tuple[int, ...] = ()
+    """Tones that were called empty, and hold a signal."""
 
 
-def aligned(slot: Slot, times: Tensor, taps: int, turning: bool) -> Slot:
-    """`slot`, which came cut, with the users' delays and, if it may be `turning`, their offsets."""
-    (count, users, size), pilots = slot.pilots.shape, slot.pilots
-    power = users * slot.alphabet.energy * float(slot.tones.float().mean())
-    t, total = slot.thresholds, power + 2 * float(slot.noise)
-    q = centred(
-        as_complex(slot.q), t if t is None else as_complex(t), total, slot.step, slot.adc_bits
-    )
-    y = as_samples(q, pilots, power, slot.adc_bits == 1)
-    span = min(taps + size // 2, unambiguous_delays(pilots))
-    profile = DelayProfile(spectra(y[-count:], 0), pilots, (taps - span) // 2, span)
-    windows = profile.windows(taps, preferred=0)
-    found = Alignment.at_rest(SYMBOL_PERIOD * (times - times.mean()), windows.to(times), size)
-    if turning:
-        search = OffsetSearch(y, pilots, profile.within(windows, taps), _UNKNOWN_PREFIX)
-        found = search.run(found, slot.alphabet, slot.tones)
-    return slot._replace(alignment=found)
+class Finding(NamedTuple):
+    """What a slot's residual shows."""
 
+    motion: bool
+    missed: list[int]
+    """Delays that hold a tap, the strongest first."""
+    stray: list[int]
 
-def _has_edge(tones: Tensor, taps: int, room: int) -> bool:
-    """Whether the guard band is too narrow for the response of so many `taps` to turn around in."""
-    size = len(tones)
-    reach = size // (2 * taps) + 1
-    near = tones[max(size // 2 - reach, 0) : size // 2 + reach]
-    return 2 <= taps <= min(room, size // 2) - EDGE_TAPS and bool(near.any())
-
-
-def reviewed(receiver: Any, slot: Slot, taps: int) -> Loop:
-    """The loop after its first iterations, on a model that the residual does not refute."""
-    (pilots, users, size), device = slot.pilots.shape, slot.q.device
-    times = torch.tensor(places(pilots, len(slot.q) - pilots, receiver.pilot_symbols)).to(slot.q)
-    room = int((slot.pilots != 0).any(1).sum()) // users
-    delays, moving = torch.arange(taps, device=device), bool(receiver.moving)
-    if moving and slot.alignment is None:
-        slot = aligned(slot, times, taps, True)
-    while True:
-        edge = slot.alignment is not None and _has_edge(slot.tones, len(delays), room)
-        window = Window(delays, size, slot.pilots.dtype, edge)
-        channel = SlotChannel(
-            window,
-            slot.q.shape[1],
-            slot.pilots,
-            times - times[-pilots:].mean() if moving else None,
-            slot.tones.to(slot.q),
-            receiver.prior or by_delay,
-            slot.alignment,
+    def grown(self, model: Model, room: int, may_move: bool) -> Model:
+        """The next model to try, or `model` if it stands or cannot grow."""
+        follow = self.motion and may_move
+        if self.stray and not model.stray:
+            return model._replace(stray=tuple(self.stray))
+        if (self.missed and not model.shifted) or (follow and not model.turning):
+            return model._replace(shifted=True, turning=follow)
+        if follow:
+            return model._replace(moving=True)
+        return model._replace(
+            delays=(*model.delays, *self.missed[: max(room - len(model.delays), 0)])
         )
-        loop = Loop(slot, channel, operator_class(receiver.backend, slot.q))
-        advance(receiver, loop, _REVIEW)
-        steady, growing = loop.model.residuals(torch.stack((1 + 0 * times, times - times.mean())))
-        unfollowed = not moving and shows_motion(loop, growing)
-        unfollowed = unfollowed or (not channel.turns and shows_offset(loop, times.long()))
-        missed = window.missed(steady)
-        turning = unfollowed and receiver.moving is None
-        if (slot.alignment is None and len(missed)) or (turning and not channel.turns):
-            slot = aligned(slot, times, taps, turning)
-        elif turning:
-            moving = True
-        elif len(missed) and len(delays) < room:
-            delays = torch.cat((delays, missed[: room - len(delays)]))
-        else:
-            break
-    if len(missed):
-        warnings.warn(window.advice(missed), ShortWindowWarning, stacklevel=6)
-    if unfollowed:
-        warnings.warn(_MOVES, mismatch.MismatchWarning, stacklevel=6)
-    return loop
+
+
+def _residual(
+    xp: Math, z: Real, q: Real, t: Real | None, eta: Real, precision: Real
+) -> tuple[None, Real]:
+    return None, eta - precision * signal(z, t)
+
+
+def findings(joint: Joint, state: State, model: Model) -> list[Finding]:
+    """For each slot. The residual is matched to the symbols, and to them times a line in time."""
+    slots, op, window = joint.slots, state.op, joint.channel.window
+    mean, (_, site, precision, _) = leaked(state.symbols.mean, state.leak), state.equaliser
+    left = slots.by_slot(
+        op.on_tones(op.sweep(_residual, mean, op.thresholds, site.eta, precision)[1])
+    )
+    x = slots.by_slot(mean) if state.phases is None else slots.by_slot(mean) * state.phases
+    x = torch.cat((x, x * slots.layout.times[:, None, None]), 2).permute(0, 3, 2, 1)
+    matched = times(x.conj().flatten(0, 1), left.permute(0, 3, 1, 2).flatten(0, 1))
+    steady, growing = matched.view(len(x), -1, 2, op.users, op.antennas).permute(2, 0, 4, 3, 1)
+    motion = torch.zeros_like(state.close)
+    if not model.moving:
+        motion = _shows_motion(joint, state, growing) | window.holds_more(growing)
+    if not model.turning:
+        motion = motion | _shows_offset(joint, state)
+    columns = motion.tolist(), window.missed(steady), _stray_tones(left, joint.tones)
+    return [Finding(*row) for row in zip(*columns, strict=True)]
+
+
+def _stray_tones(left: Tensor, tones: Tensor) -> list[list[int]]:
+    """The empty tones on which what is `left [B, S, M, W]` is over twice as strong as on most."""
+    if tones.all():
+        return [[] for _ in left]
+    energy, chance = squares(left).mean((1, 2)), (_BY_CHANCE / left[0, ..., 0].numel()) ** 0.5
+    usual = energy.median(1, keepdim=True).values.maximum(energy[:, ~tones].amin(1, keepdim=True))
+    return [
+        row.nonzero()[:, 0].tolist() for row in (~tones & (energy > (2 + chance) * usual)).cpu()
+    ]
+
+
+def _stands_out(terms: Tensor, symbols: float) -> Tensor:
+    """`[B]` whether some user's sum of `terms [B, ..., N, W]` is beyond chance, and matters."""
+    strength = terms.sum((1, 3)).square() / (terms.square().sum((1, 3)) + 1e-30)
+    return strength.amax(1) > max(_BY_CHANCE, _WORTH_TRACKING * symbols)
+
+
+def _shows_motion(joint: Joint, state: State, growing: Tensor) -> Tensor:
+    """A frequency offset turns all of a user's taps alike, and wrong decisions hide most of that.
+    So the residual is summed along the turn, where little is enough to show it."""
+    h, layout = response_of(state.taps.mean, joint.channel.window.rows), joint.slots.layout
+    return _stands_out((h.conj() * growing).imag, layout.symbols * layout.used)
+
+
+def cavity_harmonics(joint: Joint, state: State) -> Tensor:
+    """`[B, T, N, tones in use]`: those of the data symbols, as the loop has equalised them."""
+    slots, layout = joint.slots, joint.slots.layout
+
+    def by_user(x: Tensor) -> Tensor:
+        """`[T, B · N, tones]`."""
+        return slots.by_slot(x)[:, layout.carrying][..., layout.tones].transpose(0, 1).flatten(1, 2)
+
+    cells = by_user(layout.cells[0].mask.repeat(len(slots.q), 1, 1))
+    symbols, variance = by_user(state.cavity.mean), by_user(state.cavity.variance.sum(3))
+    values = harmonics(symbols, variance, layout.alphabet, cells)
+    return values.unflatten(1, (len(slots.q), -1)).transpose(0, 1)
+
+
+def _shows_offset(joint: Joint, state: State) -> Tensor:
+    """Whether a user turns so fast that the decisions follow it, and the residual shows nothing.
+
+    Its pilots, or the harmonics of its symbols, then have their periodogram's peak away from 0. And
+    where each symbol turns onto the constellation again, the ramp within it leaks between tones.
+    """
+    slots, layout = joint.slots, joint.slots.layout
+    cavity, variance, mean = map(
+        slots.by_slot, (state.cavity.mean, state.cavity.variance.sum(3), state.symbols.mean)
+    )
+    by_pilots = (2 * slots.known.conj() * cavity / variance).sum(3)
+    by_data = torch.zeros_like(by_pilots)
+    by_data[:, layout.carrying] = cavity_harmonics(joint, state).sum(3)
+    logs = torch.fft.fft(torch.cat((by_data, by_pilots), 2), 4 * layout.symbols, dim=1).abs()
+    size = layout.size
+    ramp = 2j * math.pi * (torch.arange(size, device=mean.device) - (size - 1) / 2) / size
+    slopes = (torch.fft.fft(torch.fft.ifft(mean) * ramp).conj() * (cavity - mean) / variance).real
+    leaks = _stands_out(slopes * layout.data, len(layout.carrying) * layout.used)
+    return leaks | ((logs.amax(1) - logs[:, 0]).amax(1) > _BY_CHANCE / 2)
+
+
+def aligned(slots: Slots, taps: int, turning: bool) -> Slots:
+    """`slots` that came cut, with the users' delays and, if they are `turning`, their offsets."""
+    layout, found = slots.layout, []
+    for b, known in enumerate(slots.known):
+        t = None if slots.thresholds is None else as_complex(slots.thresholds[b])
+        total = layout.power + 2 * slots.noise[b]
+        q = centred(as_complex(slots.q[b]), t, total, slots.step[b], slots.adc_bits)
+        y, pilots = as_samples(q, known, layout, slots.adc_bits == 1), known[layout.sounding]
+        span = min(taps + layout.size // 2, unambiguous_delays(pilots))
+        profile = DelayProfile(spectra(y[layout.sounding], 0), pilots, (taps - span) // 2, span)
+        windows = profile.windows(taps, preferred=0)
+        found.append(Alignment.at_rest(layout.times, windows.to(layout.times), layout.size))
+        if turning:
+            slack = _UNKNOWN_PREFIX * (layout.grid.cyclic_prefix is None)
+            search = OffsetSearch(y, pilots, layout, profile.within(windows, taps), slack)
+            found[-1] = search.by_data(search.by_pilots(found[-1]), layout.symbols)
+    return slots._replace(alignment=Alignment.stack(found))

@@ -7,12 +7,14 @@ each antenna's correlation with each user's pilot x counts by its energy, over a
 
 This is the likelihood ratio for independent Gaussian taps at low SNR (Kay, 1998). A peak of E above
 the level around it is a candidate. The strongest candidates go first to `significance.py`, and a
-slot that passes rules out those that overlap it: its sidelobes, and shifts by whole symbols.
+slot that passes rules out those that overlap it: its sidelobes, and shifts by whole symbols. A
+packet that ends early rules out nothing after its end.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,9 +22,9 @@ from torch.nn.functional import avg_pool1d, max_pool1d
 
 from omod_torch.guards.arguments import number
 from omod_torch.guards.memory import require_memory
-from omod_torch.receivers.layout import SlotLayout
+from omod_torch.receivers.layout import StreamLayout
 from omod_torch.receivers.linearised import spectra
-from omod_torch.receivers.recording import Recording
+from omod_torch.receivers.recording import Recording, StreamWarning
 from omod_torch.receivers.significance import PilotTest
 
 Watch = Callable[[int, Tensor], object]
@@ -37,8 +39,6 @@ _SPACING = 0.5
 _FINER = (-1 / 6, 0.0, 1 / 6)
 # Half of a larger array gives the candidates, which need less than half of the test's deviations.
 _FEW_ANTENNAS = 32
-# Slots that the tests run ahead, so that a stronger slot has ruled out its own sidelobes.
-_AHEAD = 2
 
 
 class Found(NamedTuple):
@@ -50,8 +50,17 @@ class Found(NamedTuple):
     """In tones; coarse."""
 
 
+class Spanned(Protocol):
+    @property
+    def length(self) -> int:
+        """The samples that were sent of the slot."""
+
+
+Slot = TypeVar("Slot", bound=Spanned)
+
+
 class Search:
-    """Iterates over the slots of a `recording`, in their order, and holds only a few.
+    """Finds the slots of a `recording`, in their order, and holds only a few.
 
     Args:
         max_offset: the largest carrier offset, in tones. The search's time grows in proportion.
@@ -61,12 +70,12 @@ class Search:
     def __init__(
         self,
         recording: Recording,
-        layout: SlotLayout,
+        layout: StreamLayout,
         max_offset: float = 0.5,
         false_alarms: float = 1e-7,
         watch: Watch | None = None,
     ) -> None:
-        self.read, self.samples, self.layout = recording, recording.samples, layout
+        self.read, self.samples, self.layout = recording.centred, recording.samples, layout
         pilots, size, self.watch = layout.pilots, layout.size, watch
         if number("max_offset", max_offset, 0) > size / 2:
             raise ValueError(f"max_offset is in tones, at most {size / 2:g}; got {max_offset}")
@@ -80,12 +89,12 @@ class Search:
         self._test = PilotTest(pilots, layout.window)
         shuffled = torch.randperm(recording.antennas, generator=torch.Generator().manual_seed(0))
         self._antennas = shuffled[: max(_FEW_ANTENNAS, len(shuffled) // 2)].to(pilots.device)
-        self.position = 0
+        self.first_in_file, self.position = recording.first_in_file, 0
         """The samples that have been searched."""
 
         # A pilot that several symbols or users send is correlated once.
         energy = pilots.abs().square().sum(2)
-        sent, self._lead = energy > 0, min(*layout.prefixes[layout.data :], size)
+        sent, self._lead = energy > 0, min(*[layout.prefixes[k] for k in layout.sounding], size)
         rows = torch.view_as_real(pilots[sent] / energy[sent, None].sqrt())
         rows, which = rows.cpu().unique(dim=0, return_inverse=True)
         self._uses = energy.new_zeros(len(pilots), len(rows))
@@ -108,7 +117,6 @@ class Search:
         hop = self._block - self.layout.size - self._lead
         while True:
             q = self.read(first - self._lead, first - self._lead + self._block)[self._antennas]
-            q = torch.view_as_complex(torch.view_as_real(q).sign())
             spectrum = torch.fft.fft(q - q.mean(1, keepdim=True))
             found = []
             for response in self._filters.flatten(0, 1):
@@ -129,7 +137,7 @@ class Search:
         around = (sums[..., 2 * size :] - sums[..., : -2 * size]) / (2 * size)
         threshold = 1 + _CANDIDATE / math.sqrt(len(self._antennas) * self._cells)
         starts, total = first + torch.arange(count, device=energy.device), energy.new_zeros(())
-        for p, at in enumerate(layout.bodies[layout.data :].tolist()):
+        for p, at in enumerate(layout.pilot_bodies):
             excess = inside[:, p, at : at + count] - threshold * around[:, p, at : at + count]
             total = total + excess * self._recorded(starts + at)
         return total
@@ -142,7 +150,7 @@ class Search:
     def _candidates(self) -> Iterator[list[Found]]:
         """The peaks, piece by piece. Each is the highest within a window's length."""
         size, half, first = self.layout.size, self.layout.window + 2, -self.layout.length
-        reach = int(self.layout.bodies[self.layout.data :].max()) + 2 * size + 2 * half
+        reach = self.layout.pilot_bodies[-1] + 2 * size + 2 * half
         held = self._uses.new_zeros(len(self._filters), len(self._uses), 0)
         for energy in self._energies(first - half - size):
             held = torch.cat((held, energy), 2)
@@ -162,35 +170,63 @@ class Search:
             if first >= self.samples:
                 return
 
-    def _confirmed(self, found: Found) -> Found | None:
-        """`found` with a finer offset, if chance does not explain it."""
-        bodies = found.start + self.layout.bodies[self.layout.data :]
-        q = torch.stack([self.read(at, at + self.layout.size) for at in bodies.tolist()])
+    def confirmed(self, found: Found, antennas: slice = slice(None)) -> Found | None:
+        """`found` with a finer offset, if chance does not explain it on these `antennas`."""
+        bodies = found.start + self._antennas.new_tensor(self.layout.pilot_bodies)
+        q = torch.stack([self.read(at, at + self.layout.size)[antennas] for at in bodies.tolist()])
         q = q * self._recorded(bodies)[:, None, None]
         q = q - q.mean(2, keepdim=True)
         tries = [found.offset + x for x in _FINER]
         best, evidence = self._test.evidence([spectra(q, offset) for offset in tries])
         return found._replace(offset=tries[best]) if evidence > self._needed else None
 
-    def __iter__(self) -> Iterator[Found]:
-        length = self.layout.length
-        apart = length - min(2 * self.layout.window, self.layout.size // 2)
-        waiting: dict[Found, Found | None] = {}  # each candidate, and what the test made of it
-        tested: set[Found] = set()
+    def slots(self, cut: Callable[[Found], Slot]) -> Iterator[Slot]:
+        """What `cut` makes of each. It is also given candidates that then turn out to overlap."""
+        layout, length = self.layout, self.layout.length
+        margin = min(2 * layout.window, layout.size // 2)
+        pilots = layout.pilot_bodies[-1] - layout.pilot_bodies[0] + layout.size
+        sidelobes = min(length - margin, pilots + layout.size + max(layout.prefixes))
+        waiting: set[Found] = set()
+        tested: dict[Found, Found | None] = {}
+        cuts: dict[Found, Slot] = {}
+        done: list[Found] = []  # the last slot that was given out
+
+        def reaches(a: Found, b: Found) -> bool:
+            """Whether the slot at a still goes on where b begins."""
+            if not 0 <= b.start - a.start < length - margin:
+                return False
+            cuts[a] = cuts.get(a) or cut(tested[a] or a)
+            return b.start - a.start < cuts[a].length - margin
+
         for peaks in self._candidates():
-            waiting |= dict.fromkeys(peaks)
-            slots: list[Found] = []
+            waiting |= set(peaks)
             seen = self.position - length if self.position < self.samples else math.inf
-            settled = seen - _AHEAD * length
+            slots, inside = list(done), []
             for peak in sorted(waiting, reverse=True):
-                if peak.start > seen or any(abs(peak.start - slot.start) < apart for slot in slots):
+                if peak.start > seen or any(abs(peak.start - x.start) < sidelobes for x in slots):
                     continue
                 if peak not in tested:
-                    waiting[peak] = self._confirmed(peak)
-                    tested.add(peak)
-                slots += filter(None, [waiting[peak]])
-            ready = sorted((slot for slot in slots if slot.start < settled), key=lambda x: x.start)
-            yield from ready
-            keep = max([settled, *(slot.start + apart for slot in ready)])
-            waiting = {peak: slot for peak, slot in waiting.items() if peak.start >= keep}
-            tested &= waiting.keys()
+                    tested[peak] = self.confirmed(peak)
+                if tested[peak] is not None:
+                    overlaps = any(reaches(x, peak) or reaches(peak, x) for x in slots)
+                    (inside if overlaps else slots).append(peak)
+            # Two slots ahead, a stronger one has ruled out all that it will.
+            settled = seen - 2 * length
+            for peak in sorted(slots[len(done) :] + inside, key=lambda x: x.start):
+                if peak.start < settled and peak in inside:
+                    _warn_of_overlap(self.first_in_file + peak.start)
+                elif peak.start < settled:
+                    cuts[peak], done = cuts.get(peak) or cut(tested[peak] or peak), [peak]
+                    yield cuts[peak]
+            waiting = {peak for peak in waiting if peak.start >= settled}
+            tested = {k: x for k, x in tested.items() if k in waiting or k in done}
+            cuts = {k: x for k, x in cuts.items() if k in tested}
+
+
+def _warn_of_overlap(start: int) -> None:
+    warnings.warn(
+        f"The pilots also show near sample {start}, where a stronger slot overlaps them. No slot "
+        "is taken there.",
+        StreamWarning,
+        stacklevel=2,
+    )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.link.channels import ShortWindowWarning
-from omod_torch.ops.fused.complex_matmul import times
+from omod_torch.ops.matmul import times
 from omod_torch.ops.ofdm import OfdmOperator, response_of
 from omod_torch.ops.operator import Samples
 
@@ -88,41 +88,41 @@ class Window:
 
     def _surplus(self, matched: Tensor) -> tuple[Tensor, Tensor, float]:
         """Each delay's energy over the usual one, less 1; which lie outside; and chance's share."""
-        energy = (delays := torch.fft.ifft(matched)).real.square().addcmul(delays.imag, delays.imag)
-        energy = energy.flatten(0, -2)
-        energy = (energy / (energy.mean(1, keepdim=True) + 1e-30)).mean(0)
-        outside = torch.ones_like(energy, dtype=torch.bool).index_fill(0, self.delays, False)
-        usual = energy[outside].median() if outside.any() else energy.new_tensor(math.inf)
+        energy = torch.view_as_real(torch.fft.ifft(matched)).square_().flatten(3).flatten(1, 2)
+        energy = (1 / (energy.sum(2)[:, None] + 1e-30)) @ energy
+        energy = energy.view(len(energy), -1, 2).sum(2)
+        outside = torch.ones_like(energy[0], dtype=torch.bool).index_fill(0, self.delays, False)
+        usual = (
+            energy.where(outside, math.nan).nanmedian(1, keepdim=True).values.nan_to_num(math.inf)
+        )
         return (
             energy / (usual + 1e-30) - 1,
             outside,
-            _BY_CHANCE * (matched.numel() / self.size) ** -0.5,
+            _BY_CHANCE * matched[0, ..., 0].numel() ** -0.5,
         )
 
-    def missed(self, matched: Tensor) -> Tensor:
-        """The delays outside that hold a tap, strongest first.
+    def missed(self, matched: Tensor) -> list[list[int]]:
+        """For each slot, the delays outside that hold a tap, the strongest first.
 
         Args:
-            matched: `[..., W]` what a fit left over, times each user's conjugate symbols.
+            matched: `[B, M, N, W]` what a fit left over, times each user's conjugate symbols.
         """
         surplus, outside, chance = self._surplus(matched)
-        found = (outside & (surplus > 2 * chance)).nonzero()[:, 0]
-        return found[surplus[found].argsort(descending=True)]
+        values, delays = (surplus * outside).cpu().sort(descending=True)
+        return [row[found].tolist() for row, found in zip(delays, values > 2 * chance, strict=True)]
 
-    def holds_more(self, matched: Tensor) -> bool:
-        """Whether `matched`, as in `missed`, stands out within the window."""
+    def holds_more(self, matched: Tensor) -> Tensor:
+        """`[B]` whether `matched`, as in `missed`, stands out within the window."""
         surplus, outside, chance = self._surplus(matched)
-        return bool(surplus[~outside].mean() > chance / len(self.delays) ** 0.5)
+        return (surplus * ~outside).sum(1) / (~outside).sum() > chance / len(self.delays) ** 0.5
 
-    def advice(self, missed: Tensor) -> str:
-        signed = (missed + self.size // 4) % self.size - self.size // 4
-        early = (
-            f" Some come {-int(signed.min())} samples early: start each symbol that much sooner."
-        )
+    def advice(self, missed: list[int]) -> str:
+        signed = [(delay + self.size // 4) % self.size - self.size // 4 for delay in missed]
+        early = f" Some come {-min(signed)} samples early: start each symbol that much sooner."
         return (
             f"The channel has taps beyond the {len(self.delays)} that are estimated, and they act "
-            f"as noise. Raise taps to {max(int(signed.max()) + 1, len(self.delays))}, with more "
-            f"pilots if need be.{early if signed.min() < 0 else ''}"
+            f"as noise. Raise taps to {max(max(signed) + 1, len(self.delays))}, with more "
+            f"pilots if need be.{early if min(signed) < 0 else ''}"
         )
 
 
@@ -173,6 +173,5 @@ class PilotModel:
         return (times(self._by_tone.mH, spectra) - times(self.products, fitted)).permute(0, 3, 2, 1)
 
     def check_window(self, leftovers: Tensor) -> None:
-        for leftover in leftovers:
-            if len(missed := self.window.missed(leftover)):
-                warnings.warn(self.window.advice(missed), ShortWindowWarning, stacklevel=7)
+        for missed in filter(None, self.window.missed(leftovers)):
+            warnings.warn(self.window.advice(missed), ShortWindowWarning, stacklevel=7)

@@ -60,12 +60,16 @@ def overwrite(old: Any, new: Any) -> None:
 
 
 def where(chosen: Tensor, a: State, b: State) -> State:
-    """The state `a` for the `chosen` frames, and `b` for the others."""
+    """The state `a` for the `chosen` frames, or groups of them, and `b` for the others."""
+
+    def rows(x: Tensor) -> Tensor:
+        each = len(x) // len(chosen)
+        return (chosen.repeat_interleave(each) if each > 1 else chosen).view(
+            -1, *[1] * (x.ndim - 1)
+        )
+
     pairs = zip(tensors_of(a), tensors_of(b), strict=True)
     return rebuilt(
         a,
-        (
-            x if x is y else torch.where(chosen.view(-1, *[1] * (x.ndim - 1)), x, y)
-            for x, y in pairs
-        ),
+        (x if x is y else torch.where(rows(x), x, y) for x, y in pairs),
     )

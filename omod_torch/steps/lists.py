@@ -20,21 +20,28 @@ CLOSE = 0.5
 _MOST_VALUES = 2**17  # unknowns times points in one search: more would leave the cache
 
 
-def decide_by_tone(problem: Problem, last: ep.State, wanted: Tensor, result: Detection) -> None:
+def decide_by_tone(
+    problem: Problem,
+    precision: Tensor,
+    matched: Tensor,
+    cavity: Gaussian[Tensor],
+    wanted: Tensor,
+    result: Detection,
+) -> None:
     """Redo the decisions in `result` for the frames `wanted`, under the likelihood's sites.
 
-    `last` is a `summary`.
+    These have the `precision` λ for each comparator, and `matched` is Aᴴ η.
     """
     if not len(frames := wanted.flatten().nonzero()[:, 0]):
         return
-    problem, last = problem.frames(frames), take(last, frames)
-    op, precision = problem.op, last.linear.mean(3, keepdim=True)
+    problem, matched, cavity = problem.frames(frames), matched[frames], take(cavity, frames)
+    op, precision = problem.op, precision[frames].mean(3, keepdim=True)
     weights = op.pooled(precision) / op.repeats
     scale = (precision.sum(2, keepdim=True) + 1e-30) / (weights.sum(2, keepdim=True) + 1e-30)
     gram, prior = op.weighted_gram(weights).entries() * scale[..., None], _prior_llr(problem)
     by_tone = [
         gram.movedim(3, 1),
-        *[as_pairs(x).transpose(1, 2) for x in (last.site.matched, *last.cavity, prior)],
+        *[as_pairs(x).transpose(1, 2) for x in (matched, *cavity, prior)],
     ]
     size = max(1, _MOST_VALUES // (op.users << problem.alphabet.bits_per_symbol // 2 + 2))
     found = []

@@ -59,6 +59,14 @@ class Damping(NamedTuple):
         )
 
 
+FIRM = Damping(likelihood=0.3, prior=0.4, locality=0.7)
+"""For a frame that `PATIENCE` iterations leave unsettled. Tuned; each counts (`test_constants`)."""
+CAUTIOUS = FIRM._replace(caution=1.0)
+"""The same, where averaged variances may claim too much (`test_constants`)."""
+PATIENCE = 6
+"""Iterations in which an easy frame settles. Both none and no limit do worse (`test_constants`)."""
+
+
 def extrinsic(xp: Math, mean: Real, part: Gaussian[Real], gain: Real) -> Gaussian[Real]:
     """A Gaussian posterior of this `mean`, divided by its Gaussian factor `part`.
 

@@ -60,27 +60,28 @@ def mistiming(
     # The codes are taken for signs, which keep 2 / π of the input's power (Bussgang, 1952).
     y = torch.fft.fft(q, norm="ortho") * (math.pi / 2 * power / q.abs().square().mean()).sqrt()
     noise = noise_var / gain + (math.pi / 2 - 1) * power
-    symbols, share = equalise(y[None, :, tones], h / gain**0.5, noise, alphabet.energy)
+    symbols, variance = equalise(y[None, :, tones], h / gain**0.5, noise, alphabet.energy)
     # On a channel that is nearly flat the signs' distortion looks like signal, and is not counted.
     alike = (h.conj() * h.roll(size // 8, 2)).sum((0, 2)).abs().sum() / squares(h).sum()
-    values = harmonics(symbols, share, alphabet)
-    return mistimings(values, alphabet, tones, calibrated=bool(alike < _FLAT)).get(0)
+    values = harmonics(symbols, variance, alphabet)[None]
+    return mistimings(values, alphabet, tones, calibrated=bool(alike < _FLAT)).get((0, 0))
 
 
 def mistimings(
     values: Tensor, alphabet: Alphabet, tones: Tensor, calibrated: bool = True
-) -> dict[int, Mistiming]:
-    """The errors that matter among T symbols, from their harmonics `[T, N, K]` on K `tones`.
+) -> dict[tuple[int, int], Mistiming]:
+    """The errors that matter among B slots of T symbols, from their harmonics `[B, T, N, K]`.
 
     Unless they are `calibrated` log-likelihoods, a peak must also stand out of their own spread.
     """
     order, count = symmetry(alphabet), _POINTS * len(tones)
     frequencies = torch.fft.fftfreq(len(tones)).to(values.real)
+    symbols, values = values.shape[1], values.flatten(0, 1)
     padded = values.new_zeros(len(values), count)
     padded[:, (frequencies[tones] * len(tones)).round().long()] = values.sum(1)
     logs = torch.fft.ifft(padded, norm="forward")
     peaks, places = squares(logs).max(1)
-    limit = math.log(logs.numel() / FALSE_ALARMS)
+    limit = math.log(symbols * count / FALSE_ALARMS)
     shown = peaks.sqrt() - logs[:, 0].real > limit
     if not calibrated:
         shown &= peaks > limit * squares(values).sum((1, 2))
@@ -92,5 +93,5 @@ def mistimings(
         turn = float(logs[symbol, best].angle()) / order
         sound = (turn - 2 * math.pi * early * frequencies).abs() < harmless
         if not sound[tones].all():
-            found[symbol] = Mistiming(early, turn, sound)
+            found[divmod(symbol, symbols)] = Mistiming(early, turn, sound)
     return found

@@ -22,7 +22,7 @@ def sized(
 ) -> Settings:
     """`settings` with the `OPEN` ones chosen. Several narrow frames stand for each wide one.
 
-    A run that has begun, with the settings `held`, keeps its accelerator, and the wide link's sizes.
+    A run that has begun, with the settings `held`, keeps its accelerator and its sizes.
     """
     links = {"batch_size": narrowed(scenario, settings.subcarriers), "validation_frames": scenario}
     chosen: dict[str, Any] = {"loss": getattr(model, "default_loss", "log_mse")}

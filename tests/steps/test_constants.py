@@ -50,11 +50,11 @@ TABLE = [
     ("steps.averaging.LOSS_TAKEN", 0.0, Link((32, 2, 64), 64, 30.0, 32, Rayleigh(2)), "dishonesty"),
     ("steps.averaging.LOSS_TAKEN", 1.0, Link((32, 3, 64), 16, 18.0, 32, Rayleigh(2)), "iterations"),
     ("detectors.ep.SURE", inf, Link((8, 1, 16), 4, 8.0, 1000), "dishonesty"),
-    ("detectors.propagation.PATIENCE", 100, CLUSTERED, "errors"),
-    ("detectors.propagation.PATIENCE", 0, WIDE, "iterations"),
-    ("detectors.propagation.CAUTIOUS.likelihood", 0.0, CLUSTERED, "errors"),
-    ("detectors.propagation.CAUTIOUS.prior", 0.0, SWINGING, "iterations"),
-    ("detectors.propagation.CAUTIOUS.caution", 0.0, FEW_TAPS, "errors"),
+    ("steps.sites.PATIENCE", 100, CLUSTERED, "errors"),
+    ("steps.sites.PATIENCE", 0, WIDE, "iterations"),
+    ("steps.sites.CAUTIOUS.likelihood", 0.0, CLUSTERED, "errors"),
+    ("steps.sites.CAUTIOUS.prior", 0.0, SWINGING, "iterations"),
+    ("steps.sites.CAUTIOUS.caution", 0.0, FEW_TAPS, "errors"),
     ("detectors.propagation.START_ITERATIONS", 1, Link((128, 2, 64), 256, 35.0, 4), "iterations"),
     ("steps.fit.FALSE_ALARMS", 1.0, Link((16, 2, 1), 4, 5.0, 400, detector="bussgang"), "suspect"),
     ("steps.fit._NOISE_SLACK", 1.0, told(LINEAR, -3), "suspect"),
@@ -93,7 +93,7 @@ def test_a_link_is_clearly_worse_without(row, monkeypatch):
 
 def test_locality_spares_a_twentieth_of_the_errors_of_a_loaded_link(monkeypatch):
     before = (loaded := Link((16, 8, 32), 4, 15.0, 200, Rayleigh(8))).outcome()
-    neutralise(monkeypatch, "detectors.propagation.CAUTIOUS.locality", 0.0)
+    neutralise(monkeypatch, "steps.sites.CAUTIOUS.locality", 0.0)
     assert loaded.outcome().errors > 1.05 * before.errors
 
 
