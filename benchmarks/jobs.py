@@ -12,7 +12,7 @@ import omod_torch as omod
 from benchmarks.plain import plain_one_tone
 from omod_torch import sionna
 
-SYSTEM, SNR_DB, POOL = omod.System(128, 10, 256, 16), 5.0, 96
+SYSTEM, SNR_DB = omod.System(128, 10, 256, 16), 5.0
 Job = Callable[[], Any]
 
 
@@ -23,7 +23,7 @@ class Jobs:
         for warning in (omod.OutsideTrainingWarning, omod.MismatchWarning):
             warnings.simplefilter("ignore", warning)  # only the time matters here
         self.device, self.generator = device, torch.Generator(device).manual_seed(2026)
-        self.pool = SYSTEM.sample(POOL, SNR_DB, self.generator)
+        self.pool = SYSTEM.sample(96 if device == "cpu" else 1024, SNR_DB, self.generator)
 
     def detector(self, name: str, **options: Any) -> Any:
         if name in ("diem", "deep_amp"):
@@ -61,7 +61,21 @@ class Jobs:
             functools.partial(SYSTEM.sample, snr_db=SNR_DB, generator=self.generator),
         )
         if name.startswith("train_"):
-            return self.training((omod.DIEM if name == "train_diem" else omod.DeepAMP)(16), size)
+            kind, backend = (
+                omod.DeepAMP if "amp" in name else omod.DIEM,
+                "portable" if "port" in name else "auto",
+            )
+            return self.training(kind(16, backend=backend), size)
+        if name == "evaluate":
+            plan: Any = {
+                "max_frames": size,
+                "target_errors": None,
+                "device": self.device,
+                "progress": False,
+            }
+            return functools.partial(
+                omod.evaluate, self.detector("deep_amp"), SYSTEM, snr_db=SNR_DB, **plan
+            )
         if " " in name:  # a detector, and the size of a link of Rayleigh taps
             kind, *link = name.split()
             antennas, users, tones = map(int, link)
@@ -70,7 +84,7 @@ class Jobs:
             return self.detection(detector, size, system.sample(size, 10.0, self.generator))
         if name.endswith("_thresholds"):
             system = omod.System(128, 10, 256, 16, thresholds=0.25)
-            f = system.sample(POOL, SNR_DB, self.generator)
+            f = system.sample(len(self.pool.q), SNR_DB, self.generator)
             model, noise_var = (
                 self.detector(name.removesuffix("_thresholds")),
                 float(f.noise_var[0]),
@@ -93,7 +107,7 @@ class Jobs:
             return self.in_turn(estimate, size, frames.pilot_q, frames.pilots, frames.noise_var)
         if name == "slot":
             frames, receiver = (
-                draw(8, pilots=1, symbols_per_channel=13),
+                draw(max(8, size), pilots=1, symbols_per_channel=13),
                 omod.receiver(16, taps=16, gain=16.0),
             )
             return self.in_turn(

@@ -2,7 +2,8 @@
 
 python -m benchmarks.speed [--against COMMIT] [--device cuda] [--threads 2] [--rounds 5] [JOB ...]
 
-OMOD_LANES=8 or 16 selects the kernels' vector width.
+On a GPU the rows take large batches, and stand beside the fastest peer and the floor of the card's
+memory. OMOD_LANES=8 or 16 selects the kernels' vector width.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from typing import Any
 
 import torch
 
-from benchmarks import earlier
+from benchmarks import earlier, peers
 from benchmarks.jobs import SYSTEM, Jobs
 from benchmarks.plain import plain_diem, step_unit
 from benchmarks.timing import machine, medians, seconds, steady_allocator
@@ -42,7 +43,13 @@ ROWS = {
     "train_diem": ("a training step of DIEM, per frame of 64 tones", (4,), 1),
     "train_deep_amp": ("a training step of `deep_amp`, per frame of 64 tones", (4,), 1),
     "portable": ("DIEM on the portable path", (2, 4), 1),
+    "train_portable": ("a training step of DIEM on the portable path, likewise", (4,), 1),
+    "evaluate": ("`omod.evaluate` of `deep_amp`, with its draws", (64,), 1),
 }
+ON_A_GPU = {"alone": 1, "small": 1, "shared": 16, "estimate": 16, "slot": 16, "ldpc": 32}
+ON_A_GPU |= dict.fromkeys(("train_diem", "train_deep_amp", "train_portable"), 256)
+ON_A_GPU |= {"cdl_c": 16, "umi": 16, "evaluate": 8192}
+"""Batch sizes. The other rows take 1,024 frames."""
 WITH_SIONNA = ("cdl_c", "umi", "ldpc")
 ONE_TONE = [(32, 4), (128, 8)]
 TONES = [2, 4, 12, 52, 127, 256, 280, 1031, 4093, 4096]
@@ -66,9 +73,14 @@ def measure(names: list[str], device: str, rounds: int, against: str | None) -> 
         timers["now", "plain", size] = functools.partial(
             seconds, jobs.detection(plain, size), device
         )
+    for name, peer in peers.available().items() if device != "cpu" else ():
+        for size in (1, 1024):
+            frames = jobs.pool.q[:size], jobs.pool.h[:size], float(jobs.pool.noise_var[0])
+            job = peer(*frames, plain.keywords["layers"])
+            timers["now", f"{name}, {size} a call", size] = functools.partial(seconds, job, device)
     with earlier.timer(against, device) if against else nullcontext() as ask:
         for name in names:
-            for size in ROWS[name][1]:
+            for size in ROWS[name][1] if device == "cpu" else [ON_A_GPU.get(name, 1024)]:
                 timers["now", name, size] = functools.partial(seconds, jobs[name, size], device)
                 if ask is not None and not name.endswith("_thresholds"):  # it may have none
                     timers["then", name, size] = functools.partial(ask, name, size)
@@ -86,6 +98,27 @@ def measure(names: list[str], device: str, rounds: int, against: str | None) -> 
         (ms, size), then = best["now", name], best.get(("then", name))
         gain = f"{then[0] / ms:.2f}×" if then else ""
         print(f"| {ROWS[name][0]} | {size} | {ms:.3g} | {yardstick / ms:.3g}× | {gain} |")
+    if device != "cpu":
+        _beside_the_peers(
+            {name: ms for (when, name), (ms, _) in best.items() if when == "now"}, device
+        )
+
+
+def _beside_the_peers(times: dict[str, float], device: str) -> None:
+    """The floor is DIEM's: h is read once as it comes, and then once a layer in 16 bits."""
+    rate, entries = peers.bandwidth(device), SYSTEM.antennas * SYSTEM.users * SYSTEM.subcarriers
+    floor, rivals = (
+        1e3 * entries * (8 + 4 * 20) / rate,
+        {k: x for k, x in times.items() if "a call" in k},
+    )
+    print(f"\n{rate / 1e12:.2f} TB/s, so DIEM's floor is {1e3 * floor:.1f} µs a frame.\n")
+    print("| what | µs | the fastest peer over this | over the floor |\n" + "| --- " * 4 + "|")
+    for name, ms in times.items():
+        size = "1 a call" if name == "alone" or name.endswith(", 1 a call") else "1024 a call"
+        peer = min(x for k, x in rivals.items() if k.endswith(f", {size}"))
+        print(
+            f"| {ROWS.get(name, [name])[0]} | {1e3 * ms:.3g} | {peer / ms:.3g}× | {ms / floor:.3g}× |"
+        )
 
 
 def _beside_the_release(

@@ -109,7 +109,7 @@ class DeepAMP(Network[State]):
 
     def start(self, problem: Prepared) -> State:
         narrow = averaging.is_narrow(problem.op)
-        model, messages = factors.written_out(problem) if narrow else factors.averaged(problem)
+        model, messages = factors.full(problem) if narrow else factors.averaged(problem, False)
         return State(
             problem.origin, problem.origin, messages, model, coupling(problem.op, problem.weighted)
         )

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from omod_torch.detectors.ep import EP, schedule
-from omod_torch.detectors.propagation import log_concave_start
+from omod_torch.detectors.ep import AVERAGED, EP, FULL, close_users
 from omod_torch.guards.arguments import flag, integer
 from omod_torch.guards.memory import require_memory
 from omod_torch.runtime.result import Detection
+from omod_torch.steps import lists
+from omod_torch.steps.ep import log_concave_start
 from omod_torch.steps.sites import PATIENCE
 from omod_torch.unfolding import (
     Damping,
@@ -116,8 +117,8 @@ class DeepEP(Network[State]):
         return State(messages.posterior.mean, messages, seen, memory, drag, first)
 
     def damping(self, weights: Weights, drag: Tensor, narrow: bool) -> Damping:
-        early, late = schedule(narrow)
-        usual = early if weights.index < PATIENCE else late
+        variant = FULL if narrow else AVERAGED
+        usual = variant.early if weights.index < PATIENCE else variant.late
         logits = {x: _logit(getattr(usual, x)) + _PACE * getattr(weights, x) for x in _DAMPINGS}
         logits["prior"] = logits["prior"] + drag
         return usual._replace(**{name: x.sigmoid() for name, x in logits.items()})
@@ -129,11 +130,14 @@ class DeepEP(Network[State]):
         if not self.search or self.training:
             return result
         assert state.first is not None
-        last, ep = (
-            state.messages.state._replace(cavity=state.seen),
-            EP(self.qam, max_iterations=self.layers),
-        )
-        return ep.refine(problem, state.messages.factors, state.first.state, last, result)
+        last = state.messages.state._replace(cavity=state.seen)
+        if state.messages.narrow:
+            lists.decide_whole(
+                problem.frames, state.messages.factors.op, state.first.state, last, result
+            )
+            return result
+        ep, spread = EP(self.qam, max_iterations=self.layers), last.linear.delay_spread
+        return ep.refined(problem.frames, spread, close_users(problem), last.summary(), result)
 
     def prepare(self, problem: Problem) -> Prepared:
         floor = self.noise_floor() * problem.spread

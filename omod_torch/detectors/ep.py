@@ -1,26 +1,35 @@
-"""Expectation propagation, with no training."""
+"""Expectation propagation, with no training: `steps.ep.iterate`, until the symbols settle.
 
-from typing import Any
+The link decides which variances are averaged (`steps/averaging.py`):
+
+| link | variant | one likelihood precision for | list search |
+| --- | --- | --- | --- |
+| one tone, or a few with few symbols | `FULL` | each real sample | on the whole frame |
+| any other | `AVERAGED` | each antenna | on each tone, if users are close |
+| then, if that misleads on a flat channel | `FLAT` | each real sample | none |
+| or on another that is small enough | `FULL` | | |
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.detectors.propagation import (
-    Propagation,
-    log_concave_start,
-)
 from omod_torch.guards.arguments import integer, number
-from omod_torch.runtime.loops import happens, leave_if
+from omod_torch.runtime import loops
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.regroup import in_groups, redone
 from omod_torch.runtime.result import Detection
 from omod_torch.runtime.trace import Recorder
-from omod_torch.steps import averaging, ep, lists
+from omod_torch.steps import averaging, ep, lists, settling
 from omod_torch.steps.coupling import coupling
 from omod_torch.steps.decisions import decide_softly, report, with_offset_error
 from omod_torch.steps.fit import NEAR_BEST
 from omod_torch.steps.learning import Learner
 from omod_torch.steps.sites import CAUTIOUS, FIRM, PATIENCE, USUAL_DAMPING, Damping
+from omod_torch.steps.symbols import Gaussian
 from omod_torch.unfolding import factors
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.prepared import Prepared
@@ -29,13 +38,68 @@ SURE = 1e-3
 """Predicted bit errors below which a frame is not worth a slower run (`test_constants`)."""
 
 
-class EP(Detector):
-    """`ep.iterate`, until the symbols settle. It needs no training.
+class Variant(NamedTuple):
+    model: Callable[[Prepared], tuple[ep.Factors, ep.State]]
+    start: Callable[[ep.Factors, ep.State], ep.State]
+    early: Damping
+    late: Damping
+    """From iteration `PATIENCE` + 1 on."""
 
-    Which variances are averaged follows from the link; see `steps/averaging.py`. Each antenna's
-    share of wrong signs, its comparators' offsets and the noise level are learned along the way,
-    and returned as `result.calibration`. Where the posterior may have several peaks, a list of
-    symbol vectors corrects the LLRs; see `steps/search.py`.
+
+_LOCAL, _GLOBAL = FIRM._replace(locality=1.0), CAUTIOUS._replace(locality=0.0)
+AVERAGED = Variant(factors.averaged, partial(ep.iterate, damping=Damping()), Damping(), CAUTIOUS)
+FULL = Variant(factors.full, ep.log_concave_start, _LOCAL, _LOCAL)
+FLAT = Variant(factors.flat, ep.log_concave_start, _GLOBAL, _GLOBAL)
+
+
+class Propagation(NamedTuple):
+    """EP's loop, on one problem."""
+
+    factors: ep.Factors
+    learn: Learner
+    early: Damping
+    late: Damping
+    tol: float
+    variance: float
+    """The prior's, of each real unknown."""
+
+    def iteration(self, old: settling.Run, k: loops.Turn) -> tuple[settling.Run, Tensor]:
+        """The next state, and which frames are done."""
+        damping = self.early.toward(self.late, k(lambda k: float(k > PATIENCE)))
+        new = ep.iterate(self.factors, old.state, damping, self.learn)
+        tol = self.tol * damping.stride  # a damped step counts at its undamped length
+        done = settling.has_settled(self.factors, old.state, new, tol, self.variance)
+        return settling.Run(new, settling.trailed(new.cavity, old.trail, k(settling.weight))), done
+
+    def run(
+        self, first: ep.State, max_iterations: int, recorder: Recorder | None
+    ) -> tuple[Tensor, settling.Run]:
+        """Each frame's iterations, of which `first` is one, and the `summary` of its last."""
+
+        def watch(loop: Propagation, new: settling.Run, frames: Any) -> None:
+            s, sigma = new.state.posterior.mean, new.state.faults.noise.sqrt()
+            recorder.add(s, loop.factors.op.loss(s, sigma), index=frames)  # type: ignore[union-attr]
+
+        start = settling.Run(first, first.cavity)
+        if recorder is not None:
+            watch(self, start, slice(None))
+        return loops.iterate(
+            Propagation.iteration,
+            self,
+            start,
+            range(2, max_iterations + 1),
+            result=lambda run: run._replace(state=run.state.summary()),
+            watch=watch if recorder else None,
+            patience=min(self.factors.op.patience, PATIENCE),
+        )
+
+
+class EP(Detector):
+    """Expectation propagation, which needs no training.
+
+    Each antenna's share of wrong signs, its comparators' offsets and the noise level are learned
+    along the way, and returned as `result.calibration`. Where the posterior may have several peaks,
+    a list of symbol vectors corrects the LLRs; see `steps/search.py`.
 
     Args:
         damping: the least weight, from 0 to below 1, of the old sites of the symbols' prior.
@@ -46,7 +110,7 @@ class EP(Detector):
     name = "ep"
     soft_output = compact = survives_bad_input = True
     habits = NEAR_BEST._replace(learns_noise=True)
-    revision = 3
+    revision = 4
 
     def __init__(
         self,
@@ -64,94 +128,72 @@ class EP(Detector):
             raise ValueError(f"damping must be below 1, got {damping}")
 
     def detect(self, problem: Problem) -> Detection:
-        op = problem.op
-        if averaging.is_narrow(op):
-            return in_groups(problem, self._written_out, dense=True)
-        ready, spread = Prepared(problem), averaging.delay_spread(op)
-        # Close users need the list search, and a misled frame a second run. A tape hands such
-        # frames to Python, and a device is asked about both in one wait.
-        leave_if(close := _has_close_users(ready))
-        model, start = factors.averaged(ready, spread)
-        first = ep.iterate(model, start, Damping())
-        result, last = self._settled(ready, model, first, *schedule(narrow=False))
-        if not happens(close | _misled(problem, spread, result)):
-            return result
-        return self._searched(problem, spread, close, last, result)
-
-    def refine(
-        self, ready: Prepared, model: ep.Factors, first: ep.State, last: ep.State, result: Detection
-    ) -> Detection:
-        """What `detect` does once its iterations have led from `first` to `last` and `result`."""
-        problem = ready.frames
         if averaging.is_narrow(problem.op):
-            lists.decide_whole(problem, model.op, first, last, result)
-            return result
-        close = _has_close_users(ready)
-        return self._searched(problem, last.linear.delay_spread, close, last.summary(), result)
+            return in_groups(problem, partial(self.run, FULL), dense=True)
+        return self.run(AVERAGED, problem)
 
-    def _searched(
-        self, problem: Problem, spread: Any, close: Tensor, last: ep.State, result: Detection
-    ) -> Detection:
-        op = problem.op
-        lists.decide_by_tone(problem, last.linear, last.site.matched, last.cavity, close, result)
-        if (again := _misled(problem, spread, result)).any():  # the search may have settled it
-            flat = averaging.is_flat(op)
-            result = redone(problem, result, again & flat, self._by_instant)
-            if averaging.can_be_written_out(op):
-                result = redone(problem, result, again & ~flat, self._written_out, dense=True)
-        return result
-
-    def _by_instant(self, problem: Problem) -> Detection:
-        ready, damping = Prepared(problem), CAUTIOUS._replace(locality=0.0)
-        model, start = factors.by_instant(ready)
-        return self._settled(ready, model, log_concave_start(model, start), damping, damping)[0]
-
-    def _written_out(self, problem: Problem) -> Detection:
+    def run(self, variant: Variant, problem: Problem) -> Detection:
         ready = Prepared(problem)
-        model, start = factors.written_out(ready)
-        first = log_concave_start(model, start)
-        result, last = self._settled(ready, model, first, *schedule(narrow=True))
-        lists.decide_whole(problem, model.op, first, last, result)
-        return result
+        close = close_users(ready) if variant is AVERAGED else None
+        if close is not None:  # a tape has no list search
+            loops.leave_if(close)
+        model, state = variant.model(ready)
+        first = variant.start(model, state)
 
-    def _settled(
-        self, ready: Prepared, model: ep.Factors, first: ep.State, *dampings: Damping
-    ) -> tuple[Detection, ep.State]:
-        """Iterate on from the state `first`, and decide each bit by the symbols' cavity."""
-        problem, learn = ready.frames, Learner(ready.screening)
-        early, late = (x._replace(prior=max(x.prior, self.damping)) for x in dampings)
-        propagation = Propagation(model, learn, early, late, self.tol, problem.alphabet.energy / 2)
+        early, late = (x._replace(prior=max(x.prior, self.damping)) for x in variant[2:])
+        loop = Propagation(
+            model, Learner(ready.screening), early, late, self.tol, problem.alphabet.energy / 2
+        )
         recorder = Recorder(problem.op.zeros()) if problem.trace else None
-        iterations, last = propagation.run(first, self.max_iterations, recorder)
-        last = last._replace(cavity=with_offset_error(problem, last.cavity, last.faults))
-        result = decide_softly(problem, last.posterior.mean, iterations, last.cavity)
+        iterations, (last, trail) = loop.run(first, self.max_iterations, recorder)
+
+        cavity: Gaussian[Tensor] = last.cavity
+        if variant is AVERAGED:
+            cavity = settling.unsettled(cavity, trail, iterations >= self.max_iterations)
+        cavity = with_offset_error(problem, cavity, last.faults)
+        result = decide_softly(problem, last.posterior.mean, iterations, cavity)
         result.calibration = report(problem, last.faults)
         result.trace = recorder.trace() if recorder else None
-        return result, last
+
+        if variant is FULL:
+            lists.decide_whole(problem, model.op, first, last._replace(cavity=cavity), result)
+        if close is None:
+            return result
+        return self.refined(
+            problem, first.linear.delay_spread, close, last._replace(cavity=cavity), result
+        )
+
+    def refined(
+        self,
+        problem: Problem,
+        spread: Tensor | None,
+        close: Tensor,
+        last: ep.State,
+        result: Detection,
+    ) -> Detection:
+        """What follows `AVERAGED`: the list search for `close` users, and then any second run."""
+        if not loops.happens(close | _misled(problem, spread, result)):  # one wait serves both
+            return result
+        lists.decide_by_tone(problem, last.linear, last.site.matched, last.cavity, close, result)
+        if (again := _misled(problem, spread, result)).any():
+            flat = averaging.is_flat(problem.op)
+            result = redone(problem, result, again & flat, partial(self.run, FLAT))
+            if averaging.full_is_affordable(problem.op):
+                result = redone(problem, result, again & ~flat, partial(self.run, FULL), dense=True)
+        return result
 
 
-def schedule(narrow: bool) -> tuple[Damping, Damping]:
-    """The damping of the first `PATIENCE` iterations, and that of the others."""
-    firm = FIRM._replace(locality=1.0)
-    return (firm, firm) if narrow else (Damping(), CAUTIOUS)
-
-
-def _has_close_users(ready: Prepared) -> Tensor:
-    """`[B]` whether a frame needs the list search."""
+def close_users(ready: Prepared) -> Tensor:
+    """`[B]` whether a frame has users that are hard to tell apart."""
     return coupling(ready.op, ready.weighted).strongest.flatten() > lists.CLOSE
 
 
 def _misled(problem: Problem, spread: Tensor | None, result: Detection) -> Tensor:
-    """`[B]` whether a frame needs a second run, which averages no precision."""
+    """`[B]` whether averaging misleads a frame that is likely to have errors, or was slow to
+    settle, as on a wrong peak."""
     if spread is None:
         return torch.zeros_like(result.iterations, dtype=torch.bool)
-    return averaging.misleads(problem, spread) & _in_doubt(problem, result)
-
-
-def _in_doubt(problem: Problem, result: Detection) -> Tensor:
-    """`[B]` whether errors are likely, or the frame was slow to settle, as on a wrong peak."""
-    op, llr = problem.op, result.llr
-    assert llr is not None
-    errors = (-llr.abs()).sigmoid()
+    op, errors = problem.op, (-result.llr.abs()).sigmoid()  # type: ignore[union-attr]
     errors = errors if op.tones is None else torch.where(op.tones[:, None], errors, 0.0)
-    return (op.pooled(errors.sum((1, 2, 3))) > SURE) | (result.iterations > PATIENCE)
+    unsure = (op.pooled(errors.sum((1, 2, 3))) > SURE) | (result.iterations > PATIENCE)
+    return averaging.misleads(problem, spread) & unsure

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.detectors import aiem
-from omod_torch.detectors.propagation import Propagation
+from omod_torch.detectors.ep import Propagation
 from omod_torch.guards.arguments import choice, flag, integer, number, numeric
 from omod_torch.guards.memory import require_memory
 from omod_torch.ops import DenseOperator
@@ -220,7 +220,7 @@ def _propagate(
     start = ep.State(FullLmmse(power), Gaussian(zero, zero + variance), screening.faults)
     damping = FIRM._replace(locality=1.0)
     propagation = Propagation(factors, learn, damping, damping, tol, variance)
-    iterations, last = propagation.run(
+    iterations, (last, _) = propagation.run(
         ep.iterate(factors, start, damping), max_iterations, recorder
     )
     learned, (mean, spread) = last.faults, last.posterior

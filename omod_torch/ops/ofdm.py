@@ -227,7 +227,7 @@ class OfdmOperator(Operator):
         """Make A equal h, so that samples keep their meaning from one channel to the next."""
         self._gains, self.unit = self._gains * self.unit.square(), torch.ones_like(self.unit)
 
-    def written_out(self) -> NarrowOperator:
+    def dense(self) -> NarrowOperator:
         """The same frames, with A as a dense real matrix."""
         h = self.for_frames(self.response()) / self.unit[..., None]
         return type(self).narrow(self.codes_in_time(), h, self, self.ramp)

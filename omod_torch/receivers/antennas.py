@@ -66,7 +66,9 @@ def fading(taps: Tensor) -> Tensor:
     return (spread.sum(1, keepdim=True) + 1e-3) / ((1 - inverse) / (1 + inverse) + 1e-3)
 
 
-def gains_by_snr(noise: Noise, powers: Tensor, errors: Tensor | float, taps: Tensor, working: Tensor) -> tuple[Tensor, Tensor]:
+def gains_by_snr(
+    noise: Noise, powers: Tensor, errors: Tensor | float, taps: Tensor, working: Tensor
+) -> tuple[Tensor, Tensor]:
     """Each antenna's true power, with a mean of 1; and the relative |error|² that is left with it.
 
     It is in proportion to the SNR, which is the estimate's `powers` over the noise. The SNRs are
@@ -79,15 +81,20 @@ def gains_by_snr(noise: Noise, powers: Tensor, errors: Tensor | float, taps: Ten
     # array's rows. Their misfit passes for noise.
     shrunk = ((powers + errors).median(2, True).values / (powers + errors)).log().clamp_min(0)
     misfit = _MISFIT * (noise.total - noise.variance) * shrunk.square()
-    error = ((noise.error + misfit.square()) / unit.square()).mT + (levels.exp() / 20).square()
-    fit = (-((noise.own / unit).mT - levels.exp()).square() / (2 * error)).softmax(2) + 1e-9
+    surplus = (noise.own / unit).mT - levels.exp()
+    error = (noise.error / unit.square()).mT + (misfit / unit).mT.square() * (surplus > 0)
+    fit = (-surplus.square() / (2 * error + (levels.exp() / 14).square())).softmax(2) + 1e-9
     least, more = fading(taps), levels.new_tensor([0.003, 0.03, 0.1, 0.3, 1, 2, 4])
     widths = (least[..., None] + more[:, None, None]).expand(-1, -1, 64, -1)
     priors = (-(levels - levels[::2, None]).square() / (2 * widths)).softmax(3).flatten(1, 2)
     best = (working @ (fit @ priors.mT).log())[:, 0].argmax(1)
     posterior = fit * priors[torch.arange(len(best)), best, None]
-    amplitude, power = ((posterior @ (-k * levels).exp() / posterior.sum(2))[:, None] for k in (0.5, 1))
-    unsure = power / amplitude.square() - 1 + least / (4 * working.sum(2, keepdim=True).clamp_min(1))
+    amplitude, power = (
+        (posterior @ (-k * levels).exp() / posterior.sum(2))[:, None] for k in (0.5, 1)
+    )
+    unsure = (
+        power / amplitude.square() - 1 + least / (4 * working.sum(2, keepdim=True).clamp_min(1))
+    )
     return working * amplitude.square() / average(power, working), unsure
 
 
@@ -117,11 +124,13 @@ class Learner:
         sums: Statistics[Tensor],
         variance: Tensor,
         faults: Faults[Tensor],
-        old: Noise, powers: Tensor | float = 1.0) -> tuple[Faults[Tensor], Noise]:
+        old: Noise,
+        powers: Tensor | float = 1.0,
+    ) -> tuple[Faults[Tensor], Noise]:
         """After a step on the `sums`, from cavities of this `variance`.
 
-        For the noise it is one of Fisher scoring, on the logarithm of `total`. Where the codes show no
-        amplitude, the estimate's `powers` drift, and what the antennas have in common is their SNR.
+        For the noise it is one of Fisher scoring, on the logarithm of `total`. Where the codes show
+        no amplitude, the estimate's `powers` drift, and the antennas have their SNR in common.
         """
         terms = sums.noise_score, sums.noise_information, sums.noise_information * variance
         score, information, spread = (op.grouping.gather(x).sum(3).double() for x in terms)

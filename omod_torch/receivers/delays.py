@@ -54,6 +54,10 @@ class DelayProfile:
         """`[N]` the first of each user's `taps` delays."""
         return self._best(self._significant(), taps, preferred)
 
+    def strongest(self, taps: int) -> int:
+        """The first of the `taps` delays that hold most of all users' power."""
+        return int(self._best(self.power.sum(0, keepdim=True).clamp_min(0), taps))
+
     def cut(self, prefix: int) -> int:
         """By how much a later cut would leave all paths within the `prefix`."""
         return int(self._best(self._significant().sum(0, keepdim=True), prefix + 1))

@@ -22,7 +22,6 @@ from omod_torch.receivers.inputs import check_pilots, per_slot, slot_thresholds
 from omod_torch.receivers.pilot_ep import Fit, estimate_taps
 from omod_torch.receivers.taps import PilotModel
 from omod_torch.steps.bussgang import linearised
-from omod_torch.steps.phases import squares
 
 ESTIMATORS = ("least_squares", "bayesian")
 # On a CPU. More frames share the cost of each step in Python, until they outgrow the cache.

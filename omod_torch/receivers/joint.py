@@ -20,6 +20,7 @@ from omod_torch.receivers.alignment import Alignment
 from omod_torch.receivers.slot_channel import Precision, SlotChannel, Taps
 from omod_torch.receivers.slots import Slots
 from omod_torch.runtime.states import where
+from omod_torch.steps import settling
 from omod_torch.steps.averaging import delay_spread
 from omod_torch.steps.coupling import coupling
 from omod_torch.steps.faults import Faults
@@ -71,9 +72,11 @@ class State(NamedTuple):
     change: Tensor
     """`[B]` the root mean square of the symbols' last move, over their prior's."""
     swinging: Tensor
-    """`[B]` whether such a move has been longer than the one before. The taps' sites are then damped."""
+    """`[B]` whether such a move has grown. The taps' sites are then damped."""
     iterations: Tensor
     """`[B]`."""
+    followed: Tensor | float = 1.0
+    """The cavities' variance before it was widened, over that after."""
     leak: Tensor | None = None
     """What the users' own carrier offsets add to the symbols that the channel sees."""
     phases: Tensor | None = None
@@ -82,6 +85,8 @@ class State(NamedTuple):
     equaliser: Equaliser = None  # type: ignore[assignment]
     cavity: Gaussian[Tensor] = None  # type: ignore[assignment]
     """Each symbol as the codes and the other symbols show it."""
+    trail: Gaussian[Tensor] = None  # type: ignore[assignment]
+    """See `steps/settling.py`."""
 
 
 def _unchanged(xp: Math, z: Real, q: Real, eta: Real) -> tuple[Real]:
@@ -173,7 +178,12 @@ class Joint:
         new = old._replace(prior=prior, iterations=old.iterations + 1)
         if not first:
             faults, noise = self.learner(
-                op, tilted.statistics, z.variance + both_errors, old.faults, old.noise, self.powers(op)
+                op,
+                tilted.statistics,
+                z.variance + both_errors,
+                old.faults,
+                old.noise,
+                self.powers(op),
             )
             new = new._replace(faults=faults, noise=noise)
 
@@ -182,8 +192,11 @@ class Joint:
 
         # 4. On that channel the symbols' cavity, their posterior, and what it shows of the offsets.
         equaliser = self._equaliser(new, eta, precision, by_comparator)
-        cavity = self._cavity_of_s(new, equaliser)
-        new = new._replace(equaliser=equaliser, cavity=cavity, symbols=self.posterior(cavity))
+        cavity, followed = self._cavity_of_s(new, equaliser)
+        new = new._replace(
+            equaliser=equaliser, followed=followed, cavity=cavity, symbols=self.posterior(cavity)
+        )
+        new = new._replace(trail=settling.trailed(cavity, old.trail or cavity, settling.weight(k)))
         if self.turns and not first:
             new = new._replace(alignment=self._realigned(new))
         if k in (1, 3):
@@ -240,7 +253,7 @@ class Joint:
         slots, channel = self.slots, self.channel
         mean, variance = (
             slots.by_slot(state.symbols.mean),
-            slots.by_slot(state.symbols.variance).sum(4),
+            slots.by_slot(state.symbols.variance * state.followed).sum(4),
         )
         # EM's short step would shrink the taps to 0 where symbols are more unknown than known.
         learned = as_pairs(state.symbols.mean - self.known).square().view(len(mean), -1).sum(1)
@@ -256,7 +269,9 @@ class Joint:
         else:
             site, last = channel.prior_site(state.taps), state.taps.mean
             weight = FIRM.prior * state.swinging.view(-1, 1, 1)
-            site = Gaussian(*[a + weight * (b - a) for a, b in zip(site, state.taps.site, strict=True)])
+            site = Gaussian(
+                *[a + weight * (b - a) for a, b in zip(site, state.taps.site, strict=True)]
+            )
         taps = channel.lmmse(state.op, eta, precision, Gaussian(mean, variance), site, last, damped)
         state = state._replace(taps=taps)
         return state._replace(op=self._operator(state.op, state))
@@ -305,12 +320,13 @@ class Joint:
         linear = ToneLmmse(gram, as_pairs(scale * unfitted), self.power, delay_spread(op), density)
         return Equaliser(linear, site, by_comparator, variance)
 
-    def _cavity_of_s(self, state: State, equaliser: Equaliser) -> Gaussian[Tensor]:
+    def _cavity_of_s(self, state: State, equaliser: Equaliser) -> tuple[Gaussian[Tensor], Tensor]:
         prior = state.prior._replace(mean=leaked(state.prior.mean, state.leak))
         cavity = equaliser.linear.cavity_of_s(state.op, equaliser.site, prior)
         cavity = cavity._replace(mean=leaked(cavity.mean, state.leak, -1))
         # The channel's error is not white where users are close, and so is worse than it counts.
-        return widened(cavity, cavity.mean, self.posterior(cavity), self.active)
+        wide = widened(cavity, cavity.mean, self.posterior(cavity), self.active)
+        return wide, cavity.variance[:, :1, :1, :1] / wide.variance[:, :1, :1, :1]
 
     def _cavity_of_z(self, state: State, prior: Gaussian[Tensor]) -> Cavity:
         linear, site, precision, channel_variance = state.equaliser

@@ -44,11 +44,14 @@ def late_by(joint: Joint, state: State, h: Tensor, row: int) -> int:
     from the model by 2 d / W of its power.
     """
     layout, size = joint.slots.layout, h.shape[2]
-    taper = torch.fft.ifftshift(torch.hann_window(size).to(h.real))  # against a path's sidelobes
+    numbers = torch.fft.fftfreq(size, 1 / size).to(h.real)
+    low, high = numbers[layout.tones].aminmax()
+    taper = (math.pi * (numbers - low) / (high - low + 1)).sin().square()  # against sidelobes
+    blur = 2 * size / (high - low + 1) - 1
     power = squares(torch.fft.ifft(h * taper * layout.tones)).sum(0)
     power = power / (power.sum(1, keepdim=True) + 1e-30)
     early = torch.arange(size // 4 + 1, device=h.device)
-    spilt = power[:, -early] * (2 * (early - 1).clamp_min(0) / size)
+    spilt = power[:, -early] * (2 * (early - blur).clamp_min(0) / size)
     variance = joint.slots.by_slot(state.cavity.variance)[row].sum(3)
     noise = (variance * layout.data).sum((0, 2)) / layout.data.sum((0, 2)).clamp_min(1)
     if not (spilt.sum(1) > _NOTICED * noise / layout.alphabet.energy).any():

@@ -19,9 +19,10 @@ from omod_torch.receivers.alignment import Alignment
 from omod_torch.receivers.delays import DelayProfile
 from omod_torch.receivers.joint import Joint, State, leaked
 from omod_torch.receivers.layout import unambiguous_delays
-from omod_torch.receivers.linearised import as_samples, spectra
+from omod_torch.receivers.linearised import as_samples, fit_channel, spectra
 from omod_torch.receivers.offsets import OffsetSearch
 from omod_torch.receivers.slots import Slots
+from omod_torch.receivers.taps import Window
 from omod_torch.steps.phases import harmonics, squares
 from omod_torch.steps.thresholds import signal
 
@@ -54,13 +55,17 @@ class Finding(NamedTuple):
     missed: list[int]
     """Delays that hold a tap, the strongest first."""
     stray: list[int]
+    displaced: bool
+    """Whether the pilots arrive mostly outside the window of taps."""
 
     def grown(self, model: Model, room: int, may_move: bool) -> Model:
         """The next model to try, or `model` if it stands or cannot grow."""
         follow = self.motion and may_move
         if self.stray and not model.stray:
             return model._replace(stray=tuple(self.stray))
-        if (self.missed and not model.shifted) or (follow and not model.turning):
+        if ((self.missed or self.displaced) and not model.shifted) or (
+            follow and not model.turning
+        ):
             return model._replace(shifted=True, turning=follow)
         if follow:
             return model._replace(moving=True)
@@ -92,7 +97,21 @@ def findings(joint: Joint, state: State, model: Model) -> list[Finding]:
     if not model.turning:
         motion = motion | _shows_offset(joint, state)
     columns = motion.tolist(), window.missed(steady), _stray_tones(left, joint.tones)
-    return [Finding(*row) for row in zip(*columns, strict=True)]
+    return [Finding(*row) for row in zip(*columns, _displaced(slots, window), strict=True)]
+
+
+def _displaced(slots: Slots, window: Window) -> list[bool]:
+    """Whether the pilots' correlation has over twice the energy in some other window. The loop then
+    decides wrongly, and its residual shows nothing. A few antennas are enough."""
+    pilots = slots.layout.sounding
+    y = torch.fft.fft(as_complex(slots.q[:, pilots, :8]))
+    energy = squares(torch.fft.ifft(y[:, :, :, None] * slots.known[:, pilots, None].conj())).sum(
+        (1, 2, 3)
+    )
+    held = energy[
+        :, (torch.arange(window.size).to(window.delays)[:, None] + window.delays) % window.size
+    ].sum(2)
+    return (held.amax(1) > 2 * held[:, 0]).tolist()
 
 
 def _stray_tones(left: Tensor, tones: Tensor) -> list[list[int]]:
@@ -164,10 +183,34 @@ def aligned(slots: Slots, taps: int, turning: bool) -> Slots:
         y, pilots = as_samples(q, known, layout, slots.adc_bits == 1), known[layout.sounding]
         span = min(taps + layout.size // 2, unambiguous_delays(pilots))
         profile = DelayProfile(spectra(y[layout.sounding], 0), pilots, (taps - span) // 2, span)
-        windows = profile.windows(taps, preferred=0)
+        windows = _best_windows(spectra(y[layout.sounding], 0), pilots, profile, taps)
         found.append(Alignment.at_rest(layout.times, windows.to(layout.times), layout.size))
         if turning:
             slack = _UNKNOWN_PREFIX * (layout.grid.cyclic_prefix is None)
             search = OffsetSearch(y, pilots, layout, profile.within(windows, taps), slack)
             found[-1] = search.by_data(search.by_pilots(found[-1]), layout.symbols)
     return slots._replace(alignment=Alignment.stack(found))
+
+
+def _best_windows(y: Tensor, pilots: Tensor, profile: DelayProfile, taps: int) -> Tensor:
+    """`[N]` each user's first delay: its own, or one for all if that leaves much less of `y`.
+
+    On few tones the users' pilots correlate, and a user's own profile misleads.
+    """
+    own, size = profile.windows(taps, preferred=0), pilots.shape[2]
+    window = Window(torch.arange(taps, device=y.device), size, y.dtype)
+    frequencies, flat = (
+        torch.fft.fftfreq(size).to(y.real),
+        y.real.new_full((len(own), taps), 1 / taps),
+    )
+
+    def left(windows: Tensor) -> float:
+        shifted = pilots * torch.exp(-2j * math.pi * windows[:, None] * frequencies)
+        return fit_channel(y, shifted, window, flat, float(squares(y).mean()) / 10)[2]
+
+    resolution = size // int((pilots != 0).any(1).any(0).sum())
+    common = min(
+        (0 * own + profile.strongest(taps) + k for k in range(-resolution, resolution + 1)),
+        key=left,
+    )
+    return common if left(common) < 0.9 * left(own) else own

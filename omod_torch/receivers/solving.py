@@ -18,6 +18,7 @@ from omod_torch.receivers.slot_channel import SlotChannel, TapPrior
 from omod_torch.receivers.slots import Slots
 from omod_torch.receivers.taps import EDGE_TAPS, Window
 from omod_torch.runtime.mismatch import MismatchWarning
+from omod_torch.steps.settling import unsettled
 
 # Iterations, before which the residual tests no model (`test_receiver_constants`).
 _REVIEW = 5
@@ -84,7 +85,12 @@ class Solver(NamedTuple):
             yield easy, flat.from_pilots(joint, state, easy, self.gain, self.backend)
         if rows := [b for b in rows if b not in easy]:
             done = done | done.new_tensor([b not in rows for b in range(len(done))])
-            state, _ = joint.run(state, range(first + 1, self.max_iterations + 1), self.tol, done)
+            state, done = joint.run(
+                state, range(first + 1, self.max_iterations + 1), self.tol, done
+            )
+            state = state._replace(
+                cavity=unsettled(state.cavity, state.trail, slots.by_frame(~done))
+            )
             answer = reception(joint, state, self.gain, self.stated)
             mark_mistimed(joint, state, answer.result, rows)
             yield rows, answer.rows(rows)

@@ -28,7 +28,7 @@ def is_narrow(op: OfdmOperator) -> bool:
     )
 
 
-def can_be_written_out(op: OfdmOperator) -> bool:
+def full_is_affordable(op: OfdmOperator) -> bool:
     """Whether a dense Gram matrix takes no more than 2^26 multiplications."""
     return op.samples * (2 * op.users * op.subcarriers) ** 2 <= 2**26
 

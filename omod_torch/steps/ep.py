@@ -2,8 +2,8 @@
 
 The posterior of s is approximated by a Gaussian: the product of a site for the likelihood of each
 sample of z = A s, and a site for the prior of each unknown. An iteration renews the first kind, and
-then the second. `ep`, `deep_amp`, the regression, the channel estimator and the receiver all run
-it, each with its own linear model, denoiser and damping.
+then the second. `ep`, `deep_amp`, the regression and the channel estimator all run it,
+each with its own linear model, denoiser and damping.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -13,6 +13,7 @@ from torch import Tensor
 from omod_torch.ops.operator import Operator
 from omod_torch.steps.faults import Faults, Statistics
 from omod_torch.steps.sites import (
+    FIRM,
     Cavity,
     Damping,
     LikelihoodSite,
@@ -22,6 +23,9 @@ from omod_torch.steps.sites import (
     widened,
 )
 from omod_torch.steps.symbols import Gaussian
+
+START_ITERATIONS = 4
+"""Of `log_concave_start`; with one, the rest takes longer (`test_constants`)."""
 
 
 class Learn(Protocol):
@@ -98,3 +102,10 @@ def iterate(factors: Factors, old: State, damping: Damping, learn: Learn | None 
     if isinstance(damping.caution, Tensor) or damping.caution:
         cavity = widened(cavity, old.cavity.mean, old.posterior, factors.active, damping.caution)
     return State(linear, prior, faults, site, cavity, factors.denoise(cavity))
+
+
+def log_concave_start(factors: Factors, state: State) -> State:
+    """EP under the Gaussian prior of `state`. Its one peak covers all of the true ones."""
+    for _ in range(START_ITERATIONS):
+        state = iterate(factors, state, Damping(likelihood=FIRM.likelihood, prior=1.0))
+    return state

@@ -49,10 +49,8 @@ class Messages(NamedTuple):
     @staticmethod
     def of(problem: Prepared) -> "Messages":
         """Before the first iteration. Variances are averaged unless the link is narrow."""
-        if averaging.is_narrow(problem.op):
-            return Messages(*factors.written_out(problem), Learner(problem.screening))
-        start = factors.averaged(problem, averaging.delay_spread(problem.op))
-        return Messages(*start, Learner(problem.screening))
+        model = factors.full if averaging.is_narrow(problem.op) else factors.averaged
+        return Messages(*model(problem), Learner(problem.screening))
 
     def iterate(
         self, damping: Damping, spread: Tensor | float = 1.0, precision: Tensor | float = 1.0

@@ -4,16 +4,20 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops.flat import FlatOperator
-from omod_torch.steps import ep
+from omod_torch.steps import averaging, ep
 from omod_torch.steps.faults import LEAST_FLIP_RATE, Faults
 from omod_torch.steps.lmmse import FullLmmse, ToneLmmse
 from omod_torch.steps.symbols import Denoiser, Gaussian
 from omod_torch.unfolding.prepared import Prepared
 
 
-def averaged(problem: Prepared, delay_spread: Tensor | None = None) -> tuple[ep.Factors, ep.State]:
-    """One precision for each antenna, in the ratios of `problem.weighted`."""
+def averaged(problem: Prepared, few_taps: bool = True) -> tuple[ep.Factors, ep.State]:
+    """One precision for each antenna, in the ratios of `problem.weighted`.
+
+    With `few_taps`, the cavities allow for `averaging.kept_gain`.
+    """
     op, denoise = problem.op, Denoiser(problem.alphabet, problem.frames.priors)
+    delay_spread = averaging.delay_spread(op) if few_taps else None
     linear = ToneLmmse(
         problem.weighted, op.unit, problem.power, delay_spread, problem.screening.density
     )
@@ -21,15 +25,15 @@ def averaged(problem: Prepared, delay_spread: Tensor | None = None) -> tuple[ep.
     return factors, ep.State(linear, _prior(problem), _first_faults(problem))
 
 
-def written_out(problem: Prepared) -> tuple[ep.Factors, ep.State]:
+def full(problem: Prepared) -> tuple[ep.Factors, ep.State]:
     """A precision for every real sample and every real unknown."""
-    op, denoise = problem.op.written_out(), Denoiser(problem.alphabet, problem.frames.priors)
+    op, denoise = problem.op.dense(), Denoiser(problem.alphabet, problem.frames.priors)
     power = op.grouping.spread(problem.power)
     factors = ep.Factors(op, power, denoise, problem.weighted.active(), circular=False)
     return factors, ep.State(FullLmmse(power), _prior(problem), _sound(problem))
 
 
-def by_instant(problem: Prepared) -> tuple[ep.Factors, ep.State]:
+def flat(problem: Prepared) -> tuple[ep.Factors, ep.State]:
     """For a flat channel: a precision for every real sample, and one for each user's symbols.
 
     Unused tones count among those, as symbols that are known to be 0.

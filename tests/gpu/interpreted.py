@@ -31,13 +31,13 @@ def agree(make, frames, **options):
 
 def fused_pass():
     link = {"data_tones": omod.centre_tones(12, 16), "channel": omod.Rayleigh(3)}
-    frames = draw(1, size=(11, 2, 16), sample={"symbols_per_channel": 2}, thresholds=0.5, **link)
+    frames = draw(1, size=(19, 2, 16), sample={"symbols_per_channel": 2}, thresholds=0.5, **link)
     options = {"layers": 2, "data_tones": link["data_tones"]}
     agree(lambda x: omod.DIEM(16, backend=x, **options), frames, thresholds=frames.thresholds)
 
 
 def library_fft():
-    frames = draw(2, size=(10, 2, 12), adc_bits=3, channel=omod.Rayleigh(3))
+    frames = draw(2, size=(10, 2, 20), adc_bits=3, channel=omod.Rayleigh(3))
     agree(lambda x: omod.detector("ep", 16, adc_bits=3, max_iterations=3, backend=x), frames)
 
 

@@ -166,7 +166,7 @@ def test_a_carrier_offset_turns_the_samples(kind, size):
     z = ramp * torch.fft.ifft((frames.h * s[:, :, None]).sum(3), norm="ortho")
     torch.special.log_ndtr(real(frames.q) * real(z) / 9).sum().backward()
     s, expected = frames.symbols.flatten(0, 1), 9 * s.grad.flatten(0, 1) / op.unit[..., 0]
-    for each, rows in ((op, slice(None)), (op[keep], keep), (op.written_out(), slice(None))):
+    for each, rows in ((op, slice(None)), (op[keep], keep), (op.dense(), slice(None))):
         assert relative(each.score(s[rows], 9 / op.unit[rows]), expected[rows]) < 2e-5
     samples = op.sweep(lambda xp, z, q: (None, z), s)[1]
     on_tones = (frames.h * frames.symbols[:, :, None]).sum(3).flatten(0, 1) / op.unit[..., 0]

@@ -43,7 +43,7 @@ TABLE = [
         "antennas._OWN_FALL",
         1e6,
         replace(BLIND, size=(32, 2, 32), qam=4, snr_db=45.0),
-        "channel_dishonesty",
+        "channel_error",
     ),
     ("channel_prior._WORTH_TURNING", inf, BEAMS, "channel_error"),
     ("flat._MANY_PILOTS", inf, FLAT, "errors"),

@@ -13,6 +13,7 @@ import omod_torch as omod
 from omod_torch import Clustered, Multipath, Rayleigh
 from omod_torch.ops.steps import ON_TENSORS
 from omod_torch.steps import antennas, fit
+from omod_torch.steps.sites import CAUTIOUS
 from omod_torch.unfolding.envelope import FAR_DB, FAR_LOAD
 
 WIDE = Link((32, 4, 64), 16, 15.0, 8, Rayleigh(8))
@@ -52,10 +53,10 @@ TABLE = [
     ("detectors.ep.SURE", inf, Link((8, 1, 16), 4, 8.0, 1000), "dishonesty"),
     ("steps.sites.PATIENCE", 100, CLUSTERED, "errors"),
     ("steps.sites.PATIENCE", 0, WIDE, "iterations"),
-    ("steps.sites.CAUTIOUS.likelihood", 0.0, CLUSTERED, "errors"),
-    ("steps.sites.CAUTIOUS.prior", 0.0, SWINGING, "iterations"),
-    ("steps.sites.CAUTIOUS.caution", 0.0, FEW_TAPS, "errors"),
-    ("detectors.propagation.START_ITERATIONS", 1, Link((128, 2, 64), 256, 35.0, 4), "iterations"),
+    ("detectors.ep.AVERAGED.late", CAUTIOUS._replace(likelihood=0.0), CLUSTERED, "errors"),
+    ("detectors.ep.AVERAGED.late", CAUTIOUS._replace(prior=0.0), SWINGING, "iterations"),
+    ("detectors.ep.AVERAGED.late", CAUTIOUS._replace(caution=0.0), FEW_TAPS, "errors"),
+    ("steps.ep.START_ITERATIONS", 1, Link((128, 2, 64), 256, 35.0, 4), "iterations"),
     ("steps.fit.FALSE_ALARMS", 1.0, Link((16, 2, 1), 4, 5.0, 400, detector="bussgang"), "suspect"),
     ("steps.fit._NOISE_SLACK", 1.0, told(LINEAR, -3), "suspect"),
     ("steps.fit._MOST_LOAD", 10.0, Link((8, 8, 32), 4, -10.0, 8, Rayleigh(8)), "suspect"),
@@ -93,7 +94,7 @@ def test_a_link_is_clearly_worse_without(row, monkeypatch):
 
 def test_locality_spares_a_twentieth_of_the_errors_of_a_loaded_link(monkeypatch):
     before = (loaded := Link((16, 8, 32), 4, 15.0, 200, Rayleigh(8))).outcome()
-    neutralise(monkeypatch, "steps.sites.CAUTIOUS.locality", 0.0)
+    neutralise(monkeypatch, "detectors.ep.AVERAGED.late", CAUTIOUS._replace(locality=0.0))
     assert loaded.outcome().errors > 1.05 * before.errors
 
 
@@ -163,7 +164,7 @@ def test_the_last_few_symbols_settle(monkeypatch):
 
     limit, (found, iterations) = run(tol=0.0)[0], run()
     with monkeypatch.context() as patch:
-        neutralise(patch, "detectors.propagation.FEW_IN_DOUBT", 1e-9)
+        neutralise(patch, "steps.settling.FEW_IN_DOUBT", 1e-9)
         assert (run()[0] - limit).norm() > 1.2 * (found - limit).norm()
     neutralise(monkeypatch, "steps.learning.SLACK", 0.0)
     assert run()[1] > iterations

@@ -102,7 +102,7 @@ class Link:
         self.op = op = PortableOperator(q, pairs(h)[None], W, bits)
         op.step = op.step * STEP
         if kind == "written out":
-            self.op = op.written_out()
+            self.op = op.dense()
         elif kind == "flat":
             self.op = FlatOperator(q[0], pairs(h[..., :1])[None], op)
 

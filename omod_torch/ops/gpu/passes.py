@@ -19,10 +19,11 @@ from omod_torch.ops.gpu.channel import Channel, parts
 from omod_torch.ops.gpu.fft import transform, turned
 from omod_torch.simd.expression import Expression, Symbol, Total, trace
 from omod_torch.simd.gpu import loops
-from omod_torch.simd.gpu.source import Layout, Source, literal
+from omod_torch.simd.gpu.source import INTERPRETED, Layout, Source, literal
 from omod_torch.simd.gpu.stages import in_library, stage
 
 _LIGHT = 10, 16  # users and terms of a step that spill nothing in 128 registers (`test_built`)
+_FEWEST_LANES = 16 if INTERPRETED else 4  # the interpreter's time goes by the tile, not the entry
 _ANTENNAS = {True: 64, False: 8}  # of a task, in a crowded call and in others
 
 
@@ -34,7 +35,9 @@ def is_fused(users: int, size: int) -> bool:
 def lanes_for(antennas: int, users: int, size: int) -> int:
     """The antennas in a group: four for each thread of at least a warp."""
     return (
-        max(4, min(128 // size, triton.next_power_of_2(antennas))) if is_fused(users, size) else 1
+        max(_FEWEST_LANES, min(128 // size, triton.next_power_of_2(antennas)))
+        if is_fused(users, size)
+        else 1
     )
 
 

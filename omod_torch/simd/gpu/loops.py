@@ -15,11 +15,11 @@ import triton.language as tl
 from torch import Tensor
 
 from omod_torch.simd.expression import Expression, Joined, Symbol, Total
-from omod_torch.simd.gpu.source import Layout, Source, literal, type_name
+from omod_torch.simd.gpu.source import INTERPRETED, Layout, Source, literal, type_name
 from omod_torch.simd.gpu.stages import Stage
 from omod_torch.simd.nests import Axis, Nest, merged, neutral
 
-_TILE = 2048  # entries: 8 for each thread
+_TILE = 8192 if INTERPRETED else 2048  # entries: on a card, 8 for each thread
 _LONG = 1 << 7  # terms of an expression that leaves a thread registers for only 2 entries
 _LINE = 32  # entries that a warp reads at once
 
