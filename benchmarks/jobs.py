@@ -61,11 +61,11 @@ class Jobs:
             functools.partial(SYSTEM.sample, snr_db=SNR_DB, generator=self.generator),
         )
         if name.startswith("train_"):
-            kind, backend = (
+            network, backend = (
                 omod.DeepAMP if "amp" in name else omod.DIEM,
                 "portable" if "port" in name else "auto",
             )
-            return self.training(kind(16, backend=backend), size)
+            return self.training(network(16, backend=backend), size)
         if name == "evaluate":
             plan: Any = {
                 "max_frames": size,

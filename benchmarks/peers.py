@@ -63,7 +63,12 @@ def compiled_in_a_graph(
         return diem
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
         result = diem()
-    return lambda: graph.replay() or result
+
+    def replayed() -> Tensor:
+        graph.replay()
+        return result
+
+    return replayed
 
 
 def jitted(q: Tensor, h: Tensor, noise_var: float, layers: Layers) -> Callable[[], Any]:

@@ -12,7 +12,9 @@ import torch
 import omod_torch as omod
 from omod_torch.guards.environment import new_figure
 from omod_torch.link.random import stream
-from omod_torch.receivers.layout import SlotLayout
+from omod_torch.receivers.cutting import Cut
+from omod_torch.receivers.inputs import pilot_grid
+from omod_torch.receivers.layout import StreamLayout
 from omod_torch.receivers.recording import Recording
 from omod_torch.receivers.search import Search
 
@@ -54,9 +56,15 @@ def bit_errors(air: omod.Stream) -> dict[str, int]:
 
 def missed_and_false(air: omod.Stream, false_alarms: float) -> tuple[int, int]:
     """A slot counts as found if the search puts it within a prefix of its start."""
-    layout = SlotLayout(air.pilots, ORDER, [PREFIX] * 14, PREFIX)
-    search = Search(Recording(air.q, 1, air.pilots), layout, false_alarms=false_alarms)
-    near = (torch.tensor([found.start for found in search])[:, None] - air.start).abs() <= PREFIX
+    receiver = omod.receiver(16, taps=PREFIX, gain=1.0, pilot_symbols=PLACES, data_tones=TONES)
+    layout = StreamLayout(
+        pilot_grid(receiver, air.pilots, 14, PREFIX), receiver.constellation, PREFIX
+    )
+    search = Search(
+        Recording(air.q, 1, air.pilots, None, (1, 1)), layout, false_alarms=false_alarms
+    )
+    starts = [x.start for x in search.slots(lambda found: Cut(found.start, layout.length))]
+    near = (torch.tensor(starts)[:, None] - air.start).abs() <= PREFIX
     return int((~near.any(0)).sum()), int((~near.any(1)).sum())
 
 

@@ -116,9 +116,8 @@ def _beside_the_peers(times: dict[str, float], device: str) -> None:
     for name, ms in times.items():
         size = "1 a call" if name == "alone" or name.endswith(", 1 a call") else "1024 a call"
         peer = min(x for k, x in rivals.items() if k.endswith(f", {size}"))
-        print(
-            f"| {ROWS.get(name, [name])[0]} | {1e3 * ms:.3g} | {peer / ms:.3g}× | {ms / floor:.3g}× |"
-        )
+        label = ROWS.get(name, [name])[0]
+        print(f"| {label} | {1e3 * ms:.3g} | {peer / ms:.3g}× | {ms / floor:.3g}× |")
 
 
 def _beside_the_release(

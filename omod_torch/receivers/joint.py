@@ -6,7 +6,7 @@ symbols take them on the channel that results. The error of either factor alone 
 of z, and the product of both errors counts as noise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -174,7 +174,7 @@ class Joint:
             op, z, None if first else old.equaliser.site, assumed, damping.likelihood, not first
         )
         precision, by_comparator = self._factorised(tilted.precision)
-        eta = likelihood_site(op, tilted, by_comparator, match=False).eta
+        eta: Any = likelihood_site(op, tilted, by_comparator, match=False).eta
         new = old._replace(prior=prior, iterations=old.iterations + 1)
         if not first:
             faults, noise = self.learner(
@@ -258,10 +258,10 @@ class Joint:
         # EM's short step would shrink the taps to 0 where symbols are more unknown than known.
         learned = as_pairs(state.symbols.mean - self.known).square().view(len(mean), -1).sum(1)
         damped = state.close & (variance.flatten(1).sum(1) < learned)
-        if state.alignment is not None:
-            state = state._replace(phases=(phases := state.alignment.phases()))
+        if (alignment := state.alignment) is not None:
+            state = state._replace(phases=(phases := alignment.phases()))
             if self.turns:
-                leak = state.alignment.leak(mean, phases) * self.tones
+                leak = alignment.leak(mean, phases) * self.tones
                 mean, state = mean + leak, state._replace(leak=leak.flatten(0, 1))
             mean = mean * phases
         if k == 1:

@@ -63,7 +63,8 @@ def mark_mistimed(joint: Joint, state: State, result: Reception, rows: list[int]
     """Mark these `rows` of the `result`, and shrink the LLRs that their timing puts in doubt."""
     assert result.llr is not None and result.suspect is not None
     assert result.silent is not None and result.h_by_symbol is not None
-    layout, alignment, told = joint.slots.layout, state.alignment, []
+    layout, alignment = joint.slots.layout, state.alignment
+    told: list[tuple[int, int | slice, str]] = []
     if alignment is not None and layout.grid.cyclic_prefix is None:
         lates = {b: late_by(joint, state, result.h_by_symbol[b, 0], b) for b in rows}
         told += [(b, slice(None), _LATE.format(late)) for b, late in lates.items() if late]

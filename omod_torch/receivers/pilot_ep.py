@@ -170,8 +170,8 @@ def estimate_taps(
                 _amplitudes(op, state, working) if op.adc.top == 1 else (working, 0 * gains)
             )
         leftover = pilots.leftover(op, state.site.eta, state.linear.by_antenna * mean)
-        errors = (average(x, working).flatten() for x in (error * gains, unsure * gains))
-        return Fit(mean * gains.sqrt(), *errors, leftover)
+        across, along = (average(x * gains, working).flatten() for x in (error, unsure))
+        return Fit(mean * gains.sqrt(), across, along, leftover)
 
     learn: ep.Learn = learner.faults if op.shows_amplitude else with_noise
     profile = torch.full_like(pilots.gram[..., :1].real, 0.5 / pilots.taps)

@@ -1,6 +1,5 @@
 """The whole receiver: from the signs of a slot, and a pilot or two, to LLRs and the channel."""
 
-import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -238,42 +237,32 @@ class Receiver(nn.Module):
         unmasked = self.data_tones is None and not isinstance(pilots, ResourceGrid)
         if unmasked and has_guard_band(layout.pilots, self.taps):
             warnings.warn(NO_MASK, StreamWarning, stacklevel=2)
-        at_once, solve = (
-            self._at_once(layout, signs.shape[0]),
-            self._solver(layout.reach, noise_var),
-        )
         noise, step = map(float, self._levels(layout, 1, noise_var, adc_step))
-        levels = self.gain * layout.power + noise, step
+        levels, at_once = (
+            (self.gain * layout.power + noise, step),
+            self._at_once(layout, signs.shape[0]),
+        )
         recording = Recording(signs, self.adc_bits, grid.known, thresholds, levels)
         search = Search(recording, layout, max_offset, false_alarms, watch)
         cuts = stream.cuts(recording, search, stream.turns(layout, carrier, symbol_phase))
+        return stream.one_by_one(
+            cuts, at_once, layout, lambda x: self._received(x, layout, noise_var, adc_step)
+        )
 
-        def received(batch: list[Any]) -> StreamReception:
-            q, own = torch.stack([x.q for x in batch]), layout.first(len(batch[0].q))
-            t = None if thresholds is None else torch.stack([x.thresholds for x in batch])
-            guess = [self.gain * x.noise for x in batch] if noise_var is None else noise_var
-            slots = self._slots(own, q, t if t is not None and t.any() else None, guess, adc_step)
-            if adc_step is None and thresholds is None:
-                shown = [relative_step(x[own.carrying], self.adc_bits) for x in q]
-                slots = slots._replace(step=slots.step * slots.step.new_tensor(shown))
-            answer = self._told(
-                solve(slots._replace(alignment=Alignment.stack([x.alignment for x in batch])))
-            )
-            return stream.result_of(answer, [x.start for x in batch], layout)
-
-        @torch.no_grad()
-        def results() -> Iterator[StreamReception]:
-            while True:
-                with full_precision(grid.known):  # which must not outlast a yield
-                    alike = itertools.groupby(itertools.islice(cuts, at_once), lambda x: x.length)
-                    if not (found := [received(list(batch)) for _, batch in alike]):
-                        return
-                for result in found:
-                    yield from (
-                        result.map(lambda x, k=k: x[k : k + 1]) for k in range(len(result.bits))
-                    )  # type: ignore[misc]
-
-        return results()
+    def _received(
+        self, cuts: list[Any], layout: StreamLayout, noise_var: Any, adc_step: Any
+    ) -> StreamReception:
+        """Of slots that are equally long."""
+        q, own = torch.stack([x.q for x in cuts]), layout.first(len(cuts[0].q))
+        t = None if cuts[0].thresholds is None else torch.stack([x.thresholds for x in cuts])
+        guess = [self.gain * x.noise for x in cuts] if noise_var is None else noise_var
+        slots = self._slots(own, q, t if t is not None and t.any() else None, guess, adc_step)
+        if adc_step is None and t is None:
+            shown = [relative_step(x[own.carrying], self.adc_bits) for x in q]
+            slots = slots._replace(step=slots.step * slots.step.new_tensor(shown))
+        slots = slots._replace(alignment=Alignment.stack([x.alignment for x in cuts]))
+        answer = self._told(self._solver(layout.reach, noise_var)(slots))
+        return stream.result_of(answer, [x.start for x in cuts], layout)
 
     def _solver(self, taps: int, noise_var: Any) -> Solver:
         options = self.moving, self.tol, self.max_iterations, self.backend

@@ -99,9 +99,9 @@ def joined(answers: Sequence[Answer], rows: Sequence[int] = ()) -> Answer:
     if len(answers) > 1:
         results, causes, offsets = zip(*answers, strict=True)
         longest = max(x.h_by_symbol.shape[1] for x in results)
-        results = [
+        results = tuple(
             replace(x, h_by_symbol=x.h_by_symbol.expand(-1, longest, -1, -1, -1)) for x in results
-        ]
+        )
         known = None if any(x is None for x in offsets) else torch.cat(offsets)
         whole = Answer(Reception.concatenate(results), torch.cat(causes), known)
     return whole.rows(sorted(range(len(rows)), key=rows.__getitem__)) if rows else whole

@@ -201,7 +201,7 @@ class Search:
         for peaks in self._candidates():
             waiting |= set(peaks)
             seen = self.position - length if self.position < self.samples else math.inf
-            slots, inside = list(done), []
+            slots, inside = list(done), list[Found]()
             for peak in sorted(waiting, reverse=True):
                 if peak.start > seen or any(abs(peak.start - x.start) < sidelobes for x in slots):
                     continue

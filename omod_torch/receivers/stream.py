@@ -1,8 +1,11 @@
 """From a recording to cut slots, and from their answers to its result."""
 
+import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +16,7 @@ from omod_torch.receivers.layout import StreamLayout
 from omod_torch.receivers.reception import Answer, StreamReception
 from omod_torch.receivers.recording import Recording, StreamWarning
 from omod_torch.receivers.search import Found, Search
+from omod_torch.runtime.pieces import full_precision
 from omod_torch.steps.phases import squares
 
 
@@ -74,6 +78,23 @@ def _warn(text: str) -> None:
     warnings.warn(text, StreamWarning, stacklevel=2)
 
 
+@torch.no_grad()
+def one_by_one(
+    cuts: Iterator[Cut],
+    at_once: int,
+    layout: StreamLayout,
+    receive: Callable[[list[Cut]], StreamReception],
+) -> Iterator[StreamReception]:
+    """The slots' results, each with one row. Up to `at_once` of equal length are one batch."""
+    while True:
+        with full_precision(layout.pilots):  # which must not outlast a yield
+            alike = itertools.groupby(itertools.islice(cuts, at_once), lambda x: x.length)
+            if not (found := [receive(list(batch)) for _, batch in alike]):
+                return
+        for result in found:
+            yield from (result.map(itemgetter(slice(k, k + 1))) for k in range(len(result.bits)))
+
+
 def result_of(answer: Answer, starts: Sequence[int], layout: StreamLayout) -> StreamReception:
     """With all data symbols of the `layout`, of which the slots may have had only the first."""
     result = StreamReception(*answer.result)
@@ -89,7 +110,7 @@ def result_of(answer: Answer, starts: Sequence[int], layout: StreamLayout) -> St
     if not (missing := len(layout.carrying) - result.bits.shape[1]):
         return result
 
-    def whole(name: str) -> Tensor:
+    def whole(name: str) -> Any:
         x = getattr(result, name)
         return torch.cat((x, x.new_full((len(x), missing, *x.shape[2:]), name == "silent")), 1)
 

@@ -28,7 +28,7 @@ class Run(NamedTuple):
 
 
 def has_settled(
-    factors: ep.Factors, old: ep.State, new: ep.State, tol: Real, prior: float
+    factors: ep.Factors, old: ep.State, new: ep.State, tol: Tensor | float, prior: float
 ) -> Tensor:
     """Whether the posterior means have moved by less than `tol` times the root of `prior`.
 
@@ -38,7 +38,8 @@ def has_settled(
     sums = _sums(new.posterior.variance, new.posterior.mean, old.posterior.mean, factors.active)
     change, variance, count = (factors.op.pooled(per_frame(x)) for x in sums)
     whole = count.clamp_min(1) * prior
-    return change <= tol * tol * (variance / (whole * FEW_IN_DOUBT)).clamp(0.01, 1) * whole
+    tightening = (variance / (whole * FEW_IN_DOUBT)).clamp(0.01, 1)
+    return change <= tol * tol * tightening * whole
 
 
 @elementwise

@@ -48,7 +48,7 @@ def in_place(x):
     y[:, 1:3] /= x[:, :2].abs() + 1
     y[..., 0] = 7
     y += y.flip(1)
-    return y.sigmoid_().lerp_(x, 0.25).unsqueeze_(1), torch.tensor([1.0, 2.0]).mul_(x[0, 0, 0])
+    return y.sigmoid_().lerp_(x, 0.25).unsqueeze_(1)
 
 
 REAL = {

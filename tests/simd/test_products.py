@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import omod_torch as omod
-from omod_torch.simd import complex_matmul, convolution
+from omod_torch.ops import convolution, matmul
 
 SIZES = st.integers(1, 40)
 
@@ -18,7 +18,7 @@ def test_complex_products_of_any_layout(height, inner, width, left, right):
         for shape in ((*left, inner, height), (*right, inner, 2 * width))
     )
     for x, y in ((a.mH, b[..., :width]), (a.mT.contiguous(), b[..., ::2].conj())):
-        assert relative(complex_matmul.times(x, y), x @ y) < 1e-5
+        assert relative(matmul.times(x, y), x @ y) < 1e-5
 
 
 @given(st.sampled_from([1, 5, 16, 20]), st.integers(17, 30), st.sampled_from([1, 3, 11]))

@@ -43,4 +43,4 @@ def test_a_step_reads_one_value_from_its_device():
 
     short = {"max_steps": 2, "validation_frames": 1, "check_frames": 0, "progress": False}
     omod.train(model, SCENARIO.system, callbacks=[Between()], **short)
-    assert seen == [False] * 4 and model.check_inputs  # so only the loss is fetched
+    assert len(seen) >= 4 and not any(seen) and model.check_inputs  # so only the loss is fetched

@@ -15,7 +15,7 @@ from torch import Tensor
 from omod_torch.simd import jit
 from omod_torch.simd.gpu.source import INTERPRETED, Source, literal
 
-USUAL = {"num_warps": 8, "num_stages": 1}
+USUAL = {"num_warps": 8, "num_stages": 1, "enable_fp_fusion": True}
 """Triton's options for a kernel."""
 
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from omod_torch.simd.gpu import loops
 from omod_torch.simd.gpu.kernels import ALIGNED, Cutter, Kernel, Loop
 from omod_torch.simd.gpu.source import INTERPRETED
-from omod_torch.simd.gpu.stages import Stage, launching
+from omod_torch.simd.gpu.stages import USUAL, Stage, launching
 from omod_torch.simd.nests import Nest
 from omod_torch.simd.taping import Operand, Script, Step
 
@@ -126,7 +126,7 @@ class Tape:
             ]
             places += [(x.data_ptr(), x.nbytes // items) for x in outputs]
             words = tuple(4 * word + 2**40 + 2 for place in ((0, 0), *places) for word in place)
-            _begin[(-(-items // 1024),)](space.bases, space.skips, items, words)
+            _begin[(-(-items // 1024),)](space.bases, space.skips, items, words, **USUAL)
             self._player(space, graphs=not (INTERPRETED or captured))()
         return outputs
 
