@@ -13,7 +13,8 @@ defaults:
 detectors: [zf, gmap_aem, box_aiem, diem, deep_amp, ep]
 checkpoint: null # a model file, in place of the shipped model of its kind; or a list of its seeds
 
-# A point ends at max_frames, or once every detector has target_errors and min_frames.
+# A point ends at max_frames, or once every detector has target_errors. A frame counts for at most
+# 1 / min_frames of those, so that no burst ends it.
 max_frames: 200
 target_errors: 1000 # bit errors, or block errors with a code; null runs to max_frames
 min_frames: 50

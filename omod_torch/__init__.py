@@ -1,6 +1,6 @@
 """Detectors for one-bit massive MIMO-OFDM. The names in `__all__` are the public interface."""
 
-from omod_torch import legacy, unfolding
+from omod_torch import unfolding
 from omod_torch.detectors.deep_amp import DeepAMP
 from omod_torch.detectors.deep_ep import DeepEP
 from omod_torch.detectors.deep_hotml import DeepHOTML
@@ -33,6 +33,7 @@ from omod_torch.link.channels import ShortWindowWarning
 from omod_torch.link.grid import ResourceGrid
 from omod_torch.link.streams import Stream
 from omod_torch.ops import psi, psi_derivative, score
+from omod_torch.ops.select import log_likelihood
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.receivers.estimation import ChannelEstimate, estimate_channel
 from omod_torch.receivers.reception import Reception, StreamReception
@@ -45,7 +46,6 @@ from omod_torch.training.run import train
 from omod_torch.unfolding.envelope import OutsideTrainingWarning
 
 __version__ = "0.2.0"
-legacy.install()
 
 __all__ = [
     "AmbiguousPilotsWarning",
@@ -91,6 +91,7 @@ __all__ = [
     "export",
     "load",
     "load_channels",
+    "log_likelihood",
     "psi",
     "psi_derivative",
     "quantized_regression",

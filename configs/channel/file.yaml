@@ -5,6 +5,6 @@ path: ???
 variable: null
 domain: null # taps or h; by default as the variable's name says
 axes: null # such as MNLB, or UML for single users; a 1 marks an axis of length 1
-rows: null # [first, stop]: give training and evaluation different rows
+rows: null # [first, stop]; null trains on the first 80%, and evaluates a model on the rest
 power_control: null # true scales each single user to the same power
 gain: null # scales a set of single users to this mean power; the paper's channel has 16

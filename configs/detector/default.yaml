@@ -4,7 +4,7 @@ gmap_em: &paper
   noise_loading: null # σ₀; null is the paper's 3, scaled to the channel's gain
   tol: 5.0e-4
   max_iterations: 1000
-  rescale: true
+  rescale: auto # to the mean power Es, unless that harms a short frame; or true, or false
 gmap_aem: *paper
 box_pg: *paper
 box_em: *paper

@@ -1,3 +1,4 @@
+# Training also takes lists of these three, as users: [2, 4, 8], and all their combinations.
 antennas: 128
 users: 10
 subcarriers: 256

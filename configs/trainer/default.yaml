@@ -12,7 +12,7 @@ loss: null
 llr_weight: 1.0 # of the logarithm of the LLRs' cross-entropy
 optimizer: adam # or sgd; or an import path such as torch.optim.AdamW, or a _target_ node
 learning_rate: 0.015
-schedule: cosine # or constant
+schedule: cosine # or constant; or a _target_ node of one of torch's schedulers, stepped each step
 gradient_clip: 1.0
 freeze: [] # names of parameters, per-layer scalars or submodules; * is a wildcard
 grow: null # start with one layer, and add one after every this many steps

@@ -1,12 +1,13 @@
 """From a Hydra config to the library's objects."""
 
 import functools
+import itertools
 import os
 import re
 import shlex
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,13 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from omegaconf import DictConfig, OmegaConf
 
-from omod_torch.cli import sources, stored, sweeps, variants
+from omod_torch.cli import keys, stored, sweeps, values, variants
 from omod_torch.cli.arguments import target, version_text
 from omod_torch.cli.errors import FULL_ERROR, short_errors
-from omod_torch.cli.spelling import quoted, understood
-from omod_torch.guards.arguments import choice, construct, integer, number
+from omod_torch.guards.arguments import choice, construct, flag, integer, number
 from omod_torch.guards.memory import require_memory
-from omod_torch.io.files import resource_folder
+from omod_torch.io.files import map_text, resource_folder
+from omod_torch.io.runs.folder import flatten
 from omod_torch.io.runs.record import COMMAND
 from omod_torch.link import Impairments, System, centre_tones
 from omod_torch.link.ldpc import Ldpc
@@ -30,10 +31,6 @@ from omod_torch.link.tones import tone_mask
 from omod_torch.simulation.scenario import Csi, Scenario
 
 Config = dict[str, Any]
-_SHORT = {"-cp": "--config-path", "-cn": "--config-name", "-cd": "--config-dir"}
-_SHORT |= {"-c": "--cfg", "-p": "--package", "-i": "--info"}
-
-sources.install()
 
 
 def launch(
@@ -54,118 +51,97 @@ def launch(
 
     with short_errors(), env_override({COMMAND: shlex.join(typed)}), sweeps.calling() as calls:
         if "--version" in typed[1:]:
-            print(version_text())
-            return
-        sources.install()
-        options, overrides = _sorted(typed[1:])
+            return print(version_text())
+        options, overrides = stored.parser().parse_known_intermixed_args(typed[1:])
         if path := stored.taken_from(options, overrides):
             name = stored.register(path, name)
-            overrides = [re.sub(r"^\+(?=output_dir=)", "", word) for word in overrides]
-        flags = [f"{option}={value}" if value else option for option, value in options.items()]
-        sys.argv[1:] = [*map(quoted, overrides), *flags]
+        whole_run = rf"^(\+(?:{'|'.join(keys.WHOLE_RUNS)}))="
+        overrides = [re.sub(whole_run, rf"\1{keys.AT_TOP}=", word) for word in overrides]
+        flags = [f"--{k.replace('_', '-')}={v}" for k, v in vars(options).items() if type(v) is str]
+        sys.argv[1:] = [*map(values.quoted, overrides), *flags, *["-m"] * options.multirun]
         hydra.main(str(resource_folder("configs")), name, version_base="1.3")(as_typed)()
         if calls and conclude:
             conclude(calls[0])
 
 
-def _sorted(words: list[str]) -> tuple[dict[str, str], list[str]]:
-    """Hydra's options with their values, and the overrides. Its own parser wants these apart."""
-    options, overrides, rest = dict[str, str](), [], list(words)
-    while rest:
-        word = rest.pop(0)
-        option, _, value = word.partition("=")
-        option = _SHORT.get(option, option)
-        if not word.startswith("-"):
-            overrides.append(word)
-            continue
-        valued = option in _SHORT.values() or option == "--experimental-rerun"
-        if valued and not value and rest and not rest[0].startswith("-"):
-            value = rest.pop(0) if option != "--info" or "=" not in rest[0] else ""
-        options[option] = os.path.expanduser(value)
-    return options, overrides
-
-
 def resolve(cfg: DictConfig, command: str) -> tuple[Config, Path]:
-    """The plain config of a `train` or `evaluate` job, and its folder.
+    """The plain config of a `train` or `evaluate` job, and its folder."""
+    config: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    known = [*keys.keys("train"), *keys.keys("evaluate"), *keys.NOTES, variants.KEY]
+    for key, value in config.items():
+        if key in keys.WHOLE_RUNS:
+            raise ValueError(f"Choose the {key} on the command line, as +{key}=NAME")
+        choice("config key", key, dict.fromkeys(known))
+        if key in (*keys.GROUPS, "system", "detector", "plots") and not isinstance(value, dict):
+            raise ValueError(
+                f"{key} must hold `key: value` lines, got {value!r}. To choose one of its files, "
+                f"write `defaults: [override /{key}: NAME]` in an experiment, or pass {key}=NAME."
+            )
+    for key, value in flatten(config).items():
+        if re.fullmatch(r"name|output_dir|checkpoint|init_from|plots\.(title|labels\..*)", key):
+            values.check_text(key, value)
+    for key in ("overwrite", "progress", "stop_each"):
+        flag(key, config.get(key))
+    folder, config["snr_db"] = Path(str(config["output_dir"])), values.snrs(config.get("snr_db"))
+    if HydraConfig.initialized():
+        _check_call(HydraConfig.get(), config, command)
+        folder = Path(HydraConfig.get().runtime.output_dir)
+    own = [key for key in keys.keys(command) if key != "output_dir"]
+    return {key: value for key, value in config.items() if key in own}, folder.expanduser()
 
-    An experiment's file may hold keys of both commands. On the command line, a key that this
+
+def _check_call(call: Any, config: Config, command: str) -> None:
+    """An experiment's file may hold keys of both commands. On the command line, a key that this
     command would ignore is a mistake, unless a study goes on to evaluate with it.
     """
-    config = understood("", OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True))
-    own, other = sources.keys(command), "evaluate" if command == "train" else "train"
-    foreign = [key for key in sources.keys(other) if key not in own]
-    config.pop("weights", None)  # a stored config notes what its run read
-    study = config.pop(variants.KEY, None)
-    if study and HydraConfig.initialized() and not sweeps.is_multirun():
-        raise ValueError("A study with variants is a multirun of train.py: add -m")
-    for key in config:
-        if key in ("experiment", "study", "sweep"):
+    groups = ["", *(str(group).partition("@")[0] for group in call.runtime.choices)]
+    folders = [Path(x.path) for x in call.runtime.config_sources if x.schema == "file"]
+    own = [folder for folder in folders if folder != resource_folder("configs")]
+    files = [file for folder in own for group in groups for file in (folder / group).glob("*.yaml")]
+    values.check_numbers(files, flatten(config).values())
+    if variants.KEY in config:
+        if not sweeps.is_multirun():
+            raise ValueError("A study with variants is a multirun of train.py: add -m")
+        return
+    if command == "train" and "study" in groups:
+        text = "This study has no variants to train, so its evaluation is not run"
+        warnings.warn(f"{text}: give it to evaluate.py.", stacklevel=2)
+    other = "evaluate" if command == "train" else "train"
+    for key in (re.split(r"[.=]", word.lstrip("+"))[0] for word in call.overrides.task):
+        if key in keys.keys(other) and key not in keys.keys(command):
+            hint = " Training takes snr_range, and evaluation snr_db." if "snr" in key else ""
             raise ValueError(
-                f"Choose the {key} as +{key}=NAME, whose file has the package _global_"
+                f"{key} is read by {other}, and would have no effect on {command}.{hint}"
             )
-        choice("config key", key, [*own, *foreign])
-        if key in (*sources.GROUPS, "system", "detector", "plots") and not isinstance(
-            config[key], dict
-        ):
-            raise ValueError(
-                f"{key} must hold `key: value` lines, got {config[key]!r}. To choose one of its "
-                f"files, put `{key}: NAME` in an experiment, or pass the override {key}=NAME."
-            )
-    for key in ("name", "output_dir", "checkpoint", "init_from"):
-        if isinstance(config.get(key), bool) or (
-            key in ("name", "output_dir") and config[key] is None
-        ):
-            raise ValueError(f"{key} must be text, got {config[key]!r}: put it in quotes")
-    for key in ("overwrite", "progress", "stop_each"):
-        if not isinstance(config.get(key, False), bool):
-            raise ValueError(f"{key} must be true or false, got {config[key]!r}")
-    folder = Path(str(config.pop("output_dir"))).expanduser()
-    if HydraConfig.initialized():
-        folder = Path(HydraConfig.get().runtime.output_dir)
-        if command == "train" and not study and HydraConfig.get().runtime.choices.get("study"):
-            warnings.warn(
-                "This study has no variants to train, so its evaluation is not run: give it to "
-                "evaluate.py.",
-                stacklevel=2,
-            )
-        for override in HydraConfig.get().overrides.task:
-            if (key := re.split(r"[.=]", override.lstrip("+"))[0]) in foreign and not study:
-                hint = " Training takes snr_range, and evaluation snr_db." if "snr" in key else ""
-                raise ValueError(
-                    f"{key} is read by {other}, and would have no effect on {command}.{hint}"
-                )
-    return {key: value for key, value in config.items() if key in own}, folder
 
 
-def instantiated(value: Any) -> Any:
-    """`value`, with every node that has a `_target_` made into its object."""
-    if isinstance(value, list):
-        return [instantiated(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "_target_" not in value:
-        return without_target(value)
-    kind, options = target(value["_target_"]), without_target(value)
-    values, partial = options.pop("_args_", ()), options.pop("_partial_", False)
-    options = {k: v for k, v in options.items() if k not in ("_convert_", "_recursive_")}
-    return functools.partial(kind, *values, **options) if partial else kind(*values, **options)
+def instantiated(node: Any) -> Any:
+    """Hydra's `instantiate` of a resolved `node`, which by default passes plain containers."""
+    if isinstance(node, list):
+        return [instantiated(item) for item in node]
+    if not isinstance(node, dict) or "_target_" not in node:
+        return {k: instantiated(x) for k, x in node.items()} if isinstance(node, dict) else node
+    target(node["_target_"])  # which searches the working folder too
+    return hydra.utils.instantiate(
+        {"_convert_": "all"} | map_text(lambda x: x.replace("${", "\\${"), node)
+    )
 
 
-def without_target(node: Mapping[str, Any]) -> Config:
-    """A node's arguments, with any nested `_target_` instantiated."""
-    return {key: instantiated(value) for key, value in node.items() if key != "_target_"}
+def deferred(node: Config) -> tuple[Any, Config]:
+    """What a node's `_target_` names, and its arguments by name, for the caller to add to."""
+    kind = target(node["_target_"])
+    if node.get("_partial_"):
+        raise ValueError(f"{node['_target_']} is built at once here: drop _partial_")
+    made = instantiated(node | {"_partial_": True})
+    return functools.partial(kind, *made.args) if made.args else kind, made.keywords
 
 
 def scenario_from(config: Config) -> Scenario:
-    options = dict(config["system"])
-    channel = construct(
-        target(config["channel"]["_target_"]), "channel", without_target(config["channel"])
-    )
+    options, (kind, arguments) = dict(config["system"]), deferred(config["channel"])
     tones, powers = options.get("data_tones"), options.get("user_powers_db")
     if isinstance(tones, int | float):
-        options["data_tones"] = centre_tones(
-            integer("system.data_tones", tones), options["subcarriers"]
-        )
+        count = integer("system.data_tones", tones)
+        options["data_tones"] = centre_tones(count, options["subcarriers"])
     elif isinstance(tones, list) and set(tones) <= {0, 1}:
         options["data_tones"] = torch.tensor(tones, dtype=torch.bool)
     if options.pop("dc_tone", None) is False:
@@ -180,16 +156,20 @@ def scenario_from(config: Config) -> Scenario:
     if options.get("modulation") is not None:  # in place of the experiment's qam
         options["qam"] = None
     faults = {k: v for k, v in (config.get("impairments") or {}).items() if v is not None}
-    impairments = construct(Impairments, "impairments", faults) or None
-    system, code = (
-        construct(System, "system", options, channel=channel, impairments=impairments),
-        None,
-    )
+    parts = {"channel": construct(kind, "channel", arguments)}
+    parts["impairments"] = construct(Impairments, "impairments", faults) or None
+    system, code = construct(System, "system", options, **parts), None
     if config["code"]:
         bits = system.constellation.bits_per_symbol
-        code = construct(
-            Ldpc, "code", config["code"], n=system.used_tones * bits, bits_per_symbol=bits
-        )
-    return Scenario(
-        system, construct(Csi, "csi", config["csi"]), code, config["symbols_per_channel"]
-    )
+        size = {"n": system.used_tones * bits, "bits_per_symbol": bits}
+        code = construct(Ldpc, "code", config["code"], **size)
+    csi = construct(Csi, "csi", config["csi"])
+    return Scenario(system, csi, code, config["symbols_per_channel"])
+
+
+def sizes(config: Config) -> list[Config]:
+    """`config` for each combination of the sizes that `system` lists."""
+    system = config["system"]
+    listed = [k for k in ("antennas", "users", "subcarriers") if isinstance(system.get(k), list)]
+    rows = itertools.product(*(system[key] for key in listed))
+    return [config | {"system": system | dict(zip(listed, row, strict=True))} for row in rows]

@@ -84,6 +84,17 @@ def _detect_frames(
     summary.print_doubts(causes, "--centred, --axes, --unit-energy, --cyclic-prefix and --skip")
 
 
+def opened(arguments: argparse.Namespace, stack: ExitStack) -> tuple[Files, Settings, Any, Any]:
+    """The files, their settings, their `FrameFile` or `RecordingFile`, and each role's array."""
+    given = {f.name: getattr(arguments, f.name) for f in dataclasses.fields(Conventions)}
+    given.update({key: pairs(f"--{key}", given[key]) for key in ("names", "axes")})
+    conventions, files = Conventions(**given), Files(arguments.file, arguments.raw, stack)
+    settings, (roles, axes) = Settings(arguments, files.arrays), assign(files.arrays, conventions)
+    if is_recording(roles):
+        return files, settings, RecordingFile(roles, axes, conventions, settings["antennas"]), roles
+    return files, settings, FrameFile(files.arrays, conventions), roles
+
+
 @torch.no_grad()
 def detect(arguments: argparse.Namespace) -> None:
     device = device_from(arguments.device)
@@ -95,23 +106,13 @@ def detect(arguments: argparse.Namespace) -> None:
                 raise FileExistsError(
                     f"{path} exists: choose another {option}, or pass --overwrite"
                 )
-    given = {f.name: getattr(arguments, f.name) for f in dataclasses.fields(Conventions)}
-    given.update({key: pairs(f"--{key}", given[key]) for key in ("names", "axes")})
-    conventions = Conventions(**given)
     with ExitStack() as stack:
-        files = Files(arguments.file, arguments.raw, stack)
-        settings, (roles, axes) = (
-            Settings(arguments, files.arrays),
-            assign(files.arrays, conventions),
-        )
-        if is_recording(roles):
-            file = RecordingFile(roles, axes, conventions, settings["antennas"])
-            job = RecordingJob(settings, file, device)
+        files, settings, frames, roles = opened(arguments, stack)
+        if isinstance(frames, RecordingFile):
+            job = RecordingJob(settings, frames, device)
             files.check_used([*roles.values(), *settings.used])
-            job.run()
-            return
+            return job.run()
         refuse(arguments, FOR_RECORDINGS, "a recording: an unbroken q with pilots and no channel")
-        frames = FrameFile(files.arrays, conventions)
         require_memory(4 * frames.frame_bytes, "One frame of this file", "Check --axes.")
         detector = _detector(settings, frames)
         files.check_used([*roles.values(), *settings.used])

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from omod_torch.cli.arguments import add_constellation, add_own_class, add_version, pairs
-from omod_torch.cli.spelling import parse_value
+from omod_torch.cli.values import parse_value
 from omod_torch.io.data.conventions import Q_FORMATS
 from omod_torch.io.data.layout import LETTERS
 from omod_torch.io.data.roles import ROLES
@@ -84,7 +84,7 @@ def _add_conventions(add: Any) -> None:
     add(
         "--raw",
         metavar="TYPE",
-        help="the first file is bare interleaved I and Q: ci8, cu8, ci16_le, cf32_le, ...",
+        help="of files with bare interleaved I and Q: ci8, cu8, ci16_le, cf32_le, ...",
     )
     add("--skip", type=int, default=0, metavar="SAMPLES", help="leave out a capture's first ones")
     add("--subcarriers", type=int, metavar="W", help="for a capture whose channel is given as taps")

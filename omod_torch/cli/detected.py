@@ -21,8 +21,9 @@ def outputs(result: Any, conventions: Conventions) -> dict[str, np.ndarray]:
     """The arrays of a result `[B, T, ...]`. Those `PER_SLOT` have `[B, 1, ...]`."""
     given = {name: getattr(result, name, None) for name in ("symbols", "bits", "llr", "h")}
     found = {k: conventions.to_file(k, v) for k, v in given.items() if v is not None}
-    if (suspect := getattr(result, "suspect", None)) is not None:
-        found["suspect"] = suspect.to(torch.int8)
+    for name in ("suspect", "silent"):
+        if (marks := getattr(result, name, None)) is not None:
+            found[name] = marks.to(torch.int8)
     if (learned := getattr(result, "calibration", None)) is not None:
         learned = learned.map(lambda x: x.expand(*result.bits.shape[:2], *x.shape[2:]))
         found |= {

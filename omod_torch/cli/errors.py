@@ -1,6 +1,7 @@
 """A user's mistake ends in a short message, not a traceback."""
 
 import errno
+import io
 import os
 import re
 import signal
@@ -47,20 +48,13 @@ def explained(error: BaseException) -> str:
         return "Out of memory: lower the system's size, the batch or the model's size."
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", 0)):
         return f"{error}. Free some space: the same command then goes on from what was saved."
+    if isinstance(error, UnicodeDecodeError):
+        return f"A config file is not in UTF-8: save it in that encoding ({error})."
     return str(error)
 
 
 def _short_warning(message: Any, *_: Any, **__: Any) -> str:
     return f"warning: {message}\n"
-
-
-def _printable() -> None:
-    """Keep a terminal or a pipe that lacks a letter, such as ×, from failing the run."""
-    for stream in (sys.stdout, sys.stderr):
-        if getattr(stream, "errors", None) in ("strict", "surrogateescape") and hasattr(
-            stream, "reconfigure"
-        ):
-            stream.reconfigure(errors="backslashreplace")
 
 
 def _short_thread_error(failure: threading.ExceptHookArgs) -> None:
@@ -94,7 +88,9 @@ def short_errors() -> Iterator[None]:
 
     OMOD_FULL_ERROR=1 shows the traceback.
     """
-    _printable()
+    os.environ.pop("MPLBACKEND", None)  # a notebook's, which need not be installed here
+    for stream in (x for x in (sys.stdout, sys.stderr) if isinstance(x, io.TextIOWrapper)):
+        stream.reconfigure(errors="backslashreplace")  # a terminal may lack a letter, such as ×
     usual, warnings.formatwarning = warnings.formatwarning, _short_warning
     hook, threading.excepthook = threading.excepthook, _short_thread_error
     with _terminable() as signals:

@@ -11,8 +11,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from omod_torch.cli import config as configs
-from omod_torch.cli import sweeps
-from omod_torch.cli.lineup import lineup
+from omod_torch.cli import keys, sweeps
+from omod_torch.cli.detectors import from_config
 from omod_torch.evaluation import canvas, outputs, plots, results
 from omod_torch.evaluation import run as library
 from omod_torch.evaluation.convergence import Convergence
@@ -43,7 +43,9 @@ def evaluate(cfg: DictConfig) -> list[results.Row]:
     config, folder = configs.resolve(cfg, "evaluate")
     if HydraConfig.initialized():
         check_overrides(config, HydraConfig.get().overrides.task)
-    return run(config, folder) if config["convergence"] is None else _convergence(config, folder)
+    if config["convergence"] is not None:
+        return _convergence(config, folder)
+    return measure(config, folder, keys.to_store(cfg, config)).rows
 
 
 def check_overrides(config: configs.Config, overrides: Sequence[str]) -> None:
@@ -61,29 +63,24 @@ def check_overrides(config: configs.Config, overrides: Sequence[str]) -> None:
             )
 
 
-def run(config: configs.Config, folder: Path) -> list[results.Row]:
-    rows = measure(config, folder).rows
-    return rows if os.environ.get("RANK", "0") == "0" else []
-
-
-def measure(config: configs.Config, folder: Path) -> Report:
-    """Evaluate, and print what was found."""
+def measure(config: configs.Config, folder: Path, recorded: configs.Config) -> Report:
+    """Evaluate, and print what was found. The folder gets the config `recorded`."""
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and sweeps.is_multirun():
         raise ValueError(
             "A multirun cannot run under torchrun: use hydra/launcher=joblib, or one "
             "torchrun per job"
         )
     scenario = configs.scenario_from(config)
-    detectors = lineup(config, scenario)
+    detectors = from_config(config, scenario)
     options = {key: config[key] for key in _PASSED}
     report = library.evaluate(
         detectors,
         **vars(scenario) | {"draws": config["draws"]},
         output_dir=folder,
-        config=config,
+        config=recorded,
         **options,
     )
-    if os.environ.get("RANK", "0") == "0":
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or os.environ.get("RANK", "0") == "0":
         said = outputs.summary(report, outputs.Wanted.of(config))
         print(*filter(None, (report, said)), sep="\n\n")
         print(f"Wrote {folder / RESULTS}, and the comparisons, tables and figures beside it.")

@@ -1,12 +1,9 @@
 """`omod-export`: write a trained model for use outside this package."""
 
 import argparse
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from omod_torch.cli.arguments import add_own_class, add_version, own_class
 from omod_torch.cli.errors import short_errors
@@ -73,22 +70,15 @@ def _link_of_training(arguments: argparse.Namespace) -> dict[str, Any]:
         return {}
     first = first_member(description)
     link = {"adc_bits": (first.get("envelope") or {}).get("adc_bits", 1)}
-    system, size = first.get("config", {}).get("system", {}), arguments.size[2]
-    tones, no_dc = system.get("data_tones"), system.get("dc_tone") is False
-    if arguments.data_tones is not None or (tones is None and not no_dc):
-        return link
-    if isinstance(tones, str) or system.get("subcarriers") != size:  # text is a mask's digest
-        warnings.warn(
-            "This model was trained with unused tones, and the graph uses all. Give --data-tones, "
-            "or in Python export omod.load(..., data_tones=mask).",
-            stacklevel=2,
+    system = first.get("config", {}).get("system", {})
+    if arguments.data_tones is None and (
+        system.get("data_tones") or system.get("dc_tone") is False
+    ):
+        raise ValueError(
+            "This model was trained with unused tones, which its file does not hold. Give "
+            "--data-tones, or in Python export omod.load(..., data_tones=mask)."
         )
-        return link
-    mask = (
-        torch.tensor(tones).bool() if isinstance(tones, list) else centre_tones(tones or size, size)
-    )
-    mask[0] &= not no_dc
-    return link | {"data_tones": mask}
+    return link
 
 
 if __name__ == "__main__":

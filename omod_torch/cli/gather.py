@@ -2,28 +2,32 @@
 
 import argparse
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
+import omod_torch
 from omod_torch.cli import config as configs
-from omod_torch.cli import sources
+from omod_torch.cli import keys
 from omod_torch.cli.arguments import add_version
 from omod_torch.cli.errors import short_errors
 from omod_torch.cli.gathering import parameters, trained
 from omod_torch.cli.gathering.bundle import write_bundle
 from omod_torch.cli.gathering.jobs import Job, differing, read_jobs, swept, without
-from omod_torch.cli.spelling import quoted
+from omod_torch.cli.values import quoted
 from omod_torch.evaluation import outputs, sweeps
 from omod_torch.evaluation.report import Report
 from omod_torch.evaluation.run import RESULTS
 from omod_torch.io import models
 from omod_torch.io.files import resource_folder
 from omod_torch.io.runs import manifest
+from omod_torch.io.runs.record import shareable
 
 _SHOWN = ("compare", "snr_at", "plots")  # the keys that change no count
 
@@ -34,11 +38,17 @@ def gather(
     bundle: Path | None = None,
     bundled: Sequence[str] | None = None,
     overwrite: bool = False,
+    classes: Sequence[str] = (),
 ) -> None:
-    """Write `sweep/gathered`. The `overrides` are added to those of the last gathering."""
+    """Write `sweep/gathered`. The `overrides` are added to those of the last gathering.
+
+    Of the `_target_`s that the folder names, only this package's and the `classes` are run.
+    """
     jobs, left_out = read_jobs(sweep)
     held, folder = manifest.read(sweep), sweep / manifest.GATHERED
-    overrides = [*([] if overwrite else held.get("gathered_with", ())), *overrides]
+    classes = [*classes, *re.findall(r"_target_[=:]\W*([\w.]+)", " ".join(overrides))]
+    before = [x for x in held.get("gathered_with", ()) if _root(x) in keys.keys("evaluate")]
+    overrides = [*([] if overwrite else before), *overrides]
     overrides = list({word.partition("=")[0]: word for word in overrides}.values())
     if bundled and not bundle:
         raise ValueError("--jobs chooses the models of a bundle: add --bundle FILE")
@@ -46,6 +56,7 @@ def gather(
         study = held.get("study", {"labels": {}, "settings": {}})
         config = _config(_for_models(jobs) | study["settings"], overrides)
         config["overwrite"] |= overwrite
+        _check_targets([config, [trained.needed(job) for job in jobs]], classes)
         if bundle:
             write_bundle(jobs, bundle, bundled, left_out, overwrite)
         parts = _evaluated(sweep, jobs, study, config, bundle)
@@ -61,11 +72,33 @@ def gather(
     whole, wanted = sweeps.join(parts), outputs.Wanted.of(config)
     outputs.write(whole, folder / "sweep.csv", wanted)
     with manifest.editing(sweep) as held:
-        held["gathered_with"] = [word for word in overrides if _root(word) != "overwrite"]
+        held["gathered_with"] = [
+            shareable(word) for word in overrides if _root(word) != "overwrite"
+        ]
     table = None if "trainer" in jobs[0].config else whole  # evaluating has printed it
     if said := "\n\n".join(map(str, filter(None, (table, outputs.summary(whole, wanted))))):
         print(said)
     print(f"Wrote {folder / 'sweep.csv'}, and the comparisons, tables and figures beside it.")
+
+
+def targets(value: Any) -> list[str]:
+    """Every `_target_` within `value`."""
+    if isinstance(value, dict):
+        return [str(x) for key, x in value.items() if key == "_target_"] + targets(
+            [*value.values()]
+        )
+    return [name for item in value for name in targets(item)] if isinstance(value, list) else []
+
+
+def _check_targets(value: Any, classes: Sequence[str]) -> None:
+    files = resource_folder("configs").glob("*/*.yaml")
+    ours = targets([yaml.safe_load(file.read_bytes()) for file in files])
+    ours += [f"omod_torch.{name}" for name in omod_torch.__all__ if name[0].isupper()]
+    for name in sorted(set(targets(value)) - {*ours, *classes}):
+        raise ValueError(
+            f"This sweep's configs name {name}, which would be run. If you trust it, add "
+            f"--class {name}"
+        )
 
 
 def _root(override: str) -> str:
@@ -88,12 +121,13 @@ def _config(settings: configs.Config, overrides: Sequence[str]) -> configs.Confi
         )
     if wrong := [x for x in overrides if _root(x) in ("output_dir", "convergence", "snr_range")]:
         raise ValueError(f"{wrong[0]} would have no effect on a gathering: drop it")
-    sources.install()
-    node = {"defaults": ["evaluate", "_self_"], **settings}
+    node = {"defaults": ["evaluate", "_self_"]} | {
+        k: settings[k] for k in keys.keys("evaluate") if k in settings
+    }
     ConfigStore.instance().store("gathering", OmegaConf.create(node))
     with hydra.initialize_config_dir(str(resource_folder("configs")), version_base="1.3"):
         cfg = hydra.compose("gathering", [quoted(word) for word in overrides])
-    return configs.resolve(cfg, "evaluate")[0]
+    return keys.to_store(cfg, configs.resolve(cfg, "evaluate")[0])
 
 
 def _collected(jobs: Sequence[Job]) -> list[sweeps.Part]:
@@ -141,6 +175,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     add("--formats", metavar="png,pdf,svg", help="of the figures; short for plots.formats=")
     add("--x", metavar="ebn0_db", help="the figures' axis; short for plots.x=")
+    add("--class", dest="classes", action="append", default=[], help="a _target_ that may be run")
     add("--overwrite", action="store_true", help="replace another bundle or gathering")
     add_version(parser)
     with short_errors():
@@ -148,7 +183,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         words = [*given.overrides, *([f"plots.x={given.x}"] if given.x else ())]
         words += [] if given.formats is None else [f"plots.formats=[{given.formats}]"]
         bundle = given.bundle and given.bundle.expanduser()
-        gather(given.sweep.expanduser(), words, bundle, given.jobs, given.overwrite)
+        gather(given.sweep.expanduser(), words, bundle, given.jobs, given.overwrite, given.classes)
 
 
 if __name__ == "__main__":

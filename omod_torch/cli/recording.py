@@ -4,6 +4,7 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -58,9 +59,18 @@ class RecordingJob:
         longest = max(_FEWEST_TAPS, int(numeric("cyclic_prefix", prefix).real.median()))
         self.slots = Slots(settings, options, file.pilots, longest)
         self.slots.receiver.to(device)
-        self.pilots, self.symbols = file.pilots.to(device), _slot_symbols(settings, file, prefix)
+        self.pilots: Any = file.pilots.to(device)
+        self.options: dict[str, Any] = {}
+        if file.grid is None:
+            self.options = {
+                "symbols": _slot_symbols(settings, file, prefix),
+                "cyclic_prefix": prefix,
+            }
+            self.data_symbols = self.options["symbols"] - len(file.pilots)
+        else:
+            self.pilots = replace(file.grid, known=self.pilots, cyclic_prefix=prefix)
+            self.data_symbols = int(file.grid.modulation_order.flatten(1).any(1).sum())
         search = {name: getattr(self.arguments, name) for name in ("max_offset", "false_alarms")}
-        self.options = {"symbols": self.symbols, "cyclic_prefix": prefix}
         self.options |= {name: value for name, value in search.items() if value is not None}
         self.options |= self.slots.levels(file.noise_var, file.adc_step, bool(file.thresholds))
         self.picture = self.arguments.picture and Picture(self.arguments.picture, file)
@@ -73,7 +83,9 @@ class RecordingJob:
                 self.picture.add_search(stretch.first_in_file + first, scores)
 
         own: Any = {"watch": watch, "thresholds": self.file.thresholds and Thresholds(stretch)}
-        found = self.slots.receiver.slots_in(stretch, self.pilots, **self.options | own)
+        found = self.slots.receiver.slots_in(
+            stretch, self.pilots, **self.options | own, carrier=stretch.carrier
+        )
         for slot in found:
             assert slot.start is not None
             slot.start += stretch.first_in_file
@@ -83,7 +95,7 @@ class RecordingJob:
 
     def run(self) -> None:
         file, output, count = self.file, self.arguments.output, 0
-        data, summary = self.symbols - len(self.pilots), Summary(file.data_tones)
+        data, summary = self.data_symbols, Summary(file.counted)
         if gaps := file.samples.gaps:
             warnings.warn(
                 f"The recording has {len(gaps)} gap(s), the first at sample {gaps[0].at}. The "

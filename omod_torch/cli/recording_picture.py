@@ -19,7 +19,7 @@ class Picture:
 
     def __init__(self, path: Path, file: RecordingFile) -> None:
         choice("format of --picture", path.suffix.lower(), (".png", ".pdf", ".svg"))
-        self.path, self.tones, self.edge = path, file.data_tones, 1.3 * file.constellation.bound
+        self.path, self.tones, self.edge = path, file.counted, 1.3 * file.constellation.bound
         self.samples = file.samples.shape[0]
         self.width = -(-self.samples // _COLUMNS)
         self.peaks = torch.full((-(-self.samples // self.width),), -torch.inf)

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-
 from omod_torch.cli.arguments import add_version
 from omod_torch.cli.errors import short_errors
-from omod_torch.cli.spelling import quoted, understood
+from omod_torch.cli.values import parse_value
 from omod_torch.evaluation import details, outputs
 from omod_torch.evaluation.report import Report
 
@@ -30,12 +28,6 @@ def _table(source: Path) -> Path:
     )
 
 
-def _value(override: str) -> Any:
-    """As the other commands read it."""
-    (parsed,) = OverridesParser.create().parse_overrides([quoted(f"x={override}")])
-    return override if parsed.is_sweep_override() else understood("", parsed.value())
-
-
 def _changed(wanted: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
     for override in overrides:
         key, equals, value = override.lstrip("+").partition("=")
@@ -49,7 +41,7 @@ def _changed(wanted: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]
         for group in groups:
             node[group] = dict(node[group]) if isinstance(node.get(group), dict) else {}
             node = node[group]
-        node[last] = _value(value)
+        node[last] = parse_value(value)
     return wanted
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from omod_torch.cli import sources, variants
+from omod_torch.cli import keys, variants
 from omod_torch.cli.sweeps import Call
 from omod_torch.io.runs import manifest
 
@@ -13,14 +13,18 @@ def conclude(call: Call) -> None:
     """Gather the multirun of `call`, if it is a study. Its evaluation keys say how."""
     if variants.KEY not in call.config:
         return
-    from omod_torch.cli.gather import gather
+    from omod_torch.cli.gather import gather, targets
 
     config, labels = call.config, variants.labels(call.config)
-    keys = [key for key in sources.keys("evaluate") if key not in sources.keys("train")]
-    given = {key: config[key] for key in (*keys, "progress") if key in config}
+    own = [key for key in keys.keys("evaluate") if key not in keys.keys("train")]
+    given = {key: config[key] for key in (*own, "progress") if key in config}
     settings: Any = OmegaConf.to_container(OmegaConf.create(given), resolve=True)
     with manifest.editing(call.sweep) as held:
-        held["study"] = {"call": call.id, "labels": labels, "settings": settings}
+        held["study"] = {
+            "call": call.id,
+            "labels": labels,
+            "settings": keys.to_store(config, settings),
+        }
         held.pop("gathered_with", None)
         jobs = [job for job in held["jobs"].values() if job.get("call") == call.id]
     asked = config.hydra.overrides.task[-1].partition("=")[2].split(",")
@@ -31,4 +35,4 @@ def conclude(call: Call) -> None:
             "replaces that of every variant."
         )
     if any(job["finished"] for job in jobs):
-        gather(call.sweep)
+        gather(call.sweep, classes=targets([settings, jobs]))

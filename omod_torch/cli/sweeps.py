@@ -22,12 +22,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 from omegaconf.errors import OmegaConfBaseException
 
-from omod_torch.cli import sources, stored, variants
+from omod_torch.cli import keys, stored, variants
 from omod_torch.cli.errors import explained, is_mistake, short_errors
-from omod_torch.cli.spelling import understood
+from omod_torch.cli.values import snrs
 from omod_torch.io.runs import manifest
-from omod_torch.io.runs.folder import CONFIG, differences, flatten, read_config, resume_advice
-from omod_torch.training.sizes import OPEN
+from omod_torch.io.runs.folder import CONFIG, begun, differences, resume_advice, unmet
+from omod_torch.io.runs.record import shareable
 
 FAILURE = "failed.txt"
 """In the folder of a job that failed, with the cause."""
@@ -63,7 +63,9 @@ class Summary(Callback):
                 told.append(f"sweep.dir='{place}'")  # one new folder, even if `name` is swept
             hydra.overrides.hydra.extend([f"++hydra.{word}" for word in told])
             with manifest.editing(call.sweep) as held:
-                held |= {"call": call.id, "swept": _swept(hydra)}
+                held |= {"call": call.id, "swept": _swept(hydra), "replacing": config.overwrite}
+                earlier = [_config(x, call.sweep / name) for name, x in held["jobs"].items()]
+                held["varied"] = [variants.GROUP, *differences(*filter(None, earlier))]
             if hydra.sweeper.get("storage"):
                 _go_on_with_study(hydra.sweeper, len(held["jobs"]))
         _current[:] = [call]
@@ -97,6 +99,9 @@ def calling() -> Iterator[list[Call]]:
         for call in _current:
             print(resume_advice(call.sweep, call.config.overwrite), file=sys.stderr)
         raise
+    finally:
+        for call in _current:  # Hydra's own, with all overrides as they were typed
+            (call.sweep / "multirun.yaml").unlink(missing_ok=True)
     for call in _current:
         jobs = manifest.read(call.sweep)["jobs"].values()
         if errors := [job["error"] for job in jobs if job.get("call") == call.id and job["error"]]:
@@ -110,17 +115,26 @@ def calling() -> Iterator[list[Call]]:
 
 def _asked(cfg: DictConfig) -> dict[str, Any]:
     """What a job's command reads of its config. A faulty one is known by its text."""
-    keys = sources.keys(sources.command(cfg))
-    own = OmegaConf.masked_copy(cfg, [key for key in keys if key in cfg and key != "output_dir"])
+    own = [key for key in keys.keys(keys.command(cfg)) if key in cfg and key != "output_dir"]
     try:
-        plain = {key: cfg[key] for key in own}
-        return understood("", OmegaConf.to_container(OmegaConf.create(plain), resolve=True))
+        config: Any = OmegaConf.to_container(
+            OmegaConf.create({k: cfg[k] for k in own}), resolve=True
+        )
+        config |= {"snr_db": snrs(config["snr_db"])} if "snr_db" in config else {}
     except (OmegaConfBaseException, ValueError):
-        return dict(OmegaConf.to_container(own))  # type: ignore[arg-type]
+        config = OmegaConf.to_container(OmegaConf.masked_copy(cfg, own))
+    return keys.to_store(cfg, config)
 
 
 def _choices(hydra: DictConfig) -> dict[str, Any]:
-    return {k: v for k, v in hydra.runtime.choices.items() if not str(k).startswith("hydra/")}
+    chosen = {str(k).removesuffix(keys.AT_TOP): v for k, v in hydra.runtime.choices.items()}
+    return {group: name for group, name in chosen.items() if not group.startswith("hydra/")}
+
+
+def _config(job: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The folder's own serves where the manifest has none, or that of a failed replacement."""
+    config = job["config"] if "config" in job and not job.get("error") else begun(folder)
+    return {k: v for k, v in (config or job.get("config", {})).items() if k != "weights"}
 
 
 def value_of(key: str, config: dict[str, Any], choices: dict[str, Any]) -> Any:
@@ -131,22 +145,11 @@ def value_of(key: str, config: dict[str, Any], choices: dict[str, Any]) -> Any:
     return choices.get(key, value)
 
 
-def _is_same(job: dict[str, Any], folder: Path, config: dict[str, Any]) -> bool:
-    if "config" in job and not differences(job["config"], config):
-        return True
-    # The folder's own config serves where the manifest has none, or that of a failed replacement.
-    if ("config" in job and not job.get("error")) or not (folder / CONFIG).exists():
-        return False
-    # It has the open settings chosen, and the weights noted.
-    open_keys = [key for x in OPEN if flatten(config).get(key := f"trainer.{x}") is None]
-    changed = differences(read_config(folder), config)
-    return all(key in open_keys or key.startswith("weights") for key in changed)
-
-
 def job_folder(*, _root_: DictConfig) -> str:
     """The resolver behind `hydra.sweep.subdir`: the folder that this config has, or a new number.
 
-    With `overwrite`, a job also takes the place of one that has the same swept values.
+    With `overwrite`, a job also takes the place of an earlier one: that which agrees with it in
+    every setting that is swept now, or that told the earlier jobs apart.
     """
     hydra = _root_.hydra
     if known := hydra.runtime.get("output_dir") if "output_dir" in hydra.runtime else None:
@@ -161,27 +164,21 @@ def job_folder(*, _root_: DictConfig) -> str:
             if name == manifest.job_name(sweep, parent / Path(name).name):
                 jobs[Path(name).name] = job
         numbers = sorted(filter(str.isdigit, jobs), key=int)
-        same = [x for x in numbers if _is_same(jobs[x], parent / x, config)]
+        own = {x: (_config(jobs[x], parent / x), jobs[x].get("choices", {})) for x in numbers}
+        same = [x for x in numbers if own[x][0] and not unmet(own[x][0], config)]
         if not same and config.get("overwrite") is True:
+            naming = [*held.get("swept", ()), *held.get("varied", ())]
             same = [
                 x
                 for x in numbers
                 if jobs[x].get("call") != held.get("call")
-                and _has_values(jobs[x], parent / x, held.get("swept", ()), config, choices)
+                and all(value_of(k, *own[x]) == value_of(k, config, choices) for k in naming)
             ]
         wanted = str(hydra.job.num)
         name = same[0] if same else str(int(numbers[-1]) + 1) if wanted in jobs else wanted
         job = held["jobs"].setdefault(manifest.job_name(sweep, parent / name), {"error": None})
         job |= {"config": config, "call": hydra.job.env_set.get(_CALL)}
     return name
-
-
-def _has_values(
-    job: dict[str, Any], folder: Path, keys: Any, config: dict[str, Any], choices: dict[str, Any]
-) -> bool:
-    own = job.get("config") or (read_config(folder) if (folder / CONFIG).exists() else {})
-    held = own, job.get("choices", {})
-    return all(value_of(key, *held) == value_of(key, config, choices) for key in keys)
 
 
 # Running one.
@@ -204,7 +201,8 @@ def _run_noted(job: Callable[[DictConfig], Any], cfg: DictConfig, folder: Path) 
     """Run `job`, and keep its entry in the manifest true."""
     hydra: Any = HydraConfig.get()
     sweep = Path(hydra.job.env_set.get(_SWEEP, hydra.sweep.dir))
-    overrides = [x for x in hydra.overrides.task if not x.startswith("output_dir=")]
+    typed = (x.replace(keys.AT_TOP, "") for x in hydra.overrides.task)
+    overrides = [shareable(word) for word in typed if not word.startswith("output_dir=")]
 
     def note(**fields: Any) -> dict[str, Any]:
         with manifest.editing(sweep) as held:
@@ -220,7 +218,7 @@ def _run_noted(job: Callable[[DictConfig], Any], cfg: DictConfig, folder: Path) 
         if not is_mistake(error):
             traceback.print_exc()
         print(f"error in job {folder.name}: {explained(error)}", file=sys.stderr)
-        cause = f"job {folder.name} ({' '.join(overrides)}): {explained(error)}"
+        cause = shareable(f"job {folder.name} ({' '.join(overrides)}): {explained(error)}")
         if isinstance(error, FileExistsError):  # the folder's own run is as it was
             note(**before | {"finished": before.get("finished", True), "error": cause})
         else:

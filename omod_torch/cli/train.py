@@ -8,12 +8,14 @@ from omegaconf import DictConfig
 from torch import nn
 
 from omod_torch.cli import config as configs
-from omod_torch.cli import studies, sweeps
-from omod_torch.detectors.registry import LEARNED, build
+from omod_torch.cli import keys, studies, sweeps
+from omod_torch.cli.frames import frames_in
+from omod_torch.detectors.registry import build
 from omod_torch.guards.arguments import construct, integer
-from omod_torch.guards.memory import Allocations
+from omod_torch.guards.fingerprint import digest
 from omod_torch.io import models
-from omod_torch.io.runs import identity
+from omod_torch.io.models.rebuild import is_stock
+from omod_torch.legacy import EARLIER, at_revision
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Scenario
@@ -23,28 +25,31 @@ from omod_torch.training.settings import MODEL, Settings
 
 def _model(config: configs.Config, scenario: Scenario) -> nn.Module:
     torch.default_generator.manual_seed(integer("seed", config["seed"], 0) % 2**64)
-    kind = configs.target(config["model"]["_target_"])
+    kind, options = configs.deferred(config["model"])
     if kind is ChannelPrior:
-        return construct(ChannelPrior, "model", configs.without_target(config["model"]))
-    options = configs.without_target(config["model"]) | scenario.detector_options()
-    model = build(kind, **options) if kind in LEARNED.values() else protocol.build(kind, options)
-    arguments = {key: value for key, value in config["model"].items() if key != "_target_"}
+        return construct(ChannelPrior, "model", options)
+    if kind in EARLIER:  # a stored config may name one
+        kind = at_revision(kind, options.pop("revision", kind.revision))
+    options |= scenario.detector_options()
+    model = build(kind, **options) if is_stock(kind) else protocol.build(kind, options)
+    arguments = {key: value for key, value in config["model"].items() if key[0] != "_"}
     models.provenance(model)["structure"] = arguments | {"qam": options["qam"]}
     return model
 
 
 def _trainer(config: configs.Config) -> dict[str, Any]:
-    """The trainer's settings. A loss or an optimizer may be named by its import path."""
+    """The trainer's settings. A loss, an optimizer or a schedule may be named by its import
+    path."""
     settings = dict(config["trainer"])
-    for key in ("loss", "optimizer"):
+    for key in ("loss", "optimizer", "schedule"):
         if isinstance(settings[key], str) and "." in settings[key]:
             settings[key] = configs.target(settings[key])
         elif isinstance(settings[key], dict) and "_target_" in settings[key]:
             is_class = isinstance(configs.target(settings[key]["_target_"]), type)
-            settings[key] = {"_partial_": key == "optimizer" or not is_class} | settings[key]
+            settings[key] = {"_partial_": key != "loss" or not is_class} | settings[key]
     if isinstance(callbacks := settings["callbacks"], dict) and "_target_" not in callbacks:
         settings["callbacks"] = list(callbacks.values())
-    return configs.without_target(settings)
+    return configs.instantiated(settings)
 
 
 def _run(cfg: DictConfig) -> tuple[nn.Module, Path]:
@@ -56,21 +61,20 @@ def _run(cfg: DictConfig) -> tuple[nn.Module, Path]:
             "the jobs side by side with trainer.devices=1 and hydra/launcher=joblib or "
             "submitit_slurm, or start one DDP command per job."
         )
-    scenario = configs.scenario_from(config)
-    arguments = {
-        key: config[key]
-        for key in ("snr_range", "seed", "draws", "init_from", "overwrite", "progress")
-    }
-    recorded = {key: value for key, value in config.items() if key not in ("overwrite", "progress")}
+    if not (scenarios := [configs.scenario_from(own) for own in configs.sizes(config)]):
+        raise ValueError("system lists no size")
+    passed = ("snr_range", "seed", "draws", "teacher", "init_from", "overwrite", "progress")
+    arguments = vars(scenarios[0]) | {key: config[key] for key in passed}
+    arguments["system"] = [scenario.system for scenario in scenarios]
+    recorded = {k: v for k, v in keys.to_store(cfg, config).items() if k not in passed[-2:]}
     if config["init_from"] is not None:
-        recorded["weights"] = identity.digest(
-            models.read(models.locate(config["init_from"])).weights
-        )
-    with Allocations("The model", "Lower its sizes under `model`."):
-        model = _model(config, scenario)
-    return run.train(
-        model, **vars(scenario) | arguments, output_dir=folder, config=recorded, **trainer
-    ), folder
+        recorded["weights"] = digest(models.read(models.locate(config["init_from"])).weights)
+    if config["data"] is not None:
+        frames = frames_in(config["data"], scenarios[0].system)
+        arguments |= {"system": frames, "csi": config["csi"]["method"]}
+        recorded["weights"] = digest(recorded.get("weights"), frames)
+    model = _model(config, scenarios[0])
+    return run.train(model, **arguments, output_dir=folder, config=recorded, **trainer), folder
 
 
 def train(cfg: DictConfig) -> Path:

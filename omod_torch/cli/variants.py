@@ -6,7 +6,8 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
-from omod_torch.cli import sources
+from omod_torch.cli import keys
+from omod_torch.cli.values import check_text
 from omod_torch.guards.arguments import choice
 
 KEY, GROUP = "variants", "variant"
@@ -14,6 +15,8 @@ KEY, GROUP = "variants", "variant"
 
 def labels(config: DictConfig) -> dict[str, str]:
     """What the figures call each variant."""
+    for name, own in _listed(config).items():
+        check_text(f"The label of {name}", own.get("label"))
     found = {name: str(own.get("label", name)) for name, own in _listed(config).items()}
     if len(set(found.values())) < len(found):
         raise ValueError(f"Two variants have the same label, among {list(found.values())}")
@@ -40,8 +43,9 @@ def _as_file(name: str, settings: dict[str, Any]) -> DictConfig:
     """What an experiment's file would hold for these settings, whose keys may be dotted."""
     content = {key: value for key, value in settings.items() if key != "label"}
     for key in content:
-        choice(f"key of the variant {name}:", str(key).partition(".")[0], sources.keys("train"))
-    sources.choose_groups(content)
+        choice(f"key of the variant {name}:", str(key).partition(".")[0], keys.keys("train"))
+    chosen = [key for key in keys.GROUPS if isinstance(content.get(key), str)]
+    content["defaults"] = [{f"override /{group}": content.pop(group)} for group in chosen]
     node = OmegaConf.create()
     for key, value in content.items():
         OmegaConf.update(node, key, value)
@@ -52,7 +56,7 @@ def sweep_over(config: DictConfig) -> None:
     """Have the multirun of `config` train its variants, or those that `+variant=` names."""
     if KEY not in config:
         return
-    if sources.command(config) != "train":
+    if keys.command(config) != "train":
         raise ValueError("This study trains its variants first: run it with train.py or omod-train")
     if "Basic" not in config.hydra.sweeper._target_:
         raise ValueError("A study's variants are all trained, so it takes no other sweeper")

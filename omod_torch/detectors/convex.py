@@ -10,7 +10,7 @@ from omod_torch.ops.elementwise import as_complex
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
 from omod_torch.runtime.trace import Recorder
-from omod_torch.steps.decisions import decide
+from omod_torch.steps.decisions import decide, is_short
 from omod_torch.steps.em import PaperModel
 from omod_torch.steps.m_steps import MStep, ProximalGradientStep
 from omod_torch.steps.priors import BoxPrior, GaussianPrior, HullPrior, Prior
@@ -28,7 +28,9 @@ class Relaxation(Detector):
             paper's 3 on the paper's channel, and the same effect on a channel of any scale.
         tol: a frame stops once its estimate changes by less than this fraction.
         max_iterations: or after this many iterations.
-        rescale: scale each frame's estimate to the mean power Es before slicing.
+        rescale: scale each frame's estimate to the mean power Es before slicing. A few symbols
+            seldom have that power, so in a short frame `auto` slices with and without it, and
+            keeps the likelier decisions.
     """
 
     stops_alone = True
@@ -40,7 +42,7 @@ class Relaxation(Detector):
         noise_loading: float | None = None,
         tol: float = 5e-4,
         max_iterations: int = 1000,
-        rescale: bool = True,
+        rescale: bool | str = "auto",
         **common: Any,
     ) -> None:
         super().__init__(qam, **common)
@@ -51,7 +53,7 @@ class Relaxation(Detector):
             number("tol", tol, 0),
             integer("max_iterations", max_iterations),
         )
-        self.rescale = flag("rescale", rescale)
+        self.rescale = rescale if rescale == "auto" else flag("rescale", rescale)
         family, _, self.method = self.name.partition("_")
         self.prior: Prior = (
             HullPrior(self.constellation)
@@ -80,7 +82,12 @@ class Relaxation(Detector):
         method = aiem.Method(model, self.prior, self.m_step(problem, model), accelerated, self.tol)
         recorder = Recorder(start) if problem.trace else None
         estimate, iterations = method.minimise(start, self.max_iterations, recorder)
-        result = decide(problem, estimate, iterations, self.rescale)
+        result = decide(problem, estimate, iterations, bool(self.rescale))
+        if self.rescale == "auto" and is_short(problem):
+            both = result.symbols, decide(problem, estimate, iterations, False).symbols
+            scaled, plain = (problem.op.loss(s, problem.sigma)[:, None, None, None] for s in both)
+            likelier = decide(problem, both[0].where(scaled < plain, both[1]), iterations, False)
+            result.symbols, result.bits = likelier.symbols, likelier.bits
         result.trace = recorder.trace() if recorder else None
         return result
 
@@ -125,7 +132,7 @@ class OneBox(Relaxation):
         step: float = 1.6,
         hold_snr_db: float = 8.9,
         max_iterations: int = 3,
-        rescale: bool = True,
+        rescale: bool | str = "auto",
         **common: Any,
     ) -> None:
         super().__init__(qam, tol=0.0, max_iterations=max_iterations, rescale=rescale, **common)

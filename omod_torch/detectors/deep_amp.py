@@ -77,7 +77,6 @@ class DeepAMP(Network[State]):
     Args:
         hold_snr_db: in dB; σ is held at its value for this SNR at the antenna.
         fixed, tied: as for any `Network`. A fixed scalar no longer follows the features.
-        revision: by default the newest. 1 and 2 are the networks of earlier files; see `legacy/`.
 
     Examples:
         >>> DeepAMP(qam=16, layers=5)
@@ -86,6 +85,10 @@ class DeepAMP(Network[State]):
 
     name = "deep_amp"
     revision = 3
+    habits = NEAR_BEST._replace(learns_noise=True)
+    scalars = _SCALARS
+    tables: tuple[str, ...] = ("base", "slope", "overlap")
+    """The parameters, each `[scalars, layers]`."""
 
     def __init__(
         self,
@@ -95,13 +98,20 @@ class DeepAMP(Network[State]):
         hold_snr_db: float | None = None,
         fixed: Mapping[str, float | Sequence[float]] | None = None,
         tied: bool | None = None,
-        revision: int | None = None,
         **common: Any,
     ) -> None:
         super().__init__(
             qam, layers=layers, hold_snr_db=hold_snr_db, fixed=fixed, tied=tied, **common
         )
-        self.revise(DeepAMP.revision if revision is None else revision)
+        for name in self.tables:
+            starts = [getattr(scalar, name, 0.0) for scalar in self.scalars.values()]
+            column = torch.tensor(starts, dtype=torch.float32)[:, None]
+            setattr(self, name, nn.Parameter(column.repeat(1, 1 if self.tied else self.layers)))
+        self.check_ablations(self.scalars)
+        for name, value in self.fixed.items():
+            kind = "fraction" if self.scalars[name].limit is torch.sigmoid else "positive"
+            row = fixed_row(name, value, kind, self.layers)
+            self.register_buffer(f"fixed_{name}", row, persistent=False)
 
     def prepare(self, problem: Problem) -> Prepared:
         held = problem.sigma.clamp_min(self.noise_floor() * problem.spread)
@@ -128,30 +138,11 @@ class DeepAMP(Network[State]):
 
     # The scalars.
 
-    def scalars(self) -> dict[str, Scalar]:
-        return _SCALARS
-
-    def declare(self) -> None:
-        self.declare_rows()
-        self.compact, self.habits = True, NEAR_BEST._replace(learns_noise=True)
-
-    def declare_rows(self) -> None:
-        """The parameters `[scalars, layers]`, at their starting values."""
-        for name in ("base", "slope", "overlap"):
-            starts = [getattr(scalar, name, 0.0) for scalar in self.scalars().values()]
-            column = torch.tensor(starts, dtype=torch.float32)[:, None]
-            setattr(self, name, nn.Parameter(column.repeat(1, 1 if self.tied else self.layers)))
-        self.check_ablations(self.scalars())
-        for name, value in self.fixed.items():
-            kind = "fraction" if self.scalars()[name].limit is torch.sigmoid else "positive"
-            row = fixed_row(name, value, kind, self.layers)
-            self.register_buffer(f"fixed_{name}", row, persistent=False)
-
     def table(
         self, share: Tensor | float = 0.0, overlap: Tensor | float = 0.0
     ) -> dict[str, Tensor]:
         """The scalars `[..., layers]`, at features that are numbers or `[..., 1, 1]`."""
-        scalars = self.scalars()
+        scalars = self.scalars
         rows: dict[str, Any] = dict(self._parameters)
         raw = rows["base"] + rows["slope"] * share
         if (free := sum([scalar.free for scalar in scalars.values()])) < len(scalars):
@@ -177,16 +168,16 @@ class DeepAMP(Network[State]):
         return {name: x.permute(2, 0, 1)[..., None, None].contiguous() for name, x in table.items()}
 
     def structure(self) -> dict[str, Any]:
-        kept = ("qam", "layers", "hold_snr_db", "revision")
+        kept = ("qam", "layers", "hold_snr_db")
         return {name: getattr(self, name) for name in kept} | self.ablations()
 
     def rows_of(self, name: str) -> list[tuple[nn.Parameter, int]]:
-        names = list(self.scalars())
+        names = list(self.scalars)
         return [(table, names.index(name)) for table in self.parameters() if name in names]
 
     def exported(self) -> dict[str, Tensor]:
         rows = torch.stack(list(self.parameters()), dim=1).expand(-1, -1, self.layers)
-        return dict(zip(self.scalars(), rows.unbind(), strict=True))
+        return dict(zip(self.scalars, rows.unbind(), strict=True))
 
 
 @dataclass
@@ -205,12 +196,12 @@ class _Corrected(Scaled):
         move.
         """
         cavity, w, state = self.model.cavity_of_s(op, site, prior), self.weights, self.state
-        unrest = 0 * w.unrest
+        change = 0 * w.unrest
         if w.index > 1:
             moved, count = _move(state.factors.active, state.s, state.previous)
-            unrest = w.unrest * moved / count.clamp_min(1)
+            change = w.unrest * moved / count.clamp_min(1)
         variance = _raised(
-            cavity.variance, w.noise, w.interference, state.coupling.crosstalk, unrest
+            cavity.variance, w.noise, w.interference, state.coupling.crosstalk, change
         )
         return Gaussian(cavity.mean, variance)
 
@@ -222,6 +213,6 @@ def _move(xp: Math, active: Real, s: Real, previous: Real) -> tuple[Real, Real]:
 
 @elementwise
 def _raised(
-    xp: Math, v: Real, noise: Real, interference: Real, crosstalk: Real, unrest: Real
+    xp: Math, v: Real, noise: Real, interference: Real, crosstalk: Real, change: Real
 ) -> Real:
-    return v * (noise + interference * crosstalk) + unrest
+    return v * (noise + interference * crosstalk) + change

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.guards.arguments import integer, number
+from omod_torch.guards.memory import require_memory
 from omod_torch.ops.elementwise import as_complex, linear
 from omod_torch.ops.steps import Math, Real
 from omod_torch.runtime.problem import Problem
@@ -33,6 +34,8 @@ _SCHEDULE = {
 class State(NamedTuple):
     x: Tensor
     previous: Tensor
+    v: Tensor
+    """What γ pushes along: 0 at first, and then x."""
 
 
 def _signs(xp: Math, z: Real, q: Real) -> tuple[None, Real]:
@@ -44,8 +47,8 @@ def _score(xp: Math, z: Real, q: Real, sigma: Real, w: Real, b: Real) -> Real:
 
 
 @linear
-def _ascent(xp: Math, z: Real, score: Real, x: Real, beta: Real, gamma: Real) -> Real:
-    return z + beta * score + gamma * x
+def _ascent(xp: Math, z: Real, score: Real, v: Real, beta: Real, gamma: Real) -> Real:
+    return z + beta * score + gamma * v
 
 
 class DeepHOTML(Network[State]):
@@ -58,8 +61,8 @@ class DeepHOTML(Network[State]):
         z = x + α (x - previous)
         x ← Π(z + β Aᴴ (q ⊙ ψ(w ⊙ q ⊙ A z / σ' + b)) / σ' + γ x)
 
-    α, β and γ are scalars, and w and b have an entry for each comparator. So a model fits only
-    its own numbers of antennas and users.
+    The first layer has no γ x. α, β and γ are scalars, and w and b have an entry for each
+    comparator. So a model fits only its own numbers of antennas and users.
 
     Beyond the paper, which has one tone:
 
@@ -83,6 +86,7 @@ class DeepHOTML(Network[State]):
     """
 
     name = "deep_hotml"
+    revision = 2
     soft_output = False
     default_loss = "mse"
 
@@ -91,14 +95,15 @@ class DeepHOTML(Network[State]):
         signs = op.sweep(_signs, None)[1].flatten(1) / op.subcarriers
         x = op.zeros() + (signs @ w_0 + b_0).unflatten(1, (-1, 1, 2))
         x = problem.project(as_complex(x))
-        return State(x, x)
+        return State(x, x, problem.origin)
 
     def layer(self, problem: Prepared, state: State, weights: Weights) -> State:
         sigma = problem.sigma + self.noise_loading
         z = extrapolate(state.x, state.previous, weights.alpha)
         score = problem.sweep(_score, z, sigma, weights.w, weights.b)
         beta = weights.beta * (self.users / self.antennas) / sigma
-        return State(problem.project(_ascent(z, score, state.x, beta, weights.gamma)), state.x)
+        x = problem.project(_ascent(z, score, state.v, beta, weights.gamma))
+        return State(x, state.x, x)
 
     def readout(self, problem: Prepared, state: State) -> Readout:
         return Readout(state.x, Gaussian(state.x, problem.sigma), rescale=False)
@@ -133,6 +138,7 @@ class DeepHOTML(Network[State]):
                 "use diem or deep_amp."
             )
         self.antennas, self.users = integer("antennas", antennas), integer("users", users)
+        require_memory(16 * antennas * (users + layers), "DeepHOTML's weights", "Lower its sizes.")
         self.noise_loading = number("noise_loading", noise_loading, 0)
         for name, (constraint, knots) in _SCHEDULE.items():
             places = np.linspace(0, 1, self.layers), np.linspace(0, 1, len(knots))

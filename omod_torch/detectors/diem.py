@@ -13,6 +13,7 @@ from omod_torch.ops.elementwise import as_pairs
 from omod_torch.ops.portable import PortableOperator
 from omod_torch.runtime.batch import Batch
 from omod_torch.runtime.problem import Problem
+from omod_torch.steps.decisions import is_short
 from omod_torch.steps.em import e_step, extrapolate, gradient, gradient_step
 from omod_torch.steps.fit import NEAR_BEST
 from omod_torch.steps.symbols import Gaussian
@@ -54,7 +55,8 @@ class DIEM(Network[State]):
 
     Args:
         hold_snr_db: in dB; σ is held at its value for this SNR at the antenna.
-        rescale: scale each frame's estimate to the mean power Es before slicing.
+        rescale: scale each frame's estimate to the mean power Es before slicing. `auto` does so
+            unless the frame has too few symbols for their power to be near Es.
         fixed, tied: as for any `Network`. The scalars are `alpha`, `beta`, `gamma`, `eta` and
             `floor`.
         activation: `sigmoid` is Ω; `box` is the projection of Algorithm 1, and has no γ.
@@ -62,7 +64,6 @@ class DIEM(Network[State]):
             box, since Ω applied again and again would settle on the first guess.
         as_printed: Algorithm 2 with none of these additions. β and η then have the units of h,
             so the weights fit only the size and the gain that they were trained for.
-        revision: 1 is the network of format-1 files; see `legacy/diem_1.py`.
 
     Examples:
         >>> DIEM(qam=16, layers=10)
@@ -71,6 +72,7 @@ class DIEM(Network[State]):
 
     name = "diem"
     revision = 2
+    habits = NEAR_BEST
     constellation: Constellation
     activation, m_steps, as_printed = "sigmoid", 1, False
 
@@ -86,7 +88,10 @@ class DIEM(Network[State]):
 
     def layer(self, problem: Prepared, state: State, weights: Weights) -> State:
         """`weights.beta` has its unit already. The first layer's α has no effect, as s⁰ = 0."""
-        eta, floor = weights.eta * state.eta_unit, getattr(weights, "floor", None)
+        eta, floor = (
+            as_pairs(weights.eta) * as_pairs(state.eta_unit),
+            getattr(weights, "floor", None),
+        )
         model = problem if self.adc_bits == 1 else AtOneBitSlope(problem)
 
         s_ex = extrapolate(state.s, state.previous, weights.alpha)  # line 10, of the layer before
@@ -111,7 +116,10 @@ class DIEM(Network[State]):
         return problem.project(x)
 
     def readout(self, problem: Prepared, state: State) -> Readout:
-        return Readout(state.s, Gaussian(state.x, problem.variance), self.rescale)
+        return Readout(state.s, Gaussian(state.x, problem.variance), self.rescales(problem))
+
+    def rescales(self, problem: Prepared) -> bool:
+        return not is_short(problem.frames) if self.rescale == "auto" else bool(self.rescale)
 
     # The parameters.
 
@@ -121,13 +129,12 @@ class DIEM(Network[State]):
         *,
         layers: int = 20,
         hold_snr_db: float | None = None,
-        rescale: bool = True,
+        rescale: bool | str = "auto",
         fixed: Mapping[str, float | Sequence[float]] | None = None,
         tied: bool | None = None,
         activation: str | None = None,
         m_steps: int | None = None,
         as_printed: bool | None = None,
-        revision: int = 2,
         **common: Any,
     ) -> None:
         super().__init__(
@@ -137,7 +144,7 @@ class DIEM(Network[State]):
             raise ValueError(
                 f"DIEM's slicer is for QAM: use deep_amp or ep for {self.constellation}"
             )
-        self.rescale = flag("rescale", rescale)
+        self.rescale = rescale if rescale == "auto" else flag("rescale", rescale)
         if activation is not None:
             self.activation = choice("activation", activation, ("sigmoid", "box"))
         if m_steps is not None:
@@ -146,14 +153,23 @@ class DIEM(Network[State]):
                 raise ValueError(f"m_steps times layers must be at most {MOST_LAYERS}")
         if as_printed is not None:
             self.as_printed = flag("as_printed", as_printed)
-        if self.as_printed and (self.adc_bits > 1 or revision != 2):
-            raise ValueError("Algorithm 2 as printed needs adc_bits=1, and has no earlier revision")
+        if self.as_printed and self.adc_bits > 1:
+            raise ValueError("Algorithm 2 as printed needs adc_bits=1")
         if hold_snr_db is None and not self.as_printed:
             self.hold_snr_db = _HOLD_SNR_DB[self.constellation.qam]
-        self._declare_scalars(System(128, 10, 64, self.constellation.qam))  # the paper's link
-        self.revise(revision)
+        self.add_parameters(System(128, 10, 64, self.constellation.qam))  # the paper's link
+        if self.fixed:
+            self.table()  # which refuses a `fixed` that names no scalar
 
-    def _declare_scalars(self, system: System) -> None:
+    def add_parameters(self, system: System) -> None:
+        self.add_paper_scalars(system)
+        if not self.as_printed:
+            floors = 10 ** _schedule(self.layers, -6.0, (-6.0, -6.0, -5.5, -4.0))
+            self.per_layer("floor", floors, "positive")
+        self.compact = not self.as_printed
+        self.habits = NEAR_BEST._replace(wrong_signs=_WRONG_SIGNS if self.adc_bits == 1 else 0.0)
+
+    def add_paper_scalars(self, system: System) -> None:
         """At their starting values, which follow the `system` only for `as_printed`."""
         layers, hold = self.layers, self.hold_snr_db
         hold = _HOLD_SNR_DB[self.constellation.qam or 0] if hold is None else hold
@@ -172,14 +188,6 @@ class DIEM(Network[State]):
             self.per_layer("gamma", _schedule(layers, 2.0, (2.0, 2.3, 3.3, 7.0)), "positive")
         self.per_layer("eta", eta, "positive")
 
-    def declare(self) -> None:
-        self.forget("floor", "calibration")
-        if not self.as_printed:
-            floors = 10 ** _schedule(self.layers, -6.0, (-6.0, -6.0, -5.5, -4.0))
-            self.per_layer("floor", floors, "positive")
-        self.compact = not self.as_printed
-        self.habits = NEAR_BEST._replace(wrong_signs=_WRONG_SIGNS if self.adc_bits == 1 else 0.0)
-
     def suit(self, system: System) -> None:
         """Untouched weights of `as_printed` start from the values for this link's size and gain."""
         if not self.as_printed or self.envelope is not None:
@@ -187,7 +195,7 @@ class DIEM(Network[State]):
         fresh = DIEM(**DIEM.structure(self)).to(self.llr_scale)
         pairs = [(self.get_parameter(name), start) for name, start in fresh.named_parameters()]
         if all(torch.equal(own, start) for own, start in pairs):
-            fresh._declare_scalars(system)
+            fresh.add_paper_scalars(system)
             for name, start in fresh.named_parameters():
                 self.get_parameter(name).data.copy_(start)
 
@@ -226,16 +234,11 @@ class DIEM(Network[State]):
         return super().ablations() | changed
 
     def structure(self) -> dict[str, Any]:
-        kept = ("qam", "layers", "hold_snr_db", "rescale", "revision")
+        kept = ("qam", "layers", "hold_snr_db", "rescale")
         return {name: getattr(self, name) for name in kept} | self.ablations()
 
     def llr_in_loss(self) -> bool:
         return type(self).readout is not DIEM.readout
-
-    def restraint(self) -> Tensor | None:
-        """ln(η β), summed over the layers after the first: the gain that makes a frame diverge."""
-        rows = [self.get_parameter(f"log_{x}") for x in ("eta", "beta") if x not in self.fixed]
-        return sum(row.expand(self.layers)[1:].sum() for row in rows) if rows else None  # type: ignore[return-value]
 
 
 def _schedule(layers: int, first: float, knots: tuple[float, ...]) -> Tensor:

@@ -172,10 +172,12 @@ class EP(Detector):
         result: Detection,
     ) -> Detection:
         """What follows `AVERAGED`: the list search for `close` users, and then any second run."""
-        if not loops.happens(close | _misled(problem, spread, result)):  # one wait serves both
+        if not loops.happens(
+            close | _averaging_failed(problem, spread, result)
+        ):  # one wait serves both
             return result
         lists.decide_by_tone(problem, last.linear, last.site.matched, last.cavity, close, result)
-        if (again := _misled(problem, spread, result)).any():
+        if (again := _averaging_failed(problem, spread, result)).any():
             flat = averaging.is_flat(problem.op)
             result = redone(problem, result, again & flat, partial(self.run, FLAT))
             if averaging.full_is_affordable(problem.op):
@@ -188,7 +190,7 @@ def close_users(ready: Prepared) -> Tensor:
     return coupling(ready.op, ready.weighted).strongest.flatten() > lists.CLOSE
 
 
-def _misled(problem: Problem, spread: Tensor | None, result: Detection) -> Tensor:
+def _averaging_failed(problem: Problem, spread: Tensor | None, result: Detection) -> Tensor:
     """`[B]` whether averaging misleads a frame that is likely to have errors, or was slow to
     settle, as on a wrong peak."""
     if spread is None:

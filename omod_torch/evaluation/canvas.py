@@ -1,17 +1,16 @@
 """A figure in the user's own style and of a given width: its legend, its text, and its file."""
 
-import logging
 import os
+import shutil
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from omod_torch.evaluation.latex import escape
 from omod_torch.guards.arguments import choice
-from omod_torch.guards.environment import import_matplotlib
 from omod_torch.io.files import atomic
 
 FORMATS = ("png", "pdf", "svg")
@@ -43,54 +42,26 @@ _MOST_LEGEND_WIDTH, _MOST_LEGEND_HEIGHT = 0.3, 0.55
 """Shares of the figure: beside the axes, and below them in a figure of a given height."""
 
 
-class _Once(logging.Filter):
-    """Matplotlib tells of a missing font for each piece of text."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.said: set[str] = set()
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        new = record.getMessage() not in self.said
-        self.said.add(record.getMessage())
-        return new
-
-
-_ONCE = _Once()
-
-
-def _use(style: Any) -> None:
-    import matplotlib.style
-
-    listed = style if isinstance(style, list | tuple) else [style]
-    try:
-        matplotlib.style.use(
-            [os.path.expanduser(x) if isinstance(x, str | os.PathLike) else dict(x) for x in listed]
-        )
-    except (OSError, KeyError, ValueError, TypeError) as error:
-        raise ValueError(
-            f"style must be a matplotlib style's name, its file, or a dict of rcParams: {error}"
-        ) from None
-
-
 @contextmanager
 def styled(style: Any = None, width: float | None = None) -> Iterator[None]:
     """The user's rcParams, and `style` on top of them. Ours fill in where they set nothing."""
-    import_matplotlib()
-    import matplotlib
+    import matplotlib.style
 
     params: Any = matplotlib.rcParams
     defaults: Any = matplotlib.rcParamsDefault
-    subsetting, fonts = map(logging.getLogger, ("fontTools", "matplotlib.font_manager"))
-    with matplotlib.rc_context(), ExitStack() as stack:
-        stack.callback(subsetting.setLevel, subsetting.level)
-        stack.callback(fonts.removeFilter, _ONCE)
-        subsetting.setLevel(logging.ERROR)
-        fonts.addFilter(_ONCE)
-        ours = _OURS | (_IN_A_COLUMN if (width or params["figure.figsize"][0]) < NARROW else {})
-        params.update({key: value for key, value in ours.items() if params[key] == defaults[key]})
-        if style is not None:
-            _use(style)
+    ours = _OURS | (_IN_A_COLUMN if (width or params["figure.figsize"][0]) < NARROW else {})
+    with matplotlib.rc_context({k: v for k, v in ours.items() if params[k] == defaults[k]}):
+        try:
+            matplotlib.style.use(
+                os.path.expanduser(style) if isinstance(style, str) else style or {}
+            )
+        except (OSError, KeyError, ValueError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"style must be a matplotlib style's name, its file, or a dict of rcParams: {error}"
+            ) from None
+        if params["text.usetex"] and not shutil.which("latex"):
+            warnings.warn("text.usetex is set, and there is no LaTeX: doing without.", stacklevel=1)
+            params["text.usetex"] = False
         yield
 
 
@@ -98,29 +69,12 @@ def render(draw: Callable[[], Any], paths: Sequence[Path], style: Any, width: fl
     """The figure that `draw` makes in this `style`, written to each of `paths`."""
     for path in paths:
         choice("figure format", path.suffix.lstrip(".").lower(), FORMATS)
-
-    def attempt() -> Any:
+    with styled(style, width):
         figure = draw()
         for path in paths:
             with atomic(path) as temporary:
                 figure.savefig(temporary)
-        return figure
-
-    with styled(style, width):
-        from matplotlib import rcParams
-
-        try:
-            return attempt()
-        except (RuntimeError, OSError) as error:
-            if not rcParams["text.usetex"]:
-                raise
-            cause = str(error).strip().partition("\n")[0]
-        rcParams["text.usetex"] = False
-        figure = attempt()
-        warnings.warn(
-            f"text.usetex is set, but the figures do without LaTeX: {cause}", stacklevel=1
-        )
-        return figure
+    return figure
 
 
 def write(text: Any, words: str, most: int = 10**6) -> None:

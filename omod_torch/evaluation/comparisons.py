@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from omod_torch.evaluation import ratios
 from omod_torch.evaluation.crossings import crossing
 from omod_torch.evaluation.points import Key, Point, key_of
@@ -66,9 +68,9 @@ def compare(
         raise ValueError(f"{first} and {second} have no SNR in common")
     if not all(row["paired"] for row in found):
         warnings.warn(
-            "The errors of each frame are not at hand, so this comparison is not paired, and its "
-            "intervals are wider than they need be. They lie in the .json file beside the .csv; "
-            "counts of an earlier release lack them until they are made anew with overwrite=true.",
+            "This comparison is not paired, so its intervals are wider than they need be. The two "
+            "met other frames, or the .json file beside the .csv is missing, with each frame's "
+            "errors. Counts of an earlier release lack those until overwrite=true renews them.",
             stacklevel=3,
         )
     return found
@@ -82,7 +84,7 @@ def _at_one_point(a: Row, b: Row, points: Mapping[Key, Point], rate: str) -> Row
     return found._asdict() | {
         "errors": a[errors],
         "against_errors": b[errors],
-        "paired": bool(x and y),
+        "paired": bool(x and y and np.intersect1d(x.frames, y.frames).size),  # type: ignore[arg-type]
     }
 
 

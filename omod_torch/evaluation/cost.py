@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import nn
 
-from omod_torch.evaluation import lineup
+from omod_torch.evaluation.detectors import compared, on_device
 from omod_torch.evaluation.monte_carlo import Plan, check_size
 from omod_torch.evaluation.operations import Exits, Operations
 from omod_torch.evaluation.yardsticks import Yardstick
@@ -48,7 +48,7 @@ def _algorithm_alone(model: nn.Module) -> Iterator[None]:
     """In plain torch, with no check of the inputs and no test of the answer."""
     with ExitStack() as stack:
         stack.enter_context(protocol.evaluating(model))
-        stack.enter_context(lineup.on_device(model, "cpu"))
+        stack.enter_context(on_device(model, "cpu"))
         stack.enter_context(mismatch.collected())
         stack.enter_context(plainly())
         for part in (part for part in model.modules() if isinstance(part, Detector)):
@@ -103,6 +103,6 @@ def cost(
         raise TypeError("model must be one detector: the seeds of a method all cost the same")
     scenario, plan = Scenario.of(system), Plan(snr_db=[snr_db], batch_size=1)
     check_size(scenario, plan)
-    (module,) = lineup.lineup([model], scenario).modules.values()
+    (module,) = compared([model], scenario).modules.values()
     found = flops(module, scenario, plan.snr_db[0], integer("frames", frames))
     return Cost(found, parameters(module))

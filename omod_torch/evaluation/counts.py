@@ -1,7 +1,7 @@
 """counts.json: what an evaluation resumes from, and the question that the counts answer."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,10 +9,10 @@ import numpy as np
 from torch import nn
 
 from omod_torch.evaluation.monte_carlo import Counts
+from omod_torch.guards import fingerprint
 from omod_torch.guards.memory import require_memory
 from omod_torch.io import models
-from omod_torch.io.files import check_version, write_text
-from omod_torch.io.runs import identity
+from omod_torch.io.files import read_json, write_text
 from omod_torch.simulation.scenario import Scenario
 from omod_torch.simulation.tally import RATES, Tally, logged
 from omod_torch.unfolding.detector import Detector
@@ -82,18 +82,13 @@ def tally_from(held: dict[str, Any]) -> Tally:
 
 
 def read(path: Path) -> Record:
-    try:
-        held = json.loads(path.read_bytes())
-        version = held.get("format_version")
-    except (ValueError, AttributeError, RecursionError) as error:
-        raise ValueError(f"{path} is damaged ({error}): start again with overwrite=true") from error
-    check_version(version, FORMAT_VERSION, path)
+    held = read_json(path, FORMAT_VERSION, "start again with overwrite=true")
     try:
         counts = {
             float(snr): {k: tally_from(t) for k, t in tallies.items()}
             for snr, tallies in held["points"]
         }
-        if version == 1:
+        if held["format_version"] == 1:
             return Record(counts, None, [])
         return Record(counts, dict(held["identities"]), list(held["set_aside"]))
     except (KeyError, TypeError, AttributeError, ValueError) as error:
@@ -106,10 +101,19 @@ def _as_stored(link: Any) -> Any:
     return {k: _as_stored(v) for k, v in link.items() if v is not None or k not in _ADDED_LATER}
 
 
-def identities(scenario: Scenario, detectors: Mapping[str, nn.Module]) -> dict[str, str]:
-    """Everything that each detector's counts depend on beyond the plan, by content."""
-    link = _as_stored(identity.describe(scenario)), scenario.csi.revision
-    return {label: identity.digest(link, detector) for label, detector in detectors.items()}
+def identities(
+    scenario: Scenario, detectors: Mapping[str, nn.Module], answers: Callable[[nn.Module], Any]
+) -> dict[str, str]:
+    """Everything that each detector's counts depend on beyond the plan, by content.
+
+    What the user's code rests on cannot be read off it. So there its `answers` count too.
+    """
+    link, found = (_as_stored(fingerprint.describe(scenario)), scenario.csi.revision), {}
+    for label, detector in detectors.items():
+        own: list[Any] = []
+        fingerprint.describe([scenario, detector], own=own)
+        found[label] = fingerprint.digest(link, detector, *([answers(detector)] if own else []))
+    return found
 
 
 def _is_as_in_format_1(detector: nn.Module, weights: str | None, scenario: Scenario) -> bool:
@@ -117,22 +121,29 @@ def _is_as_in_format_1(detector: nn.Module, weights: str | None, scenario: Scena
     parts = [part for part in detector.modules() if isinstance(part, Detector)]
     return (
         all(
-            identity.is_library(type(part))
+            fingerprint.is_library(type(part))
             for part in (*detector.modules(), scenario.system.channel)
         )
         and all(
             getattr(part, "revision", 1) == 1
             for part in (*parts, scenario.csi, scenario.system.channel)
         )
-        and identity.weights_digest(detector) == weights
+        and fingerprint.weights_digest(detector) == weights
     )
 
 
 def still_valid(
-    held: Record, config: Mapping[str, Any], scenario: Scenario, detectors: Mapping[str, nn.Module]
+    held: Record,
+    config: Mapping[str, Any],
+    scenario: Scenario,
+    detectors: Mapping[str, nn.Module],
+    now: dict[str, str],
 ) -> tuple[Record, list[str]]:
-    """`held`, stored under `config`, less the counts of changed detectors; and their labels."""
-    now, weights = identities(scenario, detectors), config.get("weights") or {}
+    """`held`, stored under `config`, less the counts of changed detectors; and their labels.
+
+    `now` has the detectors' `identities`.
+    """
+    weights = config.get("weights") or {}
     counted = {name for tallies in held.counts.values() for name, t in tallies.items() if t.frames}
     changed = [
         label
@@ -158,7 +169,7 @@ def still_valid(
 def own_weights(detectors: Mapping[str, nn.Module]) -> dict[str, str]:
     """Digests of the weights that the user chose. Shipped ones may change with a release."""
     digests = {
-        label: identity.weights_digest(detector)
+        label: fingerprint.weights_digest(detector)
         for label, detector in detectors.items()
         if not models.provenance(detector).get("shipped")
     }

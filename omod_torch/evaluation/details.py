@@ -8,7 +8,7 @@ from typing import Any
 from omod_torch.evaluation.counts import plain, tally_from
 from omod_torch.evaluation.points import Key, Point, key_of
 from omod_torch.evaluation.results import Row
-from omod_torch.io.files import check_version, write_text
+from omod_torch.io.files import read_json, write_text
 
 FORMAT_VERSION = 1
 KINDS = {"title": str, "settings": dict, "extra": list, "swept": list, "wanted": dict}
@@ -26,7 +26,8 @@ def _dump(path: Path, held: Mapping[str, Any]) -> None:
 def write(path: Path, fields: Mapping[str, Any], points: Mapping[Key, Point]) -> None:
     held = {"format_version": FORMAT_VERSION} | {key: KINDS[key](fields[key]) for key in KINDS}
     held["points"] = [
-        {"key": key, "trained": point.trained, "seeds": [plain(t) for t in point.tallies]}
+        {"key": key, "trained": point.trained, "draws": point.draws}
+        | {"seeds": [plain(t) for t in point.tallies]}
         for key, point in points.items()
     ]
     _dump(beside(path), held)
@@ -51,17 +52,14 @@ def read(path: Path, rows: Sequence[Row]) -> dict[str, Any]:
     if not (path := beside(path)).exists():
         return {}
     advice = "run the evaluation again, which rewrites it, or delete it"
-    try:
-        held = json.loads(path.read_bytes())
-        version = held.get("format_version")
-    except (ValueError, AttributeError, RecursionError) as error:
-        raise ValueError(f"{path} is damaged ({error}): {advice}") from error
-    check_version(version, FORMAT_VERSION, path)
+    held = read_json(path, FORMAT_VERSION, advice)
     try:
         if wrong := [key for key, kind in KINDS.items() if not isinstance(held[key], kind)]:
             raise TypeError(f"{wrong[0]} is of the wrong kind")
         points = {
-            tuple(x["key"]): Point([tally_from(t) for t in x["seeds"]], bool(x["trained"]))
+            tuple(x["key"]): Point(
+                [tally_from(t) for t in x["seeds"]], bool(x["trained"]), x.get("draws", ())
+            )
             for x in held["points"]
         }
     except (KeyError, TypeError, AttributeError, ValueError) as error:

@@ -64,12 +64,20 @@ class Plan:
         object.__setattr__(self, "device", device_from(str(self.device)))
 
     def unfinished(self, tallies: Mapping[str, Tally], methods: Methods = ()) -> list[str]:
-        """The detectors that need more frames at this point."""
+        """The detectors that need more frames at this point.
+
+        A point that stopped just after a burst would have too high an error rate. So a frame
+        counts for at most 1 / `min_frames` of the target, which bounds the bias to about that.
+        """
 
         def enough(tally: Tally) -> bool:
-            errors = tally.block_errors if tally.blocks else tally.bit_errors
-            reached = self.target_errors is not None and errors >= self.target_errors
-            return tally.frames >= self.max_frames or (reached and tally.frames >= self.min_frames)
+            errors, target = (
+                tally.block_errors if tally.blocks else tally.bit_errors,
+                self.target_errors,
+            )
+            if tally.frames >= self.max_frames or target is None or errors < target:
+                return tally.frames >= self.max_frames
+            return tally.capped_errors(target / self.min_frames) >= target * (1 - 1e-9)
 
         def waiting(group: Collection[str]) -> Collection[str]:
             if not all(enough(tallies[name]) for name in group):
@@ -161,6 +169,18 @@ def _draw(
 
     # The joint receiver works as the frames are drawn, and its time is part of the detectors'.
     return watch.time(("draw", frames), draw)[0] if scenario.csi.method == "joint" else draw()
+
+
+@torch.no_grad()
+def answers(scenario: Scenario, plan: Plan, detector: nn.Module) -> list[str]:
+    """What `detector` makes of a few fixed frames, to four digits: enough to tell a change."""
+    link, found = scenario.at_level(learned_level(detector)), []
+    for snr in {min(plan.snr_db), max(plan.snr_db)}:
+        trial = link.draw(link.frames_per_draw(4), snr, stream("other", 0, 0, snr), plan.device)
+        result = _call(link, detector, trial)
+        outputs = result.estimate, result.bits, getattr(result, "llr", None), trial.message
+        found += [f"{x.abs().sum(dtype=torch.float64):.4g}" for x in outputs if x is not None]
+    return found
 
 
 def completed(counts: Counts, names: Iterable[str], plan: Plan) -> Counts:

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.flop_counter import flop_registry
 
 
 def _names(text: str) -> frozenset[str]:
@@ -104,6 +103,8 @@ def _algebra(name: str, args: tuple[Any, ...], out: Tensor) -> float | None:
 
 def _count(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> float | None:
     """None for an operation that has no rule."""
+    from torch.utils.flop_counter import flop_registry  # it imports Triton
+
     name = op.overloadpacket.__name__.removesuffix("_")
     if op.is_view or name in _MOVES:
         return 0

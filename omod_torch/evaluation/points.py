@@ -1,6 +1,7 @@
 """Counts as rows of results.csv."""
 
 import math
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +26,8 @@ class Point(NamedTuple):
     tallies: Sequence[Tally]
     trained: bool = False
     """Whether another seed would have given another model."""
+    draws: Sequence[tuple[str, int]] = ()
+    """Which frames those are: the first so many of each named sequence, in turn."""
 
     def sample(self, rate: str) -> Sample | None:
         """None for counts of a release that did not keep each frame's errors."""
@@ -33,7 +36,9 @@ class Point(NamedTuple):
         if len(errors) < len(logs):
             return None
         trials = getattr(first, f"{RATES[rate]}s") / first.frames
-        return Sample(np.array(errors, np.float64), trials, self.trained)
+        draws = self.draws or [("", first.frames)]
+        frames = np.concatenate([(zlib.crc32(x.encode()) << 31) + np.arange(n) for x, n in draws])
+        return Sample(np.array(errors, np.float64), trials, self.trained, frames)
 
     def interval(self, rate: str) -> tuple[float, float] | tuple[None, None]:
         """The 95% interval of `ber`, `ser` or `bler`, for frames and seeds alike."""
@@ -72,7 +77,7 @@ def measures(point: Point) -> Row:
 def additions(point: Point) -> Row:
     """The columns that files of earlier releases may lack. A new measure belongs here.
 
-    `legends.NAMES` has its name on an axis, and `results._NUMBERS` has it read back as a number.
+    `legends.NAMES` has its name on an axis.
     """
     t, seeds = sum(point.tallies, Tally()), len(point.tallies)
     low, high = point.interval("ser")

@@ -63,12 +63,11 @@ def _swap_score(differences: np.ndarray) -> float:
     return max(0.0, -float(special.ndtri_exp(log_p)))
 
 
-def _by_frame(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """`first - second`, where the frames of the shorter are the first frames of the longer."""
-    differences = np.zeros(max(len(first), len(second)))
-    differences[: len(first)] = first
-    differences[: len(second)] -= second
-    return differences
+def _pairing(a: Sample, b: Sample) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """From values for the frames of `a` and of `b`, to their difference in each frame of either."""
+    own = [np.arange(x.errors.shape[1]) if x.frames is None else x.frames for x in (a, b)]
+    places = np.unique(np.concatenate(own), return_inverse=True)[1]
+    return lambda first, second: np.bincount(places, np.concatenate((first, -second)))
 
 
 def _frames_score(a: Sample, b: Sample) -> Callable[[float], float]:
@@ -81,10 +80,11 @@ def _frames_score(a: Sample, b: Sample) -> Callable[[float], float]:
     (x, m), (y, n) = ((sample.rate, sample.errors.size * sample.trials) for sample in (a, b))
     scatter = (first.var() / len(first) + second.var() / len(second)) / (x / m + y / n)
     cluster = max(1.0, float(scatter))  # how many errors come together
+    by_frame = _pairing(a, b)
 
     def score(ratio: float) -> float:
         common = (first.sum() + ratio * second.sum()) / (len(first) + len(second))
-        differences = _by_frame(
+        differences = by_frame(
             (first - common) / len(first), (ratio * second - common) / len(second)
         )
         gap, exact = abs(x - ratio * y), min(ratio, 1 / ratio)
@@ -106,7 +106,7 @@ def _frames_variance(a: Sample, b: Sample) -> float:
     """Of the log ratio, by the delta method."""
     means = [sample.errors.mean(0) for sample in (a, b)]
     shares = [(x - x.mean()) / (x.sum() or 1) for x in means]
-    return float(np.square(_by_frame(*shares)).sum())
+    return float(np.square(_pairing(a, b)(*shares)).sum())
 
 
 def paired(a: Sample, b: Sample) -> Ratio:

@@ -19,18 +19,18 @@ from torch import Tensor, nn
 from omod_torch.evaluation import cost as costs
 from omod_torch.evaluation import counts as stored
 from omod_torch.evaluation import details, outputs, points, published
-from omod_torch.evaluation.lineup import Lineup, lineup, on_device
-from omod_torch.evaluation.monte_carlo import Counts, Plan, check_size, completed, simulate
+from omod_torch.evaluation.detectors import Compared, compared, on_device
+from omod_torch.evaluation.monte_carlo import Counts, Plan, answers, check_size, completed, simulate
 from omod_torch.evaluation.noise import lost_to_noise
 from omod_torch.evaluation.report import Report
 from omod_torch.evaluation.results import Row
-from omod_torch.guards import arguments
+from omod_torch.guards import arguments, fingerprint
 from omod_torch.guards.environment import progress_bar
 from omod_torch.guards.processes import default_device, draws_on
 from omod_torch.io.models.receiver import with_prior
-from omod_torch.io.runs import identity
 from omod_torch.io.runs.folder import begun, claim, flatten, resume_advice
 from omod_torch.link import System
+from omod_torch.link.stored import unseen
 from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Code, Csi, Scenario
@@ -105,17 +105,18 @@ def evaluate(
     scenario = with_prior(Scenario.of(system, csi, code, symbols_per_channel))
     scenario = replace(scenario, draws=draws_on(schedule.device, draws, held))
     check_size(scenario, schedule)
-    run = _Run(scenario, lineup(detectors, scenario), schedule, wanted, paper)
+    under_test = compared(detectors, scenario)
+    run = _Run(_on_unseen_channels(scenario, under_test), under_test, schedule, wanted, paper)
     wanted.check(run.preview())
     if config is None:
-        config = identity.describe(vars(scenario) | vars(schedule))
-        config |= {"detectors": list(run.lineup.methods), "paper": identity.describe(paper)}
+        config = fingerprint.describe(vars(scenario) | vars(schedule))
+        config |= {"detectors": list(run.detectors.methods), "paper": fingerprint.describe(paper)}
     else:
         _check_config(config)
         config = config | {"device": str(device), "draws": scenario.draws}
     if overwrite and folder:  # whatever fails at once must not cost the results that are there
         run.try_out()
-    config = config | {"overwrite": overwrite, "weights": stored.own_weights(run.lineup.modules)}
+    config = config | {"overwrite": overwrite, "weights": stored.own_weights(run.detectors.modules)}
     return _carry_out(run, folder, config, progress)
 
 
@@ -140,6 +141,17 @@ def _carry_out(run: "_Run", folder: Path | None, config: dict[str, Any], progres
     return report
 
 
+def _on_unseen_channels(scenario: Scenario, detectors: Compared) -> Scenario:
+    """`scenario`, without the rows of a channel file that any of the models was trained on."""
+    parts = (part for module in detectors.modules.values() for part in module.modules())
+    configs = (getattr(part, "provenance", {}).get("config", {}) for part in parts)
+    seen = [rows for config in configs for rows in config.get("rows_seen", ())]
+    channel = unseen(scenario.system.channel, seen) if seen else None
+    return (
+        replace(scenario, system=replace(scenario.system, channel=channel)) if channel else scenario
+    )
+
+
 def _check_config(config: object) -> None:
     try:
         yaml.safe_dump(config)
@@ -154,10 +166,7 @@ def _folder(output_dir: object, shown: Mapping[str, Any]) -> Path | None:
         return arguments.path("output_dir", output_dir)
     for key in (key for key, value in shown.items() if value is not None):
         method = key.removesuffix("s")
-        text = f"{key} is for the files in output_dir: give one, or call report.{method}"
-        if key != "plots":
-            raise ValueError(text)
-        warnings.warn(text, stacklevel=3)  # earlier releases took it
+        raise ValueError(f"{key} is for the files in output_dir: give one, or call report.{method}")
     return None
 
 
@@ -166,7 +175,7 @@ class _Run:
     """An evaluation's counts as they grow. Only the first process is given the folder."""
 
     scenario: Scenario
-    lineup: Lineup
+    detectors: Compared
     schedule: Plan
     wanted: outputs.Wanted
     paper: Mapping[str, Any] | None
@@ -175,7 +184,7 @@ class _Run:
     @contextmanager
     def _ready(self) -> Iterator[None]:
         with ExitStack() as stack:
-            for module in self.lineup.modules.values():
+            for module in self.detectors.modules.values():
                 stack.enter_context(on_device(module, self.schedule.device))
                 stack.enter_context(protocol.evaluating(module))
             stack.enter_context(warnings.catch_warnings())
@@ -186,11 +195,16 @@ class _Run:
         """Run every detector on one frame."""
         plan = replace(self.schedule, snr_db=self.schedule.snr_db[:1], max_frames=1)
         with self._ready(), torch.random.fork_rng(devices=[]):
-            next(simulate(self.scenario, self.lineup.modules, plan))
+            next(simulate(self.scenario, self.detectors.modules, plan))
+
+    def answers(self, detector: nn.Module) -> list[str]:
+        with self._ready(), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            return answers(self.scenario, self.schedule, detector)
 
     def count(self, folder: Path | None, progress: bool) -> None:
-        schedule, modules = self.schedule, self.lineup.modules
-        methods, due = self.lineup.methods.values(), 0.0
+        schedule, modules = self.schedule, self.detectors.modules
+        methods, due = self.detectors.methods.values(), 0.0
         total = schedule.max_frames * len(schedule.snr_db)
         with self._ready(), closing(progress_bar(progress, "Evaluating", total, "frame")) as bar:
             for counts in simulate(self.scenario, modules, schedule, self.record.counts, methods):
@@ -202,11 +216,12 @@ class _Run:
 
     def report(self, counts: Counts) -> Report:
         """A row for each method and SNR at which all its seeds have met the same frames."""
-        scenario, (modules, methods, trained) = self.scenario, self.lineup
+        scenario, (modules, methods, trained) = self.scenario, self.detectors
         report = Report(
-            [], _title(scenario, self.lineup), flatten(identity.describe(vars(scenario)))
+            [], _title(scenario, self.detectors), flatten(fingerprint.describe(vars(scenario)))
         )
         counts = completed(counts, modules, self.schedule)
+        draws = f"{self.schedule.seed} {scenario.draws or ''}".strip()
         for label, names in methods.items():
             for snr, tallies in sorted(counts.items()):
                 point = points.Point([tallies[name] for name in names], label in trained)
@@ -220,10 +235,10 @@ class _Run:
                 row |= points.additions(point) | {"lost_to_noise": None}
                 row |= {"parameters": costs.parameters(modules[names[0]]), "flops": None}
                 report.rows.append(row)
-                report.points[points.key_of(row)] = point
+                report.points[points.key_of(row)] = point._replace(draws=[(draws, row["frames"])])
         if report.rows and self.paper is not None:
             report.extra = [published.add(report.rows, self.paper)]
-        if levels := self.lineup.learned_levels():
+        if levels := self.detectors.learned_levels():
             report.extra = [*report.extra, "learned_level"]
             for row in report.rows:
                 own = levels.get(row["detector"])
@@ -235,7 +250,7 @@ class _Run:
         blocks = int(self.scenario.code is not None)
         tallies = {
             name: Tally(1, 1, symbols=1, blocks=blocks, soft_bits=soft, log=(bytes(12),))
-            for name, module in self.lineup.modules.items()
+            for name, module in self.detectors.modules.items()
             for soft in [int(bool(getattr(module, "soft_output", True)))]
         }
         report = self.report(dict.fromkeys(self.schedule.snr_db, tallies))
@@ -248,7 +263,7 @@ class _Run:
         known: dict[tuple[str, float], int] = {}
         for row in rows:
             if (key := (row["detector"], row["iterations"])) not in known:
-                model = self.lineup.modules[self.lineup.methods[row["detector"]][0]]
+                model = self.detectors.modules[self.detectors.methods[row["detector"]][0]]
                 known[key] = costs.flops(model, self.scenario, row["snr_db"], costs.FRAMES)
             row["flops"] = known[key]
 
@@ -285,26 +300,25 @@ def _ranks() -> Iterator[bool]:
 @contextmanager
 def _held(folder: Path | None, config: dict[str, Any], run: _Run) -> Iterator[stored.Record]:
     """Hold `folder`, and yield the counts to go on from: the first process's, in every process."""
-    modules = run.lineup.modules
+    modules = run.detectors.modules
     with ExitStack() as stack:
         start = [stored.Record({}, None, [])]
         if folder:
             judged = [f"weights.{label}" for label in modules if label not in config["weights"]]
             files = [RESULTS, details.beside(Path(RESULTS)).name, stored.COUNTS]
             files += outputs.files(run.wanted)
+            now = stored.identities(run.scenario, modules, run.answers)
             held = stack.enter_context(claim(folder, config, files, judged))
-            start = [_resumed(folder, held, run.scenario, modules)]
+            start = [_resumed(folder, held, run, now)]
         if dist.is_initialized():
             dist.broadcast_object_list(start)
         yield start[0]
 
 
-def _resumed(
-    folder: Path, config: dict[str, Any], scenario: Scenario, modules: Mapping[str, nn.Module]
-) -> stored.Record:
+def _resumed(folder: Path, config: dict[str, Any], run: _Run, now: dict[str, str]) -> stored.Record:
     path = folder / stored.COUNTS
     held = stored.read(path) if path.exists() else stored.Record({}, None, [])
-    record, changed = stored.still_valid(held, config, scenario, modules)
+    record, changed = stored.still_valid(held, config, run.scenario, run.detectors.modules, now)
     if held.counts:
         print(f"Going on from the counts in {folder}; overwrite=true starts afresh.")
     if changed:
@@ -317,7 +331,7 @@ def _resumed(
     return record
 
 
-def _title(scenario: Scenario, lineup: Lineup) -> str:
+def _title(scenario: Scenario, detectors: Compared) -> str:
     system, channel = scenario.system, scenario.system.channel
     name = getattr(channel, "model", None)
     parts = [
@@ -336,7 +350,7 @@ def _title(scenario: Scenario, lineup: Lineup) -> str:
             + "thresholds"
             + ("" if isinstance(level, Tensor) else f" of level {level:.3g}")
         )
-    for label, levels in lineup.learned_levels().items():
+    for label, levels in detectors.learned_levels().items():
         parts.append(f"{label} with its learned level {'/'.join(f'{x:.3g}' for x in levels)}")
     return ", ".join(parts)
 

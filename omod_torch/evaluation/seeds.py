@@ -30,6 +30,8 @@ class Sample(NamedTuple):
     """The bits, symbols or blocks of one frame."""
     trained: bool = False
     """Whether another seed would have given another model."""
+    frames: np.ndarray | None = None
+    """A number for each frame, by which two samples are paired; by default its place."""
 
     @property
     def rate(self) -> float:

@@ -52,8 +52,21 @@ def _pooled(rows: Sequence[Row], points: Sequence[Point | None]) -> tuple[Row, P
         )
     by_seed = zip(*(point.tallies for point in known), strict=True)
     point = Point([sum(rest, first) for first, *rest in by_seed], known[0].trained)
+    point = point._replace(draws=[draws for part in known for draws in part.draws])
     complete = all(row.get("complete", True) for row in rows)
     return rows[0] | measures(point) | {"complete": complete} | additions(point), point
+
+
+def _longer(*counted: tuple[Row, Point | None]) -> tuple[Row, Point | None]:
+    """Of two counts of one detector on one seed's frames, that which holds the other."""
+    (a, short), (b, long) = sorted(counted, key=lambda pair: pair[0]["frames"])
+    x, y = (point and point.sample("ber") for point in (short, long))
+    if a["bit_errors"] != (y.errors[:, : a["frames"]].sum() if x and y else b["bit_errors"]):
+        raise ValueError(
+            f"The jobs {a.get('job')} and {b.get('job')} differ in the errors of {a['detector']} "
+            f"at {a['snr_db']:g} dB, and in no setting: delete the folder of the older one"
+        )
+    return b, long
 
 
 def join(parts: Sequence[Part]) -> Report:
@@ -68,17 +81,14 @@ def join(parts: Sequence[Part]) -> Report:
     sources = [(part, row) for part in parts for row in part.report.rows]
     found: dict[Key, dict[Any, tuple[Row, Point | None]]] = {}
     for row, (part, source) in zip(whole.rows, sources, strict=True):
-        point = part.report.points.get(key_of(source))
-        held = found.setdefault(key_of(row), {}).setdefault(part.settings.get("seed"), (row, point))
-        if (held[0]["bits"], held[0]["bit_errors"]) != (row["bits"], row["bit_errors"]):
-            raise ValueError(
-                f"Two jobs give different results for {row['detector']} at {row['snr_db']:g} dB, "
-                "and nothing that was swept tells them apart"
-            )
+        point, seed = part.report.points.get(key_of(source)), part.settings.get("seed")
+        point = point and point._replace(draws=point.draws or [(str(seed), row["frames"])])
+        by_seed = found.setdefault(key_of(row), {})
+        by_seed[seed] = _longer(by_seed.get(seed, (row, point)), (row, point))
     whole.rows = []
     for key, by_seed in found.items():
         rows, points = zip(*by_seed.values(), strict=True)
-        if len(rows) > 1:
-            row, whole.points[key] = _pooled(rows, points)
-        whole.rows.append(row if len(rows) > 1 else rows[0])
+        row, point = _pooled(rows, points) if len(rows) > 1 else (rows[0], points[0])
+        whole.rows.append(row)
+        whole.points |= {key: point} if point else {}
     return whole

@@ -1,12 +1,34 @@
-"""What only earlier releases need: revisions of networks, and names that have moved.
+"""Earlier revisions of the networks, frozen, so that stored models decide as they did."""
 
-Nothing else in the package imports from here.
-"""
+import functools
+from typing import Any
 
-from omod_torch.legacy import deep_amp_1, deep_amp_2, diem_1, kit, moved  # noqa: F401
+from omod_torch.detectors.deep_amp import DeepAMP
+from omod_torch.detectors.deep_hotml import DeepHOTML
+from omod_torch.detectors.diem import DIEM
+from omod_torch.legacy.deep_amp_1 import DeepAMP1
+from omod_torch.legacy.deep_amp_2 import DeepAMP2
+from omod_torch.legacy.deep_hotml_1 import DeepHOTML1
+from omod_torch.legacy.diem_1 import DIEM1
+
+EARLIER: dict[Any, dict[int, type]] = {
+    DIEM: {1: DIEM1},
+    DeepAMP: {1: DeepAMP1, 2: DeepAMP2},
+    DeepHOTML: {1: DeepHOTML1},
+}
 
 
-def install() -> None:
-    """Put the earlier names in place, once the rest of the package is loaded."""
-    kit.install()
-    moved.install()
+@functools.cache
+def at_revision(kind: Any, revision: int) -> Any:
+    """The class for weights of this `revision`. A user's subclass gets it as a further base."""
+    if revision == kind.revision:
+        return kind
+    stock = next((stock for stock in EARLIER if issubclass(kind, stock)), None)
+    if (frozen := EARLIER.get(stock, {}).get(revision)) is None:
+        raise ValueError(
+            f"These weights are for revision {revision} of {kind.name or kind.__name__}, and this "
+            f"release has revision {kind.revision}"
+        )
+    if kind is stock:
+        return frozen
+    return type(kind.__name__, (kind, frozen), {"__module__": kind.__module__})

@@ -10,14 +10,12 @@ With v the symbols' posterior variance, per real dimension:
            ((1 - mix) / diag(G) + mix · diag(G⁻¹)) (noise / τ + interference · v_p)
 """
 
-from collections.abc import Callable
 from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
 from omod_torch.detectors.deep_amp import DeepAMP, Scalar
-from omod_torch.legacy.revisions import revision_of
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops import likelihood
 from omod_torch.ops.operator import Matrices, Samples, per_frame
@@ -29,15 +27,15 @@ from omod_torch.steps.symbols import BitPriors, Gaussian
 from omod_torch.unfolding.network import Readout, Weights
 from omod_torch.unfolding.prepared import Prepared, Unconditioned
 
-PARAMETERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
-    "spread": (0.0, torch.exp),
-    "onsager": (0.0, torch.exp),
-    "step": (0.0, torch.exp),
-    "momentum": (0.0, torch.clone),
-    "memory": (0.0, torch.clone),
-    "noise": (0.0, torch.exp),
-    "mix": (1.4, torch.sigmoid),
-    "interference": (-3.0, torch.exp),
+_SCALARS = {
+    "spread": Scalar(0.0, torch.exp),
+    "onsager": Scalar(0.0, torch.exp),
+    "step": Scalar(0.0, torch.exp),
+    "momentum": Scalar(0.0, torch.clone),
+    "memory": Scalar(0.0, torch.clone),
+    "noise": Scalar(0.0, torch.exp),
+    "mix": Scalar(1.4, torch.sigmoid),
+    "interference": Scalar(-3.0, torch.exp),
 }
 _RIDGE = 0.01
 """Added to G before it is inverted, as a fraction of each user's mean diagonal."""
@@ -84,33 +82,6 @@ class State(NamedTuple):
     inverse: Matrices
 
 
-def start(problem: Prepared) -> State:
-    op, gram = problem.op, problem.weighted.matrices
-    diagonal, zeros = gram.diagonal(), op.zeros()
-    ridge = _RIDGE * diagonal.sum((2, 3), keepdim=True) / (2 * op.used) + 1e-9
-    inverse, power = gram.inverse(ridge, shared=True), torch.full_like(op.unit, problem.spread**2)
-    channel = _Channel(diagonal, inverse.diagonal(), ridge)
-    return State(zeros, zeros, Gaussian(zeros, zeros), power, None, power, channel, inverse)
-
-
-def layer(problem: Prepared, old: State, weights: Weights) -> State:
-    op, sigma, v_p = problem.op, problem.sigma[..., None], weights.spread * old.uncertainty
-    c, s = torch.addcmul(v_p, sigma, sigma).sqrt(), None if old.g is None else old.s
-    onsager = weights.onsager * v_p / old.c
-    score, g, slopes = op.sweep(_observe, s, old.g, onsager, c, op.step, adc=op.adc)
-    answer = _Answer(score, old.inverse.apply(score), per_frame(slopes) / op.samples, c, v_p)
-    s, seen, power = op.map(
-        _update,
-        _Estimates(old.s, old.before, old.seen.mean),
-        answer,
-        old.channel,
-        _Step(*[getattr(weights, name) for name in _Step._fields]),
-        problem.frames.priors,
-        alphabet=problem.alphabet,
-    )
-    return State(s, old.s, seen, per_frame(power) / op.samples, g, c, old.channel, old.inverse)
-
-
 def _observe(
     xp: Math,
     z: Real,
@@ -154,27 +125,44 @@ def _update(
     return s, seen, xp.total(channel.diagonal * variance)
 
 
-@revision_of(DeepAMP, 1)
-class First:
-    def scalars(self: Any) -> dict[str, Scalar]:
-        return {name: Scalar(*rest) for name, rest in PARAMETERS.items()}
+class DeepAMP1(DeepAMP):
+    revision = 1
+    compact, habits = False, NEAR_BEST
+    scalars, tables = _SCALARS, ("base", "slope")
 
-    def declare(self: Any) -> None:
-        self.declare_rows()
-        self.forget("overlap")
-        self.compact, self.habits = False, NEAR_BEST
-
-    def prepare(self: Any, problem: Problem) -> Prepared:
+    def prepare(self, problem: Problem) -> Prepared:
         return Unconditioned(problem, self.noise_floor())
 
-    def overlap_of(self: Any, state: State) -> float:
+    def overlap_of(self, state: Any) -> float:
         return 0.0
 
-    def start(self: Any, problem: Prepared) -> State:
-        return start(problem)
+    def start(self, problem: Prepared) -> Any:
+        op, gram = problem.op, problem.weighted.matrices
+        diagonal, zeros = gram.diagonal(), op.zeros()
+        ridge = _RIDGE * diagonal.sum((2, 3), keepdim=True) / (2 * op.used) + 1e-9
+        inverse, power = (
+            gram.inverse(ridge, shared=True),
+            torch.full_like(op.unit, problem.spread**2),
+        )
+        channel = _Channel(diagonal, inverse.diagonal(), ridge)
+        return State(zeros, zeros, Gaussian(zeros, zeros), power, None, power, channel, inverse)
 
-    def layer(self: Any, problem: Prepared, state: State, weights: Weights) -> State:
-        return layer(problem, state, weights)
+    def layer(self, problem: Prepared, old: Any, weights: Weights) -> Any:
+        op, sigma, v_p = problem.op, problem.sigma[..., None], weights.spread * old.uncertainty
+        c, s = torch.addcmul(v_p, sigma, sigma).sqrt(), None if old.g is None else old.s
+        onsager = weights.onsager * v_p / old.c
+        score, g, slopes = op.sweep(_observe, s, old.g, onsager, c, op.step, adc=op.adc)
+        answer = _Answer(score, old.inverse.apply(score), per_frame(slopes) / op.samples, c, v_p)
+        s, seen, power = op.map(
+            _update,
+            _Estimates(old.s, old.before, old.seen.mean),
+            answer,
+            old.channel,
+            _Step(*[getattr(weights, name) for name in _Step._fields]),
+            problem.frames.priors,
+            alphabet=problem.alphabet,
+        )
+        return State(s, old.s, seen, per_frame(power) / op.samples, g, c, old.channel, old.inverse)
 
-    def readout(self: Any, problem: Prepared, state: State) -> Readout:
+    def readout(self, problem: Prepared, state: Any) -> Readout:
         return Readout(state.s, state.seen)

@@ -1,41 +1,25 @@
-"""Revision 2 of deep_amp, which format-2 files and the shipped models hold.
+"""Revision 2 of deep_amp, which format-2 files hold.
 
 Its likelihood's sites are made in one pass, for the precisions of the layer before; and it averages
 its variances over time on every link.
 """
 
-from collections.abc import Callable
 from typing import Any, Generic, NamedTuple
 
-import torch
 from torch import Tensor
 
-from omod_torch.detectors.deep_amp import DeepAMP, Scalar
-from omod_torch.legacy import faults, messages
-from omod_torch.legacy.faults import Faults
-from omod_torch.legacy.messages import Coupling, Denoised, Feedback, Linear, Observation
-from omod_torch.legacy.revisions import revision_of
+from omod_torch.detectors.deep_amp import DeepAMP
+from omod_torch.legacy import deep_amp_2_faults as faults
+from omod_torch.legacy import deep_amp_2_messages as messages
+from omod_torch.legacy.deep_amp_2_faults import Faults
+from omod_torch.legacy.deep_amp_2_messages import Coupling, Denoised, Feedback, Linear, Observation
 from omod_torch.link.constellation import Alphabet
 from omod_torch.ops.steps import Math, Real, V
 from omod_torch.runtime.problem import BitPriors
 from omod_torch.steps import symbols
 from omod_torch.steps.symbols import Gaussian
-from omod_torch.unfolding.network import Readout, Weights
-
-# Each parameter's starting value, and the map that keeps it in its range.
-_PARAMETERS: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
-    "own": (-1.0, torch.sigmoid),
-    "least": (-5.0, torch.sigmoid),
-    "damping": (-2.5, torch.sigmoid),
-    "step": (0.0, torch.exp),
-    "noise": (0.0, torch.exp),
-    "interference": (-2.5, torch.exp),
-    "unrest": (-2.5, torch.exp),
-    "precision": (0.0, torch.exp),
-    "spread": (0.0, torch.exp),
-}
-_FREE = 7  # the others depend on the overlap alone
-_COUPLED_START = {"own": 2.0, "least": 1.5, "damping": 1.0, "step": -0.15}
+from omod_torch.unfolding.network import Readout
+from omod_torch.unfolding.scalars import Weights
 
 
 class State(NamedTuple):
@@ -79,56 +63,39 @@ def _denoise(
     )
 
 
-@revision_of(DeepAMP, 2)
-class Second:
-    def scalars(self: Any) -> dict[str, Scalar]:
-        return {
-            name: Scalar(start, limit, _COUPLED_START.get(name, 0.0), row < _FREE)
-            for row, (name, (start, limit)) in enumerate(_PARAMETERS.items())
-        }
+class DeepAMP2(DeepAMP):
+    revision = 2
 
-    def start(self: Any, problem: Any) -> State:
-        op, s = problem.op, problem.op.zeros()
-        prior, coupling = (
-            Gaussian(s, s + problem.alphabet.energy / 2),
-            messages.coupling(op, problem.metric),
+    def start(self, problem: Any) -> Any:
+        s, active = problem.op.zeros(), problem.weighted.active()
+        prior = Gaussian(s, s + problem.alphabet.energy / 2)
+        known, close = (
+            Faults(*problem.screening.faults),
+            messages.coupling(problem.op, problem.weighted),
         )
-        return State(
-            s,
-            None,
-            prior,
-            None,
-            None,
-            problem.survey.faults,
-            coupling,
-            *messages.heard(problem.metric),
-        )
+        dimensions = active.sum((2, 3), keepdim=True).clamp_min(1)
+        return State(s, None, prior, None, None, known, close, active, dimensions)
 
-    def layer(self: Any, problem: Any, state: State, weights: Weights) -> State:
-        op, held, prior, known = problem.op, problem.metric, state.prior, state.faults
+    def layer(self, problem: Any, state: Any, weights: Weights) -> Any:
+        op, held, prior, known = problem.op, problem.weighted, state.prior, state.faults
+        survey = faults.Survey(*problem.screening[:5])
         if state.found is None or state.seen is None or state.factor is None:
-            belief = messages.first_belief(problem.power, problem.survey.curvature)
+            belief = messages.first_belief(problem.power, survey.curvature)
         else:
             how = Feedback(weights.own, weights.least, weights.damping)
             prior = op.map(messages.next_prior, state.found, prior, state.dimensions, how)
-            linear = messages.circular_lmmse(op, state.seen, held, state.factor, prior)
+            linear = messages.lmmse(op, state.seen, held, state.factor, prior)
             belief = messages.believe(op, state.seen, held, linear)
 
             belief = belief._replace(variance=belief.variance * weights.spread)
         learning = 0 < weights.index < max(self.layers - 1, 2)
         last = weights.index == self.depth - 1
-        seen = messages.observe(
-            op, belief, known, problem.power, weights.step, learning, lean=True, last=last
-        )
+        seen = messages.observe(op, belief, known, problem.power, weights.step, learning, last=last)
         if learning:
-            groups = faults.by_antenna(op)
-            known = faults.learn(op, seen.evidence, belief.variance, known, problem.survey, groups)
+            known = faults.learn(op, seen.evidence, belief.variance, known, survey)
         factor = messages.factor(op, seen.precision, held, problem.power) * weights.precision
 
-        linear, priors = (
-            messages.circular_lmmse(op, seen, held, factor, prior),
-            problem.frames.priors,
-        )
+        linear, priors = messages.lmmse(op, seen, held, factor, prior), problem.frames.priors
         noise, unrest = weights.noise, weights.unrest * 0
         if weights.index > 1 and state.found is not None:
             unrest = weights.unrest * state.found.change / state.dimensions
@@ -148,6 +115,6 @@ class Second:
         )
         return State(found.mean, found, prior, seen, factor, known, *state[6:])
 
-    def readout(self: Any, problem: Any, state: State) -> Readout:
+    def readout(self, problem: Any, state: Any) -> Readout:
         assert state.found is not None
-        return Readout(state.s, Gaussian(state.found.seen, state.found.noise), faults=state.faults)  # type: ignore[arg-type]
+        return Readout(state.s, Gaussian(state.found.seen, state.found.noise), faults=state.faults)

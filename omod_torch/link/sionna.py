@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import tensor
-from omod_torch.guards.environment import import_matplotlib
 from omod_torch.link.constellation import Constellation
 
 
@@ -120,7 +119,6 @@ def usual_settings(device: str = "cpu") -> Iterator[None]:
 
 @cache
 def load_phy() -> Any:
-    import_matplotlib()  # Sionna does too
     # With a driver that is too old, torch counts a GPU that it cannot use.
     gpus = range(torch.cuda.device_count() if torch.cuda.is_available() else 0)
     try:

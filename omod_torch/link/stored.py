@@ -1,14 +1,31 @@
 """Channel models that draw from a fixed set: of whole channels, or of single users."""
 
+import copy
+import dataclasses
 import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import number
 from omod_torch.guards.memory import require_memory
-from omod_torch.link.channels import with_gain
+from omod_torch.link.channels import Mixed, with_gain
 from omod_torch.link.random import uniform
+
+_TRAINING_SHARE = 0.8  # of a file's rows, unless the user chose some
+
+
+class Origin(NamedTuple):
+    """Where a set lies in its file."""
+
+    name: str
+    """A digest of the file's array."""
+    numbers: Tensor
+    """Of each row."""
+    chosen: bool
+    """Whether the user named these rows."""
 
 
 class _Stored:
@@ -16,6 +33,8 @@ class _Stored:
 
     Responses that come from a frequency response hold only at its number of `subcarriers`.
     """
+
+    _origin: Origin | None = None
 
     def __init__(self, responses: Tensor, subcarriers: int | None) -> None:
         if not responses.isfinite().all():
@@ -25,6 +44,18 @@ class _Stored:
         self.gain = self.taps * float(self.responses.abs().square().mean())
         if self.gain == 0:
             raise ValueError("The channel set is zero everywhere")
+
+    def from_file(self, origin: Origin) -> Self:
+        self._origin = origin._replace(numbers=origin.numbers[getattr(self, "_heard", ...)])
+        return self
+
+    def only(self, rows: Tensor) -> Self:
+        """Some `rows` of a file's set, at the gain of the whole."""
+        assert self._origin is not None
+        part = copy.copy(self)
+        part.responses = self.responses[rows]
+        part._origin = self._origin._replace(numbers=self._origin.numbers[rows])
+        return part
 
     def _blank(self) -> Tensor:
         """`[count]` which rows hold a user without any channel."""
@@ -69,7 +100,7 @@ class StoredChannels(_Stored):
             raise ValueError(
                 f"The channel set has {held_antennas} antennas and {held_users} users, and the "
                 f"system has {antennas} and {users}. Set the system's size to the set's. If the "
-                "array holds single users, say so with axes=UML, UMW or UM."
+                "array holds flat channels, say axes=BMN; if single users, UML, UMW or UM."
             )
         self._check(antennas, subcarriers)
         return self._rows(
@@ -105,6 +136,7 @@ class StoredUsers(_Stored):
                 f"first being row {int(blank.nonzero()[0])}. They are left out.",
                 stacklevel=2,
             )
+            self._heard = ~blank
             super().__init__(self.responses[~blank], subcarriers)
         wanted = self.gain if gain is None else number("gain", gain, 0, above=True)
         if power_control:
@@ -128,3 +160,51 @@ class StoredUsers(_Stored):
         )
         chosen = uniform((frames, count), generator).topk(users).indices
         return self._rows(chosen)[:, :, :, 0].transpose(1, 2)
+
+
+def _with_sets(channel: Any, change: Callable[[_Stored, Origin], Any]) -> Any:
+    """`channel`, with `change` applied to each file's set in it."""
+    if isinstance(channel, Mixed):
+        return dataclasses.replace(
+            channel, channels=[_with_sets(x, change) for x in channel.channels]
+        )
+    origin = channel._origin if isinstance(channel, _Stored) else None
+    return channel if origin is None else change(channel, origin)
+
+
+def for_training(channel: Any, hold_out: bool) -> tuple[Any, list[list[Any]]]:
+    """`channel`, and the name, the first row and the stop of each file's set that it draws from.
+
+    With `hold_out`, the last fifth of a file is kept for evaluation, unless the user chose rows.
+    """
+    seen = []
+
+    def first_rows(whole: _Stored, origin: Origin) -> _Stored:
+        share = _TRAINING_SHARE if hold_out and not origin.chosen else 1
+        rows = torch.arange(max(1, int(share * len(origin.numbers))))
+        seen.append([origin.name, int(origin.numbers[0]), int(origin.numbers[rows[-1]]) + 1])
+        return whole.only(rows)
+
+    return _with_sets(channel, first_rows), seen
+
+
+def unseen(channel: Any, seen: Sequence[Sequence[Any]]) -> Any:
+    """`channel`, without the rows that `for_training` gave as `seen`, unless the user chose
+    them."""
+
+    def other_rows(whole: _Stored, origin: Origin) -> _Stored:
+        fresh = torch.ones_like(origin.numbers, dtype=torch.bool)
+        for name, first, stop in seen:
+            fresh &= (origin.numbers < first) | (origin.numbers >= stop) | (name != origin.name)
+        if fresh.all():
+            return whole
+        told = f"A model was trained on {int((~fresh).sum())} of these {len(fresh)} channels"
+        if origin.chosen:
+            warnings.warn(f"{told}, so its error rate is too low: choose other rows.", stacklevel=5)
+            return whole
+        if not fresh.any():
+            raise ValueError(f"{told}, so no fair test is left. Train it on some `rows` only.")
+        print(f"{told}. All detectors are evaluated on the other rows.")
+        return whole.only(fresh)
+
+    return _with_sets(channel, other_rows)

@@ -23,6 +23,8 @@ from omod_torch.link.tones import tone_mask
 
 Snr = float | Tensor | Sequence[float]
 
+_UNKNOWN: Any = None  # recorded frames need only q, h and noise_var
+
 
 @dataclass
 class Frames:
@@ -45,15 +47,15 @@ class Frames:
     """`[B, M, N, W]` complex frequency response, DC first."""
     noise_var: Tensor
     """`[B]` variance of the complex noise, as the receiver is told it."""
-    symbols: Tensor
+    symbols: Tensor = _UNKNOWN
     """`[B, N, W]` complex sent symbols; 0 on unused tones."""
-    bits: Tensor
+    bits: Tensor = _UNKNOWN
     """`[B, N, W, log2(qam)]` int8 sent bits; 0 on unused tones."""
-    received: Tensor
+    received: Tensor = _UNKNOWN
     """`[B, M, W]` complex ADC input, before any offset or threshold."""
-    snr_db: Tensor
+    snr_db: Tensor = _UNKNOWN
     """`[B]` in dB, without the channel's gain."""
-    adc_step: Tensor
+    adc_step: Tensor = _UNKNOWN
     """`[B]` the ADC's step."""
     pilots: Tensor | None = None
     """`[B, P, N, W]` complex pilot symbols, if any were asked for."""

@@ -26,9 +26,6 @@ class DenseMatrices(Matrices):
     def __getitem__(self, keep: Tensor) -> Self:
         return type(self)(self.data[keep], self.shape)
 
-    def replaced(self, frames: Tensor, others: Self) -> Self:
-        return type(self)(self.data.index_copy(0, frames, others.data), self.shape)
-
     def as_unknown(self, diagonals: Tensor) -> Tensor:
         return diagonals.unflatten(1, self.shape)
 
@@ -114,7 +111,7 @@ class DenseOperator(EagerOperator):
 
 
 class NarrowOperator(DenseOperator):
-    """A MIMO-OFDM operator, written out as its real matrix of 2 M W rows and 2 N W columns.
+    """A MIMO-OFDM operator, as its real matrix of 2 M W rows and 2 N W columns.
 
     Its "antennas" are the M W complex samples; `grouping` leads back to the real antennas.
 

@@ -62,10 +62,6 @@ class SubcarrierMatrices(Matrices):
         repeats = shared_by(keep, self.repeats)
         return self.holding(self.data.index_select(0, keep[::repeats] // self.repeats), repeats)
 
-    def replaced(self, frames: Tensor, others: Self) -> Self:
-        channels = frames[:: self.repeats] // self.repeats
-        return self.holding(self.data.index_copy(0, channels, others.data), self.repeats)
-
     def diagonal(self) -> Tensor:
         diagonal = self.channel_diagonal()
         return for_frames(torch.stack((diagonal, diagonal), dim=-1), self.repeats)

@@ -90,9 +90,6 @@ class Matrices(ABC):
     def __getitem__(self, keep: Tensor) -> Self: ...
 
     @abstractmethod
-    def replaced(self, frames: Tensor, others: Self) -> Self:
-        """These matrices, with `others` for the `frames`, which must be whole channels."""
-
     @abstractmethod
     def diagonal(self) -> Tensor:
         """The diagonals, in the shape of an unknown."""

@@ -138,3 +138,24 @@ def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str =
         raise ValueError("q must hold only ±1±1j")
     value = operator.score(flat(s, 2), sigma.expand(lead).reshape(-1, 1, 1, 1) / operator.unit)
     return torch.view_as_complex((value * operator.unit).contiguous()).view(*lead, *s.shape[-2:])
+
+
+def log_likelihood(s: Tensor, q: Tensor, h: Tensor, noise_var: Tensor | float) -> Tensor:
+    """ln P(q | s) `[...]` of one-bit frames, in plain torch: differentiable in s, h and the noise.
+
+    The shapes are those of `score`. `noise_var` is the variance of the complex noise.
+
+    Examples:
+        >>> import torch, omod_torch as omod
+        >>> one = torch.ones(1, 1, dtype=torch.complex64)
+        >>> omod.log_likelihood(0 * one, (1 - 1j) * one, one[None], noise_var=1.0).exp()
+        tensor(0.2500)
+    """
+    s, q, h = tensor("s", s), tensor("q", q), tensor("h", h)
+    if (torch.view_as_real(q.resolve_conj()).abs() != 1).any():
+        raise ValueError("q must hold only ±1±1j")
+    z = torch.view_as_real(torch.fft.ifft((h * s.unsqueeze(-3)).sum(-2), norm="ortho"))
+    sigma = (torch.as_tensor(noise_var).to(z) / 2).sqrt()[..., None, None, None]
+    return torch.special.log_ndtr(torch.view_as_real(q.resolve_conj()) * z / sigma).sum(
+        (-3, -2, -1)
+    )

@@ -90,6 +90,9 @@ class Math(Protocol):
     def exp(self, x: Real, /) -> Real:
         """e^x. A kernel holds x within ±87."""
 
+    def round(self, x: Real, /) -> Real:
+        """The nearest whole number, with halves rounded up. Its gradient is taken as 1."""
+
     def exp2(self, x: Real, /) -> Real:
         """2^x, for |x| < 126."""
 
@@ -145,6 +148,10 @@ class TorchMath(metaclass=_NamesItsFunctions):
     @staticmethod
     def minimum(a: Tensor, b: Tensor | float) -> Tensor:
         return torch.minimum(a, b) if isinstance(b, Tensor) else a.clamp_max(b)
+
+    @staticmethod
+    def round(x: Tensor) -> Tensor:
+        return (x.detach() + 0.5).floor() + (x - x.detach())
 
     @staticmethod
     def swap(x: Tensor) -> Tensor:

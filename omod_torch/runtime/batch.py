@@ -159,7 +159,7 @@ class Batch:
         channel, frame = item * users * (antennas + 3 * users), item * (4 * antennas + 12 * users)
         if channels * (channel + repeats * frame) <= PIECE_BYTES:
             return [(0, channels, 0, repeats)]
-        frame += item * 2 * antennas * min(users * size, 64) * (size < 16)  # A may be written out
+        frame += item * 2 * antennas * min(users * size, 64) * (size < 16)  # A may be dense
         if device.type in ("cpu", "cuda"):
             require_memory(
                 2 * (channel + frame) + channels * repeats * item * users * 12,

@@ -81,7 +81,9 @@ class Trace(_Result):
     iterates: Tensor | None = None
     """`[..., K, N, W]` complex: each layer's estimate, from a network."""
     llr: Tensor | None = None
-    """`[..., K, N, W, bits]` each layer's LLRs, from a network in training mode."""
+    """`[..., K, N, W, bits]` each layer's LLRs, from a network."""
+    observed: Tensor | None = None
+    """`[..., N, W]` complex: what a network's last slicer was given."""
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
@@ -161,5 +163,3 @@ class Detection(_Result):
 
 for _kind in (Trace, Calibration, Detection):
     register(_kind)
-
-map_detection, concatenate = Detection.map, Detection.concatenate

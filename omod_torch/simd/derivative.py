@@ -49,6 +49,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     "pair": lambda xp, g, y, a, b: (xp.pair(g, 0.0), xp.pair(0.0, g)),
     "swap": lambda xp, g, y, a: (xp.swap(g),),
     "total": lambda xp, g, y, a: (g,),
+    "round": lambda xp, g, y, a: (g,),
     "sqrt": lambda xp, g, y, a: (g * (0.5 / y),),
     "exp": lambda xp, g, y, a: (g * y,),
     "exp2": lambda xp, g, y, a: (g * y * math.log(2),),

@@ -119,6 +119,12 @@ class Symbol:
             raise TypeError("A step takes whole powers from 1 up: use xp.sqrt, xp.exp and xp.log")
         return self if power == 1 else self * self ** (power - 1)
 
+    def __getitem__(self, index: Any) -> Any:
+        raise TypeError(
+            "A kernel's value has no shape, and is no tensor. Write the step with xp and single "
+            "weights, as examples/learned_likelihood.py does, or pass backend='portable'."
+        )
+
     def __bool__(self) -> bool:
         raise TypeError("A kernel's value is unknown while it is written: use `where`")
 

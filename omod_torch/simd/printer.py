@@ -46,6 +46,9 @@ class Printer:
     def exp(xp: Any, x: Any) -> Any:
         return xp.exp2(xp.minimum(xp.maximum(x * (1 / math.log(2)), -125.5), 125.5))
 
+    def round(xp: Any, x: Any) -> Any:
+        return xp.floor(x + 0.5)
+
     def log(xp: Any, x: Any) -> Any:
         return xp.log2(x) * math.log(2)
 

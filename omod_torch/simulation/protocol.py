@@ -87,9 +87,8 @@ def call(
     _binds(detector.forward, f"{name}.forward", inputs, options)
     result = detector(*inputs, **options)
     shapes = {
-        "estimate": sent and sent.symbols.shape,
-        "bits": sent and sent.bits.shape,
-        "llr": sent and sent.bits.shape,
+        "estimate": sent and getattr(sent.symbols, "shape", None),
+        **dict.fromkeys(("bits", "llr"), sent and getattr(sent.bits, "shape", None)),
     }
     for field, shape in shapes.items():
         value = getattr(result, field, None)

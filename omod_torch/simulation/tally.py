@@ -1,5 +1,6 @@
 """Error counters that add up exactly, and confidence intervals for them."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -59,9 +60,18 @@ class Tally:
         errors = np.frombuffer(b"".join(self.log), np.uint32).reshape(-1, len(RATES))
         return dict(zip(RATES, errors.T, strict=True)) if len(errors) == self.frames else None
 
+    def capped_errors(self, most: float) -> float:
+        """The bit errors, or with a code the block errors, with at `most` so many from a frame."""
+        return sum(_capped(piece, 2 if self.blocks else 0, most) for piece in self.log)
+
     @property
     def ber(self) -> float:
         return self.bit_errors / self.bits
+
+
+@functools.lru_cache(256)
+def _capped(piece: bytes, column: int, most: float) -> float:
+    return float(np.minimum(np.frombuffer(piece, np.uint32)[column :: len(RATES)], most).sum())
 
 
 def logged(*errors: Any) -> tuple[bytes, ...]:

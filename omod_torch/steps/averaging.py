@@ -22,7 +22,7 @@ LOSS_TAKEN = 0.5
 
 
 def is_narrow(op: OfdmOperator) -> bool:
-    """Whether the link has too few samples to average, and is small enough to be written out."""
+    """Whether the link has too few samples to average, and is small enough for a dense matrix."""
     return op.subcarriers == 1 or (
         op.subcarriers < FEWEST_TONES and op.users * op.subcarriers <= MOST_SYMBOLS
     )

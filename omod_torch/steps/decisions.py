@@ -29,6 +29,16 @@ def _detection(
     return Detection(estimate, points.detach().to(estimate.dtype), bits, iterations)
 
 
+def is_short(problem: Problem) -> bool:
+    """Whether a frame has so few symbols that scaling them to the mean power Es does harm.
+
+    The amplitude of n QAM symbols is off by about 0.3 / √n. Below this n, that moves the outermost
+    level by more than 6% of its distance from a threshold. PSK's decisions do not depend on scale.
+    """
+    op, alphabet = problem.op, problem.alphabet
+    return (alphabet.qam or 4) > 4 and op.users * op.used < 25 * alphabet.bound**2
+
+
 def decide(
     problem: Problem, estimate: Tensor, iterations: Tensor | int, rescale: bool
 ) -> Detection:

@@ -64,7 +64,7 @@ def decide_whole(
     """Redo the decisions in `result`, under the true likelihood of the codes.
 
     Args:
-        op: the `problem`'s, written out.
+        op: the `problem`'s, as a dense matrix.
         guide: a state whose Gaussian covers every peak. It steers the search.
     """
     a, q = op.a, op.q.movedim(3, 1)  # type: ignore[attr-defined]

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from omod_torch.guards.memory import require_memory
 from omod_torch.link.constellation import Alphabet, Psk
 from omod_torch.runtime.checks import has_values
 from omod_torch.runtime.problem import Problem
@@ -68,6 +69,10 @@ def best_neighbour(
     nearest = distance.argmin(2, keepdim=True) == torch.arange(len(points), device=x.device)
     kept = nearest | (in_doubt(squares) & sent)
 
+    if has_values(x):
+        count = int(kept.sum(2).double().prod(1).max().clamp_max(count))
+    size = 8 * count * len(x) * (3 * kept.shape[1] + 2 * kept.shape[2])
+    require_memory(size, f"A list of {count} vectors", "Lower candidates.", x.device)
     choices, total = _nearest_vectors(torch.where(kept, excess, math.inf), count)
     listed = total < math.inf
     longest = int(listed.sum(1).max()) if has_values(x) else choices.shape[1]

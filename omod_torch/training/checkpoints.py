@@ -1,7 +1,13 @@
 """Lightning's checkpoints: when one is written, and how it is read."""
 
 import io
+import os
+import pickle
+import re
+import sys
+from collections.abc import Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import lightning
@@ -9,22 +15,68 @@ import torch
 from lightning.pytorch.callbacks import Checkpoint, Timer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
+from omod_torch.guards.fingerprint import is_library
 from omod_torch.io import models
-from omod_torch.io.files import atomic
+from omod_torch.io.files import atomic, map_text, without_home
+
+_DATA = (
+    r"(collections|datetime|decimal|fractions|pathlib)\.[A-Za-z]+|types\.SimpleNamespace"
+    r"|(builtins|__builtin__)\.(set|frozenset|complex|range|slice|bytearray|list|dict|float|int|long)"
+    r"|numpy\.(dtype|ndarray)|numpy\._?core\.multiarray\.(scalar|_reconstruct)|_codecs\.encode"
+    r"|numpy\.random\.[\w.]*(_ctor|PCG64|MT19937|SeedSequence)|random\.Random"
+    r"|torch\._utils\._rebuild_(tensor_v2|parameter)|torch\.(Size|device)"
+)
+"""What a callback's state may be made of, beside the classes of the callbacks' own modules."""
+_PICKLED = "omod_pickled"
 
 
 class SafeCheckpoints(TorchCheckpointIO):
-    """Written atomically, and read without running pickled code."""
+    """Written atomically, and read without running code that the file names.
+
+    The state of a callback that is more than plain data lies in it as bytes, so that the file opens
+    for anyone. Only a run with these `callbacks` unpacks that.
+    """
+
+    def __init__(self, callbacks: Sequence[Any]) -> None:
+        self.modules = {type(x).__module__ for x in callbacks if not is_library(type(x))}
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        torch.save(checkpoint, data := io.BytesIO())  # on a file it would hide a full disk's error
+        states = without_home(checkpoint.get("callbacks", {}))
+        for name, state in states.items():
+            data = _to_bytes(state)
+            if torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(data)):
+                states[name] = {_PICKLED: torch.frombuffer(bytearray(data), dtype=torch.uint8)}
         with atomic(Path(path)) as temporary:
-            temporary.write_bytes(data.getvalue())
+            temporary.write_bytes(_to_bytes(checkpoint | {"callbacks": states}))
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return models.read_checkpoint(Path(path))
+        checkpoint, modules = models.read_checkpoint(Path(path)), self.modules
+
+        class Unpickler(pickle.Unpickler):
+            def find_class(self, module: str, name: str) -> Any:
+                own = getattr(sys.modules[module], name, None) if module in modules else None
+                is_own = isinstance(own, type) and own.__module__ == module
+                if not (is_own or re.fullmatch(_DATA, f"{module}.{name}")):
+                    raise ValueError(
+                        f"A callback keeps a {module}.{name} in {path}, which is not unpickled: "
+                        "keep plain data, or a class of the callback's own module"
+                    )
+                return super().find_class(module, name)
+
+        reader = SimpleNamespace(__name__="pickle", Unpickler=Unpickler)
+        for name, state in (states := checkpoint.get("callbacks", {})).items():
+            if _PICKLED in state:
+                data = io.BytesIO(state[_PICKLED].numpy().tobytes())
+                states[name] = torch.load(data, "cpu", reader, weights_only=False)
+        checkpoint["callbacks"] = map_text(os.path.expanduser, states)
+        return checkpoint
+
+
+def _to_bytes(value: Any) -> bytes:
+    torch.save(value, data := io.BytesIO())  # on a file it would hide a full disk's error
+    return data.getvalue()
 
 
 class Trainer(lightning.Trainer):

@@ -58,6 +58,8 @@ def check(model: nn.Module, scenario: Scenario, settings: Settings) -> None:
             "trainer.learn_thresholds needs a network of omod_torch.unfolding, and a system whose "
             "thresholds are a level to start from, or None"
         )
+    if settings.learn_thresholds and type(scenario) is not Scenario:
+        raise ValueError("trainer.learn_thresholds needs a System: recorded frames have their own")
     _check_functions(settings)
     _check_sizes(model, scenario, settings)
     for setting, cause in _without_effect(model, scenario, settings).items():

@@ -95,7 +95,8 @@ def _cluster(settings: Settings) -> list[Any]:
     tasks = int(os.environ.get("SLURM_NTASKS", 1)) if SLURMEnvironment.detect() else 1
     # A lone process inside a cluster job must not take itself for one of the job's ranks.
     if not settings.parallel or (tasks == 1 and settings.num_nodes == 1):
-        return [LightningEnvironment()]
+        (alone := LightningEnvironment()).set_global_rank(0)
+        return [alone]
     if not SLURMEnvironment.detect():
         return []
     if tasks != settings.devices * settings.num_nodes:
@@ -169,11 +170,15 @@ def _plainly() -> Iterator[None]:
 def fit(module: Training, folder: Path | None, resume: bool, progress: bool) -> Outcome:
     """Run the steps that are still to do."""
     settings, path, step = module.settings, folder / CHECKPOINT if folder else None, 0
+    epochs = first = 0  # the epochs before the step `first`
     if path and resume:
         held = models.read_checkpoint(path)
         step, entry = held["global_step"], held[models.KEY]
-        if entry.get("finished") or step >= settings.max_steps:
+        early = step < entry["description"]["config"].get("trainer", {}).get("max_steps", step + 1)
+        if (entry.get("finished") and early) or step >= settings.max_steps:
             return Outcome(entry["best"], step, True)
+        if first := entry.get("course", {}).get("first_step", 0):
+            epochs = held["loops"]["fit_loop"]["epoch_progress"]["current"]["processed"]
     if settings.parallel and "OMP_NUM_THREADS" not in os.environ:
         os.environ["OMP_NUM_THREADS"] = str(max(1, torch.get_num_threads() // settings.devices))
         torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
@@ -193,7 +198,7 @@ def fit(module: Training, folder: Path | None, resume: bool, progress: bool) -> 
             num_nodes=settings.num_nodes,
             strategy="ddp_find_unused_parameters_true" if settings.parallel else "auto",
             max_steps=settings.max_steps,
-            max_epochs=-(-settings.max_steps // settings.validate_every),
+            max_epochs=epochs - (first - settings.max_steps) // settings.validate_every,
             gradient_clip_val=settings.gradient_clip,
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
@@ -205,7 +210,7 @@ def fit(module: Training, folder: Path | None, resume: bool, progress: bool) -> 
             enable_model_summary=False,
             # Under Slurm, Lightning resumes from any hpc_ckpt_* that it finds here.
             default_root_dir=folder / LOGS if folder else nowhere,
-            plugins=[checkpoints.SafeCheckpoints(), *_cluster(settings)],
+            plugins=[checkpoints.SafeCheckpoints(callbacks), *_cluster(settings)],
         )
         trainer.fit(module, ckpt_path=path if resume else None)
         saver.conclude(trainer)

@@ -3,13 +3,14 @@
 import dataclasses
 import multiprocessing
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.utils.data import DataLoader, Dataset
 
 from omod_torch.link.random import Device, stream, uniform
 from omod_torch.simulation.scenario import Scenario, Trial
+from omod_torch.training.recorded import Recorded
 
 STRESS_DB = 10.0
 """Validation also looks this far above the trained range, for lost frames."""
@@ -20,6 +21,7 @@ def narrowed(scenario: Scenario, subcarriers: int | None) -> Scenario:
     system = scenario.system
     if (
         subcarriers is None
+        or isinstance(scenario, Recorded)
         or not getattr(system.channel, "any_subcarriers", False)
         or not 2 * system.channel.taps <= subcarriers < system.subcarriers
         or system.data_tones is not None
@@ -32,54 +34,71 @@ def narrowed(scenario: Scenario, subcarriers: int | None) -> Scenario:
     )
 
 
+class Link(NamedTuple):
+    """One of the links that a run trains on, with the frames of a step and of a validation."""
+
+    scenario: Scenario
+    batch_size: int
+    validation_frames: int
+
+    def __str__(self) -> str:
+        system = self.scenario.system
+        return f"{system.antennas}x{system.users}x{system.subcarriers}"
+
+
 class TrainingFrames(Dataset[Trial]):
-    """Batch `index` has one frame from each of `size` equal parts of the SNR range."""
+    """The `links` take turns. A batch has one frame from each of equal parts of the SNR range."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        snr_range: tuple[float, float],
-        size: int,
-        seed: int,
-        device: Device = None,
+        self, links: Sequence[Link], snr_range: tuple[float, float], seed: int, device: Device
     ) -> None:
-        self.scenario, self.snr_range, self.size, self.seed = scenario, snr_range, size, seed
-        self.device = device
+        self.links, self.snr_range, self.seed, self.device = links, snr_range, seed, device
+
+    def link(self, index: int) -> Link:
+        return self.links[index % len(self.links)]
 
     def __getitem__(self, index: int) -> Trial:
         generator, (low, high) = stream("training", self.seed, index), self.snr_range
-        place = (torch.arange(self.size) + uniform((self.size,), generator)) / self.size
-        return self.scenario.draw(self.size, low + (high - low) * place, generator, self.device)
+        scenario, size, _ = self.link(index)
+        place = (torch.arange(size) + uniform((size,), generator)) / size
+        return scenario.draw(size, low + (high - low) * place, generator, self.device)
 
 
-class ValidationFrames(Dataset[tuple[int, Trial]]):
-    """The same `frames` frames at each of `snrs`, every time; an item names its SNR by position."""
+class Point(NamedTuple):
+    """Where a model is validated."""
+
+    link: int
+    snr_db: float
+
+
+class ValidationFrames(Dataset[tuple[Point, Trial]]):
+    """The same frames every time. A link has the same channels, bits and noise at each SNR."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        snr_range: tuple[float, float],
-        frames: int,
-        seed: int,
-        device: Device = None,
+        self, links: Sequence[Link], snr_range: tuple[float, float], seed: int, device: Device
     ) -> None:
-        low, high = snr_range
-        self.snrs = sorted({round(low + (high - low) * i / 4, 2) for i in range(5)}) + [
-            high + STRESS_DB
+        (low, high), self.links, self.seed, self.device = snr_range, links, seed, device
+        self.snrs = sorted({round(low + (high - low) * i / 4, 2) for i in range(5)})
+        self.snrs += [high + STRESS_DB]
+        if isinstance(links[0].scenario, Recorded):
+            self.snrs = [round((low + high) / 2, 2)]
+        self.batches = [
+            (Point(number, snr), first, min(size, link.validation_frames - first))
+            for number, link in enumerate(links)
+            for size in [link.scenario.frames_per_draw(link.validation_frames)]
+            for snr in self.snrs
+            for first in range(0, link.validation_frames, size)
         ]
-        self.scenario, self.frames, self.seed, self.device = scenario, frames, seed, device
-        self.size = scenario.frames_per_draw(frames)
-        self.per_point = -(-frames // self.size)
 
     def __len__(self) -> int:
-        return len(self.snrs) * self.per_point
+        return len(self.batches)
 
-    def __getitem__(self, index: int) -> tuple[int, Trial]:
-        point, part = divmod(index, self.per_point)
-        size = min(self.size, self.frames - part * self.size)
-        return point, self.scenario.draw(
-            size, self.snrs[point], stream("validation", self.seed, index), self.device
-        )
+    def __getitem__(self, index: int) -> tuple[Point, Trial]:
+        point, first, size = self.batches[index]
+        if isinstance(scenario := self.links[point.link].scenario, Recorded):
+            return point, scenario.held_out.rows(slice(first, first + size))
+        generator = stream("validation", self.seed, first, f"link {point.link}")
+        return point, scenario.draw(size, point.snr_db, generator, self.device)
 
 
 def _unchanged(batch: object) -> object:

@@ -17,25 +17,17 @@ _ENTROPY_FLOOR, _CLAIMED_FLOOR = 3e-4, 2e-3
 
 
 def training_loss(
-    scenario: Scenario,
-    trial: Trial,
-    result: Any,
-    kind: str,
-    llr_weight: float,
-    restraint: Tensor | None = None,
+    scenario: Scenario, trial: Trial, result: Any, kind: str, llr_weight: float
 ) -> Tensor:
     """The mean over frames of the squared error or its logarithm, plus that of the LLRs' entropy.
 
     The logarithm gives a frame at high SNR, whose error is small, the same weight as any other.
     `cross_entropy` is that of the LLRs alone, in which the frames with most errors count most.
     For a network it adds the mean of that of all layers.
-
-    A frame that ends further from its symbols than 0 is has diverged, and its gradient is noise.
-    With a `restraint`, such a frame keeps its loss but takes the restraint's gradient instead.
     """
     llr = getattr(result, "llr", None)
     if kind == "cross_entropy":
-        if llr is None or not llr.requires_grad:
+        if llr is None or (torch.is_grad_enabled() and not llr.requires_grad):
             raise ValueError("The loss cross_entropy needs a model whose LLRs are trained: use mse")
         by_layer = getattr(getattr(result, "trace", None), "llr", None)
         outputs = [llr] if by_layer is None else [llr, by_layer.movedim(-4, 0)]
@@ -47,9 +39,6 @@ def training_loss(
     if llr is not None and llr_weight:
         entropy = scenario.on_data_tones(cross_entropy(llr, trial.frames.bits)).flatten(1).mean(1)
         loss = loss + llr_weight * _calibrated_log(entropy, scenario.on_data_tones(llr.detach()))
-    if restraint is not None:
-        diverged = mse > scenario.system.constellation.energy
-        loss = torch.where(diverged, loss.detach() + restraint - restraint.detach(), loss)
     return loss.mean()
 
 

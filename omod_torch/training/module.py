@@ -1,5 +1,6 @@
 """The Lightning module. An epoch is the steps between two validations."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -8,43 +9,66 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from torch import Tensor, nn
+from torch.optim import lr_scheduler
 
 from omod_torch.io import models
 from omod_torch.link.random import stream
 from omod_torch.simulation.protocol import evaluating
-from omod_torch.simulation.scenario import Scenario
 from omod_torch.training import board, frames
 from omod_torch.training.selection import is_better
 from omod_torch.training.settings import Settings
 from omod_torch.training.starting import FrozenRow
 from omod_torch.unfolding.network import Network
 
+_SAMPLING_NOISE = 0.03  # in the mean log BER: a later model wins within this of the lowest
+# A validation this far above the lowest sends the run back to the best weights, with steps that are
+# shorter by this factor. Through unstable layers the gradient is noise, and finds no way back.
+_ASTRAY, _SHORTER = 0.1, 0.8
 Score = tuple[int, float]
 """As `selection.is_better` takes it."""
+
+
+@dataclasses.dataclass
+class Course:
+    """What a checkpoint holds of the run so far, beside its best weights."""
+
+    lowest: float = math.inf
+    """Of the validations' scores."""
+    ceiling: float = math.inf
+    """The score of the trained model that the run began with."""
+    rate: float = 1.0
+    """A factor on the learning rate."""
+    first_step: int = 0
+    """Of this epoch."""
+    first_batch: int = 0
 
 
 class Training(lightning.LightningModule):
     """Callbacks find the model as `model`."""
 
+    monitor = "validation/log_ber"
+
     def __init__(
         self,
         model: nn.Module,
-        scenario: Scenario,
+        links: list[frames.Link],
         snr_range: tuple[float, float],
         settings: Settings,
         seed: int,
         first_depth: int,
         frozen_rows: list[FrozenRow],
+        tuning: bool,
     ) -> None:
         super().__init__()
-        self.model, self.scenario, self.settings, self.seed = model, scenario, settings, seed
+        self.model, self.links, self.settings, self.seed = model, links, settings, seed
+        self.scenario, self.tuning = links[0].scenario, tuning
         self.snr_range, self.first_depth, self.frozen_rows = snr_range, first_depth, frozen_rows
-        self.learning_rate = settings.learning_rate  # where `LearningRateFinder` puts its own
         self.best: dict[str, Any] | None = None
+        self.course = Course()
         self._validated: dict[str, Tensor] = {}
         self._measured: list[Any] = []
-        self._losses: list[Tensor] = []
-        self.workers = 0 if scenario.draws else settings.workers
+        self._losses: list[dict[str, Tensor]] = []
+        self.workers = 0 if self.scenario.draws else settings.workers
 
     # What a kind of training writes.
 
@@ -58,7 +82,8 @@ class Training(lightning.LightningModule):
         """A data set of batches, with a length."""
         raise NotImplementedError
 
-    def loss(self, batch: Any) -> Tensor:
+    def loss(self, batch: Any, number: int) -> dict[str, Tensor]:
+        """Of the batch with this `number`: `loss`, and any other terms to log."""
         raise NotImplementedError
 
     def measure(self, model: nn.Module, batch: Any) -> Any:
@@ -85,15 +110,10 @@ class Training(lightning.LightningModule):
     def train_dataloader(self) -> frames.Stream:
         """No batch comes twice: their numbers run on over the epochs, and differ between ranks."""
         self.trainer.restoring = False  # type: ignore[attr-defined]
-        epoch, ranks, every = (
-            self.current_epoch,
-            self.trainer.world_size,
-            self.settings.validate_every,
-        )
-        first = every * sum(map(self.accumulation, range(epoch)))
-        last = first + min(every, self.settings.max_steps - epoch * every) * self.accumulation(
-            epoch
-        )
+        course, ranks = self.course, self.trainer.world_size
+        steps = min(self.settings.validate_every, self.settings.max_steps - course.first_step)
+        first = course.first_batch
+        self._last_batch = last = first + steps * self.accumulation(self.current_epoch)
         self._indices = range(first * ranks + self.global_rank, last * ranks, ranks)
         return frames.Stream(self.training_frames, self._indices, self.workers)
 
@@ -106,6 +126,10 @@ class Training(lightning.LightningModule):
         if self.global_step:  # a run that resumes within an epoch misses the hook that sets this
             self.trainer.accumulate_grad_batches = self.accumulation(self.current_epoch)
         board.describe(self.loggers, models.provenance(self.model)["config"])
+        if self.tuning and self.best is None:
+            self._validated = self._weights()
+            self.best = self._candidate(self.judge(self.measure_all(self.model))[0])
+            self.course.lowest = self.course.ceiling = self.best["score"][1]
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         if self.trainer.accumulate_grad_batches != self.accumulation(self.current_epoch):
@@ -118,14 +142,19 @@ class Training(lightning.LightningModule):
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)
-        self._losses.append((loss := self.loss(batch)).detach().reshape(()))
-        return loss
+        terms = self.loss(batch, self._indices[batch_idx])
+        self._losses.append({name: x.detach().reshape(()) for name, x in terms.items()})
+        return terms["loss"]
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        loss, self._losses = torch.stack(self._losses).mean(), []
-        norm = torch.nn.utils.get_total_norm(gradients).to(loss)
-        loss, norm = torch.stack((loss, norm)).cpu()  # the step's one wait for a device
+        terms = {k: torch.stack([x[k] for x in self._losses]).mean() for k in self._losses[0]}
+        terms["gradient_norm"], self._losses = torch.nn.utils.get_total_norm(gradients), []
+        if self.loggers and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+            terms |= self._norms_by_layer()
+        values = torch.stack([x.to(terms["loss"]) for x in terms.values()])
+        terms = dict(zip(terms, values.cpu(), strict=True))  # the step's one wait for a device
+        loss, norm = terms.pop("loss"), terms["gradient_norm"]
         if not (loss + norm).isfinite():
             raise FloatingPointError(
                 f"The {'gradient' if loss.isfinite() else 'loss'} is NaN or Inf at step "
@@ -135,12 +164,29 @@ class Training(lightning.LightningModule):
         rate = optimizer.param_groups[0].get("lr", 0.0)
         others = torch.tensor([rate, self.global_step + 1.0], device="cpu")
         self.log("loss", loss, prog_bar=True, batch_size=1)
-        logged = {"gradient_norm": norm, "learning_rate": others[0], "step": others[1]}
-        self.log_dict(logged, batch_size=1)
+        self.log_dict(terms | {"learning_rate": others[0], "step": others[1]}, batch_size=1)
+
+    def _norms_by_layer(self) -> dict[str, Tensor]:
+        """Of the gradients of the parameters that have the layers along their last axis."""
+        shape = (self.model.layers if isinstance(self.model, Network) else 0,)
+        own = [x.grad for x in self.parameters() if x.grad is not None and x.shape[-1:] == shape]
+        norms = torch.cat([x.reshape(-1, *shape) for x in own]).norm(dim=0) if own else ()
+        return {f"gradient_norm/layer_{k:02d}": norm for k, norm in enumerate(norms, 1)}
+
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, *more: Any) -> None:  # type: ignore[override]
+        """At the scheduler's rate, times the run's own factor."""
+        scaled = [
+            (x, x["lr"]) for x in optimizer.param_groups if self.course.rate < 1 and "lr" in x
+        ]
+        for group, rate in scaled:
+            group["lr"] = rate * self.course.rate
+        super().optimizer_step(epoch, batch_idx, optimizer, *more)
+        for group, rate in scaled:
+            group["lr"] = rate
 
     def configure_optimizers(self) -> Any:
         settings = self.settings
-        rate = {"lr": self.learning_rate} if settings.sets_rate else {}
+        rate = {"lr": settings.learning_rate} if settings.sets_rate else {}
         optimizer = settings.make_optimizer(list(self.parameters()), **rate)
         if not isinstance(optimizer, torch.optim.Optimizer):
             raise TypeError(
@@ -153,8 +199,16 @@ class Training(lightning.LightningModule):
                 return 1.0
             return (1 + math.cos(math.pi * step / settings.max_steps)) / 2
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        own = settings.schedule
+        schedule = own(optimizer) if callable(own) else lr_scheduler.LambdaLR(optimizer, factor)
+        if not isinstance(schedule, lr_scheduler.LRScheduler):
+            raise TypeError(
+                "trainer.schedule must make one of torch's schedulers from an optimizer"
+            )
+        when = {"interval": "step"}
+        if isinstance(schedule, lr_scheduler.ReduceLROnPlateau):
+            when = {"interval": "epoch", "monitor": self.monitor}
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, **when}}
 
     # Validation, and the choice of the best weights.
 
@@ -179,15 +233,28 @@ class Training(lightning.LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         score, metrics = self.judge(self._measured)
-        best, now = self.best, self._candidate(score)
-        if (
-            best is None
-            or now["depth"] > best.get("depth", now["depth"])
-            or is_better(score, best["score"])
-        ):
+        best, now, course = self.best, self._candidate(score), self.course
+        if best is None or now["depth"] > best.get("depth", now["depth"]):
+            best, course.lowest = None, math.inf
+        course.lowest = min(course.lowest, score[1])
+        limit = min(course.lowest + _SAMPLING_NOISE, course.ceiling)
+        if best is None or is_better(score, best["score"], limit):
             self.best = now
+        self._astray = score[1] > course.lowest + _ASTRAY
         metrics |= self._scalars | {"step": self.global_step}
         self.log_dict({name: float(value) for name, value in metrics.items()})
+
+    def on_train_epoch_end(self) -> None:
+        if not self.trainer.is_last_batch:  # a callback has stopped it, and it will go on
+            return
+        self.course.first_step, self.course.first_batch = self.global_step, self._last_batch
+        if self._astray and self.best and self.global_step < self.settings.max_steps:
+            self.go_back(self.best["weights"])
+            self.course.rate *= _SHORTER
+
+    def go_back(self, weights: dict[str, Tensor]) -> None:
+        self.model.load_state_dict(weights)
+        self._validated = weights
 
     def on_train_end(self) -> None:
         """Weights that a callback put in after the last validation, as SWA does, are the result."""
@@ -237,10 +304,16 @@ class Training(lightning.LightningModule):
             "format_version": models.FORMAT_VERSION,
             "description": models.stored(self.model).description,
             "best": self.best,
+            "course": dataclasses.asdict(self.course),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.best = checkpoint[models.KEY]["best"]
+        entry, every = checkpoint[models.KEY], self.settings.validate_every
+        self.best, epochs = entry["best"], checkpoint["global_step"] // every
+        lowest = self.best["score"][1] if self.best else math.inf
+        batches = every * sum(map(self.accumulation, range(epochs)))
+        earlier = {"lowest": lowest, "first_step": every * epochs, "first_batch": batches}
+        self.course = Course(**entry.get("course", earlier))
 
 
 @torch.no_grad()

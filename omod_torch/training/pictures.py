@@ -63,12 +63,14 @@ def of_model(
         return scenario.on_data_tones(torch.view_as_real(x.to(torch.complex64))).cpu()
 
     snr = sorted(results)[len(results) // 2]
-    points = on_data_tones(results[snr].estimate).reshape(-1, 2)[:_MOST_POINTS]
+    points = on_data_tones(
+        results[snr].trace.observed if layered else results[snr].estimate
+    ).reshape(-1, 2)[:_MOST_POINTS]
     figure, axes = _panel("In phase", "Quadrature")
     edge = 1.35 * scenario.system.constellation.bound
     axes.plot(*points.T, ".", ms=2.5, alpha=0.4)
     axes.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect="equal")
-    axes.set_title(f"The estimate at {snr:g} dB", fontsize=9)
+    axes.set_title(f"Before the slicer, at {snr:g} dB", fontsize=9)
     yield "constellation", figure
     if not isinstance(model, Network):
         return

@@ -31,8 +31,7 @@ class Place:
         begun = [
             work
             for work in (inside, folder)
-            if (work / runs.CONFIG).exists()
-            and not runs.differences(runs.read_config(work), config)
+            if (work / runs.CONFIG).exists() and not runs.unmet(runs.read_config(work), config)
         ]
         # A requeued job repeats its command, and must not overwrite its own progress.
         if overwrite and not any(map(is_requeued, begun)):
@@ -55,7 +54,16 @@ class Place:
         with ExitStack() as stack:
             if self.work != self.folder:
                 stack.enter_context(runs.locked(self.folder))
-            with runs.claim(self.work, config | {"overwrite": self.afresh}, _OUTPUTS):
+            before, steps = (
+                runs.begun(self.work).get("trainer", {}),
+                config["trainer"].get("max_steps", 0),
+            )
+            longer = ["trainer.max_steps"] * (
+                self.resumes and before.get("max_steps", steps) < steps
+            )
+            with runs.claim(self.work, config | {"overwrite": self.afresh}, _OUTPUTS, longer):
+                if longer:
+                    write_text(self.work / UNFINISHED, f"Training goes on to step {steps}.\n")
                 yield
             if self.work != self.folder and not (self.work / UNFINISHED).exists():
                 promote(self.folder, (*_OUTPUTS, RECORD, runs.CONFIG))

@@ -64,6 +64,8 @@ def _errors(found: Tensor, clean: Tensor) -> Tensor:
 class PriorTraining(Training):
     """Callbacks can monitor `validation/log_error`, which is 0 for the delay profile alone."""
 
+    monitor = "validation/log_error"
+
     @property
     def training_frames(self) -> Dataset[Any]:
         system, frames = self.scenario.system, self.settings.batch_size
@@ -79,15 +81,15 @@ class PriorTraining(Training):
     ) -> Noisy:
         return Noisy(*(x.to(device) for x in batch))
 
-    def loss(self, batch: Noisy) -> Tensor:
+    def loss(self, batch: Noisy, number: int) -> dict[str, Tensor]:
         found = self.model(batch.noisy, batch.error_var)
         if callable(self.settings.loss):
-            return self.settings.loss(found, batch.clean)
+            return {"loss": self.settings.loss(found, batch.clean)}
         errors = _errors(found.taps, batch.clean)
         ratio = errors.detach() / found.error_var
         weights = (errors.detach() + found.error_var.detach()) / 2
         honesty = ((ratio - ratio.log()) * weights).sum(1) / weights.sum(1)
-        return errors.mean(1).log().mean() + 0.3 * honesty.mean()
+        return {"loss": errors.mean(1).log().mean() + 0.3 * honesty.mean()}
 
     def measure(self, model: nn.Module, batch: Noisy) -> Tensor:
         clean, *given = batch

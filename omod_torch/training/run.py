@@ -2,9 +2,10 @@
 
 import dataclasses
 import importlib
+import math
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -12,25 +13,27 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import nn
 
+from omod_torch.guards import fingerprint
 from omod_torch.guards.arguments import construct, flag, integer, interval, keywords, path
-from omod_torch.guards.environment import import_matplotlib
 from omod_torch.guards.processes import draws_on, is_first_process
 from omod_torch.io import models
+from omod_torch.io.files import without_home
 from omod_torch.io.models.model_files import Source, to_bytes
 from omod_torch.io.models.receiver import with_prior
-from omod_torch.io.runs import identity
 from omod_torch.io.runs.folder import begun, resume_advice
 from omod_torch.io.runs.replacing import REPLACEMENT
-from omod_torch.link import System
+from omod_torch.link import Frames, System
+from omod_torch.link.stored import for_training
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Code, Csi, Scenario
 from omod_torch.training import checks, selection, starting
-from omod_torch.training.frames import narrowed
+from omod_torch.training.frames import Link, narrowed
 from omod_torch.training.place import Place
+from omod_torch.training.recorded import Recorded, recorded
 from omod_torch.training.settings import CHECKPOINT, MODEL, Settings
-from omod_torch.training.sizes import OPEN, sized
+from omod_torch.training.sizes import OPEN, SIZES, sized
 from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
 from omod_torch.unfolding.network import Network
 
@@ -43,7 +46,7 @@ _CHECKED_PER_VALIDATED = 16  # 1,024 frames by default, which show 1 lost in 300
 
 def train(
     model: Model,
-    system: System,
+    system: System | Sequence[System] | Frames,
     *,
     snr_range: tuple[float, float] = (-12, 17),
     seed: int = 0,
@@ -51,6 +54,7 @@ def train(
     code: Code | None = None,
     symbols_per_channel: int = 1,
     draws: str | None = "auto",
+    teacher: str | nn.Module | None = None,
     init_from: Source | nn.Module | None = None,
     output_dir: Source | None = None,
     overwrite: bool = False,
@@ -68,19 +72,25 @@ def train(
     Args:
         model: `omod.DIEM`, `omod.DeepAMP`, a loaded model, or a module of your own. An
             `omod.ChannelPrior` learns the system's channel, and `snr_range` is then a tap's.
+        system: one link, or a list of links that take turns. Or recorded `omod.Frames`, of which
+            the last fifth is held out for validation; they need only `q`, `h` and `noise_var`.
+        teacher: a detector, or the name of one, whose decisions stand in for the symbols of
+            recorded frames. Frames without `symbols` or `bits` get those of `ep`.
         snr_range: in dB; each frame draws its SNR from here.
         csi: `perfect`, `least_squares`, `estimated`, or a dict with the keys of `configs/csi`.
         code: a channel code, for the block error rate in validation.
         draws: `auto` lets a GPU make the random numbers; `cpu` gives the same frames everywhere.
         init_from: a shipped model's name, a model file or a model, whose weights are taken first.
-            It may have another number of layers.
+            What does not fit is named, and left. A model that was loaded or began so is never
+            returned with a worse validation than it had.
         output_dir: for the model file, checkpoints and TensorBoard. The same call resumes from it.
             Without it nothing is written.
         overwrite: start afresh, and replace the results there once the new model exists.
         config: what is recorded of this run, and tells it from others; by default its arguments.
         trainer: the keys of `configs/trainer/default.yaml`, with its defaults, such as `max_steps`,
-            `freeze` or `grow`. `loss` may be a function `(result, frames)`, `optimizer` a function
-            of the parameters, and `callbacks` and `logger` are Lightning's.
+            `freeze` or `grow`. `loss` may be a function `(result, frames)`, `optimizer` one of the
+            parameters and `schedule` one of the optimizer; `callbacks` and `logger` are
+            Lightning's.
 
     Examples:
         >>> import omod_torch as omod
@@ -92,27 +102,33 @@ def train(
     given, model = model, checks.to_train(model)
     checks.check_types(init_from, config)
     overwrite, progress = flag("overwrite", overwrite), flag("progress", progress)
-    settings = construct(Settings, "trainer", trainer)
-    scenario = with_prior(Scenario.of(system, csi, code, symbols_per_channel))
-    snr_range, seed = interval("snr_range", snr_range), integer("seed", seed, 0)
+    asked, seed = construct(Settings, "trainer", trainer), integer("seed", seed, 0)
     folder = None if output_dir is None else path("output_dir", output_dir)
     work = folder / REPLACEMENT if folder and (folder / REPLACEMENT).is_dir() else folder
     held = begun(None if overwrite else work)
-    settings = sized(settings, model, scenario, held.get("trainer", {}))
-    checks.check(model, scenario, settings)
-    scenario = dataclasses.replace(scenario, draws=draws_on(settings.device, draws, held))
-    if work and not overwrite:
-        starting.take_revision(model, work / CHECKPOINT, work / MODEL)
-    if config is None:
-        config = _described(model, scenario, snr_range, seed, settings, init_from, folder)
-    asked = config.get("trainer", {})
-    chosen = {key: getattr(settings, key) for key in OPEN if asked.get(key) in (None, "auto")}
-    config = config | {"trainer": asked | identity.describe(chosen), "draws": scenario.draws}
-    # This finds a link that cannot be drawn, and imports what it needs before any worker is forked.
-    narrowed(scenario, settings.subcarriers).draw(1, 0.0, torch.Generator())
+    scenarios = _scenarios(model, system, teacher, csi, code, symbols_per_channel)
+    snr_range = interval("snr_range", getattr(scenarios[0], "snr_range", snr_range))
+    each = [sized(asked, model, scenario, held.get("trainer", {})) for scenario in scenarios]
+    for scenario, settings in zip(scenarios, each, strict=True):
+        checks.check(model, scenario, settings)
+    draws, settings = draws_on(each[0].device, draws, held), each[0]
+    scenarios = [dataclasses.replace(scenario, draws=draws) for scenario in scenarios]
+    begun_as = [x for x in (work / CHECKPOINT, work / MODEL) if x.exists()] if work and held else []
+    if source := [*begun_as, init_from][0]:
+        starting.take_revision(model, source)
+    config = config or _described(model, scenarios, snr_range, seed, settings, init_from, folder)
+    stated = config.get("trainer", {})
+    chosen = [key for key in OPEN if stated.get(key) in (None, "auto")]
+    known = {
+        key: getattr(settings if len(each) == 1 or key not in SIZES else asked, key)
+        for key in chosen
+    }
+    config = config | {"trainer": stated | fingerprint.describe(known), "draws": draws}
+    links, seen = _links(model, scenarios, each, init_from, held)
+    config |= {"rows_seen": seen} if seen else {}
     place = Place.choose(folder, config, overwrite) if folder else None
     try:
-        _Run(model, scenario, snr_range, seed, settings, place, progress).go(init_from, config)
+        _Run(model, links, snr_range, seed, settings, place, progress).go(init_from, config)
     except KeyboardInterrupt:
         if folder:
             print(f"Stopped. {resume_advice(folder, overwrite)}", file=sys.stderr)
@@ -120,12 +136,45 @@ def train(
     return given.eval()
 
 
+def _scenarios(model: nn.Module, given: Any, teacher: Any, *more: Any) -> list[Scenario]:
+    if isinstance(given, Frames):
+        if more != ("perfect", None, 1):
+            raise ValueError("csi, code and symbols_per_channel are for a System, not for frames")
+        return [recorded(given, model, teacher)]
+    if teacher is not None:
+        raise ValueError("teacher is for recorded frames: a System knows what was sent")
+    systems = given if isinstance(given, list | tuple) and given else [given]
+    return [with_prior(Scenario.of(system, *more)) for system in systems]
+
+
+def _links(
+    model: nn.Module, scenarios: list[Scenario], each: list[Settings], init_from: Any, held: Any
+) -> tuple[list[Link], list[Any]]:
+    """What is trained on, and all rows of channel files that the model will then have seen."""
+    before = [models.provenance(model), init_from and starting.stored_form(init_from).description]
+    seen = [rows for x in filter(None, before) for rows in x.get("config", {}).get("rows_seen", ())]
+    links = []
+    for scenario, settings in zip(scenarios, each, strict=True):
+        channel, rows = for_training(scenario.system.channel, hold_out=True)
+        if held and not all(own in held.get("rows_seen", ()) for own in rows):
+            channel, rows = for_training(scenario.system.channel, hold_out=False)  # as it began
+        if rows:
+            system = dataclasses.replace(scenario.system, channel=channel)
+            scenario = dataclasses.replace(scenario, system=system)
+        # This finds a link that cannot be drawn, and imports what it needs before a worker forks.
+        narrowed(scenario, settings.subcarriers).draw(1, 0.0, torch.Generator())
+        count = len(scenario.held_out.h) if isinstance(scenario, Recorded) else None
+        links.append(Link(scenario, settings.batch_size, count or settings.validation_frames))
+        seen += [own for own in rows if own not in seen]
+    return links, seen
+
+
 @dataclasses.dataclass
 class _Run:
     """One call of `train`, with its arguments checked. Only the first process writes."""
 
     model: nn.Module
-    scenario: Scenario
+    links: list[Link]
     snr_range: tuple[float, float]
     seed: int
     settings: Settings
@@ -135,12 +184,17 @@ class _Run:
     def go(self, init_from: Source | nn.Module | None, config: dict[str, Any]) -> None:
         model, settings, place = self.model, self.settings, self.place
         first = not settings.parallel or is_first_process()
+        system, is_recorded = (
+            self.links[0].scenario.system,
+            isinstance(self.links[0].scenario, Recorded),
+        )
+        tuning = is_recorded or init_from is not None or models.provenance(model).get("loaded")
         models.thaw(model)
         taken = 0 if init_from is None else starting.take_weights(model, init_from)
         if isinstance(model, Network):
-            model.suit(self.scenario.system)
+            model.suit(system)
             if not settings.learn_thresholds:
-                starting.forget_level(model, self.scenario.system)
+                starting.forget_level(model, system)
         with ExitStack() as stack:
             if (weights := next(model.parameters(), None)) is not None:
                 stack.callback(model.to, weights.device)
@@ -155,7 +209,7 @@ class _Run:
                 _engine().check(settings, place.folder if place else None)
             if place and first:
                 stack.enter_context(place.held(config | {"progress": self.progress}))
-            _record_link(model, config, self.scenario, self.snr_range)
+            _record_links(model, config, [x.scenario for x in self.links], self.snr_range)
             if place and place.finished:
                 return _take_finished(model, place)
             if place and place.resumes and first:
@@ -163,16 +217,10 @@ class _Run:
             with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
                 for expected in (OutsideTrainingWarning, MismatchWarning):
                     warnings.simplefilter("ignore", expected)  # validation goes there on purpose
-                best, step, finished, device = self._fit(first_depth, frozen_rows)
-                _finish(
-                    model.to(device),
-                    best,
-                    self.scenario,
-                    self.snr_range,
-                    settings,
-                    self.seed,
-                    first,
+                best, step, finished, device = self._fit(
+                    first_depth, frozen_rows, bool(tuning and not settings.grow)
                 )
+                self._finish(best, device, first)
             models.provenance(model)["finished"] = finished
             cut = None if finished else f"Training stopped at step {step} of {settings.max_steps}."
             if place and first:
@@ -180,7 +228,9 @@ class _Run:
         if first:
             _tell(models.provenance(model), place, cut, self.progress)
 
-    def _fit(self, first_depth: int, frozen_rows: list[starting.FrozenRow]) -> "Outcome":
+    def _fit(
+        self, first_depth: int, frozen_rows: list[starting.FrozenRow], tuning: bool
+    ) -> "Outcome":
         """Run Lightning's loop."""
         model, place, engine = self.model, self.place, _engine()
         from omod_torch.training.detector import DetectorTraining
@@ -190,7 +240,14 @@ class _Run:
         task: Any = PriorTraining if isinstance(model, ChannelPrior) else DetectorTraining
         task = ThresholdTraining if self.settings.learn_thresholds else task
         module = task(
-            model, self.scenario, self.snr_range, self.settings, self.seed, first_depth, frozen_rows
+            model,
+            self.links,
+            self.snr_range,
+            self.settings,
+            self.seed,
+            first_depth,
+            frozen_rows,
+            tuning,
         )
         try:
             return engine.fit(module, place and place.work, place and place.resumes, self.progress)
@@ -198,24 +255,55 @@ class _Run:
             if isinstance(model, Network):
                 model.depth = model.layers
 
+    def _finish(self, best: dict[str, Any], device: torch.device, check: bool) -> None:
+        """Give the model its best weights and the scale of its LLRs, and look for lost frames."""
+        from omod_torch.training.calibration import calibrate
+
+        model, record = self.model.to(device).eval(), models.provenance(self.model)
+        model.load_state_dict(best["weights"])
+        record.update(step=best["step"], score=best["score"][1], lost_frames=None)
+        level = protocol.learned_level(model)
+        links = [
+            x._replace(scenario=dataclasses.replace(x.scenario, code=None).at_level(level))
+            for x in self.links
+        ]
+        scenario, _, validated = links[0]
+        if isinstance(model, Network) and model.soft_output and not getattr(scenario, "taught", 0):
+            calibrate(model, links, self.seed)
+        frames = self.settings.check_frames
+        frames = _CHECKED_PER_VALIDATED * validated if frames is None else frames
+        if frames and check and not isinstance(model, ChannelPrior) and type(scenario) is Scenario:
+            top = self.snr_range[1]
+            record["lost_frames"] = selection.lost_frames(
+                model, scenario, top, frames, self.seed, device
+            )
+        if isinstance(model, Network):
+            model.rearm()
+
 
 def _engine() -> Any:
     """Importing Lightning takes seconds, so mistakes come first."""
-    import_matplotlib()  # Lightning does
     return importlib.import_module("omod_torch.training.engine")
 
 
-def _record_link(
-    model: nn.Module, config: dict[str, Any], scenario: Scenario, snr_range: tuple[float, float]
+def _record_links(
+    model: nn.Module,
+    config: dict[str, Any],
+    scenarios: list[Scenario],
+    snr_range: tuple[float, float],
 ) -> None:
-    """Note on `model` what it is trained for."""
-    record, system = models.provenance(model), scenario.system
-    record.update(config=config, shipped=False)
+    """Note on `model` what it is trained for. Its file is for sharing, so it names no logger."""
+    record, systems = models.provenance(model), [scenario.system for scenario in scenarios]
+    shared = config | {"trainer": config["trainer"] | {"logger": None}}
+    record.update(config=without_home(shared), shipped=False)
     if "qam" in keywords(type(model)):
-        record.setdefault("structure", {}).setdefault("qam", scenario.detector_options()["qam"])
-    if isinstance(model, Network):
-        load = system.users / system.antennas
-        model.envelope = Envelope(snr_range, system.channel.gain, load, system.adc_bits)
+        record.setdefault("structure", {}).setdefault("qam", scenarios[0].detector_options()["qam"])
+    if isinstance(model, Network) and not (model.envelope and isinstance(scenarios[0], Recorded)):
+        gain, loads = systems[0].channel.gain, sorted({x.users / x.antennas for x in systems})
+        shifts = [10 * math.log10(system.channel.gain / gain) for system in systems]
+        span = snr_range[0] + min(shifts), snr_range[1] + max(shifts)
+        load = (loads[0], loads[-1]) if loads[1:] else loads[0]
+        model.envelope = Envelope(span, gain, load, systems[0].adc_bits)
 
 
 def _first_depth(model: nn.Module, settings: Settings, taken: int) -> int:
@@ -234,7 +322,7 @@ def _first_depth(model: nn.Module, settings: Settings, taken: int) -> int:
 
 def _described(
     model: nn.Module,
-    scenario: Scenario,
+    scenarios: list[Scenario],
     snr_range: tuple[float, float],
     seed: int,
     settings: Settings,
@@ -248,7 +336,7 @@ def _described(
     """
     record = models.provenance(model)
     if folder is None or record.get("folder") != str(folder.resolve()):
-        record["start"] = identity.weights_digest(model) if "config" in record else None
+        record["start"] = fingerprint.weights_digest(model) if "config" in record else None
         record["folder"] = folder and str(folder.resolve())
     source = (
         init_from
@@ -261,44 +349,17 @@ def _described(
     arguments = {
         k: v for k, v in models.stored(model).description["structure"].items() if k != "qam"
     }
-    return identity.describe(
+    return fingerprint.describe(
         {
             "model": {"class": type(model), **arguments, "weights": record["start"]},
-            "init_from": source and identity.digest(source),
-            **vars(scenario),
+            "init_from": source and fingerprint.digest(source),
+            **vars(scenarios[0]),
+            **({"systems": [x.system for x in scenarios]} if scenarios[1:] else {}),
             "snr_range": snr_range,
             "seed": seed,
             "trainer": vars(plain),
         }
     )
-
-
-def _finish(
-    model: nn.Module,
-    best: dict[str, Any],
-    scenario: Scenario,
-    snr_range: tuple[float, float],
-    settings: Settings,
-    seed: int,
-    check: bool,
-) -> None:
-    from omod_torch.training.calibration import calibrate
-
-    model.load_state_dict(best["weights"])
-    device = next(model.eval().parameters()).device
-    record, uncoded = models.provenance(model), dataclasses.replace(scenario, code=None)
-    uncoded = uncoded.at_level(protocol.learned_level(model))
-    record.update(step=best["step"], score=best["score"][1], lost_frames=None)
-    if isinstance(model, Network) and model.soft_output:
-        calibrate(model, uncoded, 4 * settings.validation_frames, seed)
-    frames = settings.check_frames
-    frames = _CHECKED_PER_VALIDATED * settings.validation_frames if frames is None else frames
-    if frames and check and not isinstance(model, ChannelPrior):
-        record["lost_frames"] = selection.lost_frames(
-            model, uncoded, snr_range[1], frames, seed, device
-        )
-    if isinstance(model, Network):
-        model.rearm()
 
 
 def _take_finished(model: nn.Module, place: Place) -> None:

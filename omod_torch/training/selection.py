@@ -14,28 +14,28 @@ from omod_torch.simulation.scenario import Scenario, Trial
 from omod_torch.simulation.tally import LOST_FRAME_BER, Tally, count, lost_in, rate_bound
 
 _LEAST_BITS = 512  # shorter frames are judged in blocks of so many bits, where one error loses none
-_SAMPLING_NOISE = 0.03  # in the mean log BER
 
 
-def selection_score(tallies: list[Tally]) -> tuple[int, float]:
-    """Lower is better: first the lost frames, then the mean log BER within the trained range.
+def selection_score(links: Sequence[list[Tally]]) -> tuple[int, float]:
+    """The lost frames, and the mean log BER within the trained range. Lower is better.
 
-    `tallies` run from the lowest SNR to the highest, and end with the point above the range. A
-    mean BER would hide a rare lost frame, so those at the last two points are counted apart.
-    Where the BER is so high that most frames count as lost, the count tells nothing and is capped.
-    Ten errors are added to each count, so that a point with few does not decide by chance.
+    Each link's tallies run from the lowest SNR to the highest, and end with the point above the
+    range; recorded frames have one. A mean BER would hide a rare lost frame, so those at the last
+    two points are counted apart, up to half of all. Ten errors are added to each count, so that a
+    point with few does not decide by chance.
     """
-    lost = sum(t.lost_frames for t in tallies[-2:])
-    log_ber = sum(math.log((t.bit_errors + 10) / t.bits) for t in tallies[:-1]) / (len(tallies) - 1)
-    return min(lost, tallies[-1].frames // 2 + 1), log_ber
+    lost = sum(min(sum(t.lost_frames for t in own[-2:]), own[-1].frames // 2 + 1) for own in links)
+    logs = [math.log((t.bit_errors + 10) / t.bits) for own in links for t in own[:-1] or own]
+    return lost, sum(logs) / len(logs)
 
 
-def is_better(score: Sequence[float], best: Sequence[float]) -> bool:
-    """Whether a later model replaces the best so far. Within sampling noise, it does."""
-    # On a hard link every model loses frames, and a few more or less say nothing.
-    if abs(score[0] - best[0]) > 0.3 * min(score[0], best[0]):
-        return score[0] < best[0]
-    return score[1] - _SAMPLING_NOISE <= best[1]
+def is_better(score: Sequence[float], best: Sequence[float], limit: float) -> bool:
+    """Whether a later model replaces the best so far. No log BER above `limit` is kept.
+
+    Below it the later one wins, unless it loses clearly more frames: on a hard link every model
+    loses some, and a few more or less say nothing.
+    """
+    return score[1] <= limit and (best[1] > limit or score[0] <= 1.3 * best[0])
 
 
 class LostFrames(NamedTuple):

@@ -28,7 +28,7 @@ class Settings:
     llr_weight: float = 1.0
     optimizer: str | Callable[..., Any] = "adam"
     learning_rate: float = 0.015
-    schedule: str = "cosine"
+    schedule: str | Callable[..., Any] = "cosine"
     gradient_clip: float | None = 1.0
     freeze: Sequence[str] = ()
     grow: int | None = None
@@ -63,7 +63,8 @@ class Settings:
         flag("trainer.pictures", self.pictures)
         if self.learn_thresholds is not None:
             flag("trainer.learn_thresholds", self.learn_thresholds)
-        choice("trainer.schedule", self.schedule, ("cosine", "constant"))
+        if not callable(self.schedule):
+            choice("trainer.schedule", self.schedule, ("cosine", "constant"))
         choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda"))
         if self.gradient_clip is not None:
             number("trainer.gradient_clip", self.gradient_clip, 0, above=True)

@@ -10,7 +10,8 @@ from omod_torch.simulation.scenario import Scenario
 from omod_torch.training.frames import narrowed
 from omod_torch.training.settings import Settings
 
-OPEN = ("loss", "batch_size", "validation_frames", "accelerator")
+SIZES = ("batch_size", "validation_frames")
+OPEN = ("loss", *SIZES, "accelerator")
 """The settings that are chosen here when they are None or `auto`."""
 _WIDE = {"batch_size": 4, "validation_frames": 64}
 _WIDE_TONES = 64  # the shipped models were trained on so many frames of so many tones

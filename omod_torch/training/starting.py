@@ -3,16 +3,17 @@
 import fnmatch
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import nn
 
 from omod_torch.io import models
-from omod_torch.io.models import attributes
+from omod_torch.io.models.changes import restore
 from omod_torch.io.models.model_files import Source
+from omod_torch.io.models.rebuild import revision_of
+from omod_torch.legacy import EARLIER, at_revision
 from omod_torch.link import System
 from omod_torch.unfolding.network import EXTRA_STATE, Network
 from omod_torch.unfolding.scalars import CONSTRAINTS
@@ -21,47 +22,54 @@ FrozenRow = tuple[nn.Parameter, int, torch.Tensor]
 
 
 def take_weights(model: nn.Module, source: Source | nn.Module) -> int:
-    """Copy the weights of `source` into `model`, and return how many layers they fill.
+    """Copy the weights of `source` that fit into `model`, and return how many layers they fill.
 
     A deeper network takes them for its first layers, and keeps its own for the others. A
-    shallower one takes the first layers.
+    shallower one takes the first layers. A warning names whatever else is left.
     """
-    if isinstance(source, nn.Module):
-        held, name = models.stored(source), type(source).__name__
-    else:
-        held, name = models.read(models.locate(source)), str(source)
-    own = models.stored(model).description
-    kinds = [d.get("class", d["kind"]) for d in (held.description, own)]
-    if (
-        "custom" not in (held.description["kind"], own["kind"])
-        and kinds[0] != kinds[1]
-        or kinds[0] == "bundle"
-    ):
+    held, name = (
+        stored_form(source),
+        type(source).__name__ if isinstance(source, nn.Module) else source,
+    )
+    kinds = held.description["kind"], models.stored(model).description["kind"]
+    if kinds[0] == "bundle" or ("custom" not in kinds and kinds[0] != kinds[1]):
         raise ValueError(f"init_from={name} holds a {kinds[0]} model, and this one is a {kinds[1]}")
-    weights, layers = dict(held.weights), 0
+    weights, own, given, wanted = dict(held.weights), model.state_dict(), 0, 0
     if isinstance(model, Network):
-        structure = held.description["structure"]
-        revision = structure.get(
-            "revision", 1 if held.description["format_version"] == 1 else model.revision
+        structure, changed = held.description["structure"], held.description.get("attributes", {})
+        given, wanted = structure.get("layers", model.layers), model.layers
+        weights, own = _across_ablations(weights, model, structure), dict(own)
+        restore(
+            model, {k: changed[k] for k in ("threshold_level", "measures_variance") if k in changed}
         )
-        if revision != model.revision:
-            model.revise(revision)
-        layers, state = structure.get("layers", model.layers), model.state_dict()
-        if model.ablations() or structure.get("fixed") or structure.get("tied"):
-            weights = _across_ablations(weights, model, structure)
-        if layers != model.layers:
-            weights = _for_depth(weights, state, layers, model.layers)
-        if "threshold_level" in (changed := held.description.get("attributes", {})):
-            attributes.restore(model, {"threshold_level": changed["threshold_level"]})
-        weights[EXTRA_STATE] = model.get_extra_state()
-    try:
-        model.load_state_dict(weights)
-    except RuntimeError as error:
-        cause = " ".join(str(error).split())[:300]
+        weights.pop(EXTRA_STATE, own.pop(EXTRA_STATE))
+    fitting, shared = {}, min(given, wanted)
+    for key in own.keys() & weights.keys():
+        value, other = own[key], weights[key]
+        if (
+            other.shape[-1:] == (given,)
+            and value.shape == (*other.shape[:-1], wanted)
+            and key != "llr_scale"
+        ):
+            other = torch.cat((other[..., :shared].to(value), value[..., shared:]), dim=-1)
+        fitting |= {key: other} if other.shape == value.shape else {}
+    if not fitting.keys() & dict(model.named_parameters()):
         raise ValueError(
-            f"The weights of init_from={name} do not fit this model: {cause}"
-        ) from error
-    return layers
+            f"No weight of init_from={name} fits this model: it has {', '.join(weights)}"
+        )
+    if left := sorted((own.keys() | weights.keys()) - fitting.keys()):
+        text = f"init_from={name} and this model do not share {', '.join(left[:12])}"
+        warnings.warn(f"{text}. The model keeps its own start for those that it has.", stacklevel=4)
+    model.load_state_dict(model.state_dict() | fitting)
+    return given
+
+
+def stored_form(source: Source | nn.Module) -> models.Stored:
+    return (
+        models.stored(source)
+        if isinstance(source, nn.Module)
+        else models.read(models.locate(source))
+    )
 
 
 def _across_ablations(
@@ -82,19 +90,6 @@ def _across_ablations(
                 fitted[name] = weights[name].median()[None]
             elif name in own and name in weights and structure.get("tied"):
                 fitted[name] = weights[name].expand(layers)
-    return fitted
-
-
-def _for_depth(
-    weights: dict[str, torch.Tensor], own: dict[str, torch.Tensor], given: int, wanted: int
-) -> dict[str, torch.Tensor]:
-    """`own`, with `weights` where they fit. Layers lie along a last axis, or in a module list."""
-    fitted, shared = {}, min(given, wanted)
-    for name, value in own.items():
-        other = weights.get(name, value)
-        if other.shape[-1:] == (given,) and value.shape == (*other.shape[:-1], wanted):
-            other = torch.cat((other[..., :shared].to(value), value[..., shared:]), dim=-1)
-        fitted[name] = other
     return fitted
 
 
@@ -140,16 +135,18 @@ def _freeze(model: nn.Module, patterns: Sequence[str]) -> list[FrozenRow]:
     return held
 
 
-def take_revision(model: nn.Module, *files: Path) -> None:
-    """Let a new network go on with the run that stored these `files`, in that run's revision."""
-    if not isinstance(model, Network) or model.envelope or model.arguments.get("revision"):
-        return
-    for path in filter(Path.exists, files):
-        with suppress(ValueError, KeyError):  # resuming tells what is wrong with the file
-            revision = models.read(path).description["structure"]["revision"]
-            if revision != model.revision and revision in model.earlier_revisions:
-                model.revise(revision)
-            return
+def take_revision(model: nn.Module, source: Source | nn.Module) -> None:
+    """Make a new network one of the revision that the weights of `source` belong to."""
+    description = stored_form(source).description
+    named = description["kind"] != "custom" or "revision" in description["structure"]
+    if (
+        isinstance(model, tuple(EARLIER))
+        and description["kind"] in (model.name, "custom")
+        and named
+    ):
+        kind = at_revision(type(model), revision_of(description))
+        if kind is not type(model):
+            model.__dict__, model.__class__ = vars(kind(**model.arguments)), kind
 
 
 def forget_level(model: Network, system: System) -> None:

@@ -50,15 +50,30 @@ class ThresholdTraining(DetectorTraining):
 
     def _drawn(self, number: int, level: float) -> Trial:
         source = copy.copy(self.training_frames)
-        source.scenario = source.scenario.at_level(abs(level))
+        source.links = [x._replace(scenario=x.scenario.at_level(abs(level))) for x in source.links]
         return move(source[number], self.device)
 
-    def loss(self, number: int) -> Tensor:  # type: ignore[override]
-        level, at_level = self._level, super().loss
-        low, high = (at_level(self._drawn(number, level + side)) for side in (-SPACING, SPACING))
-        slope = (high - low).detach() / (2 * SPACING)
-        # The second term is 0, and gives the level that slope as its gradient.
-        return (low + high) / 2 + slope * (self.level - self.level.detach())
+    def loss(self, batch: Any, number: int) -> dict[str, Tensor]:
+        at_level, levels = super().loss, (self._level - SPACING, self._level + SPACING)
+        low, high = (at_level(self._drawn(number, level), number) for level in levels)
+        terms = {name: (low[name] + high[name]) / 2 for name in low}
+        slope = (high["loss"] - low["loss"]).detach() / (2 * SPACING)
+        # This term is 0, and gives the level that slope as its gradient.
+        return terms | {"loss": terms["loss"] + slope * (self.level - self.level.detach())}
+
+    def go_back(self, weights: dict[str, Tensor]) -> None:
+        super().go_back(weights)
+        self.level.data.fill_(self.model.threshold_level or 0.0)
+        self._hand_over()
+
+    def measure_all(self, model: nn.Module) -> list[Any]:
+        self._validate_at_level()
+        return super().measure_all(model)
+
+    def _validate_at_level(self) -> None:
+        level = self.model.threshold_level
+        links = [link._replace(scenario=link.scenario.at_level(level)) for link in self.links]
+        self.validation_frames.links = links
 
     def on_train_start(self) -> None:
         super().on_train_start()
@@ -70,6 +85,6 @@ class ThresholdTraining(DetectorTraining):
     def on_validation_epoch_start(self) -> None:
         self._hand_over()
         self._classical = None  # `ep` is drawn at the same level
-        self.validation_frames.scenario = self.scenario.at_level(self.model.threshold_level)
+        self._validate_at_level()
         super().on_validation_epoch_start()
         self._scalars["threshold_level"] = abs(self.level.item())

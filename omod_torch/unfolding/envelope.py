@@ -40,14 +40,20 @@ class Envelope:
     snr_range: tuple[float, float]
     gain: float
     """The channel's mean |h|², which turns the SNR at the antenna into the SNR of `snr_range`."""
-    load: float
-    """Users per antenna."""
+    load: float | tuple[float, float]
+    """Users per antenna; the least and the most, after training on several."""
     adc_bits: int = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "snr_range", interval("snr_range", self.snr_range))
         number("gain", self.gain, 0, above=True)
-        number("load", self.load, 0, above=True)
+        if isinstance(self.load, list | tuple):
+            object.__setattr__(self, "load", interval("load", self.load))
+        number("load", self.loads[0], 0, above=True)
+
+    @property
+    def loads(self) -> tuple[float, float]:
+        return self.load if isinstance(self.load, tuple) else (self.load, self.load)
 
     def snr_db(self, problem: Problem) -> Tensor:
         """Each frame's SNR `[B]`, were its channel scaled to the trained gain."""
@@ -77,8 +83,9 @@ class Envelope:
     def _link_departures(self, problem: Problem) -> list[str]:
         op, causes = problem.op, []
         load, bits = op.users / op.antennas, op.adc.top.bit_length()
-        if not 1 / FAR_LOAD <= load / self.load <= FAR_LOAD:
-            causes.append(f"a load of {self.load:.3g} users per antenna, and here it is {load:.3g}")
+        if not self.loads[0] / FAR_LOAD <= load <= self.loads[1] * FAR_LOAD:
+            trained = " to ".join(dict.fromkeys(f"{x:.3g}" for x in self.loads))
+            causes.append(f"a load of {trained} users per antenna, and here it is {load:.3g}")
         if bits != self.adc_bits:
             causes.append(f"adc_bits={self.adc_bits}, and here it is {bits}")
         return causes

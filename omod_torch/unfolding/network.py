@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, flag, integer, number
 from omod_torch.link.system import System
-from omod_torch.ops.elementwise import as_pairs
+from omod_torch.ops.elementwise import as_complex, as_pairs
 from omod_torch.runtime.loops import happens
 from omod_torch.runtime.problem import NO_PRIORS, Problem
 from omod_torch.runtime.result import Detection
@@ -86,7 +86,8 @@ class Network(Detector, Generic[State]):
     """What training takes unless it is told another: a name in `configs/trainer/default.yaml`."""
     threshold_level: float | None = None
     """The `System.thresholds` that training chose for it, and at which it is evaluated."""
-    earlier_revisions: tuple[int, ...] = ()
+    measures_variance = False
+    """Whether its LLRs allow for the scatter that each user's symbols show. Training sets it."""
     llr_scale: Tensor
     """A factor on the LLRs, at evenly spaced SNRs across the trained range. Training fits it."""
     arguments: dict[str, Any]
@@ -152,9 +153,12 @@ class Network(Detector, Generic[State]):
         same."""
         return type(self).readout is not Network.readout
 
-    def restraint(self) -> Tensor | None:
-        """A scalar of the weights that training lowers when a frame diverges, if there is one."""
-        return None
+    def adapt(self, problem: Prepared, table: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The per-layer scalars for these frames, as a hypernetwork sets them.
+
+        Each comes, and is returned, in a shape that broadcasts to `[layers, B, N, W]`.
+        """
+        return table
 
     def suit(self, system: System) -> None:
         """Training calls this first, for starting values that depend on the link."""
@@ -187,14 +191,6 @@ class Network(Detector, Generic[State]):
             self.register_buffer(f"fixed_{name}", row, persistent=False)
         else:
             setattr(self, kind.prefix + name, nn.Parameter(raw))
-
-    def forget(self, *names: str) -> None:
-        """Drop the parameters or buffers of these names, where there are any."""
-        for name in names:
-            prefix = CONSTRAINTS[self._constraints.pop(name, "free")].prefix
-            for stored in (prefix + name, f"fixed_{name}"):
-                if stored in self._parameters or stored in self._buffers:
-                    delattr(self, stored)
 
     def table(self) -> dict[str, Tensor]:
         """The parameters `[layers]`, by name, as the layers use them."""
@@ -240,46 +236,34 @@ class Network(Detector, Generic[State]):
 
     def get_extra_state(self) -> Tensor:
         """Puts in `state_dict` all else that results depend on; 0 marks what is absent."""
-        hold, trained = self.hold_snr_db, self.envelope
-        values = [self.revision, hold is not None, hold or 0]
+        hold, trained, level = self.hold_snr_db, self.envelope, self.threshold_level
+        values = [self.revision, (hold is not None) + 2 * self.measures_variance, hold or 0]
+        least, most = trained.loads if trained else (0, 0)
         values += (
-            (*trained.snr_range, trained.gain, trained.load, trained.adc_bits)
-            if trained
-            else (0,) * 5
+            (*trained.snr_range, trained.gain, least, trained.adc_bits) if trained else [0] * 5
         )
-        values += [] if self.threshold_level is None else [self.threshold_level]
+        values += [level or 0, most] if most > least else [] if level is None else [level]
         return torch.tensor(values, dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        _, held, hold, low, high, gain, load, bits, *level = state.tolist()
-        if level or self.threshold_level is not None:
-            self.threshold_level = level[0] if level else None
-        self.hold_snr_db = hold if held else None
+        _, flags, hold, low, high, gain, load, bits, *more = state.tolist()
+        level, load = (more[0] or None, (load, more[1])) if more[1:] else ((*more, None)[0], load)
+        for name, value in (("threshold_level", level), ("measures_variance", flags > 1)):
+            if value != getattr(self, name):
+                setattr(self, name, value)
+        self.hold_snr_db = hold if flags % 2 else None
         self.envelope = Envelope((low, high), gain, load, round(bits)) if gain else None
-
-    def revise(self, revision: int) -> None:
-        """Become the network that weights of this `revision` belong to."""
-        own = [kind.revision for kind in type(self).__mro__ if issubclass(kind, Network)]
-        if revision not in (known := sorted({*self.earlier_revisions, *(own[:-1] or own)})):
-            raise ValueError(
-                f"These weights are for revision {revision} of {self.name}, and this release has "
-                f"{' and '.join(map(str, known))}"
-            )
-        self.revision, device = revision, self.llr_scale.device
-        self.declare()
-        self.to(device)
-        if self.fixed:
-            self.table()  # which refuses a name that this revision lacks
-
-    def declare(self) -> None:
-        """Set up what differs from one revision to another."""
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         extra = state.get(prefix + EXTRA_STATE)
-        whole = prefix + "llr_scale" in state  # with no extra state, it is of the first release
+        whole = prefix + "llr_scale" in state  # with no extra state, it is of format 1
         revision = round(float(extra[0])) if extra is not None else 1 if whole else self.revision
         if revision != self.revision:
-            self.revise(revision)
+            raise ValueError(
+                f"These weights are for revision {revision} of {self.name}, and this network is "
+                f"revision {self.revision}. Load them into one of the class "
+                f"omod_torch.legacy.at_revision({type(self).__name__}, {revision})."
+            )
         state.setdefault(prefix + EXTRA_STATE, self.get_extra_state())
         super()._load_from_state_dict(state, prefix, *rest)
 
@@ -302,7 +286,7 @@ class Network(Detector, Generic[State]):
         if type(self).readout is Network.readout:
             ready.priors = NO_PRIORS
         state = self.start(ready)
-        table = {name: rows.unbind() for name, rows in self.weights_for(ready, state).items()}
+        table = {name: rows.unbind() for name, rows in self._scalars(ready, state).items()}
         recorder = Recorder(op.zeros(), keep_iterates=True) if problem.trace else None
         llrs: list[Any] = []
         for k in range(self.depth):
@@ -311,15 +295,26 @@ class Network(Detector, Generic[State]):
             s = self._checked(problem, state)
             if recorder is not None:
                 recorder.add(s, op.loss(s.detach(), ready.sigma.detach()))
-                if self.training and self.soft_output:
+                if self.soft_output:
                     llrs.append(self._decide(problem, self.readout(ready, state), ready).llr)
-        result = self._decide(problem, self.readout(ready, state), ready)
-        result = self.refine(ready, state, result)
+        out = self.readout(ready, state)
+        result = self.refine(ready, state, self._decide(problem, out, ready))
         if recorder is not None:
             result.trace = recorder.trace()
             result.trace.iterates = torch.stack(recorder.iterates or [], dim=1)
+            result.trace.observed = as_complex(as_pairs(out.seen.mean))
             result.trace.llr = torch.stack(llrs, dim=1) if llrs else None
         return result
+
+    def _scalars(self, problem: Prepared, state: State) -> dict[str, Tensor]:
+        table = self.weights_for(problem, state)
+        if type(self).adapt is Network.adapt:
+            return table
+        alike = {k: x.view(*x.shape, 1, 1, 1).flatten(3) for k, x in table.items()}
+        found = self.adapt(problem, alike)
+        return {
+            k: x[..., None] if k in table and table[k].ndim == 5 else x for k, x in found.items()
+        }
 
     def _checked(self, problem: Problem, state: State) -> Tensor:
         op, s = problem.op, as_pairs(_estimate(state))
@@ -387,6 +382,3 @@ def call_arguments(kind: type, values: tuple[Any, ...], named: dict[str, Any]) -
     plain = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     defaults = {p.name: p.default for p in plain if p.default is not p.empty}
     return defaults | dict(zip((p.name for p in plain), values, strict=False)) | named
-
-
-Unfolded = Network

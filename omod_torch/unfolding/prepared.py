@@ -122,6 +122,11 @@ class Prepared:
         """G s."""
         return self.weighted.matrices.times(s)
 
+    def gram_matrices(self) -> Tensor:
+        """G itself: complex `[B, N, N, W]`."""
+        units = torch.eye(self.op.users, dtype=self.origin.dtype, device=self.origin.device)
+        return torch.stack([self.gram(self.origin + unit[:, None]) for unit in units], 2)
+
     def solve(self, x: Tensor, shift: Tensor | float = 0.0) -> Tensor:
         """(G + shift)⁻¹ x, for a `shift` that is a number or real `[B or 1, N or 1, W or 1]`."""
         shift = (self.weighted.least_shift * 0 + as_pairs(shift)).maximum(self.weighted.least_shift)

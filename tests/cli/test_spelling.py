@@ -5,7 +5,7 @@ import pytest
 from helpers import ROOT, compose
 
 from omod_torch.cli import config
-from omod_torch.cli.spelling import quoted
+from omod_torch.cli.values import quoted
 
 PLAIN = "# @package _global_\nsystem:\n  users: 3\nchannel: rayleigh\nsnr_db: [0, 5]\n"
 

@@ -12,7 +12,6 @@ from hydra.core.hydra_config import HydraConfig
 import omod_torch as omod
 from omod_torch.cli import config
 from omod_torch.cli.evaluate import check_overrides
-from omod_torch.cli.lineup import lineup
 from omod_torch.evaluation import counts as stored_counts
 from omod_torch.evaluation import monte_carlo, results
 from omod_torch.simulation.scenario import Scenario

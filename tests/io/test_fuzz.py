@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import omod_torch as omod
 from omod_torch.cli import config
 from omod_torch.cli.errors import MISTAKES
-from omod_torch.cli.spelling import quoted
+from omod_torch.cli.values import quoted
 from omod_torch.evaluation import counts, results
 from omod_torch.io import models
 from omod_torch.io.data.arrays import open_arrays

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from omod_torch.cli import config as configs
+from omod_torch.cli.keys import NOTES
 from omod_torch.cli.sweeps import FAILURE, value_of
 from omod_torch.detectors.registry import LEARNED
 from omod_torch.evaluation import legends
 from omod_torch.evaluation.run import RESULTS
 from omod_torch.io.runs import manifest
-from omod_torch.io.runs.folder import CONFIG, differences, flatten, read_config
+from omod_torch.io.runs.folder import CONFIG, differences, flatten, read_config, unmet
 from omod_torch.io.runs.replacing import REPLACEMENT
 from omod_torch.training.settings import MODEL, UNFINISHED
 
@@ -38,6 +39,7 @@ def read_jobs(sweep: Path) -> tuple[list[Job], list[str]]:
     if "study" in held:
         entries = {k: v for k, v in entries.items() if v.get("call") == held["study"]["call"]}
     jobs, left_out = [], []
+    entries = _current(entries, held)
     for name in sorted(entries, key=lambda name: (len(name), name)):
         folder, entry = sweep / name, entries[name]
         if _has_results(folder, entry):
@@ -71,6 +73,24 @@ def read_jobs(sweep: Path) -> tuple[list[Job], list[str]]:
     return jobs, left_out
 
 
+def _current(entries: dict[str, Any], held: dict[str, Any]) -> dict[str, Any]:
+    """Without what is left of an earlier sweep, where the latest command replaced that."""
+    latest = [x for x in entries.values() if x.get("call") == held.get("call") and "config" in x]
+    naming = tuple(f"{key}." for key in (*held.get("swept", ()), *held.get("varied", ())))
+    kept = {}
+    for name, job in entries.items():
+        changed = latest and "config" in job and job.get("call") != held["call"]
+        changed = changed and unmet(job["config"], latest[0]["config"])
+        if changed and (stale := [key for key in changed if not f"{key}.".startswith(naming)]):
+            dropped = held.get("replacing") is True
+            text = f"Job {name} is of an earlier sweep, with another {', '.join(stale[:4])}"
+            warnings.warn(f"{text}. It is {'left out' if dropped else 'kept'}.", stacklevel=2)
+            if dropped:
+                continue
+        kept[name] = job
+    return kept
+
+
 def _is_job(name: str, sweep: Path) -> bool:
     """Not what a gathering wrote, nor a run inside a job's folder."""
     parents = (sweep / parent for parent in Path(name).parents[:-1])
@@ -93,7 +113,7 @@ def differing(jobs: Sequence[Job]) -> list[dict[str, Any]]:
     """Each job's values of all settings in which the jobs differ."""
     keys = differences(*(job.config for job in jobs))
     flat = [flatten(job.config) for job in jobs]
-    return [{key: own.get(key) for key in keys if not key.startswith("weights")} for own in flat]
+    return [{key: own.get(key) for key in keys if not key.startswith(NOTES)} for own in flat]
 
 
 def swept(jobs: Sequence[Job]) -> list[dict[str, Any]]:

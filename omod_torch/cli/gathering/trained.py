@@ -7,14 +7,17 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from omegaconf import OmegaConf
+
 from omod_torch.cli import evaluate, variants
-from omod_torch.cli.config import Config
+from omod_torch.cli.config import Config, sizes
 from omod_torch.cli.gathering.jobs import Job, differing, own_class, swept, without
 from omod_torch.evaluation import legends
 from omod_torch.evaluation.sweeps import Part
+from omod_torch.guards import fingerprint
 from omod_torch.io import models
-from omod_torch.io.runs import identity, manifest
-from omod_torch.io.runs.folder import CONFIG, differences, flatten, read_config, write_config
+from omod_torch.io.runs import manifest
+from omod_torch.io.runs.folder import CONFIG, flatten, read_config, unmet, write_config
 
 LINK = ("name", "system", "channel", "impairments", "csi", "code", "symbols_per_channel")
 
@@ -37,11 +40,18 @@ class Link(NamedTuple):
     methods: dict[str, Method]
 
 
+def needed(job: Job) -> Config:
+    """The part of a job's config from which its evaluation builds objects."""
+    return {key: job.config.get(key) for key in (*LINK, "model")}
+
+
 def by_link(jobs: Sequence[Job], labels: dict[str, str]) -> list[Link]:
     """`jobs` as the evaluations that they need. `labels` are those of a study's variants."""
     links: dict[str, Link] = {}
     for job, named, columns in zip(jobs, swept(jobs), differing(jobs), strict=True):
         config = {key: job.config.get(key) for key in LINK}
+        if job.config.get("data") or len(sizes(job.config)) > 1:
+            raise ValueError(f"Job {job.name} has no single link: give its model to evaluate.py")
         of_link = {k: v for k, v in named.items() if k.partition(".")[0] in (*LINK, "experiment")}
         link = links.setdefault(json.dumps(config, sort_keys=True), Link(config, of_link, {}))
         own = without(named, ("seed", variants.GROUP, *of_link))
@@ -80,7 +90,7 @@ def make_room(sweep: Path, links: Sequence[Link], more: Any) -> None:
         for link in links
         for label, method in link.methods.items()
     ]
-    digest, folder = identity.digest(models_read, more), sweep / manifest.GATHERED
+    digest, folder = fingerprint.digest(models_read, more), sweep / manifest.GATHERED
     with manifest.editing(sweep) as held:
         if held.get("gathered", digest) != digest and folder.exists():
             names = (folder.with_name(f"{folder.name}_{number}") for number in count(1))
@@ -102,7 +112,8 @@ def measure(link: Link, base: Config, folder: Path, bundle: Path | None) -> Part
     config = base | link.config
     config |= {"detectors": [*entries, *others], "detector": base["detector"] | entries}
     _follow_move(folder, config)
-    report = evaluate.measure(config, folder)
+    resolved: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
+    report = evaluate.measure(resolved, folder, config)
     for row in report.rows:
         if method := link.methods.get(row["detector"]):
             low, high = method.jobs[0].config["snr_range"]
@@ -124,6 +135,6 @@ def _follow_move(folder: Path, config: Config) -> None:
     """A sweep that was moved keeps its counts: the evaluation knows its models by their weights."""
     if (folder / CONFIG).exists():
         held = read_config(folder)
-        changed = differences(without(held, ("weights",)), config)
+        changed = unmet(without(held, ("weights",)), config)
         if changed and all(key.endswith(".checkpoint") for key in changed):
             write_config(folder, held | {"detector": config["detector"]})

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class Gap(NamedTuple):
     """The samples that are missing there, if that is known."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Array:
     name: str
     shape: tuple[int, ...]
@@ -37,6 +38,10 @@ class Array:
     stream: bool = False
     """A capture `[samples, antennas]` that is not yet cut into OFDM symbols."""
     gaps: tuple[Gap, ...] = ()
+    carriers: Mapping[int, float] | None = None
+    """Of a SigMF recording: from each of these samples on, the carrier over the sample rate."""
+    began: Fraction | None = None
+    """The time of its first sample, in samples, if the metadata gives it so finely."""
 
     def __post_init__(self) -> None:
         if not self.stream:  # whose shape comes from its file's size, and from no header

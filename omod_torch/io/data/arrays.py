@@ -21,22 +21,10 @@ import torch
 
 from omod_torch.io.data import captures, matlab, sigmf
 from omod_torch.io.data.array import Array, held, unusable
+from omod_torch.io.files import NUMPY
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_NOT_RAW = (
-    ".npz",
-    ".npy",
-    ".pt",
-    ".pth",
-    ".mat",
-    ".h5",
-    ".hdf5",
-    ".sigmf",
-    sigmf.META,
-    ".gz",
-    ".xz",
-    ".zip",
-)
+_NOT_RAW = r"\.(np[yz]|pth?|mat|h5|hdf5|sigmf|sigmf-meta|sigmf-collection|gz|xz|zip)"
 Reader = Callable[[Path, ExitStack], dict[str, Array]]
 
 
@@ -44,15 +32,11 @@ class _Whole(ValueError):
     """The file is sound, and holds something that cannot be used."""
 
 
-def _reader(path: Path, raw: captures.Raw | None) -> Reader:
+def _reader(path: Path, raw: str | None) -> Reader:
     with path.open("rb") as file:
         head, suffix = file.read(520), path.suffix.lower()
-    if raw is not None and suffix in _NOT_RAW:
-        raise ValueError(
-            f"--raw is for bare samples in the first file, and {path} is none: drop it"
-        )
-    if raw is not None or captures.RAW.get(suffix):  # samples may begin with any bytes
-        return partial(captures.raw_arrays, raw=raw or captures.Raw())
+    if raw and not re.fullmatch(_NOT_RAW, suffix) or captures.RAW.get(suffix):
+        return partial(captures.raw_arrays, raw=raw)  # samples may begin with any bytes
     if path.name.lower().endswith(sigmf.ENDINGS):
         return sigmf.sigmf_arrays
     if _HDF5 in (head[:8], head[512:]):
@@ -71,7 +55,7 @@ def _reader(path: Path, raw: captures.Raw | None) -> Reader:
     if head.startswith(b"MATLAB") or (suffix == ".mat" and b"\0" in head[:4]):
         return matlab.classic_arrays
     if suffix in captures.RAW:
-        return partial(captures.raw_arrays, raw=captures.Raw())
+        return captures.raw_arrays
     if suffix == ".mat" and head and not head.strip(b"0123456789eE+-.NaInf \t\r\n"):
         raise ValueError(
             f"{path} is text, as `save -ascii` writes it, which drops imaginary parts: use save -v7"
@@ -83,7 +67,7 @@ def _reader(path: Path, raw: captures.Raw | None) -> Reader:
 
 
 @contextmanager
-def open_arrays(path: Path, raw: captures.Raw | None = None) -> Iterator[dict[str, Array]]:
+def open_arrays(path: Path, raw: str | None = None) -> Iterator[dict[str, Array]]:
     """The arrays in `path`, by name. No pickled code is run."""
     reader = _reader(path, raw)
     with ExitStack() as stack:
@@ -159,22 +143,9 @@ def _npz(path: Path, stack: ExitStack) -> dict[str, Array]:
     return {array.name: array for array in entries}
 
 
-def _numpy_globals() -> list[Any]:
-    """What torch needs in order to rebuild NumPy's numeric scalars and arrays, from any NumPy."""
-    makers: list[Any] = [np.float64(0).__reduce__()[0], np.zeros(1).__reduce__()[0]]
-    renamed = [(f, f"numpy.core.multiarray.{f.__name__}") for f in makers]
-    return [
-        *makers,
-        *renamed,
-        np.ndarray,
-        np.dtype,
-        *{type(np.dtype(code)) for code in "?bBhHiIlLqQefdFDU"},
-    ]
-
-
 def _torch(path: Path, stack: ExitStack) -> dict[str, Array]:
     try:
-        with torch.serialization.safe_globals(_numpy_globals()):
+        with torch.serialization.safe_globals(NUMPY):
             loaded = torch.load(
                 path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path)
             )

@@ -8,8 +8,9 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
@@ -27,10 +28,6 @@ RAW = {
 
 class CaptureError(ValueError):
     pass
-
-
-class Raw(NamedTuple):
-    datatype: str | None = None
 
 
 def part_type(datatype: Any) -> np.dtype:
@@ -78,9 +75,9 @@ def samples_in(
     return Array("q", shape, fetch, stream=True)
 
 
-def raw_arrays(path: Path, stack: ExitStack, raw: Raw) -> dict[str, Array]:
+def raw_arrays(path: Path, stack: ExitStack, raw: str | None = None) -> dict[str, Array]:
     """The file does not say how many antennas it has, so it is shown as one."""
-    if not (datatype := raw.datatype or RAW.get(path.suffix.lower())):
+    if not (datatype := raw or RAW.get(path.suffix.lower())):
         raise CaptureError(
             f"{path} does not say what its samples are. If it holds interleaved I and Q, "
             "pass --raw ci16_le, or ci8, cu8 or cf32_le"
@@ -107,7 +104,29 @@ def by_antenna(capture: Array, antennas: int) -> Array:
         return values.reshape(-1, antennas)[:, index[1]]
 
     gaps = tuple(Gap(at // antennas, lost and lost // antennas) for at, lost in capture.gaps)
-    return Array(capture.name, (rows // antennas, antennas), fetch, stream=True, gaps=gaps)
+    carriers = capture.carriers and {at // antennas: x for at, x in capture.carriers.items()}
+    shape = rows // antennas, antennas
+    return replace(capture, shape=shape, fetch=fetch, stream=True, gaps=gaps, carriers=carriers)
+
+
+def side_by_side(captures: Sequence[Array]) -> Array:
+    """One capture whose channels are those of all `captures`, over the time that they share."""
+    if len({capture.gaps for capture in captures}) > 1:
+        raise CaptureError("The antennas' recordings have lost different samples: split them there")
+    began = [capture.began for capture in captures if capture.began is not None]
+    timed = len(began) == len(captures) and not captures[0].gaps
+    skips = [round(max(began) - time) for time in began] if timed else [0] * len(captures)
+    if (rows := min(x.shape[0] - skip for x, skip in zip(captures, skips, strict=True))) < 1:
+        raise CaptureError("By their core:datetime, the antennas' recordings share no time")
+
+    def fetch(index: tuple[slice, ...]) -> np.ndarray:
+        first, stop, _ = index[0].indices(rows)
+        parts = (
+            x.read(0, slice(first + n, stop + n)) for x, n in zip(captures, skips, strict=True)
+        )
+        return np.hstack(list(parts))[:, index[1]]
+
+    return replace(captures[0], shape=(rows, sum(x.shape[1] for x in captures)), fetch=fetch)
 
 
 def gaps_filled(capture: Array) -> Array:

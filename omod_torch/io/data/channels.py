@@ -10,11 +10,13 @@ from torch import Tensor
 
 from omod_torch.guards import arguments
 from omod_torch.guards.arguments import choice, integer
+from omod_torch.guards.fingerprint import digest
 from omod_torch.guards.memory import require_memory
 from omod_torch.io.data.array import Array, find, listing, pick
 from omod_torch.io.data.arrays import open_arrays
 from omod_torch.io.data.layout import Layout, _plain, resolve
 from omod_torch.link import StoredChannels, StoredUsers
+from omod_torch.link.stored import Origin
 
 _JUDGED_ROWS = 64  # of a set, to tell its domain
 # A response fills this share of its axis, or less, in the one domain as against the other. Taps of
@@ -35,17 +37,17 @@ def load_channels(
 ) -> StoredChannels | StoredUsers:
     """A channel model for `System` that draws from a .npz, .npy, .pt, HDF5 or MATLAB file.
 
-    The file holds whole channels, `taps [B, M, N, L]` or `h [B, M, N, W]` with DC first. Or it
-    holds single users, of whom each frame draws N different ones: `users [U, M, L]`, or
-    `users [U, M]` for one tap. Its scale is kept.
+    The file holds whole channels, `taps [B, M, N, L]` or `h [B, M, N, W]` with DC first; flat ones
+    need `axes="BMN"`. Or it holds single users, of whom each frame draws N different ones:
+    `users [U, M, L]`, or `users [U, M]` for one tap. Its scale is kept.
 
     Args:
         variable: the array's name, if it is none of those; `domain` or `axes` then says what it is.
         domain: `taps` or `h`. Without it, an array whose values contradict its name is reported.
         axes: the array's order, if it is another, such as `MNLB`. A `U` marks single users, as in
             `UML`, `UMW` or `UM`, and a `1` an axis of length 1.
-        rows: use only the channels, or users, from `rows[0]` to before `rows[1]`, to keep training
-            and evaluation apart.
+        rows: use only the channels, or users, from `rows[0]` to before `rows[1]`. By default
+            training takes the first 80%, and an evaluation those that none of its models has seen.
         power_control: scale each single user to the same mean power.
         gain: scale a set of single users to this mean power. The paper's channel has 16.
 
@@ -71,29 +73,36 @@ def load_channels(
         name, array = _chosen(arrays, variable, path)
         sized = sum(size > 1 for size in array.shape)
         single = "U" in axes if axes else name == "users" and sized < 4
-        role = domain or by_letter or (name if name in ("taps", "h") else single and "taps")
+        role = (
+            domain or by_letter or (name if name in ("taps", "h") else (single or axes) and "taps")
+        )
         if not role:
             raise ValueError(
                 f"Say whether {name} holds impulse or frequency responses: `domain` is taps or h"
             )
         if single:
             layout = _users(array, role, axes)
+        elif axes and set(axes) - {"C"} == set("BMN") and len(axes) == len(array.shape):  # flat
+            layout, by_letter = Layout(array, "taps", axes), "taps"
         else:
             given = {role: axes} if axes else {}
             layout = resolve({role: array}, given, "the option `axes`:")[role]
         chosen = _rows(rows, count := layout.sizes.get("B", 1))
         entries = math.prod(array.shape) // max(count, 1) * len(range(count)[chosen])
         require_memory(48 * entries, f"The channel set in {path}", "Take part of it with `rows`.")
-        values = layout.read(chosen)[:, 0]
+        values, ends = layout.read(chosen)[:, 0], (slice(0, 1), slice(count - 1, count))
+        known_as = digest(count, *(layout.read(end).to(torch.complex64) for end in ends))
+    origin = Origin(known_as, torch.arange(count)[chosen], rows is not None)
     if not (domain or by_letter):
         _check_domain(values, role, name)
     size = values.shape[-1] if layout.role == "h" else None
     values = values if size is None else torch.fft.ifft(values)
     if single:
-        return StoredUsers(values[:, :, 0], size, power_control=power_control, gain=gain)
+        users = StoredUsers(values[:, :, 0], size, power_control=power_control, gain=gain)
+        return users.from_file(origin)
     if power_control or gain is not None:
         raise ValueError("power_control and gain are for a set of single users: see `axes`")
-    return StoredChannels(values, size)
+    return StoredChannels(values, size).from_file(origin)
 
 
 def _check_domain(values: Tensor, role: str, name: str) -> None:

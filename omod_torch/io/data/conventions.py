@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from omod_torch.link import adc
 from omod_torch.link.constellation import alphabet
 from omod_torch.ops.portable import valid_codes
 
+_STANDS_OUT = 25.0  # five standard deviations
 Q_FORMATS = ("codes", "samples", "one-is-positive", "one-is-negative")
 
 
@@ -42,7 +44,22 @@ class Conventions:
             values = values * alphabet(self.qam).energy ** (0.5 if name == "h" else -0.5)
         return values
 
-    def codes(self, q: Tensor, stored: Array) -> Tensor:
+    def offsets(self, q: Tensor, stored: Array) -> Tensor | float:
+        """`[M, 1]` what each antenna adds to samples `[..., M, W]` of the array `stored`.
+
+        Unsigned samples lie around the middle of their range. A mixer adds an offset of its own,
+        which counts where the mean is too large for chance. Signs and codes have none.
+        """
+        if self.adc_bits > 1 or not (stored.stream or self.q_format == "samples"):
+            return 0.0
+        q, kind = q.movedim(-2, 0).flatten(1), stored.peek().dtype
+        if len(torch.view_as_real(q[:, :4096]).unique()) <= 3:
+            return 0.0
+        middle = np.iinfo(kind).max / 2 * (1 + 1j) if kind.kind == "u" else 0.0
+        mean, chance = q.mean(1, keepdim=True), q.var(1, keepdim=True) / q.shape[1]
+        return mean.where((mean - middle).abs().square() > _STANDS_OUT * chance, middle)
+
+    def codes(self, q: Tensor, stored: Array, offsets: Tensor | float) -> Tensor:
         """The ADC's codes for `q`, a piece of the array `stored`."""
         form, parts, name = self.q_format, torch.view_as_real(q), stored.name
         if not parts.isfinite().all():
@@ -60,7 +77,7 @@ class Conventions:
                 f"{name} holds 0/1 bits: pass --q-format one-is-positive or one-is-negative"
             )
         if form == "samples" or (stored.stream and self.adc_bits == 1):
-            return adc.signs(q)
+            return adc.signs(q - offsets)
         if not (valid := valid_codes(parts, 2**self.adc_bits - 1)).all():
             raise ValueError(
                 f"{name} holds {parts[~valid][0]:g}, which a {self.adc_bits}-bit ADC does not "

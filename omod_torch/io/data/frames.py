@@ -68,8 +68,10 @@ class FrameFile:
         self.noise_var = link_values.noise_var(self.arrays, conventions, shape)
         self.adc_step = link_values.per_frame(self.arrays, "adc_step", shape)
         self.data_tones = link_values.data_tones(self.arrays, conventions, self.subcarriers)
+        first = self.layouts["q"].read(slice(max(1, _PIECE_BYTES // self.frame_bytes)))
+        self._offsets = 0.0 if self._thresholds else conventions.offsets(first, self.arrays["q"])
         if conventions.cyclic_prefix is None and "taps" in self.layouts:
-            framing.refuse_prefix(self._codes(self.layouts["q"].read(slice(4))))
+            framing.refuse_prefix(self._codes(first[:4]))
 
     @property
     def frame_bytes(self) -> int:
@@ -99,4 +101,4 @@ class FrameFile:
             yield Chunk(first, q, h, pilots, noise_var, step, sent, t)
 
     def _codes(self, q: Tensor) -> Tensor:
-        return self.conventions.codes(q, self.arrays["q"])
+        return self.conventions.codes(q, self.arrays["q"], self._offsets)

@@ -16,6 +16,9 @@ from omod_torch.io.data.conventions import Conventions
 from omod_torch.io.data.layout import Layout, resolve
 from omod_torch.io.data.sent import sent_bits
 from omod_torch.link.constellation import alphabet
+from omod_torch.link.grid import ResourceGrid
+
+_JUDGED = 2**21  # values from which the offsets are taken
 
 
 class Stretch:
@@ -24,11 +27,21 @@ class Stretch:
     def __init__(self, file: "RecordingFile", first: int, stop: int) -> None:
         self.file, self.first_in_file, self.shape = file, first, (file.antennas, stop - first)
 
+    @property
+    def carrier(self) -> float | None:
+        """In tones, if the metadata states it."""
+        tuned = [
+            x for at, x in (self.file.samples.carriers or {}).items() if at <= self.first_in_file
+        ]
+        return tuned[-1] * self.file.subcarriers if tuned else None
+
     def __getitem__(self, index: tuple[slice, slice]) -> Tensor:
         first, stop = (self.first_in_file + at for at in index[1].indices(self.shape[1])[:2])
         q = torch.from_numpy(self.file.samples.read(0, slice(first, stop)).astype(np.complex128))
         try:
-            return self.file.conventions.codes(q, self.file.samples).to(torch.complex64).T
+            return self.file.conventions.codes(q.T, self.file.samples, self.file.offsets).to(
+                torch.complex64
+            )
         except ValueError as error:
             raise ValueError(f"{error} (among the samples {first} to {stop})") from None
 
@@ -90,11 +103,11 @@ class RecordingFile:
         self.constellation = link_values.constellation(arrays, conventions)
         if q.stream and "q" in axes:
             raise ValueError("A capture holds each sample's antennas in turn: drop --axes q=...")
-        if antennas is None and q.stream and q.shape[1] == 1:
+        if antennas is None and q.stream and q.shape[1] == 1 and q.carriers is None:
             raise ValueError(
                 "The capture does not say how many antennas it holds in turn: pass --antennas"
             )
-        q = q if q.stream else _in_time(q, axes.get("q"))
+        stored, q = q, q if q.stream else _in_time(q, axes.get("q"))
         self.antennas = integer("--antennas", q.shape[1] if antennas is None else antennas)
         self.samples = by_antenna(q, self.antennas)
         t = arrays.get("thresholds")
@@ -105,6 +118,8 @@ class RecordingFile:
                 f"--skip {self.skip} leaves none of the {self.samples.shape[0]} samples"
             )
 
+        first = self.samples.read(0, slice(self.skip, self.skip + _JUDGED // self.antennas))
+        self.offsets = 0.0 if t else conventions.offsets(torch.from_numpy(first + 0j).T, stored)
         given = arrays["pilots"]
         usual = {1: "W", 2: "NW", 3: "PNW", 4: "PNWC"}.get(len(given.shape), "PNW")
         if len(given.shape) == 4 and given.shape[0] == 1 and np.iscomplexobj(given.peek()):
@@ -117,6 +132,13 @@ class RecordingFile:
         _, self.users, self.subcarriers = self.pilots.shape
         framing.check_subcarriers(conventions, self.subcarriers)
         self.data_tones = link_values.data_tones(arrays, conventions, self.subcarriers)
+        self.grid, self.counted = None, self.data_tones
+        """A resource grid, if the file has one; and the cells in which errors are counted."""
+        if "modulation_order" in arrays:
+            order = torch.from_numpy(arrays["modulation_order"].read().astype(np.int64))
+            self.grid = ResourceGrid(self.pilots, conventions.uncentre(order))
+            order = self.grid.modulation_order
+            self.counted = order[order.flatten(1).any(1)] == self.constellation.bits_per_symbol
         self.noise_var = link_values.noise_var(arrays, conventions, (1, 1))
         self.adc_step = link_values.per_frame(arrays, "adc_step", (1, 1))
         sent = {role: arrays[role] for role in ("symbols", "bits") if role in arrays}
@@ -150,4 +172,4 @@ class RecordingFile:
             return {}
         rows = slice(slot, slot + 1) if shape[1:] else slice(slot * symbols, (slot + 1) * symbols)
         held = {role: x.read(rows).flatten(0, 1)[None] for role, x in self._sent.items()}
-        return sent_bits(held, self.conventions, self.data_tones)
+        return sent_bits(held, self.conventions, self.counted)

@@ -22,6 +22,7 @@ ROLES = (
     "qam",
     "pilot_q",
     "pilots",
+    "modulation_order",
     *thresholds.ROLES,
 )
 

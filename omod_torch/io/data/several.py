@@ -10,7 +10,7 @@ import numpy as np
 
 from omod_torch.io.data.array import Array
 from omod_torch.io.data.arrays import open_arrays
-from omod_torch.io.data.captures import Raw
+from omod_torch.io.data.captures import side_by_side
 
 _SMALL = 2**16  # entries of an array that is read just to compare it
 
@@ -21,13 +21,23 @@ def _same(a: Array, b: Array) -> bool:
 
 
 class Files:
-    """`arrays` has each name from the first of the `paths` that holds it. That one may be `raw`."""
+    """`arrays` has each name from the first of the `paths` that holds it.
+
+    Several captures are the antennas of one. `raw` is the type of those that are bare samples.
+    """
 
     def __init__(self, paths: Sequence[Path], raw: str | None, stack: ExitStack) -> None:
-        self._held = [
-            (path, stack.enter_context(open_arrays(path, Raw(raw) if raw and not k else None)))
-            for k, path in enumerate(paths)
-        ]
+        self._held = [(path, stack.enter_context(open_arrays(path, raw))) for path in paths]
+        captures = [held["q"] for _, held in self._held if "q" in held and held["q"].stream]
+        if raw and not captures:
+            raise ValueError("--raw is for files of bare samples, and there is none: drop it")
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise ValueError("A file is named twice")
+        if len(captures) > 1:
+            whole = {"q": side_by_side(captures)}
+            self._held = [
+                (x, whole if held.get("q") in captures else held) for x, held in self._held
+            ]
         self.arrays: dict[str, Array] = {}
         for _, arrays in self._held:
             self.arrays = arrays | self.arrays

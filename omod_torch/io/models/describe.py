@@ -3,27 +3,26 @@
 import copy
 import dataclasses
 import json
-import random
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
 from omod_torch.guards.arguments import keywords
-from omod_torch.io.models import attributes
+from omod_torch.io.models.changes import changes
 from omod_torch.io.models.model_files import FORMAT_VERSION, Stored
 from omod_torch.io.models.rebuild import (
-    KINDS,
     LINK_OPTIONS,
     OBJECT,
+    is_stock,
     needs_code,
     provenance,
     rebuild,
 )
+from omod_torch.legacy import EARLIER
 from omod_torch.unfolding.bundle import Bundle
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.network import EXTRA_STATE, Network
@@ -63,13 +62,15 @@ def stored(model: nn.Module, arguments: Mapping[str, Any] | None = None) -> Stor
     if isinstance(model, Bundle):
         return _bundle(model)
     description = {"format_version": FORMAT_VERSION, "config": provenance(model).get("config", {})}
-    own, weights = type(model) not in KINDS.values(), dict(model.state_dict())
+    own, weights = not is_stock(type(model)), dict(model.state_dict())
     description |= (
         {"kind": "custom", "class": type(model).__name__} if own else {"kind": model.name}
     )
     if isinstance(model, Network):
         description["envelope"] = model.envelope and dataclasses.asdict(model.envelope)
         del weights[EXTRA_STATE]  # the description says the same, readably
+        if isinstance(model, tuple(EARLIER)):
+            arguments = {**(arguments or {}), "revision": model.revision}
     tried = []
     for structure, link in _recipes(model, arguments or {}):
         recipe = description | {"structure": _plain(structure), "link": _link_as_text(link)}
@@ -86,7 +87,7 @@ def _bundle(bundle: Bundle) -> Stored:
     weights = {f"{i}.{k}": v for i, member in enumerate(held) for k, v in member.weights.items()}
     description = {"format_version": FORMAT_VERSION, "kind": "bundle", "link": _link_as_text(link)}
     description["members"] = [member.description for member in held]
-    return Stored(description | _beyond(bundle, Bundle(members, **link)), weights)
+    return Stored(description | changes(bundle, Bundle(members, **link)), weights)
 
 
 def _recipes(
@@ -118,16 +119,12 @@ def _tried(model: nn.Module, held: Stored, structure: Mapping[str, Any]) -> dict
             for name, value in description["structure"].items()
             if needs_code(value)
         }
-        with _aside():
+        with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
+            torch.default_generator.manual_seed(_TWINS_SEED)
             twin = rebuild(held, type(model), objects, "the file")
     except Exception as error:  # a constructor of the user's may raise anything
         return description | {"untried": " ".join(str(error.__cause__ or error).split())[:400]}
-    return description | _beyond(model, twin)
-
-
-def _beyond(model: nn.Module, twin: nn.Module) -> dict[str, Any]:
-    kept, lost = attributes.changes(model, twin)
-    return {key: value for key, value in (("attributes", kept), ("lacks", lost)) if value}
+    return description | changes(model, twin)
 
 
 def _object(model: nn.Module, name: str, given: Any) -> Any:
@@ -137,20 +134,6 @@ def _object(model: nn.Module, name: str, given: Any) -> Any:
     with suppress(TypeError, RuntimeError):  # it holds a lock, or a tensor with a graph
         return copy.deepcopy(given)
     return given
-
-
-@contextmanager
-def _aside() -> Iterator[None]:
-    """Building a twin leaves the global generators as they were, and repeats no warning."""
-    python, numpy = random.getstate(), np.random.get_state()
-    try:
-        with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            torch.default_generator.manual_seed(_TWINS_SEED)
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
 
 
 def _link_as_text(link: Mapping[str, Any]) -> dict[str, Any]:

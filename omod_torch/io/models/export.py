@@ -119,14 +119,15 @@ def _table(model: Network | Bundle) -> dict[str, Any]:
     if isinstance(model, Bundle):
         raise ValueError("A bundle has one table per model: export each of `bundle.models`")
     changed = stored(model).description.get("attributes", {})
-    structure = model.structure() | {k.replace(".", "_").lstrip("_"): v for k, v in changed.items()}
+    revised = {"revision": model.revision} if model.revision > 1 else {}
+    structure = (
+        model.structure()
+        | revised
+        | {k.replace(".", "_").lstrip("_"): v for k, v in changed.items()}
+    )
     first = type(model).__module__.startswith("omod_torch.") and model.revision == 1
     table = {"format_version": 1 if first else TABLE_VERSION, "detector": model.name}
-    table |= {
-        k: v
-        for k, v in structure.items()
-        if isinstance(v, int | float | str) and not (first and k == "revision")
-    }
+    table |= {k: v for k, v in structure.items() if isinstance(v, int | float | str)}
     table |= {"noise_floor": model.noise_floor()}
     table |= dataclasses.asdict(model.envelope) if model.envelope else {}
     table |= {"adc_bits": model.adc_bits} if model.adc_bits > 1 else {}
@@ -193,6 +194,8 @@ def _write_graph(
     inputs += (inputs[0].clone(),) * thresholds
     shapes = [{0: torch.export.Dim("batch")}] * len(inputs)
     program = torch.export.export(_Graph(model, real).eval(), inputs, dynamic_shapes=shapes)
+    for node in program.graph.nodes:  # it names files in the user's home folder
+        node.meta.pop("stack_trace", None)
     if not real:
         follow_inputs(program)
         fix_types(program)

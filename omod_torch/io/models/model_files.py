@@ -12,13 +12,12 @@ from torch import Tensor
 
 from omod_torch.guards import arguments
 from omod_torch.guards.memory import require_memory
-from omod_torch.io.files import atomic, check_version, resource_folder
+from omod_torch.io.files import NUMPY, atomic, check_version, resource_folder
 
 FORMAT_VERSION = 3
 KEY = "omod_torch"
 """Names the description in a safetensors header, and our entry in a Lightning checkpoint."""
 _PAIRS = ".as_real_pairs"  # ends the name of complex weights, which safetensors cannot hold
-
 Source = str | os.PathLike[str]
 
 
@@ -88,7 +87,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     """A training checkpoint, opened without running any pickled code."""
     _check_size(path)
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals(NUMPY):
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except OSError as error:
         raise ValueError(f"{path} cannot be read; it may be truncated ({error})") from error
     except Exception as error:

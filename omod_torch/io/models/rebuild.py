@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from omod_torch.detectors.registry import LEARNED, build
 from omod_torch.guards.arguments import choice, construct, keywords
-from omod_torch.guards.memory import Allocations
-from omod_torch.io.models import attributes
+from omod_torch.guards.fingerprint import is_library
+from omod_torch.io.models.changes import restore
 from omod_torch.io.models.model_files import Stored
+from omod_torch.legacy import EARLIER, at_revision
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.unfolding.bundle import Bundle
 from omod_torch.unfolding.envelope import Envelope
@@ -22,6 +23,17 @@ KINDS: dict[str, Any] = LEARNED | {ChannelPrior.name: ChannelPrior}
 OBJECT = "_target_"
 """Marks an argument that only code can build."""
 LINK_OPTIONS = ("data_tones", "adc_bits", "backend", "check_inputs")
+_FREE = {*LINK_OPTIONS, "hold_snr_db", "rescale", "search", "second_stage", "gamma", "candidates"}
+"""The options of the built-in networks that their weights were not trained for."""
+
+
+def is_stock(kind: Any) -> bool:
+    return is_library(kind) and getattr(kind, "name", None) in KINDS
+
+
+def revision_of(description: Mapping[str, Any]) -> int:
+    """Of a network that has had several. A file names it from the second on."""
+    return description.get("structure", {}).get("revision", 1)
 
 
 def provenance(model: nn.Module) -> dict[str, Any]:
@@ -50,7 +62,7 @@ def rebuild(held: Stored, cls: Any, options: Mapping[str, Any], source: object) 
     else:
         model = _single(held, class_for(kind, description, cls), link, options, source)
     with _sound(source):
-        attributes.restore(model, changed)
+        restore(model, changed)
     return model
 
 
@@ -114,8 +126,19 @@ def _single(
         )
     if kind is ChannelPrior and options:
         raise ValueError(f"{source} holds a channel prior, not a detector: pass it as csi.prior")
-    with Allocations(f"The model in {source}", "If it is not that large, the file is damaged."):
-        model = _constructed(kind, structure | link | dict(options), source)
+    if isinstance(kind, type) and issubclass(kind, tuple(EARLIER)):
+        kind = at_revision(kind, revision_of(description))
+        structure.pop("revision", None)
+    model = _constructed(kind, structure | link | dict(options), source)
+    if description["kind"] in LEARNED and (asked := options.keys() - _FREE):
+        saved = _constructed(KINDS[description["kind"]], structure, source)
+        for name in (
+            x for x in asked if hasattr(saved, x) and getattr(model, x) != getattr(saved, x)
+        ):
+            raise ValueError(
+                f"{source} was saved with {name}={getattr(saved, name)!r}, and its weights fit "
+                "nothing else: drop that option, or train a model with init_from"
+            )
     weights = dict(held.weights)
     if isinstance(model, Network):
         model.envelope = envelope
@@ -127,7 +150,11 @@ def _single(
             _take_types(model, weights)
         model.load_state_dict(weights)
     except RuntimeError as error:
-        cause = _misfit(kind, structure, options)
+        cause = (
+            "is damaged: its weights and description disagree"
+            if is_stock(kind)
+            else "holds other weights: pass the class, and the arguments, that it was saved with"
+        )
         raise ValueError(f"{source} {cause} ({' '.join(str(error).split())[:300]})") from error
     provenance(model).update(config=config, structure=structure)
     return model
@@ -140,16 +167,14 @@ def _constructed(kind: Any, arguments: dict[str, Any], source: object) -> nn.Mod
             del arguments[key]
     if kind is ChannelPrior:
         return construct(ChannelPrior, "A channel prior", arguments)
-    if kind in LEARNED.values():
+    if is_stock(kind):
         return build(kind, **arguments)
     try:
-        inspect.signature(kind.__init__ if isinstance(kind, type) else kind).bind(  # type: ignore[misc]
-            *[None] * isinstance(kind, type), **arguments
-        )
+        inspect.signature(getattr(kind, "__init__", kind)).bind(None, **arguments)
     except TypeError as error:
         raise TypeError(
-            f"The class {getattr(kind, '__name__', kind)} cannot be built from {source} ({error}). "
-            f"It is called with {', '.join(arguments) or 'nothing'}; omod.load passes on any more."
+            f"{kind} cannot be built from {source} ({error}). It is called with "
+            f"{', '.join(arguments) or 'nothing'}; omod.load passes on any more."
         ) from None
     return kind(**arguments)
 
@@ -159,22 +184,3 @@ def _take_types(model: nn.Module, weights: Mapping[str, Tensor]) -> None:
     for name, own in (*model.named_parameters(), *model.named_buffers()):
         if name in weights and weights[name].dtype in (torch.float64, torch.complex128):
             own.data = own.data.to(torch.promote_types(own.dtype, weights[name].dtype))
-
-
-def _misfit(kind: Any, structure: Mapping[str, Any], options: Mapping[str, Any]) -> str:
-    changed = [
-        f"{k}={structure[k]!r}"
-        for k, v in options.items()
-        if k in structure and not needs_code(structure[k]) and structure[k] != v
-    ]
-    stock = kind in KINDS.values()
-    added = [k for k in options if k not in structure and k not in LINK_OPTIONS] if stock else []
-    if changed or added:
-        was = f"with {', '.join(changed)}" if changed else f"without {', '.join(added)}"
-        return f"was saved {was}, and its weights fit nothing else: drop that option"
-    if stock:
-        return "is damaged: its weights and description disagree"
-    return (
-        f"holds weights that do not fit {getattr(kind, '__name__', kind)}: pass the class, and the "
-        "arguments, that it was saved with"
-    )

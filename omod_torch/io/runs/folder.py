@@ -10,10 +10,9 @@ from typing import Any
 import filelock
 import yaml
 
-from omod_torch.io.files import check_version, write_text
+from omod_torch.io.files import check_version, without_home, write_text
 from omod_torch.io.runs.manifest import GATHERED, MANIFEST, sweep_of
 from omod_torch.io.runs.record import note_call
-from omod_torch.io.text import read_text
 
 CONFIG = "config.yaml"
 FORMAT_VERSION = 1
@@ -28,7 +27,10 @@ _WITHOUT_EFFECT = (
     "compare",
     "snr_at",
     "cost",
+    "rows_seen",
 )
+_CHOSEN = r"device|draws|.*\.rescale|trainer\.(loss|batch_size|validation_frames|accelerator)"
+"""Settings that a run chooses by itself where they are null or auto."""
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -64,7 +66,8 @@ def _is_timer(callback: Any) -> bool:
 def differences(*configs: dict[str, Any]) -> list[str]:
     """The keys in which `configs` differ, apart from those that cannot change a result."""
     # An empty value is as good as none. So a key that a later release added changes nothing.
-    flat = [{k: v for k, v in _untimed(flatten(config)).items() if v != []} for config in configs]
+    flat = [_untimed(flatten(without_home(config))) for config in configs]
+    flat = [{key: value for key, value in own.items() if value != []} for own in flat]
     keys = dict.fromkeys(
         key
         for config in flat
@@ -74,13 +77,16 @@ def differences(*configs: dict[str, Any]) -> list[str]:
     return [key for key in keys if any(config.get(key) != flat[0].get(key) for config in flat)]
 
 
-def read_config(folder: Path) -> dict[str, Any]:
-    config = yaml.safe_load(read_text(folder / CONFIG))
-    check_version(
-        config.get("format_version") if isinstance(config, dict) else None,
-        FORMAT_VERSION,
-        folder / CONFIG,
-    )
+def unmet(held: dict[str, Any], asked: dict[str, Any]) -> list[str]:
+    """The `differences` of a stored run from one that is `asked` for, which may leave some open."""
+    unset = [key for key, value in flatten(asked).items() if value in (None, "auto")]
+    return [x for x in differences(held, asked) if not (x in unset and re.fullmatch(_CHOSEN, x))]
+
+
+def read_config(source: Path) -> dict[str, Any]:
+    """From a run's folder, or from the file itself."""
+    config = yaml.safe_load((path := source / CONFIG if source.is_dir() else source).read_bytes())
+    check_version(isinstance(config, dict) and config.get("format_version"), FORMAT_VERSION, path)
     return dict(config)
 
 
@@ -90,7 +96,7 @@ def begun(folder: Path | None) -> dict[str, Any]:
 
 
 def write_config(folder: Path, config: dict[str, Any]) -> None:
-    stored = {"format_version": FORMAT_VERSION, **config, "overwrite": False}
+    stored = {"format_version": FORMAT_VERSION, **without_home(config), "overwrite": False}
     text = yaml.safe_dump(stored, sort_keys=False, default_flow_style=None, allow_unicode=True)
     write_text(folder / CONFIG, text)
 
@@ -152,7 +158,7 @@ def _prepare(
     elif present and (
         changed := ["its config"]
         if held is None
-        else [key for key in differences(held, config) if key not in judged]
+        else [key for key in unmet(held, config) if key not in judged]
     ):
         raise FileExistsError(
             f"{folder} holds another run's results (it differs in {', '.join(changed[:6])}). "

@@ -9,8 +9,7 @@ from typing import Any
 
 import filelock
 
-from omod_torch.io.files import write_text
-from omod_torch.io.runs.record import read_json
+from omod_torch.io.files import read_json, without_home, write_text
 
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 1
@@ -31,7 +30,9 @@ def editing(sweep: Path) -> Iterator[dict[str, Any]]:
     sweep.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(sweep / ".sweep.lock"):
         yield (manifest := read(sweep))
-        write_text(sweep / MANIFEST, json.dumps(manifest, indent=1, default=str) + "\n")
+        write_text(
+            sweep / MANIFEST, json.dumps(without_home(manifest), indent=1, default=str) + "\n"
+        )
 
 
 def job_name(sweep: Path, folder: Path) -> str:

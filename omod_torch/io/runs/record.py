@@ -16,24 +16,21 @@ from typing import Any
 
 import torch
 
-from omod_torch.io.files import check_version, write_text
-from omod_torch.io.text import read_text
+from omod_torch.io.files import read_json, without_home, write_text
 
 RECORD = "record.json"
 FORMAT_VERSION = 1
 COMMAND = "OMOD_COMMAND"
 """The variable that tells a launcher's workers which command the user typed."""
+SECRET = r"(?:key|token|secret|password|credentials?|webhook)"
+"""Ends the name of a setting whose value no file gets."""
 _LIBRARIES = ("torch", "lightning", "hydra-core", "numpy", "scipy", "llvmlite", "sionna-no-rt")
 
 
-def read_json(path: Path, newest: int) -> dict[str, Any]:
-    """One of our JSON files, of a version up to `newest`."""
-    try:
-        held = json.loads(read_text(path))
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged ({error}): delete it, and run again") from None
-    check_version(held.get("format_version") if isinstance(held, dict) else None, newest, path)
-    return dict(held)
+def shareable(command: str) -> str:
+    """A command or an override, without the home folder, a URL's password and typed secrets."""
+    command = re.sub(r"(://[^/:@\s]+:)[^/@\s]+@", r"\1***@", without_home(command))
+    return re.sub(rf"(\b\w*{SECRET}[=:]\s*)(?!['\"]*\$)[^\s,}}]+", r"\1???", command, flags=re.I)
 
 
 def calls(folder: Path) -> list[dict[str, Any]]:
@@ -47,7 +44,7 @@ def note_call(folder: Path, afresh: bool) -> None:
     command = os.environ.get(COMMAND) or shlex.join(sys.orig_argv)
     call = {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
-        "command": re.sub(r"(://[^/:@\s]+:)[^/@\s]+@", r"\1***@", command),  # a URL's password
+        "command": shareable(command),
         "working_folder": os.getcwd(),
         "folder": str(folder.resolve()),
         "versions": _versions(),
@@ -58,7 +55,7 @@ def note_call(folder: Path, afresh: bool) -> None:
         "cluster_job": _cluster_job(),
     }
     held = {"format_version": FORMAT_VERSION, "calls": [*([] if afresh else calls(folder)), call]}
-    write_text(folder / RECORD, json.dumps(held, indent=2) + "\n")
+    write_text(folder / RECORD, json.dumps(without_home(held), indent=2) + "\n")
 
 
 def launcher_requeues() -> bool:

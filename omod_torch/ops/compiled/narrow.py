@@ -1,4 +1,4 @@
-"""A link that is written out, on kernels.
+"""A link as a dense matrix, on kernels.
 
 Its matrix Fᴴ H is the channel of a link with one tone, M W antennas and N W users. So that link's
 pass serves, and each of its comparators is one sample.

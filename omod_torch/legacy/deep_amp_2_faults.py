@@ -1,4 +1,4 @@
-"""`omod_torch.unfolding.faults`, as it was exported.
+"""How `DeepAMP2` learns the hardware's faults.
 
 The likelihood of a code q at a comparator with the offset b and the flip rate e is
 
@@ -8,24 +8,20 @@ Each rate and offset is shrunk toward what the whole array shows, unless it stan
 sound array pays next to nothing for the freedom, and one broken antenna is still found.
 """
 
-import copy
 from typing import Generic, NamedTuple
 
 from torch import Tensor
 
 from omod_torch.ops import likelihood
-from omod_torch.ops.operator import Grouping, Operator
+from omod_torch.ops.operator import Operator
 from omod_torch.ops.steps import Math, Real, V
-from omod_torch.steps.faults import screen
 
-FIRST_FLIP_RATE = 3e-3
 _LEAST_FLIP_RATE = 1e-6
 _IMPOSSIBLE = 1e-12  # added to every code's likelihood
 # With no noise at all, one wrong symbol would contradict signs with unbounded force. Noise 40 dB
 # below the signal at each antenna is always assumed.
 LEAST_NOISE = 1e-4
 _STANDS_OUT = 16.0  # a squared distance from the array's value, in variances
-_STUCK_VARIANCE, _FEWEST_SAMPLES = 0.19, 16  # 19 of 20 signs are the same
 _NOISE_PRIOR = 10.0  # damps that step where the frame says little of the noise
 _ERROR_DOUBT = 0.5  # this share of the error in p may be imagined, and so never lowers the noise
 _NOISE_FALL, _NOISE_RISE = 3.0, 8.0  # the largest factors by which it changes in a step
@@ -105,15 +101,6 @@ def weigh(xp: Math, p: Real, q: Real, at: Comparator[Real], top: int) -> Evidenc
     )
 
 
-def _unchanged(x: Tensor) -> Tensor:
-    return x
-
-
-def by_antenna(op: Operator) -> Grouping:
-    """The antennas are the operator's, and frames on one channel share them."""
-    return Grouping(op.pooled, _unchanged, op.repeats == 1)
-
-
 class Survey(NamedTuple):
     """What the codes show before any symbol is known."""
 
@@ -126,23 +113,6 @@ class Survey(NamedTuple):
     """The variance that is left in its offset."""
     curvature: Tensor
     """The mean of `Evidence.curvature`, for each of the operator's comparators."""
-
-
-def survey(
-    op: Operator, power: Tensor, noise: Tensor, grouping: Grouping, used: Tensor | float
-) -> Survey:
-    """Find stuck comparators and large offsets. This does not read the channel.
-
-    Args:
-        power: the signal's variance at each of the operator's comparators.
-        noise: the stated variance of the noise.
-        used: the share of the tones that carry a signal. Fewer make the samples depend on each
-            other.
-    """
-    op = copy.copy(op)
-    op.wiring = grouping
-    found, *rest, _ = screen(op, power, noise, used)
-    return Survey(Faults(*found), *rest)
 
 
 class _Estimate(NamedTuple, Generic[V]):
@@ -220,21 +190,16 @@ def learn(
     error: Tensor,
     old: Faults[Tensor],
     first: Survey,
-    grouping: Grouping,
-    noise_step: Tensor | float = 1.0,
 ) -> Faults[Tensor]:
     """One step of EM for the flip rates, and one of Fisher scoring for the offsets and the noise.
 
     Args:
         error: the variance of p with which the evidence was `seen`.
-        noise_step: scales the step of the noise level.
     """
-    seen = Evidence(*[grouping.gather(x) for x in seen])
-    error = error if grouping.alone else grouping.gather(error) * op.subcarriers / first.samples
+    seen = Evidence(*[op.pooled(x) for x in seen])
+    error = error if op.repeats == 1 else op.pooled(error) * op.subcarriers / first.samples
     raw, scale, rate, sums = op.map(_raw_estimates, seen, old, first.power, first.samples, error)
-    usual, noise = op.map(
-        _pooled_estimates, sums, old.noise, noise_step, float(rate.shape[-2:].numel())
-    )
+    usual, noise = op.map(_pooled_estimates, sums, old.noise, float(rate.shape[-2:].numel()))
     offset = _shrunk_offsets(op, raw, scale)[0]
     return Faults(
         op.map(_flip_posterior, rate, usual, first.samples), offset, old.trust, noise, usual
@@ -242,11 +207,11 @@ def learn(
 
 
 def _pooled_estimates(
-    xp: Math, sums: _Sums[Real], noise: Real, step: Real, comparators: Real
+    xp: Math, sums: _Sums[Real], noise: Real, comparators: Real
 ) -> tuple[Real, Real]:
     level = noise + (LEAST_NOISE / comparators) * sums.power
     excess = xp.maximum(sums.excess, xp.clamp_max(sums.excess + _ERROR_DOUBT * sums.error, 0.0))
-    change = step * excess * level / (sums.information * level * level + _NOISE_PRIOR)
+    change = excess * level / (sums.information * level * level + _NOISE_PRIOR)
     new = noise + level * xp.clamp_max(change, _NOISE_RISE - 1)
     return xp.clamp_min(sums.flip_rate / comparators, _LEAST_FLIP_RATE), xp.maximum(
         new, noise / _NOISE_FALL

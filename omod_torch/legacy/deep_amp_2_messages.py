@@ -1,4 +1,4 @@
-"""`omod_torch.unfolding.messages`, as it was exported. Variances are per real dimension.
+"""The messages of `DeepAMP2`. Variances are per real dimension.
 
 Three parties exchange Gaussian messages: the likelihood of the codes, in time; one linear
 estimate per subcarrier; and the symbols' prior. The likelihood's message is held as a parabola
@@ -8,86 +8,23 @@ are a factor times `weights`, so the Gram matrix changes only when the weights d
 
 from typing import Generic, NamedTuple
 
-import torch
 from torch import Tensor
 
-from omod_torch.legacy import faults
-from omod_torch.legacy.faults import Comparator, Evidence, Faults
+from omod_torch.legacy import deep_amp_2_faults as faults
+from omod_torch.legacy.deep_amp_2_faults import Comparator, Evidence, Faults
 from omod_torch.link.constellation import Alphabet
-from omod_torch.ops.operator import Matrices, Operator, Samples, Solution, Spent, per_frame
+from omod_torch.ops.operator import Operator, Samples, Solution, Spent, per_frame
 from omod_torch.ops.steps import Math, Real, V
-from omod_torch.runtime import loops
-from omod_torch.runtime.states import overwrite
-from omod_torch.steps.antennas import one_bit_slope as one_bit_slope
-from omod_torch.steps.bussgang import bussgang as bussgang
-from omod_torch.steps.lmmse import shift_limits
+from omod_torch.steps.lmmse import WeightedGram
 from omod_torch.steps.symbols import BitPriors, Gaussian, posterior
 
-# A prior is never taken as more precise than this many times the observation, or rounding
-# would swallow what the observation adds.
-_MOST_PRECISE = 1e3
 _MOST_LEVERAGE = 0.98
 _PRIOR_SYMBOLS = 100.0
-
-
-class Metric(NamedTuple):
-    """The antennas' relative precisions, and what follows from them."""
-
-    weights: Tensor
-    gram: Matrices
-    least: Tensor
-    most: Tensor
-    """Each user's range of shifts in which an LMMSE is accurate."""
-    reach: Tensor
-    """`[B, M, N]` how each user's uncertainty spreads over the antennas."""
-
-
-def metric(op: Operator, weights: Tensor) -> Metric:
-    """`weights` are one per comparator; both of an antenna get their mean."""
-    weights = weights.mean(3, keepdim=True)
-    gram, gains = op.weighted_gram(weights), op.gains[..., 0]
-    diagonal = (gains @ weights[:, 0]).clamp_min(1e-12)
-    least, most = shift_limits(gram, diagonal[..., None])
-    return Metric(
-        weights.expand(-1, -1, -1, op.parts).contiguous(), gram, least, most, (gains / diagonal).mT
-    )
-
-
-def renewed(op: Operator, old: Metric, weights: Tensor, wanted: Tensor) -> Metric:
-    """`old`, with the frames that are `wanted` on the new `weights`. Only those pay for it."""
-    if loops.is_taped():  # of one channel; `old` is the loop's own copy
-        with loops.only_if(wanted):
-            overwrite(old, metric(op, weights))
-        return old
-    frames = wanted.flatten().nonzero()[:, 0]
-    if not len(frames):
-        return old
-    if len(frames) == len(weights):
-        return metric(op, weights)
-    new = metric(op[frames], weights[frames])
-    return Metric(
-        old.weights.index_copy(0, frames, new.weights),
-        old.gram.replaced(frames, new.gram),
-        *(a.index_copy(0, frames, b) for a, b in zip(old[2:], new[2:], strict=True)),
-    )
-
-
-def loading(held: Metric) -> Tensor:
-    """A hundredth of each user's mean diagonal."""
-    return held.most * (0.01 / _MOST_PRECISE) + 1e-9
-
-
-def heard(held: Metric) -> tuple[Tensor, Tensor]:
-    """1 for each unknown, but 0 on unused tones and without a channel; and each user's sum."""
-    mask = held.gram.diagonal().detach().sign()
-    return mask, mask.sum((2, 3), keepdim=True).clamp_min(1)
 
 
 class Coupling(NamedTuple):
     """How hard the users are to tell apart."""
 
-    inverse: Matrices
-    """Of G, with its `loading`."""
     excess: Tensor
     """For each symbol, what the other users add to the diagonal of the inverse."""
     strongest: Tensor
@@ -99,12 +36,12 @@ def _overlap(xp: Math, diagonal: Real, inverse: Real, load: Real) -> tuple[Real,
     return excess, xp.total(diagonal * excess / inverse), xp.total(diagonal)
 
 
-def coupling(op: Operator, held: Metric) -> Coupling:
-    inverse = held.gram.inverse(loading(held), shared=True)
+def coupling(op: Operator, held: WeightedGram) -> Coupling:
+    inverse = held.matrices.inverse(held.loading(), shared=True)
     excess, shared, whole = op.map(
-        _overlap, held.gram.diagonal(), inverse.diagonal(), loading(held)
+        _overlap, held.matrices.diagonal(), inverse.diagonal(), held.loading()
     )
-    return Coupling(inverse, excess, (shared / (whole + 1e-12)).amax(1, keepdim=True))
+    return Coupling(excess, (shared / (whole + 1e-12)).amax(1, keepdim=True))
 
 
 class Site(NamedTuple, Generic[V]):
@@ -184,18 +121,16 @@ def observe(
     belief: Belief,
     known: Faults[Tensor],
     power: Tensor,
-    step: Tensor | float = 1.0,
-    learning: bool = True,
-    *,
-    lean: bool = False,
-    last: bool = False,
+    step: Tensor,
+    learning: bool,
+    last: bool,
 ) -> Observation:
     """The likelihood step, in one pass. The message moves by the share `step` of the way.
 
     The samples of `belief` are used up. Without `learning`, the evidence holds only the curvature.
-    With `lean`, samples that are 0 are handed on as None, and after the `last` step none are.
+    Samples that are 0 are handed on as None, and after the `last` step none are.
     """
-    lean = lean and op.thresholds is None  # with them z is not 0 at s = 0
+    lean = op.thresholds is None  # with them z is not 0 at s = 0
     deviation = op.map(_deviation, belief.variance, power, known.noise)
     at = Comparator(known.flip_rate, known.offset, known.trust, deviation, op.step)
     gradient, z, pull, seen = op.sweep(
@@ -219,7 +154,7 @@ def _fit(xp: Math, precision: Real, weights: Real, power: Real) -> tuple[Real, R
     return xp.total(precision * power), xp.total(weights * power)
 
 
-def factor(op: Operator, precision: Tensor, held: Metric, power: Tensor) -> Tensor:
+def factor(op: Operator, precision: Tensor, held: WeightedGram, power: Tensor) -> Tensor:
     """What turns the weights into the antennas' `precision`, on average."""
     wanted, present = op.map(_fit, precision, held.weights, power)
     return (wanted + 1e-12) / (present + 1e-12)
@@ -247,26 +182,13 @@ def _pose(
 
 
 def lmmse(
-    op: Operator, seen: Observation, held: Metric, factor: Tensor, prior: Gaussian[Tensor]
+    op: Operator, seen: Observation, held: WeightedGram, factor: Tensor, prior: Gaussian[Tensor]
 ) -> Linear[Tensor]:
-    """One N×N estimate per subcarrier. It is complex, so both parts need the same variance."""
-    v = prior.variance
-    readable = not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
-    if readable and isinstance(v, Tensor) and v.ndim and v.shape[-1] == 2 and not v.is_meta:  # noqa: SIM102
-        if loops.happens((v[..., 0] - v[..., 1]).abs() > 1e-3 * v[..., 0]):
-            raise ValueError(
-                "lmmse needs one variance for the real and the imaginary part of each symbol: "
-                "pass their mean"
-            )
-    return circular_lmmse(op, seen, held, factor, prior)
-
-
-def circular_lmmse(
-    op: Operator, seen: Observation, held: Metric, factor: Tensor, prior: Gaussian[Tensor]
-) -> Linear[Tensor]:
-    """`lmmse`, without its check."""
-    shift, pull = op.map(_pose, prior, seen.s, seen.gradient, factor, held.least, held.most)
-    solved: Solution[Tensor] = held.gram.solve(shift, pull)
+    """One N×N estimate per subcarrier."""
+    shift, pull = op.map(
+        _pose, prior, seen.s, seen.gradient, factor, held.least_shift, held.most_shift
+    )
+    solved: Solution[Tensor] = held.matrices.solve(shift, pull)
     return Linear(seen.s, *solved, shift, factor)
 
 
@@ -291,10 +213,10 @@ def _extrinsic(xp: Math, weights: Real, leverage: Real, factor: Real) -> tuple[R
     return leverage / (factor * (1 - share)), weights * factor
 
 
-def believe(op: Operator, seen: Observation, held: Metric, linear: Linear[Tensor]) -> Belief:
+def believe(op: Operator, seen: Observation, held: WeightedGram, linear: Linear[Tensor]) -> Belief:
     """The `linear` estimate of the ADC's input, with the observation divided out."""
     s, shares = op.map(_summary, linear)
-    leverage = held.reach @ (shares[..., 0] / (op.parts * op.subcarriers))
+    leverage = held.shares @ (shares[..., 0] / (op.parts * op.subcarriers))
     variance, precision = op.map(_extrinsic, held.weights, leverage[:, None], linear.factor)
     return Belief(s, variance, seen.site._replace(precision=precision))
 

@@ -14,13 +14,14 @@ from omod_torch.detectors.registry import CLASSICAL, LEARNED, build
 from omod_torch.evaluation.yardsticks import YARDSTICKS
 from omod_torch.guards.arguments import choice
 from omod_torch.io import models
+from omod_torch.link import System
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Scenario
 
 WITHOUT_WEIGHTS = CLASSICAL | YARDSTICKS
 
 
-class Lineup(NamedTuple):
+class Compared(NamedTuple):
     modules: dict[str, nn.Module]
     """By the names that their counts are stored under."""
     methods: dict[str, list[str]]
@@ -44,12 +45,17 @@ def load(source: str, options: dict[str, Any], cls: Any = None) -> nn.Module:
     return models.load(source, cls=cls, **options)
 
 
-def by_name(name: str, options: dict[str, Any], experiment: str | None = None) -> nn.Module:
+def by_name(
+    name: str, options: dict[str, Any], experiment: str | None, scenario: Scenario
+) -> nn.Module:
     """A detector without weights, a yardstick, the `experiment`'s shipped model, or a file."""
     if name in WITHOUT_WEIGHTS:
         return build(WITHOUT_WEIGHTS[name], **options).eval()
     shipped = models.shipped_models()
     if name in LEARNED:
+        general = f"{name}_{scenario.system.qam}qam"
+        if general in shipped and not _was_made_for(f"{name}_{experiment}", scenario.system):
+            return load(general, options)
         if f"{name}_{experiment}" not in shipped:
             cause = (
                 f"No {name} model is shipped for the experiment {experiment}"
@@ -64,6 +70,14 @@ def by_name(name: str, options: dict[str, Any], experiment: str | None = None) -
     if not Path(name).suffix and not Path(name).is_dir():
         choice("detector", name, [*WITHOUT_WEIGHTS, *LEARNED, *shipped])
     return load(name, options)
+
+
+def _was_made_for(name: str, system: System) -> bool:
+    if name not in models.shipped_models():
+        return False
+    trained = models.read(models.locate(name)).description["config"]["system"]
+    same_size = all(trained[key] == getattr(system, key) for key in ("antennas", "users", "qam"))
+    return same_size and 4 * system.subcarriers >= trained["subcarriers"]
 
 
 def _labelled(detectors: Any) -> dict[str, Any]:
@@ -94,7 +108,7 @@ def _is_list(given: object) -> bool:
 
 def _module(given: Any, scenario: Scenario, name: str) -> nn.Module:
     if isinstance(given, str | os.PathLike):
-        given = by_name(os.fspath(given), scenario.detector_options())
+        given = by_name(os.fspath(given), scenario.detector_options(), None, scenario)
     protocol.check_link(given, scenario.system, name)
     level, asked = protocol.learned_level(given), scenario.system.thresholds
     if (
@@ -118,9 +132,9 @@ def _module(given: Any, scenario: Scenario, name: str) -> nn.Module:
     return given
 
 
-def lineup(detectors: Any, scenario: Scenario) -> Lineup:
+def compared(detectors: Any, scenario: Scenario) -> Compared:
     """From the `detectors` of `omod.evaluate`."""
-    found, labelled = Lineup({}, {}, set()), _labelled(detectors)
+    found, labelled = Compared({}, {}, set()), _labelled(detectors)
     for label, given in labelled.items():
         seeds = list(given) if _is_list(given) else [given]
         names = [f"{label} #{k + 1}" for k in range(len(seeds))] if len(seeds) > 1 else [label]

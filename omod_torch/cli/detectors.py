@@ -5,17 +5,21 @@ from typing import Any
 import torch
 from torch import nn
 
-from omod_torch.cli.config import Config, target, without_target
+from omod_torch.cli.config import Config, deferred, instantiated
+from omod_torch.cli.keys import defaults
 from omod_torch.detectors.registry import LEARNED
-from omod_torch.evaluation.lineup import WITHOUT_WEIGHTS, by_name, load
+from omod_torch.evaluation.detectors import WITHOUT_WEIGHTS, by_name, compared, load
 from omod_torch.guards.arguments import choice
 from omod_torch.io import models
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Scenario
 
 
-def lineup(config: Config, scenario: Scenario) -> dict[str, nn.Module | list[nn.Module]]:
-    """Each detector by its label. A list of checkpoints gives the seeds of one method."""
+def from_config(config: Config, scenario: Scenario) -> dict[str, nn.Module | list[nn.Module]]:
+    """Each detector by its label. A list of checkpoints gives the seeds of one method.
+
+    Of the default detectors, those that do not apply to the link are left out.
+    """
     labels = config["detectors"] if isinstance(config["detectors"], list) else [config["detectors"]]
     labels = [str(label) for label in labels]
     if not labels or len(set(labels)) < len(labels):
@@ -24,12 +28,30 @@ def lineup(config: Config, scenario: Scenario) -> dict[str, nn.Module | list[nn.
     _check_entries(given, labels)
     entries = {label: dict(given.get(label) or {}) for label in labels}
     _hand_out(config["checkpoint"], entries)
-    detectors = {}
+    detectors, usual = {}, labels == defaults("evaluate")["detectors"]
     for label, entry in entries.items():
         with torch.random.fork_rng(devices=[]):  # weights that no file gives are the same each time
             torch.default_generator.manual_seed(0)
-            detectors[label] = _build(label, entry, config["name"], scenario)
+            try:
+                detectors[label] = _build(label, entry, config["name"], scenario)
+                if usual and "checkpoint" not in entry:
+                    _try_out(detectors[label], label, scenario)
+            except ValueError as error:
+                if not usual or "checkpoint" in entry or _is_changed(label, entry):
+                    raise
+                detectors.pop(label, None)
+                print(f"Left out of the default detectors: {label}. {error}")
     return detectors
+
+
+def _try_out(detector: nn.Module, label: str, scenario: Scenario) -> None:
+    compared({label: detector}, scenario)
+    if label == "zf" and scenario.system.users > scenario.system.antennas:
+        raise ValueError("It cannot separate more users than there are antennas.")
+
+
+def _is_changed(label: str, entry: Config) -> bool:
+    return entry != defaults("detector/default").get(label, {})
 
 
 def _files(key: str, given: Any) -> list[str]:
@@ -93,12 +115,14 @@ def _owner(checkpoint: str, entries: dict[str, Config]) -> str:
 
 
 def _build(label: str, entry: Config, experiment: str, scenario: Scenario) -> Any:
-    kind = target(entry["_target_"]) if "_target_" in entry else None
-    options = without_target(entry) | scenario.detector_options()
+    kind, options = deferred(entry) if "_target_" in entry else (None, instantiated(entry))
+    options |= scenario.detector_options()
     source, name = options.pop("checkpoint", None), options.pop("name", label)
     if source is not None:
         seeds = [load(file, options, kind) for file in _files(f"{label}'s checkpoint", source)]
         return seeds if isinstance(source, list) else seeds[0]
     return (
-        by_name(str(name), options, experiment) if kind is None else protocol.build(kind, options)
+        by_name(str(name), options, experiment, scenario)
+        if kind is None
+        else protocol.build(kind, options)
     )
