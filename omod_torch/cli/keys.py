@@ -53,8 +53,8 @@ def to_store(cfg: DictConfig, config: dict[str, Any]) -> dict[str, Any]:
             own = raw if isinstance(raw, dict) else dict.fromkeys(value, raw)
             return {k: stored(f"{key}.{k}", x, own.get(k)) for k, x in value.items()}
         if isinstance(value, list):
-            own = raw if isinstance(raw, list) and len(raw) == len(value) else [raw] * len(value)
-            return [stored(key, *pair) for pair in zip(value, own, strict=True)]
+            each = raw if isinstance(raw, list) and len(raw) == len(value) else [raw] * len(value)
+            return [stored(key, *pair) for pair in zip(value, each, strict=True)]
         private = re.search(rf"{SECRET}$|^\.trainer\.(logger|callbacks)", key, re.I)
         if "${" in str(raw) and (private or isinstance(value, str)):  # noqa: SIM102
             if any(text and text in str(value) for text in texts):

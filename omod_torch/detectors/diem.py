@@ -13,6 +13,7 @@ from omod_torch.ops.elementwise import as_pairs
 from omod_torch.ops.portable import PortableOperator
 from omod_torch.runtime.batch import Batch
 from omod_torch.runtime.problem import Problem
+from omod_torch.steps.coupling import unresolved
 from omod_torch.steps.decisions import is_short
 from omod_torch.steps.em import e_step, extrapolate, gradient, gradient_step
 from omod_torch.steps.fit import NEAR_BEST
@@ -116,7 +117,13 @@ class DIEM(Network[State]):
         return problem.project(x)
 
     def readout(self, problem: Prepared, state: State) -> Readout:
-        return Readout(state.s, Gaussian(state.x, problem.variance), self.rescales(problem))
+        variance = problem.variance
+        if self.calibrated and not (
+            self.training or self.as_printed
+        ):  # `llr_scale` is not to shrink this part
+            excess = unresolved(problem.op, problem.weighted)
+            variance = variance + (excess * self._llr_factor(problem.frames))[..., 0]
+        return Readout(state.s, Gaussian(state.x, variance), self.rescales(problem))
 
     def rescales(self, problem: Prepared) -> bool:
         return not is_short(problem.frames) if self.rescale == "auto" else bool(self.rescale)

@@ -49,7 +49,7 @@ def styled(style: Any = None, width: float | None = None) -> Iterator[None]:
 
     params: Any = matplotlib.rcParams
     defaults: Any = matplotlib.rcParamsDefault
-    ours = _OURS | (_IN_A_COLUMN if (width or params["figure.figsize"][0]) < NARROW else {})
+    ours: Any = _OURS | (_IN_A_COLUMN if (width or params["figure.figsize"][0]) < NARROW else {})
     with matplotlib.rc_context({k: v for k, v in ours.items() if params[k] == defaults[k]}):
         try:
             matplotlib.style.use(

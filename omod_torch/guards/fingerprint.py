@@ -67,7 +67,7 @@ def describe(x: Any, depth: int = 0, own: list[Any] | None = None) -> Any:
     held = [item for item in cells if isinstance(item, numbers.Real | str | Tensor)]
     if (code := "\n".join(_code(x))) and own is not None:
         own.append(x)
-    parts = x.__qualname__, code and short_hash(code.encode()), held and digest(held)
+    parts = x.__qualname__, code and short_hash(code.encode()), digest(held) if held else ""
     return " ".join(filter(None, parts))
 
 

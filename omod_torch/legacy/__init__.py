@@ -1,6 +1,5 @@
 """Earlier revisions of the networks, frozen, so that stored models decide as they did."""
 
-import functools
 from typing import Any
 
 from omod_torch.detectors.deep_amp import DeepAMP
@@ -18,7 +17,6 @@ EARLIER: dict[Any, dict[int, type]] = {
 }
 
 
-@functools.cache
 def at_revision(kind: Any, revision: int) -> Any:
     """The class for weights of this `revision`. A user's subclass gets it as a further base."""
     if revision == kind.revision:

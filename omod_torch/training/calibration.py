@@ -74,7 +74,7 @@ def calibrate(model: Network, links: Sequence[Link], seed: int) -> None:
     """Set `model.llr_scale`. An SNR with too few errors to tell takes its neighbour's value."""
     assert model.envelope is not None
     model.llr_scale.fill_(1)
-    model.measures_variance = True
+    model.calibrated = True
     knots, found = np.linspace(*model.envelope.snr_range, len(model.llr_scale)), []
     shifts = [10 * math.log10(x.scenario.system.channel.gain / model.envelope.gain) for x in links]
     for snr in knots.tolist():

@@ -101,7 +101,7 @@ class DetectorTraining(Training):
                     "A loss is called as loss(result, frames), and returns one real number as a "
                     "tensor, or a dict of such terms"
                 )
-        whole = terms.pop("loss") if "loss" in terms else sum(terms.values())
+        whole: Any = terms.pop("loss") if "loss" in terms else sum(terms.values())
         return {"loss": whole} | {f"loss/{name}": value for name, value in terms.items()}
 
     def measure(self, model: nn.Module, batch: tuple[frames.Point, Trial]) -> Measured:

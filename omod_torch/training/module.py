@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import statistics
 from typing import Any
 
 import lightning
@@ -15,32 +16,14 @@ from omod_torch.io import models
 from omod_torch.link.random import stream
 from omod_torch.simulation.protocol import evaluating
 from omod_torch.training import board, frames
+from omod_torch.training.course import WINDOW, Course
 from omod_torch.training.selection import is_better
 from omod_torch.training.settings import Settings
 from omod_torch.training.starting import FrozenRow
 from omod_torch.unfolding.network import Network
 
-_SAMPLING_NOISE = 0.03  # in the mean log BER: a later model wins within this of the lowest
-# A validation this far above the lowest sends the run back to the best weights, with steps that are
-# shorter by this factor. Through unstable layers the gradient is noise, and finds no way back.
-_ASTRAY, _SHORTER = 0.1, 0.8
 Score = tuple[int, float]
 """As `selection.is_better` takes it."""
-
-
-@dataclasses.dataclass
-class Course:
-    """What a checkpoint holds of the run so far, beside its best weights."""
-
-    lowest: float = math.inf
-    """Of the validations' scores."""
-    ceiling: float = math.inf
-    """The score of the trained model that the run began with."""
-    rate: float = 1.0
-    """A factor on the learning rate."""
-    first_step: int = 0
-    """Of this epoch."""
-    first_batch: int = 0
 
 
 class Training(lightning.LightningModule):
@@ -126,6 +109,7 @@ class Training(lightning.LightningModule):
         if self.global_step:  # a run that resumes within an epoch misses the hook that sets this
             self.trainer.accumulate_grad_batches = self.accumulation(self.current_epoch)
         board.describe(self.loggers, models.provenance(self.model)["config"])
+        self.course.calm = self.course.calm or [self._weights()]
         if self.tuning and self.best is None:
             self._validated = self._weights()
             self.best = self._candidate(self.judge(self.measure_all(self.model))[0])
@@ -150,7 +134,7 @@ class Training(lightning.LightningModule):
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         terms = {k: torch.stack([x[k] for x in self._losses]).mean() for k in self._losses[0]}
         terms["gradient_norm"], self._losses = torch.nn.utils.get_total_norm(gradients), []
-        if self.loggers and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+        if self.loggers and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:
             terms |= self._norms_by_layer()
         values = torch.stack([x.to(terms["loss"]) for x in terms.values()])
         terms = dict(zip(terms, values.cpu(), strict=True))  # the step's one wait for a device
@@ -161,6 +145,7 @@ class Training(lightning.LightningModule):
                 f"{self.global_step}, so training stopped and no model was exported. Lower "
                 "trainer.learning_rate, or set trainer.gradient_clip."
             )
+        self.course.steps.append((float(loss), float(norm)))
         rate = optimizer.param_groups[0].get("lr", 0.0)
         others = torch.tensor([rate, self.global_step + 1.0], device="cpu")
         self.log("loss", loss, prog_bar=True, batch_size=1)
@@ -183,6 +168,14 @@ class Training(lightning.LightningModule):
         super().optimizer_step(epoch, batch_idx, optimizer, *more)
         for group, rate in scaled:
             group["lr"] = rate
+        if len(self.course.steps) == WINDOW and (
+            weights := self.course.after_window(self._weights(), self._mean)
+        ):
+            self.go_back(weights)
+
+    def _mean(self, value: float) -> float:
+        """Over the processes."""
+        return statistics.mean(self._gathered(value))
 
     def configure_optimizers(self) -> Any:
         settings = self.settings
@@ -237,10 +230,9 @@ class Training(lightning.LightningModule):
         if best is None or now["depth"] > best.get("depth", now["depth"]):
             best, course.lowest = None, math.inf
         course.lowest = min(course.lowest, score[1])
-        limit = min(course.lowest + _SAMPLING_NOISE, course.ceiling)
-        if best is None or is_better(score, best["score"], limit):
+        if best is None or is_better(score, best["score"], course.limit):
             self.best = now
-        self._astray = score[1] > course.lowest + _ASTRAY
+        self._score = score[1]
         metrics |= self._scalars | {"step": self.global_step}
         self.log_dict({name: float(value) for name, value in metrics.items()})
 
@@ -248,13 +240,13 @@ class Training(lightning.LightningModule):
         if not self.trainer.is_last_batch:  # a callback has stopped it, and it will go on
             return
         self.course.first_step, self.course.first_batch = self.global_step, self._last_batch
-        if self._astray and self.best and self.global_step < self.settings.max_steps:
-            self.go_back(self.best["weights"])
-            self.course.rate *= _SHORTER
+        if self.best and self.global_step < self.settings.max_steps:  # noqa: SIM102
+            if weights := self.course.after_validation(self._score, self.best["weights"]):
+                self.go_back(weights)
 
     def go_back(self, weights: dict[str, Tensor]) -> None:
-        self.model.load_state_dict(weights)
-        self._validated = weights
+        """What a callback has since added to the model, such as a mask, stays."""
+        self.model.load_state_dict(weights, strict=False)
 
     def on_train_end(self) -> None:
         """Weights that a callback put in after the last validation, as SWA does, are the result."""
@@ -276,10 +268,14 @@ class Training(lightning.LightningModule):
 
     def _pooled(self, measured: list[Any]) -> list[Any]:
         """The measurements of all ranks, in the order of their batches."""
-        shares: list[Any] = [measured] * self.trainer.world_size
+        rows = zip(*self._gathered(measured), strict=True)
+        return [x for row in rows for x in row][: len(self.validation_frames)]
+
+    def _gathered(self, own: Any) -> list[Any]:
+        shares = [own] * self.trainer.world_size
         if len(shares) > 1:
-            torch.distributed.all_gather_object(shares, measured)
-        return [x for row in zip(*shares, strict=True) for x in row][: len(self.validation_frames)]
+            torch.distributed.all_gather_object(shares, own)
+        return shares
 
     def _weights(self) -> dict[str, Tensor]:
         return {k: v.detach().cpu().clone() for k, v in self.model.state_dict().items()}

@@ -64,8 +64,9 @@ def recorded(frames: Frames, model: nn.Module, teacher: Any) -> Recorded:
     link = {key: getattr(model, key) for key in ("data_tones", "adc_bits") if hasattr(model, key)}
     tones, points = link.get("data_tones"), alphabet(qam)
     gain = float(frames.h[..., slice(None) if tones is None else tones].abs().square().mean())
-    size = frames.h.shape[1:]
-    system = System(*size, points.qam, modulation=None if points.qam else points.name, **link)
+    antennas, users, size = frames.h.shape[1:]
+    name = None if points.qam else points.name
+    system = System(antennas, users, size, points.qam, modulation=name, **link)
     if system.adc_bits > 1 and frames.adc_step is None:
         raise ValueError("Frames of an ADC with several bits need adc_step")
     scenario = Recorded(replace(system, channel=Rayleigh(1, gain=gain)))

@@ -39,11 +39,9 @@ def take_weights(model: nn.Module, source: Source | nn.Module) -> int:
         structure, changed = held.description["structure"], held.description.get("attributes", {})
         given, wanted = structure.get("layers", model.layers), model.layers
         weights, own = _across_ablations(weights, model, structure), dict(own)
-        restore(
-            model, {k: changed[k] for k in ("threshold_level", "measures_variance") if k in changed}
-        )
+        restore(model, {k: changed[k] for k in ("threshold_level", "calibrated") if k in changed})
         weights.pop(EXTRA_STATE, own.pop(EXTRA_STATE))
-    fitting, shared = {}, min(given, wanted)
+    fitting, shared = dict[str, Any](), min(given, wanted)
     for key in own.keys() & weights.keys():
         value, other = own[key], weights[key]
         if (
@@ -135,7 +133,7 @@ def _freeze(model: nn.Module, patterns: Sequence[str]) -> list[FrozenRow]:
     return held
 
 
-def take_revision(model: nn.Module, source: Source | nn.Module) -> None:
+def take_revision(model: Any, source: Source | nn.Module) -> None:
     """Make a new network one of the revision that the weights of `source` belong to."""
     description = stored_form(source).description
     named = description["kind"] != "custom" or "revision" in description["structure"]
@@ -146,7 +144,7 @@ def take_revision(model: nn.Module, source: Source | nn.Module) -> None:
     ):
         kind = at_revision(type(model), revision_of(description))
         if kind is not type(model):
-            model.__dict__, model.__class__ = vars(kind(**model.arguments)), kind
+            model.__dict__, model.__class__ = kind(**vars(model)["arguments"]).__dict__, kind
 
 
 def forget_level(model: Network, system: System) -> None:

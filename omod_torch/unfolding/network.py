@@ -86,8 +86,8 @@ class Network(Detector, Generic[State]):
     """What training takes unless it is told another: a name in `configs/trainer/default.yaml`."""
     threshold_level: float | None = None
     """The `System.thresholds` that training chose for it, and at which it is evaluated."""
-    measures_variance = False
-    """Whether its LLRs allow for the scatter that each user's symbols show. Training sets it."""
+    calibrated = False
+    """Set by training. DIEM's LLRs then allow for correlated users too."""
     llr_scale: Tensor
     """A factor on the LLRs, at evenly spaced SNRs across the trained range. Training fits it."""
     arguments: dict[str, Any]
@@ -237,7 +237,7 @@ class Network(Detector, Generic[State]):
     def get_extra_state(self) -> Tensor:
         """Puts in `state_dict` all else that results depend on; 0 marks what is absent."""
         hold, trained, level = self.hold_snr_db, self.envelope, self.threshold_level
-        values = [self.revision, (hold is not None) + 2 * self.measures_variance, hold or 0]
+        values = [self.revision, (hold is not None) + 2 * self.calibrated, hold or 0]
         least, most = trained.loads if trained else (0, 0)
         values += (
             (*trained.snr_range, trained.gain, least, trained.adc_bits) if trained else [0] * 5
@@ -248,7 +248,7 @@ class Network(Detector, Generic[State]):
     def set_extra_state(self, state: Tensor) -> None:
         _, flags, hold, low, high, gain, load, bits, *more = state.tolist()
         level, load = (more[0] or None, (load, more[1])) if more[1:] else ((*more, None)[0], load)
-        for name, value in (("threshold_level", level), ("measures_variance", flags > 1)):
+        for name, value in (("threshold_level", level), ("calibrated", flags > 1)):
             if value != getattr(self, name):
                 setattr(self, name, value)
         self.hold_snr_db = hold if flags % 2 else None

@@ -206,7 +206,7 @@ def test_every_study_builds_its_detectors(study):
         pytest.importorskip("sionna")
     extra = ["detector.published.checkpoint=diem_16qam_128x10"] if study == "published" else []
     settings, _ = config.resolve(compose("evaluate", f"+study={study}", *extra), "evaluate")
-    detectors = lineup(settings, config.scenario_from(settings))
+    detectors = from_config(settings, config.scenario_from(settings))
     assert list(detectors) == settings["detectors"]
     if paper := settings["paper"]:
         assert paper["snr_db"] == settings["snr_db"] and set(paper["values"]) <= set(detectors)

@@ -86,7 +86,9 @@ def _gap(before: Fields, now: Fields, rate: float | None) -> int | None:
     if not ((first := _time(before, rate)) and (second := _time(now, rate))):
         return 0
     late, unit = second[0] - first[0] - samples, max(first[1], second[1])
-    return 0 if abs(late) < max(unit, 1) else round(late) if unit <= 1 and late > 0 else None
+    return (
+        0 if abs(late) < max(unit, Fraction(1)) else round(late) if unit <= 1 and late > 0 else None
+    )
 
 
 def _recording(path: Path, stack: ExitStack) -> Array:
