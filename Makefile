@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run quick test slow lint bench docs
+.PHONY: run quick test lint bench docs
 
 # Train DIEM at 16-QAM, 128x10, and evaluate it. A second call finds the results in place.
 run: .venv/required
@@ -18,10 +18,6 @@ quick: .venv/installed
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2
-
-# The costly cases that `test` leaves out. Run them before a release.
-slow: .venv/installed
-	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ cd "$(dirname "$0")/.."
 python=${PYTHON:-.venv/bin/python} runs=${RUNS:-outputs/shipped}
 
 # An offset cannot be told from the DC tone, so that is left unused.
-mixed="model=deep_amp +model.revision=2 channel=mixed impairments=mixed"
+mixed="model=deep_amp channel=mixed impairments=mixed"
 mixed="$mixed system.dc_tone=false system.subcarriers=128"
 long="$mixed trainer.max_steps=3000 trainer.learning_rate=0.03 trainer.validate_every=1000"
 tuned="$mixed trainer.max_steps=300 trainer.learning_rate=0.004 trainer.validate_every=300"

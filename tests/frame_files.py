@@ -1,12 +1,11 @@
 """Files of frames, as their users hold them."""
 
+import h5py
 import numpy as np
-import pytest
 import scipy.io
 import torch
 from helpers import draw, make, run
 
-h5py = pytest.importorskip("h5py", reason="HDF5 is an optional extra")
 FRAMES = draw(3, 0.0, (24, 2, 32))
 EXPECTED = run(make("ep"), FRAMES)
 

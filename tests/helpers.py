@@ -7,7 +7,6 @@ import time
 from pathlib import Path
 
 import hydra
-import pytest
 import torch
 
 import omod_torch as omod
@@ -53,19 +52,6 @@ def errors(result, frames):
 
 def relative(a, b):
     return float((a - b).detach().norm() / b.detach().norm())
-
-
-def reference(name):
-    path = ROOT.parent / "shared" / "reference" / name
-    if not path.exists():
-        pytest.skip("the reference data is not part of the project, and is absent")
-    return path
-
-
-def published(qam=16, size="N128K10W256", **options):
-    return omod.load(
-        reference(f"weights/parameters_{qam}QAM_{size}_L20_ACT.mat"), qam=qam, **options
-    )
 
 
 def compose(name, *overrides):

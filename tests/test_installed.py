@@ -74,7 +74,6 @@ def home(tmp_path):
     return tmp_path
 
 
-@pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
 def test_installed_from_git(tmp_path):
     assert "omod" in call(install(tmp_path, "git") / "omod-detect", "--version", cwd=tmp_path)
 
@@ -97,8 +96,6 @@ def test_an_experiment_of_ones_own(scripts, home):
 
 
 def test_every_snippet_and_command_of_the_manual_runs(scripts, home):
-    for extra in ("sionna", "onnxscript"):
-        pytest.importorskip(extra)
     printed = call(scripts / "python", ROOT / "tests/follow_manual.py", *PAGES, cwd=home)
     assert len(re.findall("(?m)^followed ", printed)) == len(PAGES)
 
@@ -115,11 +112,10 @@ def test_links_in_the_manual_lead_somewhere():
 
 
 def test_the_site_builds_with_its_reference(tmp_path):
-    pytest.importorskip("mkdocstrings")
     python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path)
     reference = (tmp_path / "api.html").read_text(encoding="utf-8")
     for module in (omod, omod.unfolding, sionna):
-        for name in set(module.__all__) - {"faults", "messages", "symbols"}:
+        for name in set(module.__all__):
             assert f'id="{module.__name__}.{name}"' in reference, f"docs/api.md lacks {name}"
     theory = (tmp_path / "theory.html").read_text(encoding="utf-8")
     assert '<div class="arithmatex">' in theory and "$" not in theory.split("<body")[1]

@@ -3,7 +3,6 @@
 import tomllib
 from importlib import metadata
 
-import pytest
 import yaml
 from helpers import ROOT
 from packaging.requirements import Requirement
@@ -28,8 +27,7 @@ def test_every_pin_installs_on_the_oldest_python():
             continue
         needs = SpecifierSet(found.metadata.get("Requires-Python", ""))
         assert list(needs.filter(pythons)) == pythons, f"{name} {version} needs Python {needs}"
-    if unchecked:
-        pytest.skip(f"not installed at the pinned version: {', '.join(unchecked)}")
+    assert set(unchecked) <= {"torch"}, "install requirements.txt"  # any build of torch serves
 
 
 def test_every_dependency_and_extra_has_a_pin_that_it_allows():

@@ -10,6 +10,7 @@ import psutil
 import torch
 
 _NEGLIGIBLE = 2**24  # bytes; torch's own libraries take twenty times this, so no limit is read
+_SLURM = ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
 _GROUPS, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -39,7 +40,8 @@ def _limits(device: torch.device) -> Iterator[tuple[int, str]]:
         held = process.memory_info()
         for limit in _control_groups():
             yield limit - held.rss + held.shared, "its cgroup leaves this process"
-        if mebibytes := int(os.environ.get("SLURM_MEM_PER_NODE", 0)):
+        node, each, cpus = (int(os.environ.get(f"SLURM_{name}", 0)) for name in _SLURM)
+        if mebibytes := node or each * cpus:
             yield mebibytes * 2**20 - held.rss + held.shared, "Slurm's --mem leaves this process"
         for kind, used in ((psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:

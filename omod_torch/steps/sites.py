@@ -193,7 +193,9 @@ def _precision(
     precision = c / xp.clamp_min(1 - c * cavity.variance, LEAST_GAIN)
     if circular:
         precision = 0.5 * (precision + xp.swap(precision))
-    return precision + damping * (cavity.precision - precision)
+    precision = precision + damping * (cavity.precision - precision)
+    # A learned damping may be negative. It must not leave a sample's site without a variance.
+    return precision if circular else xp.clamp_min(precision, 0.0)
 
 
 def likelihood_site(

@@ -1,23 +1,22 @@
-"""How a run notices that it has gone astray, and where it goes back to.
+"""What keeps a run on course where a network's layers turn unstable.
 
-Once a network's layers are unstable, the gradient through them is noise of a huge norm, and finds
-no way back. So the run returns to earlier weights, and takes shorter steps from there.
+Through unstable layers the gradient is noise of a huge norm, and finds no way back. So such a step
+takes a smoothed gradient instead. And after a clearly worse validation, the run returns to its best
+weights and takes shorter steps.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from statistics import mean, median
+from statistics import median
 
+import torch
 from torch import Tensor
 
-Weights = dict[str, Tensor]
-# `benchmarks/training.py` shows these at work, and `test_a_run_that_explodes_goes_back` needs them.
-WINDOW = 20
-"""Steps over which the gradient's norm is judged. Single frames give it spikes that do no harm."""
-_CALM, _EXPLODED = 3.0, 30.0  # times the run's median norm
-_ASTRAY = 0.1  # in the mean log BER, above the lowest of the run
-_SHORTER = 0.8
+# `test_a_run_that_explodes_comes_back` needs the first three, and `test_selection` the others.
+_EXPLODED = 10.0  # times the median norm of the latest sound gradients
+_PAIRS, _SPREAD = 8, 0.05  # the weights are logarithms, mostly
+_ASTRAY, _SHORTER = 0.1, 0.8  # the first is in the mean log BER, above the run's lowest
 _SAMPLING_NOISE = 0.03  # in the mean log BER
 
 
@@ -34,34 +33,40 @@ class Course:
     first_step: int = 0
     """Of this epoch."""
     first_batch: int = 0
-    steps: list[tuple[float, float]] = field(default_factory=list)
-    """The loss and the gradient's norm of each step of this window."""
-    windows: list[tuple[float, float]] = field(default_factory=list)
-    """The mean loss and the median norm of the latest windows."""
-    calm: list[Weights] = field(default_factory=list)
-    """The weights after the last two calm windows; at first, those of the start."""
+    norms: list[float] = field(default_factory=list)
+    """Of the latest sound gradients."""
 
     @property
     def limit(self) -> float:
         """The highest score of a model that may be returned."""
         return min(self.lowest + _SAMPLING_NOISE, self.ceiling)
 
-    def after_validation(self, score: float, best: Weights) -> Weights | None:
-        """The weights to go back to, if any."""
-        return self._back(best) if score > self.lowest + _ASTRAY else None
+    def goes_back(self, score: float) -> bool:
+        """After a validation with this `score`."""
+        self.rate *= _SHORTER if (astray := score > self.lowest + _ASTRAY) else 1
+        return astray
 
-    def after_window(self, weights: Weights, pooled: Callable[[float], float]) -> Weights | None:
-        """The same, once there are `WINDOW` steps. `pooled` gives a mean over the processes."""
-        (losses, norms), self.steps = zip(*self.steps, strict=True), []
-        loss, norm = now = pooled(mean(losses)), median(norms)
-        usual_loss, usual_norm = map(median, zip(*self.windows or [now], strict=True))
-        if norm > _EXPLODED * usual_norm and loss > usual_loss:
-            return self._back(self.calm[0])
-        self.windows = [*self.windows[-50:], now]
-        if norm <= _CALM * usual_norm:
-            self.calm = [self.calm[-1], weights]
-        return None
+    def has_exploded(self, norm: float) -> bool:
+        if not (exploded := len(self.norms) >= 10 and norm > _EXPLODED * median(self.norms)):
+            self.norms = [*self.norms[-500:], norm]
+        return exploded
 
-    def _back(self, weights: Weights) -> Weights:
-        self.rate, self.calm, self.steps = self.rate * _SHORTER, [weights], []
-        return weights
+
+@torch.no_grad()
+def smoothed_gradient(weights: Sequence[Tensor], loss: Callable[[], Tensor]) -> list[Tensor]:
+    """The gradient of `loss` under Gaussian noise on the `weights`, from forward passes alone.
+
+    It cannot explode, since the noise averages over the loss's fine structure (Metz et al., 2021).
+    """
+    centres, found = [x.clone() for x in weights], [torch.zeros_like(x) for x in weights]
+    for _ in range(_PAIRS):
+        moves, sides = [_SPREAD * torch.randn_like(x) for x in weights], []
+        for sign in (1, -1):
+            for x, centre, move in zip(weights, centres, moves, strict=True):
+                x.copy_(centre + sign * move)
+            sides.append(loss())
+        slope = (sides[0] - sides[1]).nan_to_num(0, 0, 0) / (2 * _PAIRS * _SPREAD**2)
+        found = [total + slope * move for total, move in zip(found, moves, strict=True)]
+    for x, centre in zip(weights, centres, strict=True):
+        x.copy_(centre)
+    return found

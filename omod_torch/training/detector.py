@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -47,24 +47,19 @@ class DetectorTraining(Training):
             move(batch, device) if isinstance(batch, Trial) else (batch[0], move(batch[1], device))
         )
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        """Drawn frames need no check, for which the host would wait; a NaN shows in the loss."""
-        checking = [x for x in self.model.modules() if isinstance(x, Detector) and x.check_inputs]
-        try:
-            for part in checking:
-                part.check_inputs = False
-            return super().training_step(batch, batch_idx)
-        finally:
-            for part in checking:
-                part.check_inputs = True
-
     def loss(self, trial: Trial, number: int) -> dict[str, Tensor]:
+        """Drawn frames need no check, for which the host would wait; a NaN shows in the loss."""
         model, scenario = self.model, self.training_frames.link(number).scenario
         self.grow(self.global_step)
-        lean = isinstance(model, Network) and not callable(self.settings.loss)
-        with model.unjudged() if lean else nullcontext():  # type: ignore[operator]
+        with ExitStack() as stack:
+            for part in (part for part in model.modules() if isinstance(part, Detector)):
+                stack.callback(setattr, part, "check_inputs", part.check_inputs)
+                part.check_inputs = False
+            if isinstance(model, Network) and not callable(self.settings.loss):
+                stack.enter_context(model.unjudged())
             terms = self._run(scenario, trial)[1]
-        if not (terms["loss"].requires_grad or self.settings.learn_thresholds):
+        constant = torch.is_grad_enabled() and not terms["loss"].requires_grad
+        if constant and not self.settings.learn_thresholds:
             if not self.settings.grow:
                 raise TypeError(
                     f"The loss does not depend on any parameter that is not frozen. {PROTOCOL}"

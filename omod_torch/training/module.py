@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import statistics
 from typing import Any
 
 import lightning
@@ -16,7 +15,7 @@ from omod_torch.io import models
 from omod_torch.link.random import stream
 from omod_torch.simulation.protocol import evaluating
 from omod_torch.training import board, frames
-from omod_torch.training.course import WINDOW, Course
+from omod_torch.training.course import Course, smoothed_gradient
 from omod_torch.training.selection import is_better
 from omod_torch.training.settings import Settings
 from omod_torch.training.starting import FrozenRow
@@ -109,7 +108,6 @@ class Training(lightning.LightningModule):
         if self.global_step:  # a run that resumes within an epoch misses the hook that sets this
             self.trainer.accumulate_grad_batches = self.accumulation(self.current_epoch)
         board.describe(self.loggers, models.provenance(self.model)["config"])
-        self.course.calm = self.course.calm or [self._weights()]
         if self.tuning and self.best is None:
             self._validated = self._weights()
             self.best = self._candidate(self.judge(self.measure_all(self.model))[0])
@@ -126,7 +124,8 @@ class Training(lightning.LightningModule):
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)
-        terms = self.loss(batch, self._indices[batch_idx])
+        self._batch = batch, self._indices[batch_idx]
+        terms = self.loss(*self._batch)
         self._losses.append({name: x.detach().reshape(()) for name, x in terms.items()})
         return terms["loss"]
 
@@ -145,7 +144,12 @@ class Training(lightning.LightningModule):
                 f"{self.global_step}, so training stopped and no model was exported. Lower "
                 "trainer.learning_rate, or set trainer.gradient_clip."
             )
-        self.course.steps.append((float(loss), float(norm)))
+        if self.course.has_exploded(float(norm)):
+            weights = [x for x in self.model.parameters() if x.grad is not None]
+            smoothed = smoothed_gradient(weights, lambda: self.loss(*self._batch)["loss"])
+            optimizer.zero_grad()
+            for x, gradient in zip(weights, smoothed, strict=True):
+                x.grad = self.trainer.strategy.reduce(gradient)
         rate = optimizer.param_groups[0].get("lr", 0.0)
         others = torch.tensor([rate, self.global_step + 1.0], device="cpu")
         self.log("loss", loss, prog_bar=True, batch_size=1)
@@ -168,14 +172,6 @@ class Training(lightning.LightningModule):
         super().optimizer_step(epoch, batch_idx, optimizer, *more)
         for group, rate in scaled:
             group["lr"] = rate
-        if len(self.course.steps) == WINDOW and (
-            weights := self.course.after_window(self._weights(), self._mean)
-        ):
-            self.go_back(weights)
-
-    def _mean(self, value: float) -> float:
-        """Over the processes."""
-        return statistics.mean(self._gathered(value))
 
     def configure_optimizers(self) -> Any:
         settings = self.settings
@@ -240,9 +236,9 @@ class Training(lightning.LightningModule):
         if not self.trainer.is_last_batch:  # a callback has stopped it, and it will go on
             return
         self.course.first_step, self.course.first_batch = self.global_step, self._last_batch
-        if self.best and self.global_step < self.settings.max_steps:  # noqa: SIM102
-            if weights := self.course.after_validation(self._score, self.best["weights"]):
-                self.go_back(weights)
+        more = self.global_step < self.settings.max_steps
+        if more and self.best and self.course.goes_back(self._score):
+            self.go_back(self.best["weights"])
 
     def go_back(self, weights: dict[str, Tensor]) -> None:
         """What a callback has since added to the model, such as a mask, stays."""
@@ -268,14 +264,10 @@ class Training(lightning.LightningModule):
 
     def _pooled(self, measured: list[Any]) -> list[Any]:
         """The measurements of all ranks, in the order of their batches."""
-        rows = zip(*self._gathered(measured), strict=True)
-        return [x for row in rows for x in row][: len(self.validation_frames)]
-
-    def _gathered(self, own: Any) -> list[Any]:
-        shares = [own] * self.trainer.world_size
+        shares: list[Any] = [measured] * self.trainer.world_size
         if len(shares) > 1:
-            torch.distributed.all_gather_object(shares, own)
-        return shares
+            torch.distributed.all_gather_object(shares, measured)
+        return [x for row in zip(*shares, strict=True) for x in row][: len(self.validation_frames)]
 
     def _weights(self) -> dict[str, Tensor]:
         return {k: v.detach().cpu().clone() for k, v in self.model.state_dict().items()}

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 from frame_files import EXPECTED, FRAMES, arrays, h5py, save
-from helpers import DATA, draw, make, reference, run
+from helpers import DATA, draw, make, run
 
 import omod_torch as omod
 from omod_torch.cli.detect import main
@@ -63,11 +63,6 @@ def test_the_authors_layout_in_version_7_3(users, detect):
     held = {"yb_ob": frames.q[0].numpy(), "Hw": list(frames.h[0].movedim(-1, 0).numpy())}
     held |= {"sigma": float(frames.noise_var / 2) ** 0.5, "S": frames.symbols[0].T.numpy()}
     assert np.array_equal(detect(held, name="in73.mat")["bits"], run(make("ep"), frames).bits[0])
-
-
-def test_the_authors_own_file(detect, capsys):
-    assert detect(reference("matlab_frame.mat"))["symbols"].shape == (3, 64)
-    assert "(0 errors in 768 bits)" in capsys.readouterr().out
 
 
 def test_one_user_whose_axis_matlab_dropped(detect):

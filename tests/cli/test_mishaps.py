@@ -25,7 +25,6 @@ print(omod.detector("ep", 4)(f.q, f.h, f.noise_var).bits.equal(f.bits))
 """
 
 
-@pytest.mark.slow
 def test_a_failing_job_ends_only_itself_whatever_the_environment(tmp_path):
     options = ["detectors=[zf]", "max_frames=2", "system.qam=4,5,16", f"output_dir={tmp_path}"]
     said = python("evaluate.py", "-m", *SMALL, *options, status=1, **ODD)

@@ -59,7 +59,6 @@ def test_captures_from_radios(name, detect, tmp_path):
     samples = torch.view_as_real(FRAMES.q.mT.contiguous()).numpy() * 700
     samples.astype("<i2").tofile(tmp_path / name)
     if "sigmf" in name:
-        pytest.importorskip("sigmf", reason="SigMF is an optional extra")
         fields = {"core:datatype": "ci16_le", "core:num_channels": 24, "core:version": "1.0.0"}
         meta = {"global": fields, "captures": [{"core:sample_start": 0}], "annotations": []}
         (tmp_path / "in.sigmf-meta").write_text(json.dumps(meta))
@@ -90,7 +89,7 @@ def test_a_slot_with_pilots_and_no_channel(name, detect):
     "saved",
     [
         lambda text: text.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode(),
-        lambda text: ("Results\n\n" + text.replace(",", "\t") + "\t\t\n").encode("utf-16"),
+        lambda text: (text.replace(",", "\t") + "\t\t\n").encode(),
         lambda text: text.replace("True", "TRUE").encode("utf-8-sig"),
     ],
 )

@@ -18,11 +18,8 @@ TORCHRUN = [
 ]
 
 
-@pytest.mark.parametrize(
-    "launcher", [pytest.param("joblib", marks=pytest.mark.slow), "submitit_local"]
-)
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_train_the_same_models(launcher, tmp_path):
-    pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
     jobs = ["hydra.launcher.n_jobs=2", "trainer.workers=1"] if launcher == "joblib" else []
     python(
         "train.py",
@@ -79,7 +76,6 @@ def test_ddp_ranks_share_weights_and_never_frames(tmp_path):
     assert omod.load(tmp_path / "run", cls=Spy).gain > 1
 
 
-@pytest.mark.slow
 def test_ddp_under_torchrun_trains_a_built_in_model(tmp_path):
     python(*TORCHRUN, "train.py", *SHORT, "trainer=ddp", "model=deep_amp", f"output_dir={tmp_path}")
     assert omod.load(tmp_path).slope.any()

@@ -105,7 +105,8 @@ def test_archives(ending, tmp_path):
 
 
 def test_what_the_formats_own_library_writes(tmp_path):
-    library = pytest.importorskip("sigmf", reason="SigMF is an optional extra")
+    import sigmf as library
+
     library.fromfile(sigmf(tmp_path, PAIRS.astype("<i2").tobytes())).archive(tmp_path / "a.sigmf")
     with open_arrays(tmp_path / "a.sigmf") as held:
         assert np.array_equal(held["q"].read(), AIR.q.T)

@@ -204,7 +204,8 @@ def test_the_configs_of_earlier_releases_run_again(command, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*declarative_base")
 def test_a_stored_optuna_study_goes_on_with_new_trials(command, tmp_path):
-    optuna = pytest.importorskip("optuna")
+    import optuna
+
     sweeper = "hydra.sweeper={n_trials:2,storage:'sqlite:///study.db',study_name:rates}"
     for _ in range(2):
         command(train, "+sweep=optuna", *TRAIN, sweeper, "output_dir=s")

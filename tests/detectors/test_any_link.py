@@ -18,7 +18,7 @@ def holds(check, index):
     assert not faults, f"{link}: {'; '.join(faults)}"
 
 
-@pytest.mark.parametrize("index", [0, pytest.param(1, marks=pytest.mark.slow), *range(2, 12)])
+@pytest.mark.parametrize("index", range(12))
 def test_ep_is_honest_and_no_worse_than_simpler_detectors(index):
     holds("detector", index)
 

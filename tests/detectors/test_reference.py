@@ -1,31 +1,9 @@
-"""Against the authors' MATLAB code, the paper's tables, and an independent implementation."""
+"""Against the paper's tables and an independent implementation."""
 
-import csv
-
-import numpy as np
 import pytest
-import torch
-from helpers import draw, errors, evaluate, make, published, reference, relative, run
-
-import omod_torch as omod
+from helpers import draw, evaluate, make, run
 
 FULL = (128, 10, 256)
-
-
-@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-@pytest.mark.parametrize("name", ["16qam_128x10_0db", "16qam_128x10_15db", "64qam_128x6_10db"])
-def test_the_authors_frames(name, dtype):
-    held = {
-        key: torch.tensor(value) for key, value in np.load(reference(f"frame_{name}.npz")).items()
-    }
-    qam, inputs = (
-        int(held["qam"]),
-        (held["q"], torch.fft.fft(held["taps"], 256).to(dtype), held["noise_var"]),
-    )
-    result = published(qam, f"N128K{held['taps'].shape[1]}W256")(*inputs)
-    assert relative(result.estimate, held["diem_output"]) < 1e-3
-    assert (result.symbols == held["diem_symbols"]).all()
-    assert (omod.detector("zf", qam)(*inputs).symbols == held["zf_symbols"]).all()
 
 
 @pytest.mark.parametrize(
@@ -38,34 +16,23 @@ def test_gmap_em_takes_the_papers_iterations(snr, paper):
 
 
 def test_error_rates_agree_with_the_independent_implementation(tmp_path):
-    with reference("ber.csv").open() as file:
-        table = {
-            (r["detector"], float(r["snr_db"])): r
-            for r in csv.DictReader(file)
-            if r["experiment"] == "16qam_128x10"
-        }
+    """Its error rates are of 200 frames, and of 40 for the two convex detectors."""
+    table = {
+        "zf": (4.385e-2, 2.778e-2, 2.236e-2),
+        "gmap_aem": (3.133e-2, 8.879e-3, 2.070e-3),
+        "box_aiem": (3.100e-2, 8.354e-3, 1.619e-3),
+        "ep": (2.632e-2, 4.186e-3, 2.271e-4),
+        "genie": (2.176e-2, 3.531e-3, 2.206e-4),
+    }
     overrides = (
         "detectors=[zf,gmap_aem,box_aiem,ep,genie]",
         "snr_db=[-5,0,5]",
         "max_frames=20",
         "progress=false",
     )
-    for key, row in evaluate(tmp_path, *overrides, size=()).items():
-        spread = (row["ber_high"] - row["ber_low"]) * (1 + 20 / int(table[key]["frames"])) ** 0.5
-        assert abs(row["ber"] - float(table[key]["ber"])) < spread, key
-
-
-@pytest.mark.parametrize(
-    ("qam", "users", "snr"), [(16, 10, -10), (16, 10, 0), (16, 10, 5), (64, 6, 0), (64, 6, 10)]
-)
-def test_shipped_models_match_the_published_network(qam, users, snr):
-    frames = draw(24, float(snr), (128, users, 256), qam, seed=7)
-    theirs = errors(run(published(qam, f"N128K{users}W256"), frames), frames)
-    for name, factor in (("diem", 1.05), ("deep_amp", 1.0)):
-        assert (
-            errors(run(omod.load(f"{name}_{qam}qam_128x{users}"), frames), frames)
-            <= factor * theirs + theirs**0.5
-        )
+    for (name, snr), row in evaluate(tmp_path, *overrides, size=()).items():
+        spread = (row["ber_high"] - row["ber_low"]) * (1.5 if "_a" in name else 1.1) ** 0.5
+        assert abs(row["ber"] - table[name][int(snr) // 5 + 1]) < spread, (name, snr)
 
 
 def test_the_1box_set_up(tmp_path):

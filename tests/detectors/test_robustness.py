@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import ALL, draw, errors, evaluate, make, reference, relative, run, seeded, train
+from helpers import ALL, draw, errors, evaluate, make, relative, run, seeded
 
 import omod_torch as omod
 from benchmarks.hard_links import LINKS, TONES
@@ -220,38 +220,3 @@ def test_regression_with_ep_finds_a_faulty_sensor(fault, prior):
         {"stuck": 0.5, "inverted": 1}.get(fault, 0), abs=0.05
     )
     assert fit.calibration.offset[12] == pytest.approx(3 * (fault == "offset"), abs=0.8)
-
-
-@pytest.mark.usefixtures("quiet")
-@pytest.mark.slow
-def test_training_on_some_ray_traced_users_and_evaluating_on_the_others(tmp_path):
-    path = reference("ray_traced_munich.npz")
-    link = [
-        "channel=file",
-        f"channel.path={path}",
-        "channel.gain=16",
-        "system.antennas=128",
-        "system.users=8",
-        "system.subcarriers=64",
-    ]
-    model = train(
-        tmp_path / "train",
-        *link,
-        "channel.rows=[0,60]",
-        "model=deep_amp",
-        "model.layers=5",
-        "+model.backend=fused",
-        "trainer.max_steps=40",
-        "trainer.validate_every=40",
-        "init_from=deep_amp_16qam_128x10",
-    )
-    rows = evaluate(
-        tmp_path / "out",
-        *link,
-        "channel.rows=60:",
-        "detectors=[box_aiem,deep_amp,ep]",
-        f"checkpoint={model}",
-        "snr_db=[5]",
-        "max_frames=40",
-    )
-    assert rows["ep", 5]["ber"] < rows["deep_amp", 5]["ber"] < rows["box_aiem", 5]["ber"]

@@ -11,6 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 
 import omod_torch as omod
 from omod_torch.cli import config
+from omod_torch.cli.detectors import from_config
 from omod_torch.cli.evaluate import check_overrides
 from omod_torch.evaluation import counts as stored_counts
 from omod_torch.evaluation import monte_carlo, results
@@ -202,8 +203,6 @@ def test_a_mistake_on_the_command_line_gives_a_short_message(
     ),
 )
 def test_every_study_builds_its_detectors(study):
-    if study in ("coded", "rounds", "few_pilots", "moving"):
-        pytest.importorskip("sionna")
     extra = ["detector.published.checkpoint=diem_16qam_128x10"] if study == "published" else []
     settings, _ = config.resolve(compose("evaluate", f"+study={study}", *extra), "evaluate")
     detectors = from_config(settings, config.scenario_from(settings))

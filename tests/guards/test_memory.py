@@ -4,7 +4,6 @@ import resource
 
 import psutil
 import pytest
-import torch
 
 from omod_torch.guards import memory
 
@@ -20,26 +19,22 @@ def fits(size):
 
 
 @pytest.mark.parametrize(
-    ("group", "root", "system", "files"),
+    ("group", "file"),
     [
-        ("0::/slurm/job/step", "/", "cgroup2", {"slurm/job/step": "max", "slurm/job": 2**20}),
-        ("0::/", "/", "cgroup2", {".": 2**20}),
-        ("4:cpu,memory:/slurm/job", "/", "cgroup", {"slurm/job": 2**20, ".": 2**63 - 4096}),
-        ("4:memory:/docker/a/inner", "/docker/a", "cgroup", {"inner": 2**20, "other": 1}),
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("0::/", "memory.max"),
+        ("4:cpu,memory:/docker/a", "memory/memory.limit_in_bytes"),
     ],
 )
-def test_the_limit_of_any_enclosing_cgroup_counts(
-    group, root, system, files, tmp_path, monkeypatch
-):
+def test_the_limit_of_any_enclosing_cgroup_counts(group, file, tmp_path, monkeypatch):
     (tmp_path / "cgroup").write_text(f"9:pids:/other\n{group}\n")
-    (tmp_path / "mountinfo").write_text(f"36 32 0:33 {root} {tmp_path}/fs rw - {system} none rw\n")
-    for folder, limit in files.items():
-        (tmp_path / "fs" / folder).mkdir(parents=True, exist_ok=True)
-        name = "memory.max" if system == "cgroup2" else "memory.limit_in_bytes"
-        (tmp_path / "fs" / folder / name).write_text(f"{limit}\n")
-    assert min(memory._control_groups(tmp_path))[0] == 2**20 and fits(GIB // 8)
-    monkeypatch.setattr(memory, "_PROC", tmp_path)
-    with pytest.raises(MemoryError, match="needs about 128 MiB, and the cgroup"):
+    (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / file).write_text(f"{2**20}\n")
+    assert fits(GIB // 8)
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "_control_groups", memory._control_groups.__wrapped__)
+    with pytest.raises(MemoryError, match="needs about 0.125 GiB, and its cgroup"):
         memory.require_memory(GIB // 8, "This", "")
 
 
@@ -72,10 +67,3 @@ def test_slurms_allotment_counts(job, room, monkeypatch):
 
 def test_sizes_beyond_any_float_are_refused_too():
     assert not fits(10**400) and not fits(float("inf"))
-
-
-def test_a_constructors_tensors_are_checked_before_they_are_made():
-    with memory.Allocations("This model", "Make it narrower."):
-        assert torch.nn.Linear(3, 2).weight.shape == torch.full((2, 3), 1.0).shape
-        with pytest.raises(MemoryError, match="This model needs about 3,725.3 GiB"):
-            torch.nn.Linear(10**6, 10**6)

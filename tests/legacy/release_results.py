@@ -1,16 +1,13 @@
-"""The links and models of `data/v2/results.npz`, which release 0.2 wrote by running this file.
+"""The links and models of `data/v2/results.npz`, which release 0.2 wrote.
 
 The results are those of the portable path in complex128, rounded to single precision. Frames that
 were suspect have NaN for their LLRs.
 """
 
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from earlier_ep_layer import HandMadeEP
 from earlier_own_network import OwnNetwork
 
 import omod_torch as omod
@@ -48,8 +45,8 @@ LINKS = {
     "shared_channel": Link(16, [3], symbols_per_channel=3),
     "prior_llr": Link(16, [-5, 3], prior=True),
 }
-PROGRAMS = {"own_network": OwnNetwork, "hand_made_ep": HandMadeEP}
-STARTS = {"log_step": -0.9, "trust": 0.1, "logit_damping": -1.4, "logit_least": -4.5}
+PROGRAMS = {"own_network": OwnNetwork}
+STARTS = {"log_step": -0.9, "trust": 0.1}
 ON_EVERY_LINK = [
     "diem_16qam_128x10",
     "deep_amp_16qam_128x10",
@@ -66,7 +63,7 @@ CASES += [(model, link) for model in OTHERS for link in ("one_tone", "four_tones
 
 def build(name, **options):
     if name not in PROGRAMS:
-        return omod.load(DATA / name if "/" in name else name, **options)
+        return omod.load(DATA / (name if "/" in name else f"v2/{name}.safetensors"), **options)
     model = PROGRAMS[name](16, layers=4, **options).eval().requires_grad_(False)
     for key, weights in model.named_parameters():
         wave = torch.arange(weights.numel(), dtype=torch.float64).add(1).sin().view_as(weights)
@@ -86,57 +83,3 @@ def detect(name, link, stored, dtype):
     if name in PROGRAMS:
         model.to(dtype.to_real())
     return model(given.pop("q").to(dtype), h.to(dtype), given.pop("noise_var"), **given)
-
-
-def draw(link, generator):
-    taps, faults = min(TAPS, link.subcarriers), {"stuck": 1, "inverted": 1, "offset": 0.3}
-    system = omod.System(
-        ANTENNAS,
-        USERS,
-        link.subcarriers,
-        16,
-        channel=omod.Clustered(taps, sector=6.0, gain=16.0)
-        if link.clustered
-        else omod.Rayleigh(taps, gain=16.0),
-        impairments=omod.Impairments(12.0, **faults) if link.faulty else None,
-        **link.options(),
-    )
-    frames = system.sample(
-        len(link.snr_db), link.snr_db, generator, symbols_per_channel=link.symbols_per_channel
-    )
-    inputs = {"q": frames.q, "taps": torch.fft.ifft(frames.h)[..., :taps]}
-    inputs["noise_var"] = frames.noise_var
-    if link.adc_bits > 1:
-        inputs["adc_step"] = frames.adc_step
-    if link.prior:
-        noise = torch.randn(frames.bits.shape, generator=generator)
-        inputs["prior_llr"] = 2.0 * (2 * frames.bits - 1) + 2.0 * noise
-    return {key: value.numpy() for key, value in inputs.items()}
-
-
-def write():
-    stored = {}
-    for seed, (name, link) in enumerate(LINKS.items()):
-        inputs = draw(link, torch.Generator().manual_seed(seed))
-        stored |= {f"{name}:{key}": value for key, value in inputs.items()}
-    for link in LINKS:
-        results = [detect(m, link, stored, torch.complex128) for m in models_on(link)]
-        estimate, bits, llr, suspect = (
-            torch.stack([getattr(result, key) for result in results])
-            for key in ("estimate", "bits", "llr", "suspect")
-        )
-        stored[f"{link}:models"] = np.array(models_on(link))
-        stored[f"{link}:estimate"], stored[f"{link}:bits"] = estimate.cfloat().numpy(), bits.numpy()
-        llr[suspect] = torch.nan
-        stored[f"{link}:llr"] = llr.float().numpy()
-    with RESULTS.open("xb") as file:
-        np.savez_compressed(file, **stored)
-
-
-def models_on(link):
-    return [model for model, other in CASES if other == link]
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    write()

@@ -6,10 +6,11 @@ import importlib
 import numpy as np
 import pytest
 import torch
-from helpers import draw, relative, run
+from helpers import DATA, draw, relative, run
 from release_results import CASES, PROGRAMS, RESULTS, build, detect
 
 import omod_torch as omod
+from omod_torch.legacy import at_revision
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -25,21 +26,8 @@ NAMES = {
     """,
     "omod_torch.unfolding": """
         BoxPrior ConstellationPrior Detector Envelope Gaussian GaussianPrior Habits HullPrior Math
-        Network Operator Prepared Prior Problem Readout Real Samples Unconditioned V Weights faults
-        messages per_frame symbols
-    """,
-    "omod_torch.unfolding.faults": """
-        Comparator Evidence FIRST_FLIP_RATE Faults Grouping LEAST_NOISE Survey by_antenna learn
-        survey weigh
-    """,
-    "omod_torch.unfolding.messages": """
-        Belief Coupling Denoised Feedback Linear Metric Observation Site believe bussgang coupling
-        denoised factor first_belief heard lmmse loading metric next_prior observe one_bit_slope
-        renewed scatter shift_limits unbias
-    """,
-    "omod_torch.unfolding.symbols": """
-        BitPriors Discrete Gaussian NO_PRIORS bit_priors hard_decision into_hull log_evidence
-        multilevel_sigmoid nearest_level posterior soft_decision
+        Network Operator Prepared Prior Problem Readout Real Samples Unconditioned V Weights
+        per_frame
     """,
 }
 
@@ -91,3 +79,23 @@ def test_released_names_still_resolve(path):
     ):
         assert [name for name in names if not hasattr(module, name)] == []
         assert set(names) <= set(getattr(module, "__all__", names))
+
+
+def test_a_state_dict_of_an_earlier_revision_names_its_class():
+    old = omod.load(DATA / "v2" / "deep_amp.safetensors")
+    with pytest.raises(ValueError, match=r"at_revision\(DeepAMP, 2\)"):
+        omod.DeepAMP(16, layers=old.layers).load_state_dict(old.state_dict())
+    (new := at_revision(omod.DeepAMP, 2)(16, layers=old.layers)).load_state_dict(old.state_dict())
+    frames = draw()
+    assert torch.equal(run(new.eval(), frames).llr, run(old, frames).llr)
+
+
+def test_a_subclass_takes_the_weights_of_an_earlier_revision(tmp_path):
+    class Mine(omod.DeepAMP):
+        pass
+
+    path, frames = DATA / "v2" / "deep_amp.safetensors", draw()
+    omod.save(omod.load(path, cls=Mine), tmp_path / "mine.safetensors")
+    mine = omod.load(tmp_path / "mine.safetensors", cls=Mine)
+    assert isinstance(mine, Mine) and mine.revision == 2
+    assert torch.equal(run(mine, frames).bits, run(omod.load(path), frames).bits)

@@ -33,8 +33,6 @@ LINKS = [
 
 @pytest.mark.parametrize("channel", CHANNELS)
 def test_the_frames_are_those_of_the_cpu(channel):
-    if channel == "3gpp":
-        pytest.importorskip("sionna.phy", reason="Sionna is an optional extra")
     for link, slot in zip(LINKS, ({}, {"pilots": 2, "symbols_per_channel": 2}, {}), strict=True):
         link = link | {"size": (9, 2, 16), "channel": CHANNELS[channel]}
         expected = draw(4, (0, 10), sample=slot, **link)
@@ -53,7 +51,6 @@ def test_only_the_random_numbers_are_copied_and_nobody_waits():
 
 
 def test_the_code_runs_where_its_input_lies():
-    pytest.importorskip("sionna.phy", reason="Sionna is an optional extra")
     code = sionna.Ldpc(256, 4, 0.5, iterations=4)
     message = torch.randint(2, (4, code.k), generator=seeded())
     noise = torch.randn(4, 256, generator=seeded()) * torch.tensor([[0.5], [1], [3], [4]])

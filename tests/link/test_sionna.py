@@ -1,6 +1,7 @@
 import warnings
 
 import pytest
+import sionna.phy as phy
 import torch
 from helpers import ALL, draw, evaluate, make, relative, run, seeded, train
 
@@ -9,8 +10,6 @@ from omod_torch import sionna as bridge
 from omod_torch.link import ldpc, rays, three_gpp
 from omod_torch.link.sionna import load_phy
 from omod_torch.link.sionna import seeded as seeding
-
-phy = pytest.importorskip("sionna.phy", reason="Sionna is an optional extra")
 
 
 @pytest.mark.parametrize("qam", [4, 16, 64, 256])

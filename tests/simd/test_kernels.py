@@ -35,7 +35,6 @@ print(len(compiled))
 """
 
 
-@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(tmp_path):
     cache = {"OMOD_CACHE_DIR": str(tmp_path)}
     assert int(python("-c", PROGRAM, **cache)) > 1

@@ -28,8 +28,6 @@ class Repetition:
     [("perfect", "ldpc"), ("noisy", "own"), ("estimated", None), ("joint", None)],
 )
 def test_a_device_counts_what_the_cpu_counts(csi, code):
-    if code == "ldpc":
-        pytest.importorskip("sionna.phy", reason="Sionna is an optional extra")
     code = sionna.Ldpc(56, 4, 0.9, 2, rounds=2) if code == "ldpc" else code and Repetition()
     link = {"csi": csi, "code": code, **PLAN}
     (expected,) = omod.evaluate("bussgang", SYSTEM, **link).rows

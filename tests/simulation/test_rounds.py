@@ -1,13 +1,12 @@
 """The LDPC code, and detector and decoder in turn."""
 
 import pytest
+import sionna.phy as phy
 import torch
 from helpers import evaluate, seeded
 
 import omod_torch as omod
 from omod_torch.sionna import Ldpc
-
-phy = pytest.importorskip("sionna.phy", reason="Sionna is an optional extra")
 
 
 def noisy(code, count, sigma):

@@ -22,9 +22,7 @@ class Counts(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize(
-    "kind", [omod.DIEM, pytest.param(omod.DeepAMP, marks=pytest.mark.slow), OwnNetwork]
-)
+@pytest.mark.parametrize("kind", [omod.DIEM, omod.DeepAMP, OwnNetwork])
 def test_a_training_step_is_one_graph_with_no_wait(kind):
     scenario = Scenario(omod.System(26, 2, 16, 16))
     trial = scenario.draw(2, 0.0, seeded())

@@ -73,7 +73,6 @@ def test_the_example_is_short_and_uses_public_names_only():
     assert {alias.name for alias in imports[0].names} <= set(unfolding.__all__)
 
 
-@pytest.mark.slow
 def test_the_example_beats_box_aiem():
     torch.manual_seed(0)
     system = omod.System(128, 10, 256, 16)
@@ -177,9 +176,9 @@ def test_files_bundles_and_the_detect_command(trained, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.slow
 def test_onnx(tmp_path):
-    onnxruntime = pytest.importorskip("onnxruntime", reason="ONNX is an optional extra")
+    import onnxruntime
+
     model, frames = Everything(16, layers=1).eval(), draw(2, 0.0, (26, 2, 16))
     omod.export(model, tmp_path / "own.onnx", size=(26, 2, 16))
     inputs = {

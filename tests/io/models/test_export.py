@@ -38,10 +38,11 @@ def test_torch_export_runs_on_any_device_and_default_type(tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "link"),
-    [(omod.DIEM, {}), pytest.param(omod.DeepAMP, {"data_tones": TONES}, marks=pytest.mark.slow)],
+    [(omod.DIEM, {}), (omod.DeepAMP, {"data_tones": TONES})],
 )
 def test_onnx_in_onnxruntime(kind, link, tmp_path):
-    onnxruntime = pytest.importorskip("onnxruntime", reason="ONNX is an optional extra")
+    import onnxruntime
+
     model = kind(16, layers=2, **link).eval()
     model.envelope = omod.load("diem_16qam_128x10").envelope
     omod.export(model, tmp_path / "model.onnx", size=SIZE)
@@ -65,7 +66,7 @@ def test_onnx_in_onnxruntime(kind, link, tmp_path):
 @pytest.mark.parametrize(
     ("suffix", "model"),
     [
-        pytest.param("onnx", omod.DIEM(16, layers=1), marks=pytest.mark.slow),
+        ("onnx", omod.DIEM(16, layers=1)),
         ("pt2", omod.DeepEP(16, layers=1, search=False)),
     ],
 )
@@ -77,7 +78,9 @@ def test_a_model_that_learned_a_level_takes_thresholds(suffix, model, tmp_path):
         llr = torch.export.load(path).module()(f.q, f.h, f.noise_var, f.thresholds)["llr"]
     else:
         pairs = {x: torch.view_as_real(getattr(f, x)).numpy() for x in ("q", "h", "thresholds")}
-        session = pytest.importorskip("onnxruntime").InferenceSession(path)
+        import onnxruntime
+
+        session = onnxruntime.InferenceSession(path)
         llr = torch.tensor(session.run(["llr"], pairs | {"noise_var": f.noise_var.numpy()})[0])
     assert relative(llr, run(model, f, thresholds=f.thresholds).llr) < 1e-3
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import warnings
 
 import pytest
@@ -194,7 +193,6 @@ def test_bad_model_files_get_a_clear_error(tmp_path):
     ids=["diem", "deep_amp", "bundle"],
 )
 class TestPortablePath:
-    @pytest.mark.slow
     def test_compiles_to_one_graph(self, name):
         frames, model = draw(2, size=(26, 2, 16)), omod.load(name)
         torch.compiler.reset()
@@ -223,7 +221,6 @@ class TestPortablePath:
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
 def test_the_default_compiler_gives_equal_results():
     frames, model = draw(2, size=(26, 2, 16)), omod.load(DATA / "v1" / "deep_amp.safetensors")
     torch.compiler.reset()
