@@ -37,40 +37,26 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
-  - Learn:
-      - Tutorial: tutorial.md
-      - Theory: theory.md
-      - Conventions: conventions.md
-      - Choosing a detector: choosing.md
-  - How to:
-      - Install and deploy: deployment.md
-      - Set up a link: links.md
-      - Simulate and find faults: faults.md
-      - Evaluate: evaluation.md
-      - Compare detectors: statistics.md
-      - Make figures and tables: figures.md
-      - Train: training.md
-      - Write a network: networks.md
-      - Use known thresholds: thresholds.md
-      - Learn EP: deep_ep.md
-      - Run sweeps and studies: studies.md
-      - Receive with few pilots: receiver.md
-      - Add a decoder: decoding.md
-      - Simulate motion: moving.md
-      - Receive a 5G slot: pusch.md
-      - Detect your own data: data.md
-      - Decode a recording: recording.md
-      - Solve a quantized regression: regression.md
-      - Contribute: contributing.md
+  - Using it:
+      - tutorial.md
+      - conventions.md
+      - links.md
+      - detectors.md
+      - evaluation.md
+      - training.md
+      - networks.md
+      - studies.md
+      - receiver.md
+      - data.md
+      - regression.md
+      - deployment.md
   - Reference:
-      - API: api.md
-      - Detectors: detectors.md
-      - Published competitors: competitors.md
-      - Results: results.md
-      - The paper's figures: paper.md
-      - Performance: performance.md
-      - Stored formats: formats.md
-      - From the equations to the code: algorithms.md
-      - Architecture: architecture.md
-      - Glossary: glossary.md
-      - Bibliography: bibliography.md
+      - results.md
+      - performance.md
+      - theory.md
+      - api.md
+      - formats.md
+  - Development:
+      - internals.md
+      - contributing.md
+      - bibliography.md

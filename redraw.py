@@ -1,4 +1,4 @@
-"""Draw the figures and tables of stored results anew; see docs/figures.md."""
+"""Draw the figures and tables of stored results anew; see docs/evaluation.md."""
 
 from omod_torch.cli.redraw import main
 
