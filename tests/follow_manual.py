@@ -16,7 +16,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
 import torch
 
 import omod_torch as omod
@@ -35,14 +34,9 @@ SWAPS = {
     r"\+study=ablation": r"\g<0> +variant=diem,no_beta seed=0 max_frames=1 plots.formats=[]",
     r"\+study=competitors": r"\g<0> +variant=deep_hotml seed=0 max_frames=1 cost=false"
     " detectors=[gamp] compare=gamp plots.labels=null plots.formats=[]",
-    r"\+study=learned_level": r"\g<0> +variant=learned max_frames=1 snr_db=[20] ~plots.labels"
-    " +plots.formats=[]",
     r"\+study=impairments": r"\g<0> ++impairments={},{stuck:1}",
-    r"\+study=(load|rounds|moving|adc_bits|thresholds)": lambda found: (
-        f"{found[0]} {FEWER[found[1]]}"
-    ),
+    r"\+study=(load|thresholds)": lambda found: f"{found[0]} {FEWER[found[1]]}",
     r"\+study=(exact)|\+experiment=qpsk_18x4": r"\g<0> system.subcarriers=1",
-    r"\+study=1box\w*": r"\g<0> system.data_tones=52",
     r"\+study=convergence": r"\g<0> convergence.snr_db=[0] convergence.iterations=5",
     r"(\+experiment=\w+,\w+),\S+": r"\1",
     r"(--bundle \S+) max_frames=200": r"\1 max_frames=1",
@@ -50,15 +44,12 @@ SWAPS = {
     r"--size 128 10 256": "--size 16 2 16",
     r"export (diem_16qam_128x10_5layers|deep_amp_16qam_128x10)": "export one_layer.safetensors",
     r"FILE\.mat": "one_layer.safetensors",
-    r"--users FILE": "--users users.npz",
+    r"'system.users=\[2,4,8\]'": "system.users=[2,3]",
     r" --(compile|against \S+)": "",
 }
 FEWER = {
     "load": "system.users=2,3",
-    "rounds": "code.rounds=1,2",
-    "moving": "channel.speed=60",
     "thresholds": "system.thresholds=0,1",
-    "adc_bits": "system.adc_bits=1,2",
 }
 # For each program: further arguments, and constants or functions that are replaced while it runs.
 PROGRAMS = {
@@ -78,6 +69,8 @@ PROGRAMS = {
         },
     ),
     "benchmarks.speed": ("--rounds 1 --threads 1 small", {}),
+    "examples.fixed_point": ("", {"WORDS": (4,), "STEPS": 2, "FRAMES": 2}),
+    "examples.real_signals": ("", {}),
     "examples.pusch": ("--slots 2 --snr-db 12", {}),
     "examples.sionna_link": ("", {}),
     "tests.evaluation.calibration": ("2", {}),
@@ -154,8 +147,6 @@ if __name__ == "__main__":
     omod.save(
         omod.OBMNet(16, layers=1, second_stage=False), "one_layer.safetensors", overwrite=True
     )
-    alike = 2 + np.random.default_rng(0).normal(size=(20, 128, 8))  # so that there are errors
-    np.savez("users.npz", users=alike.view(complex) * 0.5 ** np.arange(4))
     for page in sys.argv[1:]:
         start = time.process_time()
         follow(page)

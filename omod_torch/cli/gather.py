@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,6 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
-import omod_torch
 from omod_torch.cli import config as configs
 from omod_torch.cli import keys
 from omod_torch.cli.arguments import add_version
@@ -93,7 +93,9 @@ def targets(value: Any) -> list[str]:
 def _check_targets(value: Any, classes: Sequence[str]) -> None:
     files = resource_folder("configs").glob("*/*.yaml")
     ours = targets([yaml.safe_load(file.read_bytes()) for file in files])
-    ours += [f"omod_torch.{name}" for name in omod_torch.__all__ if name[0].isupper()]
+    ours += [
+        f"omod_torch.{name}" for name in sys.modules["omod_torch"].__all__ if name[0].isupper()
+    ]
     for name in sorted(set(targets(value)) - {*ours, *classes}):
         raise ValueError(
             f"This sweep's configs name {name}, which would be run. If you trust it, add "

@@ -7,6 +7,8 @@ from torch import Tensor
 from omod_torch.detectors import aiem
 from omod_torch.guards.arguments import flag, integer, number
 from omod_torch.ops.elementwise import as_complex
+from omod_torch.ops.likelihood import log_mass
+from omod_torch.ops.operator import per_frame
 from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Detection
 from omod_torch.runtime.trace import Recorder
@@ -85,8 +87,11 @@ class Relaxation(Detector):
         result = decide(problem, estimate, iterations, bool(self.rescale))
         if self.rescale == "auto" and is_short(problem):
             both = result.symbols, decide(problem, estimate, iterations, False).symbols
-            scaled, plain = (problem.op.loss(s, problem.sigma)[:, None, None, None] for s in both)
-            likelier = decide(problem, both[0].where(scaled < plain, both[1]), iterations, False)
+            op, given = problem.op, (problem.sigma, problem.op.step)
+            scaled, plain = (
+                per_frame(op.sweep(log_mass, s, *given, top=op.adc.top)[1]) for s in both
+            )
+            likelier = decide(problem, both[0].where(scaled > plain, both[1]), iterations, False)
             result.symbols, result.bits = likelier.symbols, likelier.bits
         result.trace = recorder.trace() if recorder else None
         return result

@@ -8,7 +8,7 @@ import json
 import numbers
 import sys
 from collections.abc import Iterator, Mapping
-from types import CodeType, FunctionType, ModuleType
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -61,7 +61,7 @@ def describe(x: Any, depth: int = 0, own: list[Any] | None = None) -> Any:
         return sorted(map(repr, x)) if isinstance(x, set | frozenset) else repr(x)
     if isinstance(x, functools.partial):
         return inner((x.func, x.args, x.keywords))
-    if not isinstance(x, type | FunctionType):
+    if not isinstance(x, type | FunctionType | BuiltinFunctionType):
         return {"class": inner(type(x)), **(inner(attributes(x, deep=True)) or {})}
     cells = [cell.cell_contents for cell in getattr(x, "__closure__", None) or ()]
     held = [item for item in cells if isinstance(item, numbers.Real | str | Tensor)]

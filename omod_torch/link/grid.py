@@ -72,8 +72,9 @@ class ResourceGrid:
         cyclic_prefix: int | Sequence[int] | None = None,
     ) -> "ResourceGrid":
         """Whole symbols of `pilots [..., P, N, W]`; the others have the `orders [W]`."""
-        *lead, count, users, size = pilots.shape
+        count = pilots.shape[-3]
         at = places(count, symbols - count, pilot_symbols)[symbols - count :]
-        known, order = pilots.new_zeros(*lead, symbols, users, size), orders.repeat(symbols, 1, 1)
-        known[..., at, :, :], order[at] = pilots, 0
+        sent = dict(zip(at, pilots.unbind(-3), strict=True))
+        known = torch.stack([sent.get(k, 0 * sent[at[0]]) for k in range(symbols)], -3)
+        order = torch.stack([orders * (k not in at) for k in range(symbols)])[:, None]
         return ResourceGrid(known, order, cyclic_prefix)

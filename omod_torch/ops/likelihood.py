@@ -118,5 +118,11 @@ def message(xp: Math, z: Real, q: Real, sigma: Real, step: Real, *, adc: Adc) ->
     return g, xp.total(slope)
 
 
+def log_mass(xp: Math, z: Real, q: Real, sigma: Real, step: Real, *, top: int) -> tuple[None, Real]:
+    """The sum of ln P(q | z), of which no term is below that of 1e-20."""
+    value = mass(xp, q, z / sigma, step / (2 * sigma), top).value
+    return None, xp.total(xp.log(xp.clamp_min(value, 1e-20)))
+
+
 def codes(xp: Math, z: Real, q: Real) -> tuple[Real]:
     return (q,)

@@ -164,13 +164,18 @@ class OffsetSearch:
         prior, unsure = partial(fit.ramps.log_prior, slack=self.slack), (self.slack * centre) ** 2
         turn, wrong = next(iter(self.turns)) if isinstance(self.turns, dict) else self.turns, 0.0
         peak = periodogram.likeliest(terms.less(turn), centre, prior)
-        if isinstance(self.turns, dict):
-            given = self.turns, error + unsure + _RAMP_BIAS**2, self.layout.whole_turn
-            (turn, wrong), tried = (
-                periodogram.likeliest_turn(terms, peak.drift, centre, prior, *given),
+        variance = error + unsure + _RAMP_BIAS**2
+        for named in (self.turns, {}) if isinstance(self.turns, dict) else ():
+            given, tried = (
+                (prior, named, variance, self.layout.whole_turn, fit.alignment.times),
                 turn,
             )
+            turn, wrong = periodogram.likeliest_turn(terms, peak.drift, centre, *given)
             peak = peak if turn == tried else periodogram.likeliest(terms.less(turn), centre, prior)
+            # The users' priors are independent, but their mean must lie among their offsets.
+            outside = max(peak.offsets.min() - centre, centre - peak.offsets.max())
+            if outside < SIGNIFICANT * variance**0.5:
+                break
         mean = peak.offsets.mean()
         unsure = (self.slack * float(mean)) ** 2
         return fit.alignment._replace(
@@ -204,6 +209,9 @@ class OffsetSearch:
         energy, slope = (torch.stack(sums) / self.noise).unbind(1)
         signal = (energy - by_chance).maximum(by_chance.sqrt()) + 1e-6
         variance = (signal + by_chance) / ((self.energy > 0).sum(0) * _CURVATURE * signal.square())
+        # Data between the pilots look like a ramp too, and alike on every antenna.
+        data, known = self.layout.data[self.sounding].sum((0, 2)), (self.pilots != 0).sum((0, 2))
+        variance = variance + (data / known).clamp_max(1) / (known * _CURVATURE)
         offsets = now.common + (slope / (_CURVATURE * signal)).clamp(-0.5, 0.5)
         return Ramps(offsets, variance, self.by_prefix), Terms(_padded(values), _padded(lags))
 

@@ -92,6 +92,7 @@ def likeliest_turn(
     named: dict[float, float],
     variance: float,
     period: float,
+    times: Tensor,
 ) -> tuple[float, float]:
     """The phase between symbols, in tones below `period`; and the probability that it is wrong.
 
@@ -120,5 +121,13 @@ def likeliest_turn(
     posterior = torch.stack([*cores, 0 * grid + _ANY_TURN / count]) * total.softmax(0)
     kind = int(posterior.sum(1).argmax())
     peak = float(grid[posterior[kind].argmax()])
-    wrong = posterior.sum(0) @ (distance(peak).abs() > 0.5 / longest + 4 * variance**0.5).to(grid)
-    return [*named, peak][kind] % period, float(wrong / posterior.sum())
+    # Another turn does harm if, at the symbols' `times`, it is no small offset from the peak.
+    times = (times - times[0]).to(grid)
+    offset = _wrapped(distance(peak) * (step := times.diff().median())) / step
+    jump = _wrapped((distance(peak) - offset)[:, None] * times).abs().amax(1)
+    wrong = (offset.abs() > 0.5 / longest + 4 * variance**0.5) | (jump > 1 / 8)
+    return [*named, peak][kind] % period, float(posterior[:, wrong].sum() / posterior.sum())
+
+
+def _wrapped(turns: Tensor) -> Tensor:
+    return turns - turns.round()

@@ -164,7 +164,8 @@ def _first_estimates(
     if density is not None:  # at a far threshold the rarer sign has the chance density² / 2
         variance, samples = variance / density, samples * density * density
         curvature = xp.clamp_min(curvature, 1e-12)
-    working = xp.where((variance < _STUCK_VARIANCE) & (samples >= _FEWEST_SAMPLES), 0.0, 1.0)
+    stuck = (variance < _STUCK_VARIANCE) & (samples >= _FEWEST_SAMPLES)
+    working = xp.where(stuck, 0 * codes, 1.0)
     return Estimate(gradient / curvature * working, 1 / (curvature * share)), working
 
 

@@ -71,8 +71,8 @@ def best_neighbour(
 
     if has_values(x):
         count = int(kept.sum(2).double().prod(1).max().clamp_max(count))
-    size = 8 * count * len(x) * (3 * kept.shape[1] + 2 * kept.shape[2])
-    require_memory(size, f"A list of {count} vectors", "Lower candidates.", x.device)
+        size = 8 * count * len(x) * (3 * kept.shape[1] + 2 * kept.shape[2])
+        require_memory(size, f"A list of {count} vectors", "Lower candidates.", x.device)
     choices, total = _nearest_vectors(torch.where(kept, excess, math.inf), count)
     listed = total < math.inf
     longest = int(listed.sum(1).max()) if has_values(x) else choices.shape[1]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 # `test_a_run_that_explodes_comes_back` needs the first three, and `test_selection` the others.
-_EXPLODED = 10.0  # times the median norm of the latest sound gradients
+_EXPLODED = 3.0  # times the median norm of the latest sound gradients
 _PAIRS, _SPREAD = 8, 0.05  # the weights are logarithms, mostly
 _ASTRAY, _SHORTER = 0.1, 0.8  # the first is in the mean log BER, above the run's lowest
 _SAMPLING_NOISE = 0.03  # in the mean log BER

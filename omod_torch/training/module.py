@@ -112,6 +112,12 @@ class Training(lightning.LightningModule):
             self._validated = self._weights()
             self.best = self._candidate(self.judge(self.measure_all(self.model))[0])
             self.course.lowest = self.course.ceiling = self.best["score"][1]
+        elif self.best and self.course.lowest == math.inf:  # judged on an earlier release's frames
+            now = self._weights()
+            self.go_back(self.best["weights"])
+            self.best["score"] = list(self.judge(self.measure_all(self.model))[0])
+            self.course.lowest = self.best["score"][1]
+            self.go_back(now)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         if self.trainer.accumulate_grad_batches != self.accumulation(self.current_epoch):
@@ -298,9 +304,8 @@ class Training(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         entry, every = checkpoint[models.KEY], self.settings.validate_every
         self.best, epochs = entry["best"], checkpoint["global_step"] // every
-        lowest = self.best["score"][1] if self.best else math.inf
         batches = every * sum(map(self.accumulation, range(epochs)))
-        earlier = {"lowest": lowest, "first_step": every * epochs, "first_batch": batches}
+        earlier = {"first_step": every * epochs, "first_batch": batches}
         self.course = Course(**entry.get("course", earlier))
 
 

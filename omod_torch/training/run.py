@@ -64,10 +64,8 @@ def train(
 ) -> Model:
     """Train `model` in place, from the weights that it has, on frames drawn from `system`.
 
-    Returns the same module in evaluation mode, with the weights that validated best.
-    `model.provenance` then holds their `step`, their `score` (the mean logarithm of the validation
-    BER), what the last check found as `lost_frames`, and as `finished` whether the run came to
-    its end. It did not if a callback other than `EarlyStopping` stopped it.
+    Returns it in evaluation mode, with the weights that validated best. `model.provenance` has
+    their `step`, `score` (the mean log BER) and `lost_frames`, and whether the run has `finished`.
 
     Args:
         model: `omod.DIEM`, `omod.DeepAMP`, a loaded model, or a module of your own. An
@@ -81,16 +79,13 @@ def train(
         code: a channel code, for the block error rate in validation.
         draws: `auto` lets a GPU make the random numbers; `cpu` gives the same frames everywhere.
         init_from: a shipped model's name, a model file or a model, whose weights are taken first.
-            What does not fit is named, and left. A model that was loaded or began so is never
-            returned with a worse validation than it had.
+            What does not fit is named, and left. Fine-tuning never ends with a worse validation.
         output_dir: for the model file, checkpoints and TensorBoard. The same call resumes from it.
             Without it nothing is written.
         overwrite: start afresh, and replace the results there once the new model exists.
         config: what is recorded of this run, and tells it from others; by default its arguments.
-        trainer: the keys of `configs/trainer/default.yaml`, with its defaults, such as `max_steps`,
-            `freeze` or `grow`. `loss` may be a function `(result, frames)`, `optimizer` one of the
-            parameters and `schedule` one of the optimizer; `callbacks` and `logger` are
-            Lightning's.
+        trainer: the keys of `configs/trainer/default.yaml`. `loss` may be a function of
+            `(result, frames)`, `optimizer` one of the parameters, `schedule` one of the optimizer.
 
     Examples:
         >>> import omod_torch as omod
@@ -113,27 +108,35 @@ def train(
         checks.check(model, scenario, settings)
     draws, settings = draws_on(each[0].device, draws, held), each[0]
     scenarios = [dataclasses.replace(scenario, draws=draws) for scenario in scenarios]
-    begun_as = [x for x in (work / CHECKPOINT, work / MODEL) if x.exists()] if work and held else []
-    if source := [*begun_as, init_from][0]:
-        starting.take_revision(model, source)
+    _take_revision(model, work if held else None, init_from)
     config = config or _described(model, scenarios, snr_range, seed, settings, init_from, folder)
-    stated = config.get("trainer", {})
-    chosen = [key for key in OPEN if stated.get(key) in (None, "auto")]
-    known = {
-        key: getattr(settings if len(each) == 1 or key not in SIZES else asked, key)
-        for key in chosen
-    }
-    config = config | {"trainer": stated | fingerprint.describe(known), "draws": draws}
     links, seen = _links(model, scenarios, each, init_from, held)
+    config = config | {"trainer": _as_chosen(config, asked, each), "draws": draws}
     config |= {"rows_seen": seen} if seen else {}
     place = Place.choose(folder, config, overwrite) if folder else None
     try:
         _Run(model, links, snr_range, seed, settings, place, progress).go(init_from, config)
     except KeyboardInterrupt:
-        if folder:
-            print(f"Stopped. {resume_advice(folder, overwrite)}", file=sys.stderr)
+        print("Stopped.", resume_advice(folder, overwrite) if folder else "", file=sys.stderr)
         raise
     return given.eval()
+
+
+def _take_revision(model: nn.Module, begun: Path | None, init_from: Any) -> None:
+    """That of a run which has `begun`, or else of the model to start from."""
+    stored = [x for x in (begun / CHECKPOINT, begun / MODEL) if x.exists()] if begun else []
+    if source := [*stored, init_from][0]:
+        starting.take_revision(model, source)
+
+
+def _as_chosen(config: dict[str, Any], asked: Settings, each: list[Settings]) -> dict[str, Any]:
+    """The config's `trainer`, with what was chosen for it. Several links have their own sizes."""
+    stated = config.get("trainer", {})
+    return stated | {
+        key: fingerprint.describe(getattr(asked if each[1:] and key in SIZES else each[0], key))
+        for key in OPEN
+        if stated.get(key) in (None, "auto")
+    }
 
 
 def _scenarios(model: nn.Module, given: Any, teacher: Any, *more: Any) -> list[Scenario]:

@@ -130,9 +130,8 @@ def test_with_a_channel_symbols_keep_their_numbers_across_a_gap_and_a_tail(detec
         ({"core:num_channels": 10**15}, [], "and one takes"),
         ({"core:num_channels": "24"}, [], "core:num_channels must be a whole number"),
         ({"core:datatype": "ri16_le"}, [], "complex samples"),
-        ({"core:dataset": "../other.bin"}, [], "other.bin must lie beside it"),
         ({}, [{"core:sample_start": 10**9}], "truncated"),
-        ({}, [3], "list of objects"),
+        ({}, [3], "cannot be read"),
     ],
 )
 def test_wrong_metadata_names_its_cause(about, captures, cause, refused, tmp_path):

@@ -114,10 +114,10 @@ def test_a_sweep_grows_and_its_jobs_keep_their_folders(command, tmp_path):
     command(evaluate, *words, "system.adc_bits=2", "max_frames=3", "overwrite=true")
     assert len(links(sweep)) == 4
     shutil.rmtree(sweep / "3")
-    with pytest.warns(UserWarning, match="Left out: job 3"):
+    with pytest.warns(UserWarning, match="is of an earlier sweep, with another max_frames"):
         command(gather, "s", "--formats=")
     rows = table(sweep / "gathered/sweep.csv")
-    assert [(row["job"], row["frames"]) for row in rows] == [("0", "3"), ("1", "3"), ("2", "2")]
+    assert [(row["job"], row["frames"]) for row in rows] == [("0", "3"), ("1", "3")]
 
 
 def test_jobs_named_by_their_overrides_fail_alone_and_are_gathered(command, tmp_path, monkeypatch):
@@ -135,7 +135,7 @@ def test_an_interrupted_sweep_says_how_it_goes_on(command, tmp_path, monkeypatch
 
     words = ["-m", *TRAIN, "trainer=default,paper", "output_dir=s"]
     with monkeypatch.context() as patch:
-        patch.setattr(run, "_finish", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(run._Run, "_finish", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         assert f"output_dir={tmp_path / 's'} to resume" in command(train, *words, status=130)
     assert "has not finished" in command(gather, "s", status=1)
     command(train, *words)
@@ -182,7 +182,7 @@ def test_a_stored_config_runs_again_where_its_files_have_moved(command, tmp_path
     command(train, "b/model/config.yaml", f"output_dir={'./' * 150}again")
     first, second = (tmp_path / x / "model.safetensors" for x in ("b/model", "again"))
     assert first.read_bytes() == second.read_bytes()
-    command(evaluate, "--config-path", "b/curve", "--config-name", "config", "output_dir=curve")
+    command(evaluate, "b/curve", "output_dir=curve")
     assert counts(tmp_path / "curve") == counts(tmp_path / "b/curve")
     with pytest.warns(UserWarning, match="not those of the stored config"):
         command(evaluate, "b/curve", f"checkpoint={DATA / 'v2/diem.safetensors'}", "output_dir=c")

@@ -148,9 +148,9 @@ def deep_hotml(f, table, sigma_0=0.5):
     signs = f.y.reshape(M, W, 2).mean(1).ravel()
     x = previous = np.clip(each_sample(signs @ table["w_0"] + table["b_0"]), -edge, edge)
     names = ("alpha", "beta", "gamma", "w", "b")
-    for alpha, beta, gamma, w, b in zip(*map(table.get, names), strict=True):
+    for k, (alpha, beta, gamma, w, b) in enumerate(zip(*map(table.get, names), strict=True)):
         z = x + alpha * (x - previous)
         t = each_sample(w) * (G @ z) + each_sample(b)
         u = np.exp(stats.norm.logpdf(t) - special.log_ndtr(t))
-        x, previous = np.clip(z + beta * N / M * G.T @ u + gamma * x, -edge, edge), x
+        x, previous = np.clip(z + beta * N / M * G.T @ u + (k > 0) * gamma * x, -edge, edge), x
     return x

@@ -27,7 +27,7 @@ SYSTEM = omod.System(32, 2, 32, 16)
 def test_an_ablation_is_replayed_stored_and_changes_the_answer(options, tmp_path):
     frames, model = draw(), omod.DIEM(16, layers=3, **options).eval().requires_grad_(False)
     found = run(model, frames).estimate
-    assert len(Replay.of(model).shelf) == 1 and Replay.of(model).shelf.nbytes > 2000
+    assert [entry.tape is not None for entry in Replay.of(model).entries.values()] == [True]
     assert relative(found, run(omod.DIEM(16, layers=3).eval(), frames).estimate) > 1e-3
     omod.save(model, tmp_path / "x.safetensors")
     again = omod.load(tmp_path / "x.safetensors", backend="portable")

@@ -135,7 +135,7 @@ def test_the_fused_path_is_recorded_and_agrees_with_the_portable_one(name, qam, 
     fused, portable = (build(name, 26, 5, qam, backend=x, **options) for x in ("fused", "portable"))
     found, expected = run(fused, frames), run(portable, frames)
     assert relative(found.estimate, expected.estimate) < 2e-3 and errors(found, expected) <= 1
-    assert [entry.tape is not None for entry in Replay.of(fused).shelf._entries.values()] == [True]
+    assert [entry.tape is not None for entry in Replay.of(fused).entries.values()] == [True]
     trace = run(fused, frames, trace=True).trace
     assert trace.objective.shape[-1] == found.iterations.max()
 

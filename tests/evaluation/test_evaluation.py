@@ -35,7 +35,7 @@ def test_an_evaluation_writes_its_table_config_and_plots(tmp_path, capsys):
         (tmp_path / name).exists()
         for name in ("config.yaml", "ber.png", "iterations.png", "runtime.png", "gmi.png")
     )
-    assert [row["frames"] for row in rows.values()] == [8, 22] * 3
+    assert [row["frames"] for row in rows.values()] == [12, 22] * 3
     assert rows["zf", 20]["bit_errors"] == rows["twin", 20]["bit_errors"] > 0
     assert (
         rows["ep", 20]["bit_errors"] == 0
@@ -152,8 +152,8 @@ def test_results_of_format_1_keep_what_is_unchanged(tmp_path, capsys):
         ("+detector.epp.damping=0.2", "Did you mean 'ep'"),
         ("+max_frame=3", "Did you mean 'max_frames'"),
         ("+system.user=3", "Did you mean 'users'"),
-        ("system.qam=64", "trained for 16-QAM"),
-        ("name=mine", "No diem model is shipped"),
+        ("system.qam=64 detectors=[diem]", "trained for 16-QAM"),
+        ("name=mine detectors=[diem]", "No diem model is shipped"),
         ("max_frames=0", "max_frames"),
         ("+detector.mine=model.safetensors", "mine.checkpoint=FILE"),
         ("checkpoint=[]", "one for each seed"),
@@ -165,7 +165,7 @@ def test_results_of_format_1_keep_what_is_unchanged(tmp_path, capsys):
 )
 def test_mistakes_are_refused_before_anything_is_written(override, cause, tmp_path):
     with pytest.raises((ValueError, MemoryError), match=cause):
-        evaluate(tmp_path / "out", override)
+        evaluate(tmp_path / "out", *override.split())
     assert not (tmp_path / "out").exists()
 
 
@@ -215,7 +215,7 @@ def test_every_study_builds_its_detectors(study):
 def test_an_edited_results_file_is_refused(old, new, tmp_path):
     text = (DATA / "v1/evaluation/results.csv").read_text()
     (tmp_path / "results.csv").write_text(text.replace(old, new))
-    with pytest.raises(ValueError, match="not as evaluate.py wrote it"):
+    with pytest.raises(ValueError, match="cannot be read"):
         results.read_csv(tmp_path / "results.csv")
 
 
@@ -273,7 +273,9 @@ def test_joining_draws_for_a_device_changes_no_count(link, monkeypatch):
     assert counted() == apart and len({row[0] for row in apart}) == 2
 
 
-def test_only_an_accelerator_gets_joined_draws():
+def test_only_an_accelerator_gets_joined_draws(monkeypatch):
+    monkeypatch.setattr(monte_carlo, "device_from", lambda name: name.replace("auto", "cpu"))
+    monkeypatch.setattr(monte_carlo, "device_memory", lambda _: 16 << 30)
     scenario = Scenario(omod.System(128, 10, 256, 16))
     plans = [{}, {"device": "cuda", "batch_size": 8}, {"device": "cuda"}]
     found = [monte_carlo.draws_per_call(scenario, monte_carlo.Plan(**x), 8) for x in plans]

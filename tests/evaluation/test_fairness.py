@@ -50,7 +50,8 @@ def test_only_the_same_frames_are_paired():
 
     parts = [part(0, ["zf"]), part(1, ["zf", "bussgang"]), part(1, ["zf"], 10)]
     first, second = (sweeps.join(x).compare("bussgang", "zf") for x in (parts, parts[::-1]))
-    assert first[0] == pytest.approx(second[0], rel=1e-3) and first[0]["paired"]
+    assert first[0]["paired"] and second[0]["paired"]
+    assert all(first[0][key] == pytest.approx(second[0][key]) for key in ("ratio", "errors"))
     with pytest.warns(UserWarning, match="other frames"):
         (row,) = sweeps.join([parts[0], part(1, ["bussgang"])]).compare("bussgang", "zf")
     assert not row["paired"]

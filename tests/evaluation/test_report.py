@@ -8,7 +8,7 @@ import torch
 from helpers import evaluate, seeded
 
 import omod_torch as omod
-from omod_torch.evaluation import legends, lineup
+from omod_torch.evaluation import detectors, legends
 from omod_torch.simulation.scenario import Scenario
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -146,7 +146,7 @@ def test_seeds_are_one_row_and_stop_together(tmp_path):
 def test_a_resumed_run_pairs_as_an_unbroken_one(tmp_path):
     class Stopping(torch.nn.Module):
         def forward(self, *inputs):
-            if next(calls) == 3:
+            if next(calls) == 5:
                 raise KeyboardInterrupt
             return omod.detector("bussgang", 16)(*inputs)
 
@@ -176,7 +176,7 @@ def test_a_model_stays_where_it_was(monkeypatch):
     model = omod.DIEM(16, layers=1)
     moves = []
     monkeypatch.setattr(torch.nn.Module, "to", lambda self, device: moves.append(str(device)))
-    with pytest.raises(KeyError), lineup.on_device(model, "meta"):
+    with pytest.raises(KeyError), detectors.on_device(model, "meta"):
         raise KeyError
     assert moves[0] == "meta" and set(moves[1:]) == {"cpu"}
 

@@ -68,5 +68,5 @@ def test_a_training_step_is_held_against_the_memory_of_the_gpu(monkeypatch):
     monkeypatch.setattr("omod_torch.training.checks.device_from", str)
     monkeypatch.setattr("omod_torch.guards.memory.device_memory", lambda device: 2**30)
     model, system = omod.DIEM(16, layers=80), omod.System(128, 10, 64, 16)
-    with pytest.raises(MemoryError, match="the cuda device has 1.0 GiB"):
+    with pytest.raises(MemoryError, match="the cuda device has 1 GiB"):
         omod.train(model, system, accelerator="gpu", batch_size=128)

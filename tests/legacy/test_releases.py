@@ -87,7 +87,7 @@ def test_a_state_dict_of_an_earlier_revision_names_its_class():
         omod.DeepAMP(16, layers=old.layers).load_state_dict(old.state_dict())
     (new := at_revision(omod.DeepAMP, 2)(16, layers=old.layers)).load_state_dict(old.state_dict())
     frames = draw()
-    assert torch.equal(run(new.eval(), frames).llr, run(old, frames).llr)
+    assert torch.equal(run(new.eval().requires_grad_(False), frames).llr, run(old, frames).llr)
 
 
 def test_a_subclass_takes_the_weights_of_an_earlier_revision(tmp_path):

@@ -33,15 +33,14 @@ def test_adapters_match_sionnas_mapper_and_modulator(qam):
 @pytest.mark.parametrize("qam", [4, 16, 64, 256])
 def test_llrs_match_sionnas_demapper(qam):
     from omod_torch import Constellation
+    from omod_torch.ops.compiled.steps import traced
     from omod_torch.ops.fused import elementwise
     from omod_torch.steps.symbols import NO_PRIORS, Gaussian, soft_decision
 
     constellation, r = Constellation(qam), 1.1 * draw(1, qam=qam).symbols + 0.4
-    found = elementwise.run(
-        soft_decision,
-        (Gaussian(torch.view_as_real(r), 0.7), NO_PRIORS, 1.0),
-        {"alphabet": constellation},
-    )[2]
+    given = Gaussian(torch.view_as_real(r), 0.7), NO_PRIORS, 1.0
+    step, leaves = traced(soft_decision, given, {"alphabet": constellation})
+    found = step.restore(elementwise.run(step.expression, leaves))[2]
     demapper = phy.mapping.Demapper("app", "qam", constellation.bits_per_symbol)
     expected = demapper(bridge.symbols_to_sionna(r, qam), torch.tensor(1.4 / constellation.energy))
     assert torch.allclose(bridge.bits_to_sionna(found), expected, rtol=1e-4, atol=1e-3)

@@ -3,7 +3,8 @@ import pytest
 import torch
 
 import omod_torch as omod
-from omod_torch.ops import gaussian, likelihood
+from omod_torch.ops import likelihood
+from omod_torch.ops.compiled.steps import traced
 from omod_torch.ops.fused import elementwise
 from omod_torch.ops.steps import TorchMath
 
@@ -19,7 +20,8 @@ EXACT = torch.tensor(
 
 
 def fused(step, *values):
-    results = elementwise.run(step, tuple(v.float().reshape(1, 1, -1, 2) for v in values), {})
+    found, leaves = traced(step, tuple(v.float().reshape(1, 1, -1, 2) for v in values), {})
+    results = elementwise.run(found.expression, leaves)
     return [result.flatten().double() for result in results]
 
 
@@ -33,7 +35,7 @@ def test_psi_and_its_derivative_match_mpmath(dtype, tolerance):
 
 
 def test_vectorised_psi_keeps_its_error_bound():
-    value, excess = fused(gaussian.rational_tail, GRID)
+    value, excess = fused(lambda xp, z: xp.tail(z), GRID)
     for found, exact in ((value, EXACT[0]), (-value * excess, EXACT[1])):
         assert ((found - exact).abs() <= 1e-5 * exact.abs().clamp_min(1e-6)).all()
 

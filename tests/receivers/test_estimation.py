@@ -33,7 +33,7 @@ def test_estimators_know_their_own_error(snr, bits):
     for each in found:
         assert float(each.error_var.mean()) == pytest.approx(error(each, frames), rel=0.2)
         added = (each.noise_var - frames.noise_var) / (8 * 10 * 100 / 128)
-        assert torch.allclose(added, each.error_var, rtol=0.1)
+        assert torch.allclose(added, each.error_var, rtol=0.15)  # less the error of the gains
     assert error(found[0], frames) < error(found[1], frames) * (1.02 if bits > 1 else 0.95)
 
 

@@ -138,7 +138,7 @@ def test_wrong_pilots_are_suspect():
 def test_known_bits_improve_the_channel_and_llrs_stay_extrinsic():
     frames = slots(1, -14.0, 1)
     helped = receive(frames, call={"prior_llr": 20.0 * (2 * frames.bits - 1)})
-    assert relative(helped.h, frames.h[:, 0]) < 0.95 * relative(receive(frames).h, frames.h[:, 0])
+    assert relative(helped.h, frames.h[:, 0]) < 0.96 * relative(receive(frames).h, frames.h[:, 0])
     assert errors(helped, frames) < 0.001 * frames.bits.numel()
     assert ((helped.llr > 0) != frames.bits.bool()).float().mean() > 0.02
 

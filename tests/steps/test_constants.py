@@ -52,7 +52,7 @@ TABLE = [
     ("steps.averaging.LOSS_TAKEN", 1.0, Link((32, 3, 64), 16, 18.0, 32, Rayleigh(2)), "iterations"),
     ("detectors.ep.SURE", inf, Link((8, 1, 16), 4, 8.0, 1000), "dishonesty"),
     ("steps.sites.PATIENCE", 100, CLUSTERED, "errors"),
-    ("steps.sites.PATIENCE", 0, WIDE, "iterations"),
+    ("steps.sites.PATIENCE", 1, WIDE, "iterations"),
     ("detectors.ep.AVERAGED.late", CAUTIOUS._replace(likelihood=0.0), CLUSTERED, "errors"),
     ("detectors.ep.AVERAGED.late", CAUTIOUS._replace(prior=0.0), SWINGING, "iterations"),
     ("detectors.ep.AVERAGED.late", CAUTIOUS._replace(caution=0.0), FEW_TAPS, "errors"),

@@ -113,7 +113,9 @@ def test_averaged_weights_are_validated_and_returned():
     assert again.scores[1] == watch.scores[6]
 
 
-def test_stochastic_weight_averaging_gives_the_result_and_resumes(tmp_path):
+def test_stochastic_weight_averaging_gives_the_result_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr("omod_torch.training.course._ASTRAY", torch.inf)  # it would go back
+
     def run(watch, **options):
         averaging = stock.StochasticWeightAveraging(0.01, swa_epoch_start=0.5)
         with warnings.catch_warnings(action="ignore"):  # that it replaces our schedule

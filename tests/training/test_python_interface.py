@@ -17,6 +17,7 @@ from torch import nn
 
 import omod_torch as omod
 from omod_torch.evaluation.monte_carlo import Plan
+from omod_torch.guards.processes import device_from
 from omod_torch.training.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -47,6 +48,7 @@ def test_the_defaults_are_those_of_the_configs():
 
     assert dataclasses.asdict(Settings()) == config("trainer/default.yaml")
     listed = config("common.yaml") | config("evaluate.yaml")
+    listed["device"] = device_from(listed["device"])
     assert all(listed[key] == value for key, value in dataclasses.asdict(Plan()).items())
     assert (
         list(inspect.signature(omod.train).parameters["snr_range"].default) == listed["snr_range"]
@@ -117,7 +119,8 @@ def test_a_stray_checkpoint_under_slurm_is_ignored(tmp_path, monkeypatch):
     assert same(fit(), expected) and same(fit(output_dir="."), expected)
 
 
-def test_fine_tuning_with_frozen_scalars():
+def test_fine_tuning_with_frozen_scalars(monkeypatch):
+    monkeypatch.setattr("omod_torch.training.module.is_better", lambda *_: True)
     for name, frozen, free in (("diem", "beta", "eta"), ("deep_amp", "step", "noise")):
         before = omod.load(f"{name}_16qam_128x10").table()
         for model in (

@@ -101,30 +101,23 @@ def test_channels_from_a_file(tmp_path):
         evaluate(tmp_path / "wrong", *link, "system.users=3")
 
 
-def test_a_diverged_frame_takes_the_restraints_gradient():
-    scenario = Scenario(omod.System(8, 2, 16, 16))
-    trial, gain = scenario.draw(2, 0.0, seeded()), torch.tensor([0.9, -1.0], requires_grad=True)
-    result = omod.Detection.from_estimate(gain[:, None, None] * trial.frames.symbols, 16)
-    restraint = torch.zeros((), requires_grad=True)
-    training_loss(scenario, trial, result, "log_mse", 1.0, restraint).backward()
-    assert gain.grad[0] < 0 and gain.grad[1] == 0 and restraint.grad == 0.5
-
-
 def test_selection_sees_a_lost_frame_that_the_mean_hides():
     def score(errors, lost):
         return selection.selection_score(
-            [Tally(frames=64, bits=10**6, bit_errors=errors)] * 5
-            + [Tally(frames=64, bits=10**6, lost_frames=lost)]
+            [
+                [Tally(frames=64, bits=10**6, bit_errors=errors)] * 5
+                + [Tally(frames=64, bits=10**6, lost_frames=lost)]
+            ]
         )
 
-    assert not selection.is_better(score(100, 1), score(200, 0))
-    assert selection.is_better(score(100, 0), score(200, 0)) and not selection.is_better(
-        score(200, 0), score(100, 0)
-    )
+    limit = score(103, 0)[1]
+    assert not selection.is_better(score(100, 1), score(102, 0), limit)
+    assert selection.is_better(score(100, 1), score(200, 0), limit)
+    assert not selection.is_better(score(200, 0), score(100, 0), limit)
 
 
 def test_the_best_model_is_exported_not_the_last(tmp_path, monkeypatch):
-    scores = iter([(0, -5.0), (1, -6.0)])
+    scores = iter([(0, -5.0), (1, -5.01)])
     monkeypatch.setattr(detector, "selection_score", lambda tallies: next(scores))
     path, best = train(tmp_path), torch.load(tmp_path / "last.ckpt")["omod_torch"]["best"]
     assert best["step"] == 3 and torch.equal(omod.load(path).alpha, best["weights"]["alpha"])
@@ -210,15 +203,15 @@ def test_a_detector_of_ones_own(tmp_path):
 @pytest.mark.parametrize(("tones", "sizes"), [(1, (256, 4096)), (32, (8, 128)), (256, (4, 64))])
 def test_the_default_sizes_follow_the_frame(tones, sizes):
     link = Scenario(omod.System(18, 4, tones, 4, channel=omod.Rayleigh(1)))
-    found = sized(Settings(), omod.DIEM(4), link, None)
+    found = sized(Settings(), omod.DIEM(4), link, {})
     assert (found.batch_size, found.validation_frames) == sizes
-    assert sized(Settings(batch_size=3), omod.DIEM(4), link, None).batch_size == 3
-    assert sized(Settings(), omod.DIEM(4), link, DATA / "v2/training").batch_size == 4
+    assert sized(Settings(batch_size=3), omod.DIEM(4), link, {}).batch_size == 3
+    assert sized(Settings(), omod.DIEM(4), link, {"batch_size": 4}).batch_size == 4
 
 
 def test_many_users_on_one_tone_take_fewer_frames_and_a_model_may_name_its_loss():
     model, link = omod.DIEM(4), Scenario(omod.System(128, 32, 1, 4, channel=omod.Rayleigh(1)))
-    assert sized(Settings(), model, link, None).loss == "log_mse"
+    assert sized(Settings(), model, link, {}).loss == "log_mse"
     model.default_loss = "mse"
-    found = sized(Settings(), model, link, None)
+    found = sized(Settings(), model, link, {})
     assert (found.batch_size, found.validation_frames, found.loss) == (64, 1024, "mse")

@@ -15,14 +15,16 @@ SCENARIO = Scenario(omod.System(8, 2, 16, 16, channel=omod.Multipath(2)))
 
 @pytest.mark.usefixtures("quiet")
 def test_frames_calibration_and_the_last_check_are_those_of_the_cpu():
+    links = [frames.Link(SCENARIO, 2, 4)]
+
     def results(device):
         model = omod.DIEM(16, layers=1, backend="portable").to(device).eval()
         model.envelope, model.llr_scale = Envelope((0, 5), 2.0, 0.25), model.llr_scale[:2]
         model._llr_factor = lambda problem: 1.0  # two knots keep this quick
-        batch = frames.TrainingFrames(SCENARIO, (0, 5), 2, 0, device)[3]
-        held = frames.ValidationFrames(SCENARIO, (0, 5), 2, 0, device)[1][1]
+        batch = frames.TrainingFrames(links, (0, 5), 0, device)[3]
+        held = frames.ValidationFrames(links, (0, 5), 0, device)[1][1]
         assert batch.h.device == held.h.device == device
-        calibration.calibrate(model, SCENARIO, 4, 0)
+        calibration.calibrate(model, links, 0)
         assert (model.llr_scale != 1).all()
         return batch.h.cpu(), held.frames.q.cpu(), model.llr_scale.cpu()
 

@@ -6,7 +6,7 @@ from helpers import draw, relative, run, seeded
 
 import omod_torch as omod
 from omod_torch import unfolding
-from omod_torch.unfolding import Gaussian, Network, messages
+from omod_torch.unfolding import Network
 
 pytestmark = pytest.mark.usefixtures("quiet")
 QUICK = {"max_steps": 2, "validation_frames": 2, "check_frames": 0, "progress": False}
@@ -94,16 +94,6 @@ def test_the_exported_steps_make_diem():
 
     frames = draw()
     assert relative(*(run(kind(16, layers=3), frames).llr for kind in (Again, omod.DIEM))) < 1e-5
-
-
-def test_the_earlier_lmmse_refuses_parts_of_unequal_variance():
-    class Linear(Network):
-        def layer(self, problem, s, weights):
-            prior = Gaussian(problem.op.zeros(), problem.op.zeros() + torch.tensor([5.0, 1e-3]))
-            return messages.lmmse(problem.op, None, problem.metric, None, prior)
-
-    with pytest.raises(ValueError, match="one variance for the real and the imaginary part"):
-        run(Linear(16, layers=1), draw(1))
 
 
 def test_training_on_short_frames_is_checked_in_blocks():

@@ -91,7 +91,7 @@ class TestDerivatives:
 
 @pytest.mark.parametrize("name", LEARNED)
 def test_a_state_dict_carries_all_that_results_depend_on(name):
-    source, target = omod.load(f"{name}_1box_128x8"), make(name)
+    source, target = omod.load(f"{name}_1box_128x8", data_tones=None), make(name)
     target.load_state_dict(source.state_dict())
     assert target.envelope == source.envelope and torch.equal(
         run(target, FRAMES).llr, run(source, FRAMES).llr

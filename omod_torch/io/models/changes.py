@@ -29,8 +29,9 @@ def changes(model: nn.Module, twin: nn.Module) -> dict[str, Any]:
             if describe(value) != describe(fresh.get(name, ...)):
                 try:
                     kept[f"{prefix}.{name}".lstrip(".")] = _encoded(value)
-                except TypeError:  # a private name may be a cache
-                    lacks += [f"{prefix}.{name}".lstrip(".")] * (name in fresh or name[0] != "_")
+                except TypeError:  # any other new object is what a call left behind
+                    added = name[0] != "_" and (callable(value) or isinstance(value, Tensor | list))
+                    lacks += [f"{prefix}.{name}".lstrip(".")] * (name in fresh or added)
     return {key: value for key, value in (("attributes", kept), ("lacks", lacks)) if value}
 
 

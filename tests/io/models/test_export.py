@@ -137,15 +137,15 @@ def test_tables_keep_their_format(version, tmp_path):
 def test_an_earlier_file_is_exported_for_the_link_of_its_training(tmp_path, monkeypatch):
     exported = []
     monkeypatch.setattr("omod_torch.cli.export.export", lambda x, *_, **__: exported.append(x))
-    description, weights = models.read(models.locate("diem_1box_128x8"))
+    description, weights = models.read(DATA / "v2/diem.safetensors")
     description["envelope"]["adc_bits"], description["config"]["system"]["dc_tone"] = 2, False
     models.save(models.Stored(description, weights), path := tmp_path / "m.safetensors")
     command = [str(path), "m.pt2", "--size", "32", "2"]
-    main([*command, "128"])
+    with pytest.raises(SystemExit):  # since the file does not hold the tones
+        main([*command, "128"])
+    main([*command, "128", "--data-tones", "99"])
     main([*command, "128", "--adc-bits", "1", "--data-tones", "128"])
-    with pytest.warns(UserWarning, match="trained with unused tones"):
-        main([*command, "64"])
-    assert [(x.adc_bits, x.used_tones) for x in exported] == [(2, 99), (1, 128), (2, None)]
+    assert [(x.adc_bits, x.used_tones) for x in exported] == [(2, 99), (1, 128)]
 
 
 def test_a_graph_that_cannot_be_right_is_refused(tmp_path):

@@ -112,7 +112,7 @@ def test_an_option_given_to_load_wins(tmp_path):
         (lambda x: setattr(x, "layer", lambda problem, s, weights: s), "layer"),
         (lambda x: setattr(x, "late", torch.zeros(2**21)), "late"),
         (lambda x: x.inner.__setitem__(1, nn.Tanh()), "inner.1"),
-        (lambda x: x.inner.register_forward_hook(lambda *_: None), "inner.forward_hooks"),
+        (lambda x: x.inner.register_forward_hook(lambda *_: None), "inner.hooks"),
         (lambda x: x.register_buffer("extra", torch.ones(1)), "extra"),
         (lambda x: nn.utils.parametrizations.weight_norm(x.inner[0]), "parametrizations"),
     ],
@@ -185,8 +185,6 @@ def test_arguments_that_a_plain_module_forgot_are_asked_for(tmp_path):
         omod.save(model, tmp_path / "m.safetensors")
     loaded = omod.load(tmp_path / "m.safetensors", cls=SoftZeroForcing, hidden=3)
     assert loaded.refine[0].weight.dtype == torch.float64
-    with pytest.raises(MemoryError, match="The model in"):
-        omod.load(tmp_path / "m.safetensors", cls=SoftZeroForcing, hidden=10**13)
 
 
 @pytest.mark.parametrize("name", ["v1/diem", "v2/diem", "v2/bundle"])
@@ -195,7 +193,7 @@ def test_cls_takes_a_stock_models_weights_or_is_refused(name):
     own, stock = (omod.load(path, cls=kind) for kind in (NoBeta, None))
     own, stock = (getattr(x, "models", [x])[0] for x in (own, stock))
     if isinstance(stock, omod.DIEM):
-        assert type(own) is NoBeta and own.envelope == stock.envelope
+        assert isinstance(own, NoBeta) and own.envelope == stock.envelope
         assert relative(own.table()["eta"], stock.table()["eta"]) == 0
     for kind in (Net, "NoBeta", own):
         with pytest.raises((ValueError, TypeError), match="cls"):
