@@ -3,8 +3,10 @@ name: 16qam_128x10
 snr_range: [-12, 17]
 symbols_per_channel: 1
 seed: 0
+draws: null
 system: {antennas: 128, users: 10, subcarriers: 128, qam: 16, modulation: null, adc_bits: 1,
-  data_tones: null, dc_tone: false, user_powers_db: null}
+  data_tones: null, dc_tone: false, user_powers_db: null, frequency_offset: null,
+  thresholds: null, fixed_thresholds: null}
 channel:
   _target_: omod_torch.Mixed
   channels:
@@ -26,13 +28,18 @@ impairments:
   flip_rate: [0, 0.015]
   noise_error_db: [-13, 13]
   probability: 0.15
+  carrier_offset: null
+  timing_offset: null
+  user_delay: null
+  clock_error_ppm: null
 csi: {method: perfect}
 code: {}
-model: {_target_: omod_torch.detectors.deep_amp.DeepAMP, layers: 5, hold_snr_db: null}
+model: {_target_: omod_torch.detectors.deep_amp.DeepAMP, layers: 5, hold_snr_db: null,
+  fixed: null, tied: null}
 trainer:
   max_steps: 3000
   batch_size: 4
-  subcarriers: 128
+  subcarriers: 64
   loss: log_mse
   llr_weight: 1.0
   optimizer: adam
@@ -41,16 +48,19 @@ trainer:
   gradient_clip: 1.0
   freeze: []
   grow: null
+  learn_thresholds: null
   validate_every: 1000
   validation_frames: 64
-  check_frames: 0
+  check_frames: null
   callbacks: []
   logger: null
-  pictures: false
+  pictures: true
   accelerator: cpu
   devices: 1
   num_nodes: 1
   workers: 0
 init_from: null
-overwrite: false
+data: null
+teacher: null
 progress: false
+overwrite: false

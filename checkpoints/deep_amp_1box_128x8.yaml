@@ -3,8 +3,10 @@ name: 1box_128x8
 snr_range: [-7, 17]
 symbols_per_channel: 1
 seed: 0
+draws: null
 system: {antennas: 128, users: 8, subcarriers: 128, qam: 16, modulation: null, adc_bits: 1,
-  data_tones: null, dc_tone: false, user_powers_db: null}
+  data_tones: null, dc_tone: false, user_powers_db: null, frequency_offset: null,
+  thresholds: null, fixed_thresholds: null}
 channel:
   _target_: omod_torch.Mixed
   channels:
@@ -26,9 +28,14 @@ impairments:
   flip_rate: [0, 0.015]
   noise_error_db: [-13, 13]
   probability: 0.15
+  carrier_offset: null
+  timing_offset: null
+  user_delay: null
+  clock_error_ppm: null
 csi: {method: perfect}
 code: {}
-model: {_target_: omod_torch.detectors.deep_amp.DeepAMP, layers: 5, hold_snr_db: null}
+model: {_target_: omod_torch.detectors.deep_amp.DeepAMP, layers: 5, hold_snr_db: null,
+  fixed: null, tied: null}
 trainer:
   max_steps: 300
   batch_size: 4
@@ -41,6 +48,7 @@ trainer:
   gradient_clip: 1.0
   freeze: []
   grow: null
+  learn_thresholds: null
   validate_every: 300
   validation_frames: 64
   check_frames: null
@@ -52,6 +60,8 @@ trainer:
   num_nodes: 1
   workers: 0
 init_from: deep_amp_16qam_128x10
-weights: 9b6f0621b7407a53
-overwrite: false
+data: null
+teacher: null
+weights: c868d44c3e14ef09
 progress: false
+overwrite: false

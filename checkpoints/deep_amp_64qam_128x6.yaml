@@ -3,8 +3,10 @@ name: 64qam_128x6
 snr_range: [-2, 22]
 symbols_per_channel: 1
 seed: 0
+draws: null
 system: {antennas: 128, users: 6, subcarriers: 128, qam: 64, modulation: null, adc_bits: 1,
-  data_tones: null, dc_tone: false, user_powers_db: null}
+  data_tones: null, dc_tone: false, user_powers_db: null, frequency_offset: null,
+  thresholds: null, fixed_thresholds: null}
 channel:
   _target_: omod_torch.Mixed
   channels:
@@ -26,9 +28,14 @@ impairments:
   flip_rate: [0, 0.015]
   noise_error_db: [-13, 13]
   probability: 0.15
+  carrier_offset: null
+  timing_offset: null
+  user_delay: null
+  clock_error_ppm: null
 csi: {method: perfect}
 code: {}
-model: {_target_: omod_torch.detectors.deep_amp.DeepAMP, layers: 6, hold_snr_db: null}
+model: {_target_: omod_torch.detectors.deep_amp.DeepAMP, layers: 6, hold_snr_db: null,
+  fixed: null, tied: null}
 trainer:
   max_steps: 3000
   batch_size: 4
@@ -41,6 +48,7 @@ trainer:
   gradient_clip: 1.0
   freeze: []
   grow: null
+  learn_thresholds: null
   validate_every: 1000
   validation_frames: 64
   check_frames: null
@@ -52,5 +60,7 @@ trainer:
   num_nodes: 1
   workers: 0
 init_from: null
-overwrite: false
+data: null
+teacher: null
 progress: false
+overwrite: false

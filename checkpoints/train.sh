@@ -37,7 +37,7 @@ recipe() {
 }
 
 if [ $# = 0 ]; then
-    set -- {deep_amp,diem}_{16qam_128x10,64qam_128x6,16qam_256x20,64qam_256x12,1box_128x8} \
+    set -- deep_amp_{4,16,64}qam {deep_amp,diem}_{16qam_128x10,64qam_128x6,16qam_256x20,64qam_256x12,1box_128x8} \
         diem_16qam_128x10_{5layers,10layers,bundle} deep_ep_16qam_32x4 channel_prior
 fi
 set -f
@@ -46,9 +46,19 @@ for name; do
         $python train.py -m +experiment=16qam_128x10 'snr_range=[-12,2],[0,17]' \
             output_dir="$runs/$name" progress=false
         $python gather.py "$runs/$name" --bundle "checkpoints/$name.safetensors" --overwrite max_frames=20
+        continue
+    elif [[ $name =~ ^deep_amp_([0-9]+)qam$ ]]; then
+        $python checkpoints/any_link.py "${BASH_REMATCH[1]}" "$runs/$name"
     else
         $python train.py $(recipe "$name") output_dir="$runs/$name" progress=false
-        cp "$runs/$name/model.safetensors" "checkpoints/$name.safetensors"
-        cp "$runs/$name/config.yaml" "checkpoints/$name.yaml"
+    fi
+    cp "$runs/$name/model.safetensors" "checkpoints/$name.safetensors"
+    cp "$runs/$name/config.yaml" "checkpoints/$name.yaml"
+    if [[ $name == deep_amp_*x* ]]; then # stored with its experiment's tones, not its recipe's
+        $python - "checkpoints/$name.safetensors" <<'END'
+import sys, omod_torch as omod
+tones = omod.centre_tones(100, 128) if "1box" in sys.argv[1] else None
+omod.save(omod.load(sys.argv[1], data_tones=tones), sys.argv[1], overwrite=True)
+END
     fi
 done

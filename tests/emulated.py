@@ -39,6 +39,19 @@ class _There(torch.Tensor):
     def new_tensor(self, data):
         return torch.tensor(data, dtype=self.dtype, device=PLACE)
 
+    def __getitem__(self, index):
+        return super().__getitem__(_without_lists(index))
+
+    def __setitem__(self, index, value):
+        value = value if isinstance(value, torch.Tensor) else torch.tensor(value, dtype=self.dtype)
+        super().__setitem__(_without_lists(index), value)
+
+
+def _without_lists(index):
+    """Torch would make their tensors on the device, past the dispatcher."""
+    parts = index if isinstance(index, tuple) else (index,)
+    return tuple(torch.tensor(x).long() if isinstance(x, list) else x for x in parts)
+
 
 def _by_way_of_the_cpu(make):
     """For constructors that would reach past the dispatcher for the device itself."""

@@ -1,6 +1,6 @@
 # @package _global_
 # BER against the number of users, with the models trained for 10. Gather it afterwards.
-detectors: [zf, box_aiem, diem, deep_amp, ep]
+detectors: [zf, box_aiem, diem, deep_amp_16qam_128x10, ep]
 snr_db: [15]
 max_frames: 150
 min_frames: 16

@@ -35,7 +35,7 @@ CLASSICAL = {kind.name: kind for kind in _CLASSICAL}
 LEARNED: dict[str, type[Network]] = {
     kind.name: kind for kind in (DIEM, DeepAMP, DeepEP, OBMNet, DeepHOTML)
 }
-_SHIPPED = {DIEM.name: "16qam_128x10", DeepAMP.name: "16qam_128x10", DeepEP.name: "16qam_32x4"}
+_SHIPPED = {DIEM.name: "16qam_128x10", DeepAMP.name: "16qam", DeepEP.name: "16qam_32x4"}
 
 
 def build(kind: type[Detector], **options: Any) -> Any:

@@ -21,8 +21,6 @@ _USUAL_UNEVENNESS = 0.1
 _NOISE_FALL = 2.0
 # It also overshoots upward, where signs show little (`test_receiver_constants`).
 _NOISE_RISE = 8.0
-# The noise is a difference of two estimates, so it falls slowly (`test_receiver_constants`).
-_OWN_FALL = 2.0
 # In variances of the cavities, for an antenna that is shrunk by e (`test_receiver_constants`).
 _MISFIT = 12.0
 # A guard for a step of a gain, whose raw estimate may be negative, or without information huge.
@@ -140,7 +138,7 @@ class Learner:
         unit = 1.0 if op.shows_amplitude else powers
         level = pooled((raw / unit).log(), error / raw.maximum(total).square(), self.working)
         total = level.exp() * unit
-        own = (total - spread).maximum(total.minimum(noise) / _OWN_FALL).maximum(self._least)
+        own = (total - spread).maximum(self._least)
         found = own, total, raw - spread, error.clamp_max(1e12)
         new = Noise(*[x.to(old.variance) for x in found])
         faults = self.faults(op, sums, variance, faults._replace(noise=old.variance[..., None]))

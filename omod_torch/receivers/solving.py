@@ -88,17 +88,15 @@ class Solver(NamedTuple):
             state, done = joint.run(
                 state, range(first + 1, self.max_iterations + 1), self.tol, done
             )
-            state = state._replace(
-                cavity=unsettled(state.cavity, state.trail, slots.by_frame(~done))
-            )
+            cavity = unsettled(state.cavity, state.trail, slots.by_frame(~done))
+            state = state._replace(cavity=cavity)
             answer = reception(joint, state, self.gain, self.stated)
             mark_mistimed(joint, state, answer.result, rows)
             yield rows, answer.rows(rows)
 
     def _joint(self, slots: Slots, model: Model) -> Joint:
         layout, times = slots.layout, slots.layout.times
-        stray = torch.zeros_like(layout.tones)
-        stray[list(model.stray)] = True
+        stray = layout.tones.new_tensor([k in model.stray for k in range(layout.size)])
         edge = model.shifted and _has_edge(layout.tones, len(model.delays), layout.room)
         window = Window(times.new_tensor(model.delays).long(), layout.size, slots.known.dtype, edge)
         instants = times - times[layout.sounding].mean() if model.moving else None

@@ -86,7 +86,7 @@ class Csi:
     @property
     def revision(self) -> int:
         """Raised whenever the same pilots come to give another estimate."""
-        return {"estimated": 3, "joint": Receiver.revision}.get(self.method, 1)
+        return {"estimated": 4, "joint": Receiver.revision}.get(self.method, 1)
 
     def __post_init__(self) -> None:
         reads = _READS[choice("csi method", self.method, _READS)]

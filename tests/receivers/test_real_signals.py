@@ -29,7 +29,8 @@ def test_the_phase_that_5g_gives_each_symbol_costs_nothing(numerology, hertz, st
     carrier = {"carrier": hertz / (15e3 * 2**numerology)} if stated else {}
     result = receive(turned, **carrier)
     assert wrong(result.symbols, turned) <= 1.3 * wrong(receive(plain).symbols, plain) + 3
-    assert not result.suspect.any()
+    # At 15 kHz the long prefix between the pilots hides a quarter turn a symbol from them.
+    assert result.suspect.any() == (numerology == 0 and not stated)
 
 
 def test_packets_of_mixed_lengths_are_all_found():

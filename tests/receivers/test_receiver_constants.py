@@ -39,12 +39,6 @@ TABLE = [
     ("antennas._USUAL_UNEVENNESS", 0.0, UNEVEN, "channel_error"),
     ("antennas._NOISE_FALL", 1e6, UNEVEN, "errors"),
     ("antennas._NOISE_RISE", 1e6, Pilots((16, 2, 32), 4, -10.0, 3, Rayleigh(4)), "channel_error"),
-    (
-        "antennas._OWN_FALL",
-        1e6,
-        replace(BLIND, size=(32, 2, 32), qam=4, snr_db=45.0),
-        "channel_error",
-    ),
     ("channel_prior._WORTH_TURNING", inf, BEAMS, "channel_error"),
     ("flat._MANY_PILOTS", inf, FLAT, "errors"),
     ("flat._MANY_PILOTS", 0, Slots((16, 2, 4), 4, 20.0, 6, sample={"pilots": 1}), "errors"),

@@ -48,7 +48,7 @@ TABLE = [
     ("steps.search.LIST_SIZE", 1, ONE_TONE, "dishonesty"),
     ("steps.averaging.FEWEST_TONES", 0, TWO_TONES, "errors"),
     ("steps.averaging.FEW_UNKNOWNS", 0, FLAT, "errors"),
-    ("steps.averaging.LOSS_TAKEN", 0.0, Link((32, 2, 64), 64, 30.0, 32, Rayleigh(2)), "dishonesty"),
+    ("steps.averaging.LOSS_TAKEN", 0.0, Link((32, 2, 64), 64, 20.0, 32, Rayleigh(2)), "dishonesty"),
     ("steps.averaging.LOSS_TAKEN", 1.0, Link((32, 3, 64), 16, 18.0, 32, Rayleigh(2)), "iterations"),
     ("detectors.ep.SURE", inf, Link((8, 1, 16), 4, 8.0, 1000), "dishonesty"),
     ("steps.sites.PATIENCE", 100, CLUSTERED, "errors"),
