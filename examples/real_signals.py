@@ -69,9 +69,9 @@ def nr_slot(numerology: int = 1, carrier: float = 3.5e9, silent: int | None = No
 
 
 def wifi_burst(lengths: tuple[int, ...] = (12, 3, 12, 7)) -> Air:
-    """Packets of so many data symbols, 16 µs apart, as in 802.11a.
+    """Packets of so many data symbols, 16 µs apart, much as in 802.11a.
 
-    Each has two training symbols, a header in BPSK, and four tracking tones among its data.
+    Each has two training symbols, a header in BPSK, and four pilot subcarriers among its data.
     """
     generator, tone = torch.Generator().manual_seed(0), torch.fft.fftfreq(64, 1 / 64).abs()
     used, tracking = (tone >= 1) & (tone <= 26), (tone == 7) | (tone == 21)
@@ -102,6 +102,7 @@ def main() -> None:
             pilots=air.grid.known,
             modulation_order=air.grid.modulation_order,
             cyclic_prefix=np.array(air.grid.cyclic_prefix),
+            **({"symbols": air.sent} if name == "nr" else {}),  # which gives a BER
         )
 
 

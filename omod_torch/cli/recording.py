@@ -127,6 +127,6 @@ class RecordingJob:
             print(f"No BER: what was sent has {sent} symbols, and {count * data} were found.")
         else:
             summary.print_errors()
-        summary.print_doubts(causes, _HINT)
+        summary.print_doubts(causes, "the grid's pilots and orders" if file.grid else _HINT)
         if self.picture:
             self.picture.save()

@@ -1,5 +1,6 @@
 """A figure in the user's own style and of a given width: its legend, its text, and its file."""
 
+import logging
 import os
 import shutil
 import textwrap
@@ -69,6 +70,7 @@ def render(draw: Callable[[], Any], paths: Sequence[Path], style: Any, width: fl
     """The figure that `draw` makes in this `style`, written to each of `paths`."""
     for path in paths:
         choice("figure format", path.suffix.lstrip(".").lower(), FORMATS)
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # it logs each glyph of a PDF
     with styled(style, width):
         figure = draw()
         for path in paths:

@@ -364,7 +364,7 @@ def _warn(rows: list[Row], scenario: Scenario) -> None:
     if doubts:
         warnings.warn(
             f"Some frames are suspect: {', '.join(doubts)}. Their answers fit the signs far worse "
-            "than on a sound link, so the detector has gone astray or the hardware is faulty. "
+            "than without faults, so the detector has diverged or the hardware is faulty. "
             "'ep' holds on most such links.",
             MismatchWarning,
             stacklevel=4,

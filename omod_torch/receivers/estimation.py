@@ -147,7 +147,9 @@ def _estimate(
     unknown = q.real.new_zeros(frames, antennas, 1, size, 2)  # until `with_taps` gives it a channel
     op = operator_class("auto", pilots)(torch.view_as_real(q), unknown, size, bits, compact=True)
     if op.wrong_codes():
-        raise ValueError(f"pilot_q must hold the odd codes of a {bits}-bit ADC: ±1±1j for one bit")
+        raise ValueError(
+            f"pilot_q must hold the odd integers of a {bits}-bit ADC: ±1±1j for one bit"
+        )
     op.wiring = Grouping(
         lambda x: x.unflatten(0, (frames, symbols)).sum(1),
         lambda x: for_frames(x.expand(-1, -1, antennas, 2), symbols).contiguous(),

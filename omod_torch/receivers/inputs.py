@@ -41,7 +41,7 @@ def check_codes(name: str, q: Tensor, adc_bits: int) -> None:
     top = 2**adc_bits - 1
     if not q.is_complex() or not valid_codes(torch.view_as_real(q.resolve_conj()), top).all():
         raise ValueError(
-            f"{name} must hold the odd codes of a {adc_bits}-bit ADC, with no NaN: "
+            f"{name} must hold the odd integers of a {adc_bits}-bit ADC, with no NaN: "
             "±1±1j for one bit. omod.signs converts raw samples."
         )
 

@@ -84,7 +84,7 @@ class State(NamedTuple):
     taps: Taps = None  # type: ignore[assignment]
     equaliser: Equaliser = None  # type: ignore[assignment]
     cavity: Gaussian[Tensor] = None  # type: ignore[assignment]
-    """Each symbol as the codes and the other symbols show it."""
+    """Each symbol as the ADC's output and the other symbols show it."""
     trail: Gaussian[Tensor] = None  # type: ignore[assignment]
     """See `steps/settling.py`."""
 
@@ -111,6 +111,7 @@ class Joint:
         layout, count = slots.layout, len(slots.q)
         self.slots, self.channel, self.tones = slots, channel, layout.tones | stray
         self.turns = slots.alignment is not None and slots.alignment.turns
+        """Whether carrier offsets rotate the channel from symbol to symbol."""
         self.channels = layout.symbols if self.turns else channel.shapes.shape[1]
         """In a slot: S or 1."""
 
@@ -209,12 +210,12 @@ class Joint:
         return new._replace(change=change, swinging=old.swinging | (change > old.change)), change
 
     def run(
-        self, state: State, turns: range, tol: float, done: Tensor, least: int = 0
+        self, state: State, iterations: range, tol: float, done: Tensor, least: int = 0
     ) -> tuple[State, Tensor]:
         """Iterate, and hold each slot that is `done [B]`. From iteration `least` on, one that moves
         by no more than `tol` is done too."""
         held, finished = False, done.tolist()
-        for k in turns:
+        for k in iterations:
             if all(finished):
                 break
             with fused_by(state.op):

@@ -83,7 +83,7 @@ def _explanation(detector: Checked, batch: Batch) -> str:
     tones, bits, noise_var = detector.data_tones, detector.adc_bits, batch.noise_var
     h = batch.h if tones is None else batch.h[..., tones.to(batch.h.device)]
     q, top = torch.view_as_real(batch.q.resolve_conj()), 2**bits - 1
-    codes = "±1±1j" if top == 1 else f"odd codes from -{top} to {top} in each part"
+    codes = "±1±1j" if top == 1 else f"odd integers from -{top} to {top} in each part"
     no_code = f"must hold {codes} (adc_bits={bits}); omod.signs converts raw samples"
     faults = [
         ("h", h, ~h.isfinite(), "holds NaN or Inf"),

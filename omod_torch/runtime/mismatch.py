@@ -25,16 +25,16 @@ CAUSES = {
     "imply. Check whether h is conjugated, has its tones centred or reversed, lacks its imaginary "
     "part or belongs to other frames; whether q still has a cyclic prefix; the noise level; and "
     "whether the comparators have thresholds",
-    2: "the answer fits the signs far worse than this detector's do on a sound link. An antenna "
+    2: "the answer fits the signs far worse than is usual without faults. An antenna "
     "may be stuck, inverted or offset, the noise may be stronger than stated, or the detector may "
-    "have gone astray on this channel. 'ep' mends such faults, and its result.calibration shows "
+    "have diverged on this channel. 'ep' mends such faults, and its result.calibration shows "
     "them; if 'ep' is the one that says this, check h, noise_var and any thresholds",
     3: "q does not fit the noise level: it shows far more signal than that allows. h must be the "
     "unnormalised DFT of the taps, and noise_var the variance of the complex noise",
     4: "what the detector learned of the hardware is implausible: a third of the antennas broken, "
     "or far more noise than was stated. Check h, the order of the antennas, noise_var and any "
     "thresholds; result.calibration has the figures",
-    5: "a slot gave no answer, and its LLRs are 0: nearly all of its codes are equal, as when the "
+    5: "a slot gave no answer, and its LLRs are 0: nearly all of its signs are equal, as when the "
     "radio is silent, or they fit no channel",
     6: "q is not cut where h assumes, or the carrier has turned since h was measured, so the "
     "symbols are turned. The LLRs of such tones are 0. Cut q as the pilots were cut, or let "

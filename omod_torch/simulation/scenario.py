@@ -151,7 +151,8 @@ class Trial(NamedTuple):
 
         def join(parts: Sequence[Any]) -> Any:
             if isinstance(first := parts[0], Tensor):
-                return torch.cat(list(parts))
+                shape = torch.broadcast_shapes(*[x.shape[1:] for x in parts])  # some slots move
+                return torch.cat([x.expand(-1, *shape) for x in parts])
             if is_dataclass(first):
                 columns = [[getattr(part, f.name) for part in parts] for f in fields(first)]
                 return type(first)(*map(join, columns))  # type: ignore[misc]

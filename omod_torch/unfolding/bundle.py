@@ -26,7 +26,7 @@ class Bundle(Detector):
 
     def __init__(self, models: Sequence[Network], **common: Any) -> None:
         if not models or not all(isinstance(m, Network) and m.envelope for m in models):
-            raise ValueError("A bundle needs one or more trained networks of the kit, such as diem")
+            raise ValueError("A bundle needs one or more trained unfolded networks, such as diem")
         for what in ("name", "qam", "revision", "threshold_level"):
             if len(found := {getattr(model, what) for model in models}) > 1:
                 raise ValueError(

@@ -61,11 +61,11 @@ def test_the_users_own_style_wins_and_stays_theirs(tmp_path):
     assert figure.legends[0].texts[0].get_size() == 17 and dict(matplotlib.rcParams) == before
 
 
-def test_a_figure_does_without_a_latex_that_is_missing(tmp_path, monkeypatch):
+def test_a_figure_does_without_a_latex_that_is_missing(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("PATH", "")
-    with pytest.warns(UserWarning, match="no LaTeX"):
+    with caplog.at_level("INFO"), pytest.warns(UserWarning, match="no LaTeX"):
         REPORT.plot(tmp_path / "ber.pdf", style={"text.usetex": True})
-    assert [path.name for path in tmp_path.iterdir()] == ["ber.pdf"]
+    assert [path.name for path in tmp_path.iterdir()] == ["ber.pdf"] and len(caplog.records) < 3
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_no_noise_and_wrong_input():
     assert error(estimate(frames), frames) < 0.03
     with pytest.raises(ValueError, match="Expected pilot_q"):
         omod.estimate_channel(frames.pilot_q[:, :3], frames.pilots, 1.0, taps=15, gain=1.0)
-    with pytest.raises(ValueError, match="odd codes"):
+    with pytest.raises(ValueError, match="odd integers"):
         omod.estimate_channel(frames.pilot_q * 0.5, frames.pilots, 1.0, taps=15, gain=1.0)
 
 

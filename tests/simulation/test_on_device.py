@@ -1,10 +1,12 @@
 """On a device, evaluation counts what the CPU counts, and does its work there."""
 
 import pytest
+import torch
 from emulated import Device
 
 import omod_torch as omod
 from omod_torch import sionna
+from omod_torch.simulation.scenario import Scenario, Trial
 
 pytestmark = pytest.mark.usefixtures("quiet")
 SYSTEM = omod.System(16, 2, 16, 16, channel=omod.Multipath(2), data_tones=omod.centre_tones(14, 16))
@@ -36,6 +38,12 @@ def test_a_device_counts_what_the_cpu_counts(csi, code):
     assert expected["bit_errors"] > 10
     assert found["bit_errors"] == pytest.approx(expected["bit_errors"], abs=3)
     assert not code or found["block_errors"] == pytest.approx(expected["block_errors"], abs=1)
+
+
+def test_trials_are_joined_although_only_some_slots_move():
+    still = Scenario(SYSTEM, symbols_per_channel=3).draw(1, 5.0, torch.Generator())
+    moving = still._replace(h=still.h.expand(-1, 3, -1, -1, -1))
+    assert Trial.joined([still, moving]).h.shape[:2] == (2, 3)
 
 
 def test_no_channel_is_copied_and_only_counts_come_back():

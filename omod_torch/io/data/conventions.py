@@ -66,7 +66,9 @@ class Conventions:
             raise ValueError(f"{name} holds NaN or Inf")
         binary = bool(((parts == 0) | (parts == 1)).all())
         if form != "codes" and self.adc_bits > 1:
-            raise ValueError("With --adc-bits above 1, q must hold the odd codes: drop --q-format")
+            raise ValueError(
+                "With --adc-bits above 1, q must hold the odd integers: drop --q-format"
+            )
         if form.startswith("one-is"):
             if not binary:
                 raise ValueError(f"--q-format {form} needs {name} to hold only 0 and 1")

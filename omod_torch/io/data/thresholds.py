@@ -33,7 +33,7 @@ def layout(array: Array, role: str, order: str | None, codes: Layout) -> Layout:
             return found
     raise ValueError(
         f"{array.name} {list(array.shape)} does not fit {codes.role}={codes.letters}. Thresholds "
-        "are complex, and have the axes of the codes, of which all but M may be left out: give "
+        "are complex, and have the axes of q, of which all but M may be left out: give "
         f"their order with --axes {role}=... ({LETTERS})"
     )
 
