@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from omod_torch.guards.fingerprint import digest
 from omod_torch.io.files import resource_folder
-from omod_torch.io.runs.record import SECRET
+from omod_torch.io.runs.record import SECRET, without_password
 
 GROUPS = ("channel", "csi", "code", "impairments", "model", "trainer")
 WHOLE_RUNS = ("experiment", "study", "sweep")
@@ -56,10 +56,13 @@ def to_store(cfg: DictConfig, config: dict[str, Any]) -> dict[str, Any]:
             each = raw if isinstance(raw, list) and len(raw) == len(value) else [raw] * len(value)
             return [stored(key, *pair) for pair in zip(value, each, strict=True)]
         private = re.search(rf"{SECRET}$|^\.trainer\.(logger|callbacks)", key, re.I)
-        if "${" in str(raw) and (private or isinstance(value, str)):  # noqa: SIM102
-            if any(text and text in str(value) for text in texts):
-                hidden.extend([] if private else [value])
-                return raw
-        return "???" if isinstance(value, str) and re.search(f"{SECRET}$", key, re.I) else value
+        outside = "oc.env" in str(raw) or any(text and text in str(value) for text in texts)
+        is_text = isinstance(value, str) and not key.startswith(".plots.")  # a figure shows those
+        if outside and "${" in str(raw) and (private or is_text):
+            hidden.extend([] if private else [value])
+            return raw
+        if type(value) in (str, int) and re.search(f"{SECRET}$", key, re.I):
+            return "???"
+        return without_password(value) if isinstance(value, str) else value
 
     return stored("", config, written) | ({"environment": digest(hidden)} if hidden else {})

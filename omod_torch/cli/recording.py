@@ -127,6 +127,8 @@ class RecordingJob:
             print(f"No BER: what was sent has {sent} symbols, and {count * data} were found.")
         else:
             summary.print_errors()
-        summary.print_doubts(causes, "the grid's pilots and orders" if file.grid else _HINT)
+        summary.print_doubts(causes, _HINT)
+        if causes and file.grid:
+            print("Check too that pilots and modulation_order are what was sent.", file=sys.stderr)
         if self.picture:
             self.picture.save()

@@ -23,7 +23,7 @@ def for_codes(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Te
         )
     if t.ndim > len(shape) or any(a != 1 and a != b for a, b in zip(t.shape[::-1], shape[::-1])):  # noqa: B905
         raise ValueError(
-            f"{name} of shape {list(t.shape)} do not broadcast to the ADC's output, {list(shape)}. One "
+            f"{name} of shape {list(t.shape)} do not broadcast to the signs, {list(shape)}. One "
             "for each antenna is [M, 1]."
         )
     if t.ndim == 1 and len(t) == shape[-2] > 1:

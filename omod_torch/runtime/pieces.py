@@ -10,6 +10,7 @@ from torch import Tensor
 
 from omod_torch.ops.compiled.operator import CompiledOperator
 from omod_torch.ops.ofdm import OfdmOperator
+from omod_torch.ops.portable import PortableOperator
 from omod_torch.ops.select import give_way, operator_class
 from omod_torch.runtime import backward, checks, loops
 from omod_torch.runtime.batch import Batch, Piece, piece_bytes
@@ -28,8 +29,11 @@ def run(detector: Any, batch: Batch, trace: bool) -> list[Answer]:
     try:
         return _run(detector, batch, operator, trace)
     except operator.build_errors as cause:
+        if isinstance(cause, torch.OutOfMemoryError):
+            raise
+        answers = _run(detector, batch, PortableOperator, trace)  # a user's mistake ends here
         give_way(batch.h.device, cause)
-        return run(detector, batch, trace)
+        return answers
 
 
 def _run(detector: Any, batch: Batch, operator: type[OfdmOperator], trace: bool) -> list[Answer]:

@@ -47,7 +47,7 @@ class Course:
         return astray
 
     def has_exploded(self, norm: float) -> bool:
-        if not (exploded := len(self.norms) >= 10 and norm > _EXPLODED * median(self.norms)):
+        if not (exploded := len(self.norms) >= 10 and not norm <= _EXPLODED * median(self.norms)):
             self.norms = [*self.norms[-500:], norm]
         return exploded
 

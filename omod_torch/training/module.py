@@ -144,13 +144,14 @@ class Training(lightning.LightningModule):
         values = torch.stack([x.to(terms["loss"]) for x in terms.values()])
         terms = dict(zip(terms, values.cpu(), strict=True))  # the step's one wait for a device
         loss, norm = terms.pop("loss"), terms["gradient_norm"]
-        if not (loss + norm).isfinite():
+        exploded = self.course.has_exploded(float(norm))
+        if not loss.isfinite() or not (exploded or norm.isfinite()):
             raise FloatingPointError(
                 f"The {'gradient' if loss.isfinite() else 'loss'} is NaN or Inf at step "
                 f"{self.global_step}, so training stopped and no model was exported. Lower "
-                "trainer.learning_rate, or set trainer.gradient_clip."
+                "trainer.learning_rate."
             )
-        if self.course.has_exploded(float(norm)):
+        if exploded:
             weights = [x for x in self.model.parameters() if x.grad is not None]
             smoothed = smoothed_gradient(weights, lambda: self.loss(*self._batch)["loss"])
             optimizer.zero_grad()
@@ -245,6 +246,7 @@ class Training(lightning.LightningModule):
         more = self.global_step < self.settings.max_steps
         if more and self.best and self.course.goes_back(self._score):
             self.go_back(self.best["weights"])
+            self._validated = self._weights()
 
     def go_back(self, weights: dict[str, Tensor]) -> None:
         """What a callback has since added to the model, such as a mask, stays."""

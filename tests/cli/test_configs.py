@@ -115,3 +115,15 @@ def test_gathering_runs_only_what_the_user_names(command, tmp_path):
     with pytest.raises(ValueError, match="--class logging.FileHandler"):
         gather.gather(folder)
     assert not marker.exists()
+
+
+def test_no_secret_is_stored_however_it_is_written(monkeypatch):
+    from omegaconf import OmegaConf
+
+    from omod_torch.cli.keys import to_store
+
+    monkeypatch.setenv("HIDDEN", "hunter2")
+    written = {"v": "HIDDEN", "name": "${oc.env:${v}}", "pin_token": 1234, "seed": 7}
+    cfg = OmegaConf.create(written | {"url": "https://me:hunter2@example.org"})
+    stored = to_store(cfg, OmegaConf.to_container(cfg, resolve=True))
+    assert "hunter2" not in str(stored) and stored["pin_token"] == "???" and stored["seed"] == 7

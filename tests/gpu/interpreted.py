@@ -48,11 +48,11 @@ def one_tone():
 
 def first_use():
     cpu = torch.device("cpu")
-    trust.check(cpu, (16, 6))
+    trust.check(cpu, [(10, 2, 16), (10, 2, 6)])
     assert trust._chosen[cpu] is trust.TritonOperator
     trust._TOLERANCE = 0.0
     with warnings.catch_warnings(record=True, action="always") as said:
-        trust.check(cpu, (4,))
+        trust.check(cpu, [(10, 2, 4)])
     assert trust._chosen[cpu] is trust.PortableOperator and "differs" in str(said[0].message)
 
 

@@ -55,6 +55,15 @@ def test_an_unknown_function_of_a_step_is_told_the_known_ones(backend):
         run(Wrong(16, layers=1, backend=backend), draw(1))
 
 
+def test_a_sweep_refuses_to_mix_the_parts():
+    class Wrong(Network):
+        def layer(self, problem, s, weights):
+            return problem.sweep(lambda xp, z, q: xp.swap(q), s)
+
+    with pytest.raises(TypeError, match="no xp.swap"):
+        run(Wrong(16, layers=1), draw(1))
+
+
 def on_llrs(result, frames):
     return torch.nn.functional.binary_cross_entropy_with_logits(result.llr, frames.bits.float())
 

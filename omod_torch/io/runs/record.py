@@ -27,9 +27,13 @@ SECRET = r"(?:key|token|secret|password|credentials?|webhook)"
 _LIBRARIES = ("torch", "lightning", "hydra-core", "numpy", "scipy", "llvmlite", "sionna-no-rt")
 
 
+def without_password(text: str) -> str:
+    return re.sub(r"(://[^/:@\s]+:)[^/@\s]+@", r"\1***@", text)
+
+
 def shareable(command: str) -> str:
     """A command or an override, without the home folder, a URL's password and typed secrets."""
-    command = re.sub(r"(://[^/:@\s]+:)[^/@\s]+@", r"\1***@", without_home(command))
+    command = without_password(without_home(command))
     return re.sub(rf"(\b\w*{SECRET}[=:]\s*)(?!['\"]*\$)[^\s,}}]+", r"\1???", command, flags=re.I)
 
 

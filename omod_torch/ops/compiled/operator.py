@@ -126,6 +126,10 @@ class CompiledOperator(OfdmOperator):
             raise TypeError(
                 "A step of a sweep may hold tensors of one element: pass others as values"
             )
+        if _mixes_parts(expression):
+            raise TypeError(
+                "A step of a sweep sees one part at a time: it has no xp.swap or xp.pair"
+            )
         if self.thresholds is not None:
             expression, leaves = _less_last(expression), [*leaves, self.thresholds]
         inputs = [s, *(x.data if isinstance(x, Samples) else x for x in leaves)]
@@ -137,6 +141,11 @@ class CompiledOperator(OfdmOperator):
         return tuple(
             unflatten([Samples(x) if is_samples(x) else x for x in results], found.structure)
         )
+
+
+@functools.cache
+def _mixes_parts(step: Expression) -> bool:
+    return any(term.function in ("swap", "pair") for term in step.terms.values())
 
 
 @functools.cache

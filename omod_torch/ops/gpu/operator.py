@@ -33,7 +33,7 @@ class TritonOperator(CompiledOperator):
     """Time samples are `[B, 1, M, 2, W]`."""
 
     narrow, matrices, patience = TritonNarrowOperator, TritonMatrices, tape.PATIENCE
-    build_errors = () if INTERPRETED else (triton.TritonError,)
+    build_errors = () if INTERPRETED else (triton.TritonError, RuntimeError)
 
     @staticmethod
     def target(q: Tensor) -> tape.Target:

@@ -1,9 +1,10 @@
 """On its first use on a GPU, the Triton back end is compared with the portable path.
 
-If it differs, or if any of its kernels does not build, it gives way for the rest of the process.
+If it differs, or if a kernel of a detector does not build, it gives way for the whole process.
 """
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -15,7 +16,7 @@ from omod_torch.ops.portable import PortableOperator
 from omod_torch.simd import jit, taping
 from omod_torch.simd.gpu.source import INTERPRETED
 
-_TONES = 32, 12  # for the fused pass, and for the one through cuFFT
+_LINKS = (128, 10, 256), (10, 2, 12)  # for the fused pass, and for the one through cuFFT
 _TOLERANCE = 1e-3  # 16 bits leave 3e-5
 _chosen: dict[torch.device, type[OfdmOperator]] = {}
 
@@ -71,13 +72,13 @@ def _results(kind: type[OfdmOperator], inputs: list[Tensor]) -> list[Tensor]:
     return [x.cpu() for x in found]
 
 
-def check(device: torch.device, sizes: tuple[int, ...] = _TONES) -> None:
+def check(device: torch.device, links: Sequence[tuple[int, int, int]] = _LINKS) -> None:
     """Choose the operator for `device`."""
     generator = torch.Generator().manual_seed(0)
     try:
         with torch.inference_mode(False), torch.enable_grad():
-            for size in sizes:
-                shapes = (2, 1, 10, size, 2), (2, 10, 2, size, 2), (2, 1, 1, 1)
+            for m, n, w in links:
+                shapes = (2, 1, m, w, 2), (2, m, n, w, 2), (2, 1, 1, 1)
                 made = {"generator": generator, "dtype": torch.float32, "device": "cpu"}
                 q, h, sigma = (torch.randn(shape, **made) for shape in shapes)  # type: ignore[call-overload]
                 inputs = [q.sign(), h, 1 + sigma.abs()]
