@@ -174,7 +174,7 @@ def against_exact(link: Link, generator: torch.Generator, effort: float) -> list
 
 
 def against_pilots_alone(link: Link, generator: torch.Generator, effort: float) -> list[str]:
-    """The receiver is no worse than `ep` on the channel that `estimate_channel` gives."""
+    """The receiver is no worse than `ep` on the estimate from pilots, and both know their error."""
     system, rng = link.system, random.Random(generator.initial_seed())
     prior: dict[str, Any] = {"taps": system.channel.taps, "gain": system.channel.gain}
     enough = math.ceil(2 * system.users * system.channel.taps / system.used_tones)
@@ -188,10 +188,17 @@ def against_pilots_alone(link: Link, generator: torch.Generator, effort: float) 
     assert frames.pilot_q is not None and frames.pilots is not None
     sounded, step = (frames.pilot_q, frames.pilots, frames.noise_var[:, 0]), frames.adc_step[:, 0]
     result = omod.receiver(**prior, **link.options())(frames.q, *sounded, adc_step=step)
-    h, _, noise = omod.estimate_channel(*sounded, **prior, adc_bits=system.adc_bits, adc_step=step)
+    estimate = omod.estimate_channel(*sounded, **prior, adc_bits=system.adc_bits, adc_step=step)
+    h, _, noise = estimate
     ep = omod.detector("ep", **link.options())
     alone = ep(frames.q, h[:, None], noise[:, None], adc_step=frames.adc_step)
-    return judge(link, frames, result, {"ep on the pilots' estimate": alone}, OVER_SIMPLER)
+    faults = judge(link, frames, result, {"ep on the pilots' estimate": alone}, OVER_SIMPLER)
+    for name, found in (("the receiver", result), ("estimate_channel", estimate)):
+        error = link.on_data_tones((found.h - frames.h[:, 0])[..., None]).abs().square().mean()
+        # Where signs hide the antennas' gains, error_var assumes that they fade fully.
+        if not 0.2 < (ratio := error / found.error_var.mean()) < 2.5:
+            faults.append(f"the error of {name} is {ratio:.2g} times its error_var")
+    return faults
 
 
 class Check(NamedTuple):

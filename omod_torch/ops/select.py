@@ -97,6 +97,18 @@ def operator_class(backend: str, *inputs: Tensor) -> type[OfdmOperator]:
     return PortableOperator if isinstance(found, str) else found
 
 
+def _one_link(s: Tensor, q: Tensor, h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    s, q, h = tensor("s", s), tensor("q", q), tensor("h", h)
+    if not h.is_complex():
+        raise TypeError(f"h must be a complex tensor, got {h.dtype}")
+    if h.ndim < 3 or s.shape[-2:] != h.shape[-2:] or q.shape[-2:] != (h.shape[-3], h.shape[-1]):
+        raise ValueError(
+            "Expected s [..., N, W], q [..., M, W] and h [..., M, N, W], got "
+            f"{list(s.shape)}, {list(q.shape)} and {list(h.shape)}"
+        )
+    return s, q, h
+
+
 def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str = "auto") -> Tensor:
     """Hᴴ F (q ⊙ ψ(q ⊙ Fᴴ H s / σ)): σ times the gradient of the one-bit log-likelihood.
 
@@ -116,14 +128,7 @@ def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str =
         tensor([[0.7979-0.7979j]])
     """
     choice("backend", backend, BACKENDS)
-    s, q, h = tensor("s", s), tensor("q", q), tensor("h", h)
-    if not h.is_complex():
-        raise TypeError(f"h must be a complex tensor, got {h.dtype}")
-    if h.ndim < 3 or s.shape[-2:] != h.shape[-2:] or q.shape[-2:] != (h.shape[-3], h.shape[-1]):
-        raise ValueError(
-            "Expected s [..., N, W], q [..., M, W] and h [..., M, N, W], got "
-            f"{list(s.shape)}, {list(q.shape)} and {list(h.shape)}"
-        )
+    s, q, h = _one_link(s, q, h)
     sigma = torch.as_tensor(sigma, dtype=h.dtype.to_real(), device=h.device)
     lead = torch.broadcast_shapes(s.shape[:-2], q.shape[:-2], h.shape[:-3], sigma.shape)
 
@@ -151,11 +156,9 @@ def log_likelihood(s: Tensor, q: Tensor, h: Tensor, noise_var: Tensor | float) -
         >>> omod.log_likelihood(0 * one, (1 - 1j) * one, one[None], noise_var=1.0).exp()
         tensor(0.2500)
     """
-    s, q, h = tensor("s", s), tensor("q", q), tensor("h", h)
-    if (torch.view_as_real(q.resolve_conj()).abs() != 1).any():
+    s, q, h = _one_link(s, q, h)
+    if ((signs := torch.view_as_real(q.to(h.dtype).resolve_conj())).abs() != 1).any():
         raise ValueError("q must hold only ±1±1j")
     z = torch.view_as_real(torch.fft.ifft((h * s.unsqueeze(-3)).sum(-2), norm="ortho"))
     sigma = (torch.as_tensor(noise_var).to(z) / 2).sqrt()[..., None, None, None]
-    return torch.special.log_ndtr(torch.view_as_real(q.resolve_conj()) * z / sigma).sum(
-        (-3, -2, -1)
-    )
+    return torch.special.log_ndtr(signs * z / sigma).sum((-3, -2, -1))

@@ -85,3 +85,11 @@ def test_wrong_arguments_are_named_and_no_frame_gives_no_estimate(change, messag
     with pytest.raises((TypeError, ValueError), match=message):
         omod.estimate_channel(frames.pilot_q, frames.pilots, **options | change)
     assert omod.estimate_channel(frames.pilot_q[:0], frames.pilots[:0], **options).h.shape[0] == 0
+
+
+@pytest.mark.parametrize("snr", [10.0, 20.0, 30.0])
+def test_the_stated_error_holds_on_flat_channels(snr):
+    system = omod.System(32, 2, 64, 16, channel=omod.Rayleigh(1))
+    f = system.sample(16, snr, torch.Generator().manual_seed(3), pilots=16)
+    found = omod.estimate_channel(f.pilot_q, f.pilots, f.noise_var, taps=1, gain=1.0)
+    assert 0.5 < (found.h - f.h).abs().square().mean() / found.error_var.mean() < 2
