@@ -57,6 +57,7 @@ class FixedPointDIEM(omod.DIEM):
 
 def main() -> None:
     recipe: dict[str, Any] = {"snr_range": (0, 10), "max_steps": STEPS, "check_frames": 0}
+    recipe["progress"] = False
     floating = omod.train(omod.DIEM(16, layers=10), LINK, **recipe)
     models = {"floating point": floating}
     for bits in WORDS:

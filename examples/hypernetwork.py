@@ -29,9 +29,10 @@ class HyperDIEM(omod.DIEM):
         squares = problem.gram_matrices().detach().abs().square()  # [B, N, N, W]
         power = squares.diagonal(0, 1, 2).mT.sqrt() + 1e-9
         shared = squares / (power[:, :, None] * power[:, None])
-        others = shared.sum(2) - 1
-        noise = (problem.sigma / problem.spread).log().expand_as(others)
-        features = torch.stack((others, others.mean(2, keepdim=True).expand_as(others), noise), -1)
+        shared = shared * (1 - torch.eye(shared.shape[1]).to(shared))[..., None]
+        apart = (1.001 - shared.amax(2)).log()  # from the most similar user
+        noise = (problem.sigma / problem.spread).log().expand_as(apart)
+        features = torch.stack((shared.sum(2), apart / 2, noise / 2 + 1), -1)
         changes = 0.3 * self.hyper(features).movedim(-1, 0).unflatten(0, (len(ADAPTED), -1))
         for name, change in zip(ADAPTED, changes, strict=True):
             table[name] = table[name] + change if name == "alpha" else table[name] * change.exp()
