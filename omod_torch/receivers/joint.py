@@ -188,8 +188,12 @@ class Joint:
             )
             new = new._replace(faults=faults, noise=noise)
 
-        # 3. The taps, with the soft symbols as further pilots.
-        new = self._with_channel(new, eta, precision, k)
+        # 3. The taps, with the soft symbols as further pilots. Their prior needs a first estimate.
+        if first:
+            new = self._with_channel(new, eta, precision)
+            if len(self.channel.shapes) == 1:
+                self.channel.window.check_users(new.taps.basis, self.channel.in_band)
+        new = self._with_channel(new, eta, precision)
 
         # 4. On that channel the symbols' cavity, their posterior, and what it shows of the offsets.
         equaliser = self._equaliser(new, eta, precision, by_comparator)
@@ -250,7 +254,7 @@ class Joint:
         weights = precision.sum(1) / scale.sum(1, keepdim=True)
         return Precision(scale, weights), _for_comparators(scale[..., None] * weights[:, None])
 
-    def _with_channel(self, state: State, eta: Samples, precision: Precision, k: int) -> State:
+    def _with_channel(self, state: State, eta: Samples, precision: Precision) -> State:
         slots, channel = self.slots, self.channel
         mean, variance = (
             slots.by_slot(state.symbols.mean),
@@ -265,7 +269,7 @@ class Joint:
                 leak = alignment.leak(mean, phases) * self.tones
                 mean, state = mean + leak, state._replace(leak=leak.flatten(0, 1))
             mean = mean * phases
-        if k == 1:
+        if state.taps is None:
             last = (site := channel.first_site(len(mean), slots.q.shape[2])).mean
         else:
             site, last = channel.prior_site(state.taps), state.taps.mean

@@ -14,7 +14,7 @@ from omod_torch.ops.matmul import times
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Operator
 from omod_torch.ops.steps import Math, Real
-from omod_torch.receivers.antennas import Learner, average, gains_by_snr, new_gains
+from omod_torch.receivers.antennas import Learner, Noise, average, gains_by_snr, new_gains
 from omod_torch.receivers.taps import Basis, PilotModel
 from omod_torch.runtime.states import where
 from omod_torch.steps import ep
@@ -149,6 +149,17 @@ class Fit(NamedTuple):
     """See `PilotModel.leftover`."""
 
 
+class _Settled(NamedTuple):
+    """What a `Fit` is made from."""
+
+    mean: Tensor
+    error: Tensor
+    gains: Tensor
+    unsure: Tensor
+    noise: Noise
+    leftover: Tensor
+
+
 def estimate_taps(
     op: OfdmOperator, pilots: PilotModel, sigma: Tensor, iterations: int, learn_profile: bool
 ) -> Fit:
@@ -162,16 +173,12 @@ def estimate_taps(
         faults, noise = learner(op, sums, variance, old, noise)
         return faults
 
-    def fit(state: Any) -> Fit:
+    def fit(state: Any) -> _Settled:
         mean, _, _, error = state.posterior
-        gains, unsure = gains_by_snr(noise, torch.ones_like(working), 0.0, mean, working)
-        if op.shows_amplitude:
-            gains, unsure = (
-                _amplitudes(op, state, working) if op.adc.top == 1 else (working, 0 * gains)
-            )
+        shown = op.shows_amplitude and op.adc.top == 1
+        gains, unsure = _amplitudes(op, state, working) if shown else (working, 0 * working)
         leftover = pilots.leftover(op, state.site.eta, state.linear.by_antenna * mean)
-        across, along = (average(x * gains, working).flatten() for x in (error, unsure))
-        return Fit(mean * gains.sqrt(), across, along, leftover)
+        return _Settled(mean, error, gains, unsure, noise, leftover)
 
     learn: ep.Learn = learner.faults if op.shows_amplitude else with_noise
     profile = torch.full_like(pilots.gram[..., :1].real, 0.5 / pilots.taps)
@@ -191,8 +198,14 @@ def estimate_taps(
         if (settled & ~done).any():
             found = fit(state) if found is None else where(done, found, fit(state))
             if (done := done | settled).all():
-                return found
-    return fit(state) if found is None else where(done, found, fit(state))
+                break
+    else:
+        found = fit(state) if found is None else where(done, found, fit(state))
+    mean, error, gains, unsure, noise, leftover = found
+    if not op.shows_amplitude:
+        gains, unsure = gains_by_snr(noise, torch.ones_like(working), 0.0, mean, working)
+    across, along = (average(x * gains, working).flatten() for x in (error, unsure))
+    return Fit(mean * gains.sqrt(), across, along, leftover)
 
 
 def _amplitudes(op: OfdmOperator, state: Any, working: Tensor) -> tuple[Tensor, Tensor]:

@@ -229,7 +229,8 @@ def _scales(joint: Joint, state: State, gain: float) -> tuple[Tensor, Tensor]:
         return gain * working, gain * working * error
     found = joint.powers(op)
     gains, unsure = gains_by_snr(state.noise, found, error, state.taps.mean, working)
-    return gain * gains / found, gain * gains * (error / found + unsure)
+    # An estimate that knows nothing, at the channel's power, is off by twice that power.
+    return gain * gains / found, gain * gains * (error / found + unsure).clamp_max(2)
 
 
 def no_reception(slots: Slots, gain: float) -> Answer:

@@ -66,10 +66,7 @@ class Solver(NamedTuple):
         """The answers of the slots that leave `model` for another, and then those of the rest."""
         joint, layout = self._joint(slots, model), slots.layout
         first, done = min(_REVIEW, self.max_iterations), joint.start.iterations > 0
-        state, _ = joint.run(joint.start, range(1, 2), 0.0, done, first)
-        if not model.moving:
-            joint.channel.window.check_users(state.taps.basis, joint.channel.in_band)
-        state, done = joint.run(state, range(2, first + 1), self.tol, done, first)
+        state, done = joint.run(joint.start, range(1, first + 1), self.tol, done, first)
         found = review.findings(joint, state, model)
         models = [x.grown(model, layout.room, self.moving is None) for x in found]
         for other in dict.fromkeys(x for x in models if x != model):

@@ -46,8 +46,10 @@ class Course:
         self.rate *= _SHORTER if (astray := score > self.lowest + _ASTRAY) else 1
         return astray
 
-    def has_exploded(self, norm: float) -> bool:
-        if not (exploded := len(self.norms) >= 10 and not norm <= _EXPLODED * median(self.norms)):
+    def has_exploded(self, norm: float, weights: int) -> bool:
+        """Whether the gradient is noisier than a smoothed one of so many `weights` would be."""
+        factor = max(_EXPLODED, math.sqrt(weights / (2 * _PAIRS)))
+        if not (exploded := len(self.norms) >= 10 and not norm <= factor * median(self.norms)):
             self.norms = [*self.norms[-500:], norm]
         return exploded
 

@@ -144,7 +144,7 @@ class Training(lightning.LightningModule):
         values = torch.stack([x.to(terms["loss"]) for x in terms.values()])
         terms = dict(zip(terms, values.cpu(), strict=True))  # the step's one wait for a device
         loss, norm = terms.pop("loss"), terms["gradient_norm"]
-        exploded = self.course.has_exploded(float(norm))
+        exploded = self.course.has_exploded(float(norm), sum(x.numel() for x in gradients))
         if not loss.isfinite() or not (exploded or norm.isfinite()):
             raise FloatingPointError(
                 f"The {'gradient' if loss.isfinite() else 'loss'} is NaN or Inf at step "

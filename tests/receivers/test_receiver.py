@@ -244,3 +244,11 @@ def test_paths_between_samples_are_denoised_along_their_components():
     assert relative(found.taps, taps) < 0.5 * relative(by_delay(noisy, error_var).taps, taps)
     error = (found.taps - taps).abs().square().mean()
     assert float(found.error_var.mean()) == pytest.approx(float(error), rel=0.2)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_a_slot_that_is_lost_in_noise_states_a_true_error():
+    system = omod.System(16, 2, 32, 4, channel=omod.Rayleigh(4))
+    f = system.sample(4, -20.0, torch.Generator().manual_seed(0), pilots=2, symbols_per_channel=4)
+    result = omod.receiver(4, taps=4, gain=1.0)(f.q, f.pilot_q, f.pilots)
+    assert 0.5 < (result.h - f.h[:, 0]).abs().square().mean() / result.error_var.mean() < 2
