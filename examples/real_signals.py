@@ -8,7 +8,7 @@ writes each as a SigMF recording, beside a file with its resource grid.
 import json
 import math
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -97,12 +97,13 @@ def main() -> None:
         capture = {"core:sample_start": 0, "core:frequency": carrier}
         text = json.dumps(meta | {"captures": [capture], "annotations": []})
         Path(f"{name}.sigmf-meta").write_text(text, encoding="utf-8")
+        sent: dict[str, Any] = {"symbols": air.sent} if name == "nr" else {}  # which gives a BER
         np.savez(
             f"{name}_grid.npz",
             pilots=air.grid.known,
             modulation_order=air.grid.modulation_order,
             cyclic_prefix=np.array(air.grid.cyclic_prefix),
-            **({"symbols": air.sent} if name == "nr" else {}),  # which gives a BER
+            **sent,
         )
 
 

@@ -139,7 +139,8 @@ class Training(lightning.LightningModule):
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         terms = {k: torch.stack([x[k] for x in self._losses]).mean() for k in self._losses[0]}
         terms["gradient_norm"], self._losses = torch.nn.utils.get_total_norm(gradients), []
-        if self.loggers and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:
+        every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if self.loggers and (self.global_step + 1) % every == 0:
             terms |= self._norms_by_layer()
         values = torch.stack([x.to(terms["loss"]) for x in terms.values()])
         terms = dict(zip(terms, values.cpu(), strict=True))  # the step's one wait for a device
@@ -169,7 +170,7 @@ class Training(lightning.LightningModule):
         norms = torch.cat([x.reshape(-1, *shape) for x in own]).norm(dim=0) if own else ()
         return {f"gradient_norm/layer_{k:02d}": norm for k, norm in enumerate(norms, 1)}
 
-    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, *more: Any) -> None:  # type: ignore[override]
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, *more: Any) -> None:
         """At the scheduler's rate, times the run's own factor."""
         scaled = [
             (x, x["lr"]) for x in optimizer.param_groups if self.course.rate < 1 and "lr" in x

@@ -139,7 +139,7 @@ def take_revision(model: Any, source: Source | nn.Module) -> None:
     named = description["kind"] != "custom" or "revision" in description["structure"]
     if (
         isinstance(model, tuple(EARLIER))
-        and description["kind"] in (model.name, "custom")
+        and description["kind"] in (getattr(model, "name", None), "custom")
         and named
     ):
         kind = at_revision(type(model), revision_of(description))
