@@ -52,7 +52,7 @@ def check_overrides(config: configs.Config, overrides: Sequence[str]) -> None:
     """Speak up about a key on the command line that this evaluation would not read."""
     listed = config["detectors"] if isinstance(config["detectors"], list) else [config["detectors"]]
     for override in overrides:
-        key = override.lstrip("+~").partition("=")[0]
+        key = override.lstrip("+~").partition("=")[0].removesuffix(keys.AT_TOP)
         if config["convergence"] is not None:
             if not re.fullmatch(_OF_CONVERGENCE, key):
                 raise ValueError(f"{key} has no effect on the convergence study: see `convergence`")

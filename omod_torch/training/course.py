@@ -13,8 +13,9 @@ from statistics import median
 import torch
 from torch import Tensor
 
-# `test_a_run_that_explodes_comes_back` needs the first three, and `test_selection` the others.
+# `test_a_run_that_explodes_comes_back` needs these, and `test_selection` the last.
 _EXPLODED = 3.0  # times the median norm of the latest sound gradients
+_EXPLODED_MODULE = 10.0  # `test_the_example_beats_box_aiem`
 _PAIRS, _SPREAD = 8, 0.05  # the weights are logarithms, mostly
 _ASTRAY, _SHORTER = 0.1, 0.8  # the first is in the mean log BER, above the run's lowest
 _SAMPLING_NOISE = 0.03  # in the mean log BER
@@ -46,9 +47,9 @@ class Course:
         self.rate *= _SHORTER if (astray := score > self.lowest + _ASTRAY) else 1
         return astray
 
-    def has_exploded(self, norm: float, weights: int) -> bool:
-        """Whether the gradient is noisier than a smoothed one of so many `weights` would be."""
-        factor = max(_EXPLODED, math.sqrt(weights / (2 * _PAIRS)))
+    def has_exploded(self, norm: float, only_scalars: bool) -> bool:
+        """A module's gradient also grows as it learns, and its many weights are smoothed poorly."""
+        factor = _EXPLODED if only_scalars else _EXPLODED_MODULE
         if not (exploded := len(self.norms) >= 10 and not norm <= factor * median(self.norms)):
             self.norms = [*self.norms[-500:], norm]
         return exploded

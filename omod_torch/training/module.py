@@ -29,6 +29,8 @@ class Training(lightning.LightningModule):
     """Callbacks find the model as `model`."""
 
     monitor = "validation/log_ber"
+    iterates = True
+    """Whether the model may repeat a layer, through which a gradient can explode."""
 
     def __init__(
         self,
@@ -145,7 +147,8 @@ class Training(lightning.LightningModule):
         values = torch.stack([x.to(terms["loss"]) for x in terms.values()])
         terms = dict(zip(terms, values.cpu(), strict=True))  # the step's one wait for a device
         loss, norm = terms.pop("loss"), terms["gradient_norm"]
-        exploded = self.course.has_exploded(float(norm), sum(x.numel() for x in gradients))
+        only_scalars = isinstance(self.model, Network) and not list(self.model.children())
+        exploded = self.iterates and self.course.has_exploded(float(norm), only_scalars)
         if not loss.isfinite() or not (exploded or norm.isfinite()):
             raise FloatingPointError(
                 f"The {'gradient' if loss.isfinite() else 'loss'} is NaN or Inf at step "

@@ -65,6 +65,7 @@ class PriorTraining(Training):
     """Callbacks can monitor `validation/log_error`, which is 0 for the delay profile alone."""
 
     monitor = "validation/log_error"
+    iterates = False
 
     @property
     def training_frames(self) -> Dataset[Any]:

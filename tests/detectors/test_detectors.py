@@ -81,7 +81,7 @@ def test_a_finished_frame_costs_no_more_passes(name, monkeypatch):
     )
     monkeypatch.setattr(type(make(name)), "replay", False)
     iterations = run(make(name), draw(3, torch.tensor([0.0, -25.0, 10.0]))).iterations
-    once = 3 * (2 if name == "ep" else 1)  # the test of the fit, and ep's look at the codes
+    once = 3 * (2 if name == "ep" else 3)  # the fit; ep's screening, or a short frame's two scales
     each = 2 if name == "ep" else 1  # an iteration of ep is two half passes
     assert len(iterations.unique()) > 1 and sum(sizes) == each * iterations.sum() + once
 
