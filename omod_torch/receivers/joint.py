@@ -135,7 +135,9 @@ class Joint:
 
         op = slots.operator(kind, self.channels, self.tones)
         # From a guess above the signal's power the symbols hardly move, and would seem settled.
-        guess = slots.noise.minimum(sent.amax(1)).view(-1, 1, 1, 1)
+        # But where the ADC shows the amplitude, too little noise would be taken for huge taps.
+        guess = slots.noise if op.shows_amplitude else slots.noise.minimum(sent.amax(1))
+        guess = guess.view(-1, 1, 1, 1)
         self.learner = antennas.Learner(
             op, self.power, slots.by_frame(guess), op.used / layout.size
         )

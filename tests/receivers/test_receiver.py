@@ -252,3 +252,12 @@ def test_a_slot_that_is_lost_in_noise_states_a_true_error():
     f = system.sample(4, -20.0, torch.Generator().manual_seed(0), pilots=2, symbols_per_channel=4)
     result = omod.receiver(4, taps=4, gain=1.0)(f.q, f.pilot_q, f.pilots)
     assert 0.5 < (result.h - f.h[:, 0]).abs().square().mean() / result.error_var.mean() < 2
+
+
+@pytest.mark.usefixtures("quiet")
+def test_several_bits_at_a_low_snr_do_not_take_the_noise_for_taps():
+    system = omod.System(32, 4, 64, 4, channel=omod.Multipath(1), adc_bits=3)
+    f = system.sample(2, -10.0, torch.Generator().manual_seed(0), pilots=2, symbols_per_channel=6)
+    receiver = omod.receiver(4, taps=1, gain=1.0, adc_bits=3)
+    result = receiver(f.q, f.pilot_q, f.pilots, f.noise_var[:, 0], adc_step=f.adc_step[:, 0])
+    assert (result.bits != f.bits).float().mean() < 0.33
