@@ -51,10 +51,8 @@ class Relaxation(Detector):
         self.noise_loading = (
             None if noise_loading is None else number("noise_loading", noise_loading, 0)
         )
-        self.tol, self.max_iterations = (
-            number("tol", tol, 0),
-            integer("max_iterations", max_iterations),
-        )
+        self.tol = number("tol", tol, 0)
+        self.max_iterations = integer("max_iterations", max_iterations)
         self.rescale = rescale if rescale == "auto" else flag("rescale", rescale)
         family, _, self.method = self.name.partition("_")
         self.prior: Prior = (
@@ -76,10 +74,8 @@ class Relaxation(Detector):
         return aiem.m_step_for(self.method, model, self.prior, accuracy)
 
     def detect(self, problem: Problem) -> Detection:
-        model, start = (
-            PaperModel(problem.op, self.sigma(problem)[..., 0]),
-            as_complex(problem.op.zeros()),
-        )
+        model = PaperModel(problem.op, self.sigma(problem)[..., 0])
+        start = as_complex(problem.op.zeros())
         accelerated = self.method in aiem.ACCELERATED
         method = aiem.Method(model, self.prior, self.m_step(problem, model), accelerated, self.tol)
         recorder = Recorder(start) if problem.trace else None

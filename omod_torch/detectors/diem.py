@@ -89,10 +89,8 @@ class DIEM(Network[State]):
 
     def layer(self, problem: Prepared, state: State, weights: Weights) -> State:
         """`weights.beta` has its unit already. The first layer's α has no effect, as s⁰ = 0."""
-        eta, floor = (
-            as_pairs(weights.eta) * as_pairs(state.eta_unit),
-            getattr(weights, "floor", None),
-        )
+        eta = as_pairs(weights.eta) * as_pairs(state.eta_unit)
+        floor = getattr(weights, "floor", None)
         model = problem if self.adc_bits == 1 else AtOneBitSlope(problem)
 
         s_ex = extrapolate(state.s, state.previous, weights.alpha)  # line 10, of the layer before

@@ -71,10 +71,8 @@ class Plan:
         """
 
         def enough(tally: Tally) -> bool:
-            errors, target = (
-                tally.block_errors if tally.blocks else tally.bit_errors,
-                self.target_errors,
-            )
+            errors = tally.block_errors if tally.blocks else tally.bit_errors
+            target = self.target_errors
             if tally.frames >= self.max_frames or target is None or errors < target:
                 return tally.frames >= self.max_frames
             return tally.capped_errors(target / self.min_frames) >= target * (1 - 1e-9)

@@ -94,10 +94,8 @@ def evaluate(
     """
     shown = {"compare": compare, "snr_at": snr_at, "plots": plots}
     wanted, folder = outputs.Wanted.of(shown | {"cost": cost}), _folder(output_dir, shown)
-    overwrite, progress = (
-        arguments.flag("overwrite", overwrite),
-        arguments.flag("progress", progress),
-    )
+    overwrite = arguments.flag("overwrite", overwrite)
+    progress = arguments.flag("progress", progress)
     held = begun(None if overwrite else folder)
     if (device := plan.get("device", "auto")) == "auto":  # or times would be of two devices
         device = str(held.get("device", default_device())).partition(":")[0]

@@ -109,10 +109,8 @@ def _update(
     *,
     alphabet: Alphabet,
 ) -> tuple[Real, Gaussian[Real], Real]:
-    gain, direct = (
-        answer.c / xp.clamp_min(answer.slope, 1e-4),
-        (1 - w.mix) / (channel.diagonal + channel.ridge),
-    )
+    gain = answer.c / xp.clamp_min(answer.slope, 1e-4)
+    direct = (1 - w.mix) / (channel.diagonal + channel.ridge)
     r = (
         old.s
         + (w.step * gain) * (direct * answer.score + w.mix * answer.solved)
@@ -140,10 +138,8 @@ class DeepAMP1(DeepAMP):
         op, gram = problem.op, problem.weighted.matrices
         diagonal, zeros = gram.diagonal(), op.zeros()
         ridge = _RIDGE * diagonal.sum((2, 3), keepdim=True) / (2 * op.used) + 1e-9
-        inverse, power = (
-            gram.inverse(ridge, shared=True),
-            torch.full_like(op.unit, problem.spread**2),
-        )
+        inverse = gram.inverse(ridge, shared=True)
+        power = torch.full_like(op.unit, problem.spread**2)
         channel = _Channel(diagonal, inverse.diagonal(), ridge)
         return State(zeros, zeros, Gaussian(zeros, zeros), power, None, power, channel, inverse)
 

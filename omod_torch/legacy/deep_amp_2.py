@@ -69,10 +69,8 @@ class DeepAMP2(DeepAMP):
     def start(self, problem: Any) -> Any:
         s, active = problem.op.zeros(), problem.weighted.active()
         prior = Gaussian(s, s + problem.alphabet.energy / 2)
-        known, close = (
-            Faults(*problem.screening.faults),
-            messages.coupling(problem.op, problem.weighted),
-        )
+        known = Faults(*problem.screening.faults)
+        close = messages.coupling(problem.op, problem.weighted)
         dimensions = active.sum((2, 3), keepdim=True).clamp_min(1)
         return State(s, None, prior, None, None, known, close, active, dimensions)
 

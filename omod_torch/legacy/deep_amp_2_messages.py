@@ -239,10 +239,8 @@ class Denoised(NamedTuple, Generic[V]):
 def denoised(
     xp: Math, seen: Gaussian[Real], found: Gaussian[Real], before: Real, heard: Real
 ) -> Denoised[Real]:
-    slope, change = (
-        0.5 * (found.variance + xp.swap(found.variance)) * heard / seen.variance,
-        found.mean - before,
-    )
+    slope = 0.5 * (found.variance + xp.swap(found.variance)) * heard / seen.variance
+    change = found.mean - before
     return Denoised(*seen, found.mean, slope, xp.total(slope), xp.total(change * change * heard))
 
 

@@ -67,10 +67,8 @@ def propagate_moving(
             samples += within * torch.fft.ifft(change * sent, norm="ortho")
         if offsets is not None:
             phase = turned(offsets[:, n], times)[:, :, None, None]
-            own, samples = (
-                own * phase,
-                samples * (phase * turned(offsets[:, n], within)[:, None, None]),
-            )
+            own = own * phase
+            samples = samples * (phase * turned(offsets[:, n], within)[:, None, None])
         h[:, :, :, n] = own
         received += samples
     return h, received

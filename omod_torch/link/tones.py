@@ -17,10 +17,8 @@ def centre_tones(used: int, subcarriers: int) -> Tensor:
         >>> omod.centre_tones(4, 8).int().tolist()
         [1, 1, 0, 0, 0, 0, 1, 1]
     """
-    used, subcarriers = (
-        integer("The number of data tones", used),
-        integer("subcarriers", subcarriers),
-    )
+    used = integer("The number of data tones", used)
+    subcarriers = integer("subcarriers", subcarriers)
     if used > subcarriers:
         raise ValueError(f"{used} data tones do not fit in {subcarriers} subcarriers")
     require_memory(

@@ -83,10 +83,8 @@ class Cutter:
         layout = self.layout
         if not layout.prefix:
             return None
-        q, before = (
-            self.recording.centred(start, start + layout.length),
-            range(1, layout.prefix + 1),
-        )
+        q = self.recording.centred(start, start + layout.length)
+        before = range(1, layout.prefix + 1)
         at = torch.tensor(
             [layout.bodies[k] - i for k in layout.carrying if k < symbols for i in before]
         )
@@ -94,17 +92,13 @@ class Cutter:
 
     def __call__(self, found: Found) -> Cut:
         layout, pilots, size = self.layout, self.layout.pilots, self.layout.size
-        count, y = (
-            min(3 * layout.spread, layout.period),
-            self._samples(found.start)[layout.sounding],
-        )
+        count = min(3 * layout.spread, layout.period)
+        y = self._samples(found.start)[layout.sounding]
         profile = DelayProfile(
             spectra(y, found.offset), pilots, (layout.window - count) // 2, count
         )
-        start, cut = (
-            found.start + profile.first_path(layout.spread),
-            found.start + profile.cut(layout.prefix),
-        )
+        start = found.start + profile.first_path(layout.spread)
+        cut = found.start + profile.cut(layout.prefix)
 
         # At the recording's ends the cut gives way, as far as a prefix is long.
         before, beyond = -cut - layout.bodies[0], cut + layout.length - self.recording.samples
@@ -116,10 +110,8 @@ class Cutter:
         first = Alignment.at_rest(
             layout.times, (windows + found.start - cut).to(layout.times), size, found.offset
         )
-        taps, by_prefix = (
-            profile.within(windows, layout.reach),
-            self._by_prefix(start, layout.symbols),
-        )
+        taps = profile.within(windows, layout.reach)
+        by_prefix = self._by_prefix(start, layout.symbols)
         search = OffsetSearch(self._samples(cut), pilots, layout, taps, 0.0, by_prefix, self.turns)
         symbols = search.symbols_sent(fit := search.by_pilots(first))
         length = layout.bodies[symbols - 1] + size

@@ -120,10 +120,8 @@ def slot_priors(prior_llr: Any, slots: int, layout: SlotLayout) -> Tensor | None
     """`[B, S, N, W, bits]`, from those of the data symbols."""
     if prior_llr is None:
         return None
-    given, rest = (
-        tensor("prior_llr", prior_llr),
-        (layout.users, layout.size, layout.alphabet.bits_per_symbol),
-    )
+    given = tensor("prior_llr", prior_llr)
+    rest = (layout.users, layout.size, layout.alphabet.bits_per_symbol)
     shape = [slots, len(layout.carrying), *rest]
     if list(given.shape) != shape or given.is_complex() or given.isnan().any():
         raise ValueError(

@@ -164,10 +164,8 @@ class Joint:
         prior, z, both_errors = old.prior, Cavity(None, self.power, 0 * self.power), 0 * self.power
         if not first:
             prior = prior_site(old.symbols, old.cavity, prior, self.active, damping, circular=True)
-            z, both_errors = (
-                self._cavity_of_z(old, prior),
-                self._error_times(old.taps, old.symbols.variance),
-            )
+            z = self._cavity_of_z(old, prior)
+            both_errors = self._error_times(old.taps, old.symbols.variance)
 
         # 2. The likelihood's sites, and from the same pass the faults and each antenna's noise.
         assumed = old.faults._replace(
@@ -243,10 +241,8 @@ class Joint:
             mean, variance = mean + own.mean * scale, variance + own.variance * scale**2
         if self.stray is not None:
             gain = self.stray * self.energy / (self.energy + cavity.variance)
-            mean, variance = (
-                mean + as_complex(gain * as_pairs(cavity.mean)),
-                variance + gain * cavity.variance,
-            )
+            mean = mean + as_complex(gain * as_pairs(cavity.mean))
+            variance = variance + gain * cavity.variance
         return Gaussian(mean + self.known, variance)
 
     def _factorised(self, precision: Tensor) -> tuple[Precision, Tensor]:
@@ -258,10 +254,8 @@ class Joint:
 
     def _with_channel(self, state: State, eta: Samples, precision: Precision) -> State:
         slots, channel = self.slots, self.channel
-        mean, variance = (
-            slots.by_slot(state.symbols.mean),
-            slots.by_slot(state.symbols.variance * state.followed).sum(4),
-        )
+        mean = slots.by_slot(state.symbols.mean)
+        variance = slots.by_slot(state.symbols.variance * state.followed).sum(4)
         # EM's short step would shrink the taps to 0 where symbols are more unknown than known.
         learned = as_pairs(state.symbols.mean - self.known).square().view(len(mean), -1).sum(1)
         damped = state.close & (variance.flatten(1).sum(1) < learned)

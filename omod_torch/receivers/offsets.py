@@ -109,11 +109,9 @@ class OffsetSearch:
         turns: dict[float, float] | float | None = None,
     ) -> None:
         self.y, self.pilots, self.layout, self.profile = y, pilots, layout, profile
-        self.slack, self.by_prefix, self.turns = (
-            slack,
-            by_prefix,
-            {0.0: 1.0} if turns is None else turns,
-        )
+        self.slack = slack
+        self.by_prefix = by_prefix
+        self.turns = {0.0: 1.0} if turns is None else turns
         self.sounding, self.energy = layout.sounding, squares(pilots).sum(2)
         delays = torch.arange(profile.shape[1], device=y.device)
         self.window = Window(delays, y.shape[2], y.dtype)
@@ -166,10 +164,8 @@ class OffsetSearch:
         peak = periodogram.likeliest(terms.less(turn), centre, prior)
         variance = error + unsure + _RAMP_BIAS**2
         for named in (self.turns, {}) if isinstance(self.turns, dict) else ():
-            given, tried = (
-                (prior, named, variance, self.layout.whole_turn, fit.alignment.times),
-                turn,
-            )
+            given = (prior, named, variance, self.layout.whole_turn, fit.alignment.times)
+            tried = turn
             turn, wrong = periodogram.likeliest_turn(terms, peak.drift, centre, *given)
             peak = peak if turn == tried else periodogram.likeliest(terms.less(turn), centre, prior)
             # The users' priors are independent, but their mean must lie among their offsets.

@@ -57,10 +57,8 @@ def likeliest(terms: Terms, centre: float, prior: Callable[[Tensor], Tensor]) ->
     """
     lags, size = terms.lags, terms.values.shape[2]
     centred = torch.fft.fftshift(terms.values, 2)
-    by_delay, spread = (
-        torch.fft.ifft(centred, _POINTS // 2 * size, norm="forward"),
-        CLOCK_ERROR * size,
-    )
+    by_delay = torch.fft.ifft(centred, _POINTS // 2 * size, norm="forward")
+    spread = CLOCK_ERROR * size
     offsets, drift, doubt = torch.full_like(lags[0], centre), 0.0, 0 * lags[0]
     widths, reach, longest = (_WIDEST, 4 * spread), _FIRST_REACH, max(float(lags.abs().max()), 4.0)
     while True:

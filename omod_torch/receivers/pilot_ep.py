@@ -215,11 +215,9 @@ def _amplitudes(op: OfdmOperator, state: Any, working: Tensor) -> tuple[Tensor, 
     than the averaged precision claims, so EP hardly moves there. This is Fisher scoring for the
     logarithm of the amplitude, whose prior is that of K Gaussian taps: the variance 1 / (4 K - 2).
     """
-    rows, (mean, *_), profile = (
-        state.linear.pilots.window.rows,
-        state.posterior,
-        state.prior.profile,
-    )
+    rows = state.linear.pilots.window.rows
+    mean, *_ = state.posterior
+    profile = state.prior.profile
     op, spread = op.with_taps(mean, rows), op.grouping.spread
     z = state.linear.cavity_of_z(op, state.site, state.prior._replace(last=state.posterior))
     given = op.thresholds, state.site.eta, z._replace(s=None), op.grouping.handed_back(state.faults)

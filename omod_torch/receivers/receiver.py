@@ -75,10 +75,8 @@ class Receiver(nn.Module):
         if not isinstance(moving, bool | None):
             raise TypeError(f"moving must be True, False or None, got {moving!r}")
         self.moving, self.backend = moving, choice("backend", backend, BACKENDS)
-        self.tol, self.max_iterations = (
-            number("tol", tol, 0),
-            integer("max_iterations", max_iterations, 2),
-        )
+        self.tol = number("tol", tol, 0)
+        self.max_iterations = integer("max_iterations", max_iterations, 2)
         mask = None if data_tones is None else tone_mask(data_tones)
         self.register_buffer("data_tones", mask, persistent=False)
 
@@ -238,10 +236,8 @@ class Receiver(nn.Module):
         if unmasked and has_guard_band(layout.pilots, self.taps):
             warnings.warn(NO_MASK, StreamWarning, stacklevel=2)
         noise, step = map(float, self._levels(layout, 1, noise_var, adc_step))
-        levels, at_once = (
-            (self.gain * layout.power + noise, step),
-            self._at_once(layout, signs.shape[0]),
-        )
+        levels = (self.gain * layout.power + noise, step)
+        at_once = self._at_once(layout, signs.shape[0])
         recording = Recording(signs, self.adc_bits, grid.known, thresholds, levels)
         search = Search(recording, layout, max_offset, false_alarms, watch)
         cuts = stream.cuts(recording, search, stream.turns(layout, carrier, symbol_phase))
@@ -296,10 +292,8 @@ class Receiver(nn.Module):
     ) -> Slots:
         known, unit = layout.grid.known, self.gain**0.5
         noise, step = self._levels(layout, len(q), noise_var, adc_step)
-        codes, known = (
-            torch.view_as_real(q.to(known.dtype).resolve_conj()),
-            known.expand(len(q), -1, -1, -1),
-        )
+        codes = torch.view_as_real(q.to(known.dtype).resolve_conj())
+        known = known.expand(len(q), -1, -1, -1)
         t = None if t is None else torch.view_as_real(t / unit)
         return Slots(layout, self.adc_bits, codes, known, noise / (2 * self.gain), step / unit, t)
 

@@ -179,10 +179,8 @@ def _decided(joint: Joint, state: State, stated: bool) -> tuple[Detection, Tenso
     problem = Problem(
         op, sigma.clamp_min(1e-5), math.sqrt(layout.power / 2), layout.alphabet, priors
     )
-    cavity, iterations = (
-        with_offset_error(problem, state.cavity, faults),
-        slots.by_frame(state.iterations),
-    )
+    cavity = with_offset_error(problem, state.cavity, faults)
+    iterations = slots.by_frame(state.iterations)
     found = decide_softly(problem, state.symbols.mean, iterations, cavity)
 
     def take(other: Detection, cells: Tensor) -> None:

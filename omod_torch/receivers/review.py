@@ -199,10 +199,8 @@ def _best_windows(y: Tensor, pilots: Tensor, profile: DelayProfile, taps: int) -
     """
     own, size = profile.windows(taps, preferred=0), pilots.shape[2]
     window = Window(torch.arange(taps, device=y.device), size, y.dtype)
-    frequencies, flat = (
-        torch.fft.fftfreq(size).to(y.real),
-        y.real.new_full((len(own), taps), 1 / taps),
-    )
+    frequencies = torch.fft.fftfreq(size).to(y.real)
+    flat = y.real.new_full((len(own), taps), 1 / taps)
 
     def left(windows: Tensor) -> float:
         shifted = pilots * torch.exp(-2j * math.pi * windows[:, None] * frequencies)

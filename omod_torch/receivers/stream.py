@@ -39,11 +39,9 @@ def turns(
 
 def cuts(recording: Recording, search: Search, turns: dict[float, float] | float) -> Iterator[Cut]:
     """Those of all whole slots. The first that is found shows which antennas are out of step."""
-    layout, cutter, shown = (
-        search.layout,
-        Cutter(recording, search.layout, turns),
-        list[Tensor | None](),
-    )
+    layout = search.layout
+    cutter = Cutter(recording, search.layout, turns)
+    shown = list[Tensor | None]()
 
     def cut(found: Found) -> Cut:
         shown.extend([] if shown else [skews(search, found)])

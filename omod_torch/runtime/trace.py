@@ -22,11 +22,9 @@ class Recorder:
         self, s: Tensor, objective: Tensor, inner: Tensor | int = 0, index: Any = slice(None)
     ) -> None:
         """Record the iterate `s` of the frames in `index`."""
-        previous, self.state, self.objective = (
-            self.state,
-            self.state.clone(),
-            self.objective.clone(),
-        )
+        previous = self.state
+        self.state = self.state.clone()
+        self.objective = self.objective.clone()
         self.state[index], self.objective[index] = as_pairs(s).detach(), objective.detach()
         counts = torch.zeros_like(self.objective, dtype=torch.int64)
         counts[index] = inner

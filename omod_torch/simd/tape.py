@@ -35,12 +35,10 @@ _local = threading.local()
 def _play(code: Code) -> None:
     """`parallel_for` is 0 where each thread plays items of its own."""
     items, length, count, parallel_for = (code.integer() for _ in range(4))
-    arena, arena_bytes, program, shared = (
-        code.integer(),
-        code.integer(),
-        code.pointer(INT),
-        code.pointer(INT),
-    )
+    arena = code.integer()
+    arena_bytes = code.integer()
+    program = code.pointer(INT)
+    shared = code.pointer(INT)
     bases, words = code.local(_MOST_BASES, INT), code.local(_MOST_ARGUMENTS, INT)
     bases[0], bases[1] = items * 0, arena + code.begin * arena_bytes
     with code.until(shared.increment, items) as item:

@@ -52,10 +52,8 @@ def _margins(model: Network, link: Link, snr: float, seed: int) -> tuple[list[Te
     worse."""
     scenario, most, parts, errors = link.scenario, 4 * link.validation_frames, list[Tensor](), 0
     if isinstance(scenario, Recorded):
-        scenario, most = (
-            dataclasses.replace(scenario, frames=scenario.held_out),
-            link.validation_frames,
-        )
+        scenario = dataclasses.replace(scenario, frames=scenario.held_out)
+        most = link.validation_frames
     size = scenario.frames_per_draw(most)
     for index in range(-(-most // size)):
         generator = stream("validation", seed, index, f"llr {snr}")

@@ -54,10 +54,8 @@ class Place:
         with ExitStack() as stack:
             if self.work != self.folder:
                 stack.enter_context(runs.locked(self.folder))
-            before, steps = (
-                runs.begun(self.work).get("trainer", {}),
-                config["trainer"].get("max_steps", 0),
-            )
+            before = runs.begun(self.work).get("trainer", {})
+            steps = config["trainer"].get("max_steps", 0)
             longer = ["trainer.max_steps"] * (
                 self.resumes and before.get("max_steps", steps) < steps
             )

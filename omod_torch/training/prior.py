@@ -32,11 +32,9 @@ class NoisyTaps(Dataset[Noisy]):
         self.name, self.seed = name, seed
 
     def __getitem__(self, index: int) -> Noisy:
-        system, generator, (low, high) = (
-            self.system,
-            stream(self.name, self.seed, index),
-            self.snr_range,
-        )
+        system = self.system
+        generator = stream(self.name, self.seed, index)
+        low, high = self.snr_range
         size, kind, roughness = uniform((3,), generator).tolist()
         antennas = max(1, round(system.antennas * min(1, 2 ** (1 - 4 * size))))
         drawn = draw_taps(

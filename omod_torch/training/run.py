@@ -187,10 +187,8 @@ class _Run:
     def go(self, init_from: Source | nn.Module | None, config: dict[str, Any]) -> None:
         model, settings, place = self.model, self.settings, self.place
         first = not settings.parallel or is_first_process()
-        system, is_recorded = (
-            self.links[0].scenario.system,
-            isinstance(self.links[0].scenario, Recorded),
-        )
+        system = self.links[0].scenario.system
+        is_recorded = isinstance(self.links[0].scenario, Recorded)
         tuning = is_recorded or init_from is not None or models.provenance(model).get("loaded")
         models.thaw(model)
         taken = 0 if init_from is None else starting.take_weights(model, init_from)

@@ -27,10 +27,8 @@ def take_weights(model: nn.Module, source: Source | nn.Module) -> int:
     A deeper network takes them for its first layers, and keeps its own for the others. A
     shallower one takes the first layers. A warning names whatever else is left.
     """
-    held, name = (
-        stored_form(source),
-        type(source).__name__ if isinstance(source, nn.Module) else source,
-    )
+    held = stored_form(source)
+    name = type(source).__name__ if isinstance(source, nn.Module) else source
     kinds = held.description["kind"], models.stored(model).description["kind"]
     if kinds[0] == "bundle" or ("custom" not in kinds and kinds[0] != kinds[1]):
         raise ValueError(f"init_from={name} holds a {kinds[0]} model, and this one is a {kinds[1]}")

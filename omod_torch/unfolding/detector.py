@@ -91,10 +91,8 @@ class Detector(nn.Module):
         super().__init__()
         self.constellation = alphabet(qam, modulation)
         self.qam = self.constellation.qam or self.constellation.name
-        self.adc_bits, self.check_inputs = (
-            adc.check_bits(adc_bits),
-            flag("check_inputs", check_inputs),
-        )
+        self.adc_bits = adc.check_bits(adc_bits)
+        self.check_inputs = flag("check_inputs", check_inputs)
         self.backend = choice("backend", backend, BACKENDS)
         mask = None if data_tones is None else tone_mask(data_tones)
         self.register_buffer("data_tones", mask, persistent=False)

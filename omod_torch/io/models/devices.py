@@ -20,10 +20,8 @@ def _replacement(graph: fx.Graph, node: fx.Node, anchor: fx.Node) -> fx.Node | N
     if node.target not in (*_FILLS, _aten.full.default):
         return None
     counting, dtype = node.target is _aten.arange.default, node.meta["val"].dtype
-    size, value = (
-        [node.args[0]] if counting else node.args[0],
-        _FILLS.get(node.target, node.args[-1]),
-    )
+    size = [node.args[0]] if counting else node.args[0]
+    value = _FILLS.get(node.target, node.args[-1])
     filled = call(_aten.new_full.default, anchor, size, value, dtype=dtype)
     return call(_aten.sub.Tensor, call(_aten.cumsum.default, filled, 0), 1) if counting else filled
 

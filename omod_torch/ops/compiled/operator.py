@@ -118,10 +118,8 @@ class CompiledOperator(OfdmOperator):
         self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
     ) -> Any:
         found, (_, _, *leaves) = traced(step, ("z", "q", *values), constants)
-        expression, given = (
-            found.expression,
-            sum(len(x) if isinstance(x, tuple) else 1 for x in values),
-        )
+        expression = found.expression
+        given = sum(len(x) if isinstance(x, tuple) else 1 for x in values)
         if any(isinstance(x, Tensor) and x.numel() > 1 for x in leaves[given:]):
             raise TypeError(
                 "A step of a sweep may hold tensors of one element: pass others as values"

@@ -110,11 +110,9 @@ def _pack_channel(code: Code, cell: int, masked: bool) -> None:
         with code.loop(first, code.minimum(first + lanes, antennas)) as antenna:
             largest = code.accumulator()
             with code.loop(0, users) as n, code.with_lanes(CELL):
-                source, total, peak = (
-                    own + (antenna * users + n) * row,
-                    code.accumulator(),
-                    code.accumulator(),
-                )
+                source = own + (antenna * users + n) * row
+                total = code.accumulator()
+                peak = code.accumulator()
                 with code.loop(0, row, code.lanes) as tile:
                     x = load(source, at := code.minimum(tile, row - code.lanes))
                     (source + at + 512).prefetch()

@@ -115,10 +115,8 @@ class FusedSymmetricMatrices(SymmetricMatrices):
         if needs_grad([self.data, x]):
             return super().apply(x)
         count, n, _ = self.data.shape
-        given, out = (
-            (operand(self.data, count, n, n), operand(x.flatten(1), count, n)),
-            empty(count, n),
-        )
+        given = (operand(self.data, count, n, n), operand(x.flatten(1), count, n))
+        out = empty(count, n)
         _product(lanes_for(n))(count, n, *given, out, grain=_grain(4 * n * n))
         return out.unflatten(1, self.shape)
 

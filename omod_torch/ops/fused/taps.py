@@ -135,10 +135,8 @@ def correlate(
 ) -> Tensor:
     """See `OfdmOperator.correlate`."""
     (count, size, symbols, users), (blocks, *_) = x.shape, shape.samples
-    out, share = (
-        empty(count, users * len(rows), blocks * LANES, dtype=torch.complex64),
-        _share(users),
-    )
+    out = empty(count, users * len(rows), blocks * LANES, dtype=torch.complex64)
+    share = _share(users)
     _correlate(share, _share(len(rows))).run_tasks(
         count * blocks,
         *(symbols, users, size, len(rows), blocks),

@@ -89,10 +89,8 @@ def gram(code: Code, tones: int, cell: int) -> None:
         channel = index.scalar(tile.frame)
         with code.with_lanes(lanes), code.loop(0, tones) as tone:
             with code.loop(0, groups) as group, code.loop(0, blocks) as number:
-                block, place = (
-                    group * blocks + number,
-                    (channel * groups + group) * size + tile.start + tone,
-                )
+                block = group * blocks + number
+                place = (channel * groups + group) * size + tile.start + tone
                 source = packed + (place * blocks + number) * users * cell
                 scale = (
                     scales[(tile.frame * count + block) * lanes]
@@ -201,12 +199,10 @@ def inverse(code: Code, lanes: int, fixed: int, per_tone: bool, solving: bool) -
 def square(code: Code, lanes: int) -> None:
     code.lanes = lanes
     tasks, (users, size, share) = Tasks(code), _sizes(code, 0)
-    matrices, scales, out, full = (
-        code.pointer(),
-        code.pointer(),
-        code.pointer(),
-        Numbers(tasks.own),
-    )
+    matrices = code.pointer()
+    scales = code.pointer()
+    out = code.pointer()
+    full = Numbers(tasks.own)
     for tile in _tiles(code, tasks, users, size, share):
         a, scale = Numbers(matrices + tile.source), scales[tile.frame * size + tile.start]
         with code.loop(0, users) as i, code.loop(0, i + 1) as j:

@@ -122,10 +122,8 @@ def gram(channel: Channel, scales: Tensor) -> Tensor:
     count, _, users, size, lanes, _ = channel.data.shape
     block = min(16, triton.next_power_of_2(users))
     tile = min(triton.next_power_of_2(size), 4 * _TILE // block**2, 256)
-    tasks, out = (
-        count * (-(-users // block)) ** 2 * -(-size // tile),
-        scales.new_empty(count, users, users, size, 2),
-    )
+    tasks = count * (-(-users // block)) ** 2 * -(-size // tile)
+    out = scales.new_empty(count, users, users, size, 2)
     run = stage(_gram, tasks, USUAL, M=scales.shape[1], N=users, W=size, A=lanes, K=block, T=tile)
     run(channel.words, channel.units, scales.contiguous(), out)
     return out

@@ -26,10 +26,8 @@ def _inverse(
 ) -> None:  # fmt: skip
     """Gauss-Jordan elimination in registers, on T tones. No pivot is below half its shift."""
     tiles: tl.constexpr = (W + T - 1) // T
-    frame, tone = (
-        tl.cast(task // tiles, tl.int64),
-        task % tiles * T + tl.arange(0, T)[None, None, :],
-    )
+    frame = tl.cast(task // tiles, tl.int64)
+    tone = task % tiles * T + tl.arange(0, T)[None, None, :]
     i, j = tl.arange(0, K)[:, None, None], tl.arange(0, K)[None, :, None]
     at, inside = PARTS * ((i * N + j) * W + tone), (i < N) & (j < N) & (tone < W)
     data += frame // SHARING * (PARTS * N * N * W)

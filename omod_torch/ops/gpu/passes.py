@@ -168,10 +168,8 @@ def _at_once(
     if users <= _LIGHT[0] and len(step.terms) <= _LIGHT[1] and len(step.results) == 1:
         options["maxnreg"] = 128  # so that two programs of 256 tones share a multiprocessor
     run = stage(_fused, count * groups // each, options, STEP=_step(step, layouts), **sizes)
-    table, values = (
-        fft.twiddles(size, frames.unit.device),
-        tuple(x for x in operands if x is not None),
-    )
+    table = fft.twiddles(size, frames.unit.device)
+    values = tuple(x for x in operands if x is not None)
     s, ramp = (x if x is None else x.view(torch.int64) for x in (s, frames.ramp))
     run(channel.words, channel.units, frames.unit, s, shares, table, ramp, values)
     if shares is None or shares.shape[1] == 1:
@@ -218,10 +216,8 @@ def _in_stages(
     if s is not None:
         loops.run(PRODUCT, [*h, *by_channel(s, 2), gain], by_channel(z, 3))
         between(inverse=True)
-    given, results = (
-        operands[: step.inputs - 1],
-        [x for x in operands[step.inputs - 1 :] if x is not None],
-    )
+    given = operands[: step.inputs - 1]
+    results = [x for x in operands[step.inputs - 1 :] if x is not None]
     loops.run(
         step, [0.0 if s is None else z.mT, *given], [z.mT] * (step.results[0] is not None) + results
     )
