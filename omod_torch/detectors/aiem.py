@@ -49,11 +49,6 @@ class Method(NamedTuple):
         self, start: Tensor, max_iterations: int, recorder: Recorder | None = None
     ) -> tuple[Tensor, Tensor]:
         """Each frame's estimate, and its number of iterations."""
-
-        def watch(method: Method, new: State, frames: Tensor) -> None:
-            assert recorder is not None
-            recorder.add(new.s, method.objective(new.s), new.inner, frames)
-
         none = torch.zeros(len(start), dtype=torch.int64, device=start.device)
         iterations, s = iterate(
             Method.iteration,
@@ -61,7 +56,8 @@ class Method(NamedTuple):
             State(start, start, none),  # line 2
             range(1, max_iterations + 1),
             result=lambda state: state.s,
-            watch=watch if recorder else None,
+            recorder=recorder,
+            record=lambda method, state: (state.s, method.objective(state.s), state.inner),
             patience=self.problem.op.patience,
         )
         return s, iterations

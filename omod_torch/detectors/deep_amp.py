@@ -196,10 +196,7 @@ class _Corrected(Scaled):
         move.
         """
         cavity, w, state = self.model.cavity_of_s(op, site, prior), self.weights, self.state
-        change = 0 * w.unrest
-        if w.index > 1:
-            moved, count = _move(state.factors.active, state.s, state.previous)
-            change = w.unrest * moved / count.clamp_min(1)
+        change = w.unrest * (mean_square_move(state) if w.index > 1 else 0)
         variance = _raised(
             cavity.variance, w.noise, w.interference, state.coupling.crosstalk, change
         )
@@ -207,12 +204,18 @@ class _Corrected(Scaled):
 
 
 @elementwise
-def _move(xp: Math, active: Real, s: Real, previous: Real) -> tuple[Real, Real]:
-    return xp.total((s - previous) * (s - previous) * active), xp.total(active)
-
-
-@elementwise
 def _raised(
     xp: Math, v: Real, noise: Real, interference: Real, crosstalk: Real, change: Real
 ) -> Real:
     return v * (noise + interference * crosstalk) + change
+
+
+def mean_square_move(state: State) -> Tensor:
+    """Of each user's estimate, in the last layer."""
+    moved, count = _move(state.factors.active, state.s, state.previous)
+    return moved / count.clamp_min(1)
+
+
+@elementwise
+def _move(xp: Math, active: Real, s: Real, previous: Real) -> tuple[Real, Real]:
+    return xp.total((s - previous) * (s - previous) * active), xp.total(active)

@@ -75,23 +75,20 @@ class Propagation(NamedTuple):
         self, first: ep.State, max_iterations: int, recorder: Recorder | None
     ) -> tuple[Tensor, settling.Run]:
         """Each frame's iterations, of which `first` is one, and the `summary` of its last."""
-
-        def watch(loop: Propagation, new: settling.Run, frames: Any) -> None:
-            s, sigma = new.state.posterior.mean, new.state.faults.noise.sqrt()
-            recorder.add(s, loop.factors.op.loss(s, sigma), index=frames)  # type: ignore[union-attr]
-
-        start = settling.Run(first, first.cavity)
-        if recorder is not None:
-            watch(self, start, slice(None))
         return loops.iterate(
             Propagation.iteration,
             self,
-            start,
+            settling.Run(first, first.cavity),
             range(2, max_iterations + 1),
             result=lambda run: run._replace(state=run.state.summary()),
-            watch=watch if recorder else None,
+            recorder=recorder,
+            record=Propagation.record,
             patience=min(self.factors.op.patience, PATIENCE),
         )
+
+    def record(self, run: settling.Run) -> tuple[Tensor, Tensor]:
+        s = run.state.posterior.mean
+        return s, self.factors.op.loss(s, run.state.faults.noise.sqrt())
 
 
 class EP(Detector):
@@ -122,10 +119,8 @@ class EP(Detector):
         **common: Any,
     ) -> None:
         super().__init__(qam, **common)
-        self.damping, self.tol = number("damping", damping, 0), number("tol", tol, 0)
+        self.damping, self.tol = number("damping", damping, 0, below=1), number("tol", tol, 0)
         self.max_iterations = integer("max_iterations", max_iterations)
-        if damping >= 1:
-            raise ValueError(f"damping must be below 1, got {damping}")
 
     def detect(self, problem: Problem) -> Detection:
         if averaging.is_narrow(problem.op):

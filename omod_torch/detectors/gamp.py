@@ -148,18 +148,14 @@ class GAMP(Detector):
         first, _ = passing.iteration(State(x, tau_x, zero, zero, x, 0.0, 0.0, 0.0), damping=0.0)
         recorder = Recorder(zero) if problem.trace else None
 
-        def watch(passing: Passing, new: State, frames: Any = slice(None)) -> None:
-            if recorder is not None:
-                recorder.add(new.x, passing.op.loss(new.x, passing.sigma), index=frames)
-
-        watch(passing, first)
         iterations, last = iterate(
             lambda passing, old, _: passing.iteration(old, self.damping),
             passing,
             first,
             range(2, self.max_iterations + 1),
             result=lambda state: state._replace(s=0.0),
-            watch=watch if recorder else None,
+            recorder=recorder,
+            record=lambda passing, state: (state.x, passing.op.loss(state.x, passing.sigma)),
             patience=op.patience,
         )
         result = decide_softly(problem, last.x, iterations, Gaussian(last.r, last.tau_r))
@@ -176,7 +172,5 @@ class GAMP(Detector):
         **common: Any,
     ) -> None:
         super().__init__(qam, **common)
-        self.damping, self.tol = number("damping", damping, 0), number("tol", tol, 0)
+        self.damping, self.tol = number("damping", damping, 0, below=1), number("tol", tol, 0)
         self.max_iterations = integer("max_iterations", max_iterations)
-        if damping >= 1:
-            raise ValueError(f"damping must be below 1, got {damping}")

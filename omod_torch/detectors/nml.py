@@ -87,17 +87,14 @@ class NearML(Detector):
         start = onto_sphere(as_complex(matched_codes(op, sigma, problem.spread**2)), r_squared)
         recorder = Recorder(start) if problem.trace else None
 
-        def watch(ascent: Ascent, new: State, frames: Tensor) -> None:
-            assert recorder is not None
-            recorder.add(new.x, ascent.op.loss(new.x, ascent.sigma), index=frames)
-
         iterations, x = iterate(
             Ascent.iteration,
             Ascent(op, sigma, kappa, r_squared, self.accelerated, self.tol),
             State(start, start),
             range(1, self.max_iterations + 1),
             result=lambda state: state.x,
-            watch=watch if recorder else None,
+            recorder=recorder,
+            record=lambda ascent, state: (state.x, ascent.op.loss(state.x, ascent.sigma)),
             patience=op.patience,
         )
         s = x = as_pairs(onto_sphere(x, r_squared))

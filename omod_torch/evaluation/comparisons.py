@@ -89,11 +89,7 @@ def _at_one_point(a: Row, b: Row, points: Mapping[Key, Point], rate: str) -> Row
 
 
 def target(rate: str, value: object) -> float:
-    if (
-        found := number(f"The target {choice('error rate', rate, RATES)}", value, 0, above=True)
-    ) >= 1:
-        raise ValueError(f"The target {rate} must be below 1, got {value}")
-    return found
+    return number(f"The target {choice('error rate', rate, RATES)}", value, 0, above=True, below=1)
 
 
 def snr_at(rows: Sequence[Row], rate: str, value: float) -> list[Row]:

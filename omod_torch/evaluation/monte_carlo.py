@@ -6,6 +6,7 @@ a device takes at once.
 """
 
 import functools
+import operator
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -17,7 +18,7 @@ from torch import nn
 
 from omod_torch.evaluation.timing import Stopwatch
 from omod_torch.evaluation.yardsticks import Yardstick
-from omod_torch.guards.arguments import flag, integer, number, whole_fields
+from omod_torch.guards.arguments import flag, integer, listed, number, set_fields, whole_fields
 from omod_torch.guards.memory import device_memory, require_memory
 from omod_torch.guards.processes import device_from
 from omod_torch.link.random import stream
@@ -47,21 +48,22 @@ class Plan:
     device: str = "auto"
 
     def __post_init__(self) -> None:
-        given = self.snr_db.tolist() if hasattr(self.snr_db, "tolist") else self.snr_db
-        listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
-        require_memory(2000 * len(listed), "So many values in snr_db", "List fewer.")
-        snrs = [number("snr_db", snr) + 0.0 for snr in listed]  # adding 0 turns -0 into 0
+        require_memory(
+            2000 * operator.length_hint(self.snr_db), "So many values in snr_db", "List fewer."
+        )
+        snrs = [number("snr_db", snr) + 0.0 for snr in listed(self.snr_db)]  # which turns -0 into 0
         if not snrs or len(set(snrs)) < len(snrs):
             raise ValueError(f"snr_db must list one or more different values, got {snrs}")
         if max(map(abs, snrs)) > _MOST_SNR_DB:
             raise ValueError(f"snr_db must lie within ±{_MOST_SNR_DB} dB, got {snrs}")
-        object.__setattr__(self, "snr_db", snrs)
-        object.__setattr__(self, "stop_each", flag("stop_each", self.stop_each))
-        for name in ("max_frames", "min_frames", "target_errors", "batch_size"):
-            if getattr(self, name) is not None or name.endswith("frames"):
-                object.__setattr__(self, name, integer(name, getattr(self, name)))
-        whole_fields(self, seed=0)
-        object.__setattr__(self, "device", device_from(str(self.device)))
+        whole_fields(self, max_frames=1, min_frames=1, batch_size=1, seed=0)
+        target = (
+            None if self.target_errors is None else integer("target_errors", self.target_errors)
+        )
+        set_fields(
+            self, snr_db=snrs, stop_each=flag("stop_each", self.stop_each), target_errors=target
+        )
+        set_fields(self, device=device_from(str(self.device)))
 
     def unfinished(self, tallies: Mapping[str, Tally], methods: Methods = ()) -> list[str]:
         """The detectors that need more frames at this point.

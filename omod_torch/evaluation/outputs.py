@@ -10,7 +10,7 @@ from omod_torch.evaluation import canvas, comparisons, curves, latex, plots, res
 from omod_torch.evaluation.points import key_of
 from omod_torch.evaluation.report import Report
 from omod_torch.evaluation.results import Row
-from omod_torch.guards.arguments import choice, construct, flag
+from omod_torch.guards.arguments import choice, construct, flag, listed
 from omod_torch.io.files import write_text
 from omod_torch.simulation.tally import RATES
 
@@ -43,12 +43,12 @@ class Wanted:
             for rate in by_rate:
                 choice("key of snr_at", rate, RATES)
             snr_at = {
-                rate: [comparisons.target(rate, value) for value in _listed(values)]
+                rate: [comparisons.target(rate, value) for value in listed(values)]
                 for rate, values in by_rate.items()
                 if values is not None
             } or None
         return Wanted(
-            None if compare is None else [str(name) for name in _listed(compare)],
+            None if compare is None else [str(name) for name in listed(compare)],
             snr_at,
             flag("cost", config.get("cost")),
             construct(plots.Style, "plots", {} if style is None else style),
@@ -70,11 +70,6 @@ class Wanted:
         curves.axis(rows := curves.chosen(rows, style.detectors), style.x)
         for y in style.y or ():
             curves.measure(rows, y, report.swept)
-
-
-def _listed(value: Any) -> list[Any]:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def files(wanted: Wanted) -> list[str]:

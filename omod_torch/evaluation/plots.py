@@ -14,7 +14,7 @@ from omod_torch.evaluation import canvas
 from omod_torch.evaluation.curves import SNR_AXES, Panel, is_number
 from omod_torch.evaluation.legends import axis_name, value_text
 from omod_torch.evaluation.results import Row
-from omod_torch.guards.arguments import choice, number
+from omod_torch.guards.arguments import choice, listed, number, set_fields
 from omod_torch.guards.environment import new_figure
 from omod_torch.simulation.tally import RATES
 
@@ -24,8 +24,6 @@ _MARKERS = "os^Dx*+p<"
 _NO_ERRORS = "no errors: upper bound"
 _COINCIDING = 0.012
 """Of the axis: points closer than this hide each other."""
-_SIZES = (1.5, 100)
-"""Inches: the least that holds axes with their labels, and the most that is drawn."""
 
 
 @dataclass(frozen=True)
@@ -44,19 +42,15 @@ class Style:
 
     def __post_init__(self) -> None:
         for name in ("formats", "y", "detectors"):
-            given = getattr(self, name)
-            if given is not None or name == "formats":
+            if (given := getattr(self, name)) is not None or name == "formats":
                 if not isinstance(given, str | list | tuple):
                     raise TypeError(f"plots.{name} must be a list, got {given!r}")
-                listed = [given] if isinstance(given, str) else [str(item) for item in given]
-                object.__setattr__(self, name, listed)
+                set_fields(self, **{name: [str(item) for item in listed(given)]})
         for ending in self.formats:
             choice("figure format", ending, canvas.FORMATS)
-        for name in ("width", "height"):
+        for name in ("width", "height"):  # with less than 1.5 inches the axes' labels have no room
             if (size := getattr(self, name)) is not None:
-                object.__setattr__(self, name, number(name, size, _SIZES[0]))
-                if size > _SIZES[1]:
-                    raise ValueError(f"{name} is in inches, at most {_SIZES[1]}, got {size}")
+                set_fields(self, **{name: number(f"{name}, in inches,", size, 1.5, below=100)})
         if isinstance(self.title, bool):
             raise TypeError(f"title must be text, or '' for none, got {self.title!r}")
         if self.style is not None:

@@ -19,10 +19,13 @@ def _scalar(value: Any) -> Any:
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
-def whole_fields(record: object, **least: int) -> None:
-    """Check these fields of a frozen dataclass as whole numbers, and store them as ints."""
+def whole_fields(record: object, prefix: str = "", /, **least: int) -> None:
+    """Check these fields as whole numbers. One whose default is None may be None."""
     for name, minimum in least.items():
-        object.__setattr__(record, name, integer(name, getattr(record, name), minimum))
+        if (value := getattr(record, name)) is not None or getattr(
+            type(record), name, 0
+        ) is not None:
+            set_fields(record, **{name: integer(prefix + name, value, minimum)})
 
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
@@ -34,7 +37,14 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def number(name: str, value: object, minimum: float = -math.inf, *, above: bool = False) -> float:
+def number(
+    name: str,
+    value: object,
+    minimum: float = -math.inf,
+    *,
+    above: bool = False,
+    below: float = math.inf,
+) -> float:
     """Return `value` as a finite float of at least `minimum`, or strictly `above` it."""
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -43,7 +53,15 @@ def number(name: str, value: object, minimum: float = -math.inf, *, above: bool 
         raise ValueError(
             f"{name} must be {'above' if above else 'at least'} {minimum}, got {value}"
         )
+    if float(value) >= below:
+        raise ValueError(f"{name} must be below {below}, got {value}")
     return float(value)
+
+
+def listed(value: Any) -> list[Any]:
+    """The entries of a list, tuple, range or array. Anything else stands for a list of one."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def flag(name: str, value: object) -> bool:
@@ -131,3 +149,8 @@ def construct(kind: Callable[..., Any], what: str, options: Mapping[str, Any], *
     for key in () if any(p.kind is p.VAR_KEYWORD for p in parameters) else options:
         choice(f"{what} key", key, [k for k in keywords(kind) if k not in given])
     return kind(**options, **given)
+
+
+def set_fields(record: object, **values: Any) -> None:
+    """Store the checked form of a frozen dataclass's fields."""
+    vars(record).update(values)

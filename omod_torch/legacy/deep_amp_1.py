@@ -10,20 +10,19 @@ With v the symbols' posterior variance, per real dimension:
            ((1 - mix) / diag(G) + mix · diag(G⁻¹)) (noise / τ + interference · v_p)
 """
 
-from typing import Any, Generic, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from omod_torch.detectors.deep_amp import DeepAMP, Scalar
-from omod_torch.link.constellation import Alphabet
 from omod_torch.ops import likelihood
+from omod_torch.ops.likelihood import Adc
 from omod_torch.ops.operator import Matrices, Samples, per_frame
-from omod_torch.ops.steps import Math, Real, V
+from omod_torch.ops.steps import Math, Real
 from omod_torch.runtime.problem import Problem
-from omod_torch.steps import symbols
 from omod_torch.steps.fit import NEAR_BEST
-from omod_torch.steps.symbols import BitPriors, Gaussian
+from omod_torch.steps.symbols import Denoiser, Gaussian
 from omod_torch.unfolding.network import Readout, Weights
 from omod_torch.unfolding.prepared import Prepared, Unconditioned
 
@@ -37,90 +36,27 @@ _SCALARS = {
     "mix": Scalar(1.4, torch.sigmoid),
     "interference": Scalar(-3.0, torch.exp),
 }
-_RIDGE = 0.01
-"""Added to G before it is inverted, as a fraction of each user's mean diagonal."""
-
-
-class _Channel(NamedTuple, Generic[V]):
-    diagonal: V
-    inverse_diagonal: V
-    ridge: V
-
-
-class _Estimates(NamedTuple, Generic[V]):
-    s: V
-    before: V
-    r: V
-
-
-class _Answer(NamedTuple, Generic[V]):
-    score: V
-    solved: V
-    slope: V
-    c: V
-    v_p: V
-
-
-class _Step(NamedTuple, Generic[V]):
-    step: V
-    momentum: V
-    memory: V
-    noise: V
-    mix: V
-    interference: V
 
 
 class State(NamedTuple):
     s: Tensor
     before: Tensor
     seen: Gaussian[Tensor]
-    uncertainty: Tensor
+    v_p: Tensor
+    """Before `spread`."""
     g: Samples | None
     """The last pass's, times its c."""
     c: Tensor
-    channel: _Channel[Tensor]
+    ridge: Tensor
+    """Added to G before it is inverted: a hundredth of each user's mean diagonal."""
     inverse: Matrices
 
 
 def _observe(
-    xp: Math,
-    z: Real,
-    q: Real,
-    before: Real | None,
-    onsager: Real,
-    c: Real,
-    step: Real,
-    *,
-    adc: likelihood.Adc,
+    xp: Math, z: Real, q: Real, old: Real | None, onsager: Real, c: Real, step: Real, *, adc: Adc
 ) -> tuple[Real, Real, Real]:
-    g, slope = likelihood.at_noise(
-        xp, z if before is None else z - onsager * before, q, c, step, adc
-    )
+    g, slope = likelihood.at_noise(xp, z if old is None else z - onsager * old, q, c, step, adc)
     return g, g, xp.total(slope)
-
-
-def _update(
-    xp: Math,
-    old: _Estimates[Real],
-    answer: _Answer[Real],
-    channel: _Channel[Real],
-    w: _Step[Real],
-    priors: BitPriors[Real],
-    *,
-    alphabet: Alphabet,
-) -> tuple[Real, Gaussian[Real], Real]:
-    gain = answer.c / xp.clamp_min(answer.slope, 1e-4)
-    direct = (1 - w.mix) / (channel.diagonal + channel.ridge)
-    r = (
-        old.s
-        + (w.step * gain) * (direct * answer.score + w.mix * answer.solved)
-        + w.momentum * (old.s - old.before)
-        + w.memory * (old.r - old.s)
-    )
-    noise = w.noise * answer.c * gain + w.interference * answer.v_p
-    seen = Gaussian(r, (direct + w.mix * channel.inverse_diagonal) * noise)
-    s, variance = symbols.posterior(xp, seen, priors, alphabet=alphabet)
-    return s, seen, xp.total(channel.diagonal * variance)
 
 
 class DeepAMP1(DeepAMP):
@@ -135,30 +71,31 @@ class DeepAMP1(DeepAMP):
         return 0.0
 
     def start(self, problem: Prepared) -> Any:
-        op, gram = problem.op, problem.weighted.matrices
-        diagonal, zeros = gram.diagonal(), op.zeros()
-        ridge = _RIDGE * diagonal.sum((2, 3), keepdim=True) / (2 * op.used) + 1e-9
-        inverse = gram.inverse(ridge, shared=True)
-        power = torch.full_like(op.unit, problem.spread**2)
-        channel = _Channel(diagonal, inverse.diagonal(), ridge)
-        return State(zeros, zeros, Gaussian(zeros, zeros), power, None, power, channel, inverse)
-
-    def layer(self, problem: Prepared, old: Any, weights: Weights) -> Any:
-        op, sigma, v_p = problem.op, problem.sigma[..., None], weights.spread * old.uncertainty
-        c, s = torch.addcmul(v_p, sigma, sigma).sqrt(), None if old.g is None else old.s
-        onsager = weights.onsager * v_p / old.c
-        score, g, slopes = op.sweep(_observe, s, old.g, onsager, c, op.step, adc=op.adc)
-        answer = _Answer(score, old.inverse.apply(score), per_frame(slopes) / op.samples, c, v_p)
-        s, seen, power = op.map(
-            _update,
-            _Estimates(old.s, old.before, old.seen.mean),
-            answer,
-            old.channel,
-            _Step(*[getattr(weights, name) for name in _Step._fields]),
-            problem.frames.priors,
-            alphabet=problem.alphabet,
+        op, gram, zeros = problem.op, problem.weighted.matrices, problem.op.zeros()
+        ridge = 0.01 * gram.diagonal().sum((2, 3), keepdim=True) / (2 * op.used) + 1e-9
+        inverse, power = (
+            gram.inverse(ridge, shared=True),
+            torch.full_like(op.unit, problem.spread**2),
         )
-        return State(s, old.s, seen, per_frame(power) / op.samples, g, c, old.channel, old.inverse)
+        return State(zeros, zeros, Gaussian(zeros, zeros), power, None, power, ridge, inverse)
+
+    def layer(self, problem: Prepared, old: Any, w: Weights) -> Any:
+        op, sigma, v_p = problem.op, problem.sigma[..., None], w.spread * old.v_p
+        c, s = torch.addcmul(v_p, sigma, sigma).sqrt(), None if old.g is None else old.s
+        score, g, slopes = op.sweep(
+            _observe, s, old.g, w.onsager * v_p / old.c, c, op.step, adc=op.adc
+        )
+        gain, diagonal = (
+            c / (per_frame(slopes) / op.samples).clamp_min(1e-4),
+            problem.weighted.matrices.diagonal(),
+        )
+        direct = (1 - w.mix) / (diagonal + old.ridge)
+        r = old.s + w.step * gain * (direct * score + w.mix * old.inverse.apply(score))
+        r = r + w.momentum * (old.s - old.before) + w.memory * (old.seen.mean - old.s)
+        noise = w.noise * c * gain + w.interference * v_p
+        seen = Gaussian(r, (direct + w.mix * old.inverse.diagonal()) * noise)
+        s, variance = Denoiser(problem.alphabet, problem.frames.priors)(seen)
+        return State(s, old.s, seen, per_frame(diagonal * variance) / op.samples, g, c, *old[-2:])
 
     def readout(self, problem: Prepared, state: Any) -> Readout:
         return Readout(state.s, state.seen)

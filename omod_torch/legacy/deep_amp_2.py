@@ -1,118 +1,120 @@
 """Revision 2 of deep_amp, which format-2 files hold.
 
-Its likelihood's sites are made in one pass, for the precisions of the layer before; and it averages
-its variances over time on every link.
+Its likelihood's sites are made in one pass, for the precisions of the layer before, and held as a
+gradient at the last samples. It averages its variances over time on every link, and has rules of
+its own for the hardware's faults. The numbers here are those that it was trained with.
 """
 
-from typing import Any, Generic, NamedTuple
-
+import torch
 from torch import Tensor
 
-from omod_torch.detectors.deep_amp import DeepAMP
-from omod_torch.legacy import deep_amp_2_faults as faults
-from omod_torch.legacy import deep_amp_2_messages as messages
-from omod_torch.legacy.deep_amp_2_faults import Faults
-from omod_torch.legacy.deep_amp_2_messages import Coupling, Denoised, Feedback, Linear, Observation
-from omod_torch.link.constellation import Alphabet
-from omod_torch.ops.steps import Math, Real, V
-from omod_torch.runtime.problem import BitPriors
-from omod_torch.steps import symbols
+from omod_torch.detectors.deep_amp import DeepAMP, State, mean_square_move
+from omod_torch.ops.elementwise import as_pairs
+from omod_torch.ops.operator import Operator, per_frame
+from omod_torch.ops.steps import Math, Real
+from omod_torch.steps import ep, faults
+from omod_torch.steps.coupling import coupling
+from omod_torch.steps.faults import Estimate, Faults, Screening, Statistics
+from omod_torch.steps.learning import flip_rate
+from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite
 from omod_torch.steps.symbols import Gaussian
-from omod_torch.unfolding.network import Readout
+from omod_torch.unfolding import factors
+from omod_torch.unfolding.prepared import Prepared
 from omod_torch.unfolding.scalars import Weights
 
-
-class State(NamedTuple):
-    s: Tensor
-    found: Denoised[Tensor] | None
-    """The symbols' posterior."""
-    prior: Gaussian[Tensor]
-    """Of the linear estimate."""
-    seen: Observation | None
-    factor: Tensor | None
-    faults: Faults[Tensor]
-    coupling: Coupling
-    heard: Tensor
-    dimensions: Tensor
-
-
-class _Doubt(NamedTuple, Generic[V]):
-    """A symbol is seen with the variance noise · its own + excess · interference + unrest."""
-
-    noise: V
-    excess: V
-    interference: V
-    unrest: V
-
-
-def _denoise(
-    xp: Math,
-    linear: Linear[Real],
-    mean: Real,
-    doubt: _Doubt[Real],
-    before: Real,
-    heard: Real,
-    priors: BitPriors[Real],
-    *,
-    alphabet: Alphabet,
-) -> Denoised[Real]:
-    r, variance = messages.unbias(xp, linear, mean)
-    seen = Gaussian(r, doubt.noise * variance + doubt.excess * doubt.interference + doubt.unrest)
-    return messages.denoised(
-        xp, seen, symbols.posterior(xp, seen, priors, alphabet=alphabet), before, heard
-    )
+_LEAST_NOISE = 1e-4  # of the signal's power at an antenna
 
 
 class DeepAMP2(DeepAMP):
     revision = 2
 
-    def start(self, problem: Any) -> Any:
-        s, active = problem.op.zeros(), problem.weighted.active()
-        prior = Gaussian(s, s + problem.alphabet.energy / 2)
-        known = Faults(*problem.screening.faults)
-        close = messages.coupling(problem.op, problem.weighted)
-        dimensions = active.sum((2, 3), keepdim=True).clamp_min(1)
-        return State(s, None, prior, None, None, known, close, active, dimensions)
+    def start(self, problem: Prepared) -> State:
+        model, messages = factors.averaged(problem, few_taps=False)
+        messages, zero = messages._replace(faults=problem.screening.faults), problem.origin
+        return State(zero, zero, messages, model, coupling(problem.op, problem.weighted))
 
-    def layer(self, problem: Any, state: Any, weights: Weights) -> Any:
-        op, held, prior, known = problem.op, problem.weighted, state.prior, state.faults
-        survey = faults.Survey(*problem.screening[:5])
-        if state.found is None or state.seen is None or state.factor is None:
-            belief = messages.first_belief(problem.power, survey.curvature)
-        else:
-            how = Feedback(weights.own, weights.least, weights.damping)
-            prior = op.map(messages.next_prior, state.found, prior, state.dimensions, how)
-            linear = messages.lmmse(op, state.seen, held, state.factor, prior)
-            belief = messages.believe(op, state.seen, held, linear)
-
-            belief = belief._replace(variance=belief.variance * weights.spread)
-        learning = 0 < weights.index < max(self.layers - 1, 2)
-        last = weights.index == self.depth - 1
-        seen = messages.observe(op, belief, known, problem.power, weights.step, learning, last=last)
-        if learning:
-            known = faults.learn(op, seen.evidence, belief.variance, known, survey)
-        factor = messages.factor(op, seen.precision, held, problem.power) * weights.precision
-
-        linear, priors = messages.lmmse(op, seen, held, factor, prior), problem.frames.priors
-        noise, unrest = weights.noise, weights.unrest * 0
-        if weights.index > 1 and state.found is not None:
-            unrest = weights.unrest * state.found.change / state.dimensions
-        if last:  # the LLRs take the variance that the symbols show
-            shown = op.map(messages.unbias, linear, prior.mean)
-            noise = noise * messages.scatter(op, shown, state.heard, priors, problem.alphabet)
-        doubt = _Doubt(noise, state.coupling.excess, weights.interference / factor, unrest)
-        found = op.map(
-            _denoise,
-            linear,
-            prior.mean,
-            doubt,
-            state.s,
-            state.heard,
-            priors,
-            alphabet=problem.alphabet,
+    def layer(self, problem: Prepared, state: State, w: Weights) -> State:
+        op, old, active, known = (
+            problem.op,
+            state.messages,
+            state.factors.active,
+            state.messages.faults,
         )
-        return State(found.mean, found, prior, seen, factor, known, *state[6:])
+        # The prior's sites, and the cavity of z.
+        if old.site is None:
+            prior, curvature = old.prior, problem.screening.curvature
+            z = Cavity(
+                None, problem.power, curvature / (1 - curvature * problem.power).clamp_min(1e-4)
+            )
+        else:
+            prior = state.factors.prior_site(old, Damping(0.0, w.damping, w.own, w.least))
+            s, v, precision = old.linear.cavity_of_z(op, old.site, prior)
+            z = Cavity(s, w.spread * v.minimum(50 * v / (1 + precision * v)), precision)
+        # The likelihood's sites, and the faults.
+        total = z.variance + known.noise + _LEAST_NOISE * problem.power
+        before = (None, None) if old.site is None else old.site.eta
+        given = *before, z._replace(s=None), known, total.sqrt(), op.step, w.step
+        gradient, at, slope, sums = op.sweep(_observe, z.s, *given, top=op.adc.top)
+        curvature = (sums.curvature / op.subcarriers).maximum(1e-4 * known.working / total)
+        precision = (curvature / (1 - curvature * z.variance).clamp_min(1e-4)).mean(3, keepdim=True)
+        linear = old.linear.with_precision(
+            op, (w.precision * precision).expand_as(total).contiguous()
+        )
+        if 0 < w.index < max(self.layers - 1, 2):
+            known = _learned(op, sums, z.variance, known, problem.screening)
+        # The symbols' cavity, and their posterior.
+        matched = gradient if z.s is None else gradient + linear.scale * problem.gram(z.s)
+        site = LikelihoodSite((at, slope), matched)  # type: ignore[arg-type]
+        r, v = cavity = linear.cavity_of_s(op, site, prior)
+        if w.index == self.depth - 1:  # the LLRs take the variance that the symbols show
+            mean, variance = as_pairs(state.factors.denoise(cavity))
+            shown = per_frame(((as_pairs(r) - mean).square() + variance) * active / v)
+            v = v * (shown + 100) / (per_frame(active) + 100)
+        excess = state.coupling.crosstalk / problem.weighted.matrices.diagonal().clamp_min(1e-12)
+        v = w.noise * v + excess * (w.interference / linear.scale)
+        if w.index > 1:
+            v = v + w.unrest * mean_square_move(state)
+        new = ep.State(
+            linear, prior, known, site, Gaussian(r, v), state.factors.denoise(Gaussian(r, v))
+        )
+        return state._replace(s=new.posterior.mean, previous=state.s, messages=new)
 
-    def readout(self, problem: Any, state: Any) -> Readout:
-        assert state.found is not None
-        return Readout(state.s, Gaussian(state.found.seen, state.found.noise), faults=state.faults)
+
+def _observe(
+    xp: Math, z: Real, q: Real, at: Real | None, slope: Real | None, cavity: Cavity,
+    known: Faults[Real], deviation: Real, step: Real, share: Real, *, top: int,
+) -> tuple[Real, Real, Real, Statistics[Real]]:  # fmt: skip
+    """The old site has the gradient `slope` at the samples `at`. It moves by a `share` of the
+    way."""
+    old = 0 * z if at is None or slope is None else slope - cavity.precision * (z - at)
+    found = faults.statistics(xp, z - cavity.variance * old, q, known, deviation, step, top)
+    new = old + (share * (1 + cavity.precision * cavity.variance)) * (found.gradient - old)
+    return new, z + 0 * q, new, Statistics._make(xp.total(x) for x in found)
+
+
+def _learned(
+    op: Operator, sums: Statistics[Tensor], variance: Tensor, old: Faults[Tensor], first: Screening
+) -> Faults[Tensor]:
+    """One step of EM for the flip rates, and one of Fisher scoring for the offsets and the
+    noise."""
+    sums, count, scale = Statistics(*map(op.pooled, sums)), first.samples, first.power + old.noise
+    error = 1 / (sums.curvature + 2 * sums.noise_score.clamp_min(0)).maximum(1 / scale)
+    move = (sums.gradient * error).minimum(0.5 * scale.sqrt()).maximum(-0.5 * scale.sqrt())
+    offset, _ = faults.shrunk_offsets(
+        op, Estimate((old.offset + move) * old.working, error), scale, 1.4
+    )
+
+    rate, weight = sums.flips / count, sums.agreement_squared + 1e-6
+    moment = (0.5 - 0.5 * sums.agreement / weight).clamp(0, 1)
+    rate = torch.where((moment - rate).square() > 0.09 + 4 / weight, moment, rate) * old.working
+    usual = (
+        rate.minimum(2 * old.usual_flip_rate + 2 / count).mean((2, 3), keepdim=True).clamp_min(1e-6)
+    )
+    rate = op.map(flip_rate, rate, usual, count).clamp_max(1 - 1e-4)
+
+    level = old.noise + _LEAST_NOISE * first.power.mean((2, 3), keepdim=True)
+    score, information = per_frame(sums.noise_score), per_frame(sums.noise_information)
+    slack = per_frame(sums.noise_information * op.pooled(variance) * op.subcarriers / count)
+    score = score.maximum((score + 0.5 * slack).clamp_max(0))
+    noise = old.noise + level * (score * level / (information * level.square() + 10)).clamp_max(7)
+    return Faults(rate, offset, old.working, noise.maximum(old.noise / 3), usual)

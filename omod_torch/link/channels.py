@@ -8,7 +8,15 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, interval, keywords, number, series, whole_fields
+from omod_torch.guards.arguments import (
+    integer,
+    interval,
+    keywords,
+    number,
+    series,
+    set_fields,
+    whole_fields,
+)
 from omod_torch.guards.fingerprint import is_library
 from omod_torch.guards.memory import require_memory
 from omod_torch.link import motion
@@ -291,7 +299,7 @@ class Mixed:
             raise ValueError(
                 f"weights needs {len(self.channels)} entries that are not all 0, got {weights}"
             )
-        object.__setattr__(self, "weights", weights)
+        set_fields(self, weights=weights)
         number("gain", self.gain, 0, above=True)
         number("unequal", self.unequal, 0)
         number("user_spread_db", interval("user_spread_db", self.user_spread_db)[0], 0)

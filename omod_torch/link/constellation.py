@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import among, choice, tensor
+from omod_torch.guards.arguments import among, choice, set_fields, tensor
 
 ORDERS = (4, 16, 64, 256, 1024)
 
@@ -44,7 +44,7 @@ class Constellation:
     def __post_init__(self) -> None:
         if not among(self.qam, ORDERS):
             raise ValueError(f"qam must be one of {ORDERS}, got {self.qam!r}")
-        object.__setattr__(self, "qam", int(self.qam))
+        set_fields(self, qam=int(self.qam))
 
     @property
     def name(self) -> str:
@@ -101,7 +101,7 @@ class Psk:
     def __post_init__(self) -> None:
         if not among(self.order, (2, 8, 16)):
             raise ValueError(f"A PSK has 2, 8 or 16 points, not {self.order!r}. QPSK is qam=4.")
-        object.__setattr__(self, "order", int(self.order))
+        set_fields(self, order=int(self.order))
 
     @property
     def name(self) -> str:

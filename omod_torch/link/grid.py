@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import tensor
+from omod_torch.guards.arguments import set_fields, tensor
 from omod_torch.link.pilots import places
 from omod_torch.link.streams import prefixes
 
@@ -58,10 +58,10 @@ class ResourceGrid:
             )
         if ((known != 0) & (order != 0)).any():
             raise ValueError("A cell holds data or a known value: set modulation_order to 0 there")
-        object.__setattr__(self, "known", known)
-        object.__setattr__(self, "modulation_order", order.long().expand(shape))
+        set_fields(self, known=known)
+        set_fields(self, modulation_order=order.long().expand(shape))
         if self.cyclic_prefix is not None:
-            object.__setattr__(self, "cyclic_prefix", prefixes(self.cyclic_prefix, shape[0]))
+            set_fields(self, cyclic_prefix=prefixes(self.cyclic_prefix, shape[0]))
 
     @staticmethod
     def of_pilots(

@@ -9,7 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, interval, number, numeric, series, tensor
+from omod_torch.guards.arguments import (
+    integer,
+    interval,
+    number,
+    numeric,
+    series,
+    set_fields,
+    tensor,
+)
 from omod_torch.guards.memory import require_memory
 from omod_torch.guards.processes import usable_device
 from omod_torch.link import adc, motion, streams, thresholds, waveform
@@ -123,8 +131,8 @@ class System:
         for name in ("antennas", "users", "subcarriers"):
             object.__setattr__(self, name, integer(name, getattr(self, name)))
         constellation = alphabet(self.qam, self.modulation)
-        object.__setattr__(self, "qam", constellation.qam)
-        object.__setattr__(self, "modulation", None if constellation.qam else constellation.name)
+        set_fields(self, qam=constellation.qam)
+        set_fields(self, modulation=None if constellation.qam else constellation.name)
         adc.check_bits(self.adc_bits)
         check_channel(self.channel)
         if self.impairments is not None:
@@ -139,10 +147,10 @@ class System:
                 f"frequency_offset is a share of a tone, at most 0.5, got {self.frequency_offset}"
             )
         if self.data_tones is not None:
-            object.__setattr__(self, "data_tones", tone_mask(self.data_tones, self.subcarriers))
+            set_fields(self, data_tones=tone_mask(self.data_tones, self.subcarriers))
         size = self.antennas, self.subcarriers
         given = thresholds.checked(self.thresholds, self.fixed_thresholds, *size)
-        object.__setattr__(self, "thresholds", given)
+        set_fields(self, thresholds=given)
         if self.user_powers_db is not None:
             entries = len(series("user_powers_db", self.user_powers_db))
             if entries != self.users:

@@ -90,7 +90,6 @@ class Matrices(ABC):
     def __getitem__(self, keep: Tensor) -> Self: ...
 
     @abstractmethod
-    @abstractmethod
     def diagonal(self) -> Tensor:
         """The diagonals, in the shape of an unknown."""
 

@@ -79,8 +79,7 @@ class Search:
         pilots, size, self.watch = layout.pilots, layout.size, watch
         if number("max_offset", max_offset, 0) > size / 2:
             raise ValueError(f"max_offset is in tones, at most {size / 2:g}; got {max_offset}")
-        if number("false_alarms", false_alarms, 0, above=True) >= 1:
-            raise ValueError(f"false_alarms is a probability below 1, got {false_alarms}")
+        number("The probability false_alarms", false_alarms, 0, above=True, below=1)
         if watch is not None and not callable(watch):
             raise TypeError(f"watch must be a function, got {watch!r}")
         count = max(1, math.ceil(2 * max_offset / _SPACING))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.runtime.states import State, overwrite, rebuilt, take, tensors_of, where
+from omod_torch.runtime.trace import Recorder
 from omod_torch.simd import taping
 from omod_torch.simd.nests import CannotReplay
 
@@ -108,7 +109,8 @@ def iterate(
     turns: range,
     *,
     result: Callable[[State], Any] = lambda state: state,
-    watch: Callable[[Given, State, Tensor], None] | None = None,
+    recorder: Recorder | None = None,
+    record: Callable[[Given, State], tuple[Any, ...]] = lambda *_: (),
     patience: int = 1,
 ) -> tuple[Tensor, Any]:
     """Repeat `state, done = body(given, state, turn)` for each frame, until it is `done`.
@@ -116,11 +118,13 @@ def iterate(
     Returns each frame's last turn, and the `result` of its last state.
 
     Args:
-        watch: is called after each turn, with the numbers of the frames that ran.
+        record: what the `recorder` gets of each state, and of the first if a turn has made that.
         patience: turns between two waits for the device. Finished frames' results are held.
     """
     like = next(tensors_of(state))
     index = torch.arange(len(like), device=like.device)
+    if recorder and turns.start > 1:
+        recorder.add(*record(given, state))
     if not turns:
         return torch.full_like(index, turns.start - 1), result(state)
     if taping.active() is not None:
@@ -129,7 +133,7 @@ def iterate(
         )
         return number.expand(len(like)), result(state)
 
-    finished, budget, patience = [], _FIRST_BUDGET, 1 if watch else patience
+    finished, budget, patience = [], _FIRST_BUDGET, 1 if recorder else patience
     for start in turns[::patience]:
         if patience == 1:
             state, done = body(given, state, Turn(start))
@@ -140,8 +144,8 @@ def iterate(
             state, found, done, last, count, budget = _unwatched(
                 body, given, state, stretch, budget, result
             )
-        if watch is not None:
-            watch(given, state, index)
+        if recorder:
+            recorder.add(*record(given, state), index=index)
         columns = [index, last, *tensors_of(found)]
         if count == len(index) or start + patience >= turns.stop:
             finished.append(columns)

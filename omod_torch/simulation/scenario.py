@@ -4,7 +4,7 @@ import copy
 import math
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -12,7 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.detectors.ep import EP
-from omod_torch.guards.arguments import choice, construct, integer, number, whole_fields
+from omod_torch.guards.arguments import (
+    choice,
+    construct,
+    flag,
+    number,
+    set_fields,
+    whole_fields,
+)
 from omod_torch.guards.memory import device_memory
 from omod_torch.link import Frames, System
 from omod_torch.link.random import Seeding, complex_normal, random_bits
@@ -22,13 +29,6 @@ from omod_torch.receivers.receiver import Receiver
 from omod_torch.runtime.result import Detection
 from omod_torch.simulation import protocol
 
-_ESTIMATORS = {
-    "perfect": None,
-    "least_squares": "least_squares",
-    "estimated": "bayesian",
-    "joint": None,
-    "noisy": None,
-}
 _SOUNDING = ("pilots", "taps", "pilot_symbols", "pilot_comb")
 _READS = {
     "perfect": (),
@@ -47,7 +47,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 """As in `configs/csi`."""
 
 
-_MOST_ERROR_VAR = 1e6  # 60 dB above the channel, of which nothing is then left
+_COUNTS = ("pilots", "taps", "iterations", "pilot_comb")
 _CODE = ("k", "encode", "decode")
 
 
@@ -97,19 +97,11 @@ class Csi:
                 if key not in _SOUNDING:
                     raise ValueError(text)
                 warnings.warn(text, stacklevel=3)  # a sweep over methods sets these for them all
-        for key in ("pilots", "taps", "iterations", "pilot_comb"):
-            if key in reads and (getattr(self, key) is not None or key in ("pilots", "iterations")):
-                object.__setattr__(self, key, integer(f"csi.{key}", getattr(self, key)))
-        for key, value in (
-            ("learn_profile", self.learn_profile),
-            ("error_known", self.error_known),
-        ):
-            if not isinstance(value, bool) and not _is_default(key, value):
-                raise ValueError(f"csi.{key} must be true or false, got {value!r}")
-        if self.method == "noisy":
-            object.__setattr__(self, "error_var", number("csi.error_var", self.error_var, 0))
-            if (self.error_var or 0) > _MOST_ERROR_VAR:
-                raise ValueError(f"csi.error_var is a share of the gain, got {self.error_var}")
+        whole_fields(self, "csi.", **{key: 1 for key in reads if key in _COUNTS})
+        flag("csi.learn_profile", self.learn_profile)
+        flag("csi.error_known", self.error_known)
+        if self.method == "noisy":  # 60 dB above the channel, nothing of that is left
+            set_fields(self, error_var=number("csi.error_var", self.error_var, 0, below=1e6))
 
     @property
     def sounds(self) -> bool:
@@ -136,12 +128,10 @@ class Trial(NamedTuple):
     """What that took."""
 
     def rows(self, chosen: Tensor | slice) -> "Trial":
-        def of(x: Any) -> Any:
-            return None if x is None else x[chosen]
+        return self.map(lambda x: x[chosen])
 
-        frames = Frames(*[of(getattr(self.frames, field.name)) for field in fields(Frames)])
-        reception = self.reception and self.reception.map(of)
-        return Trial(frames, of(self.h), of(self.noise_var), of(self.message), reception)
+    def to(self, device: torch.device | str) -> "Trial":
+        return self.map(lambda x: x.to(device))
 
     @staticmethod
     def joined(trials: Sequence["Trial"]) -> "Trial":
@@ -164,6 +154,14 @@ class Trial(NamedTuple):
             return join(trials)
         whole = join([trial._replace(h=None) for trial in trials])  # type: ignore[arg-type]
         return whole._replace(h=whole.frames.h)  # the channel is held once
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Trial":
+        """With `function` applied to every tensor. A channel that is known is held once."""
+        frames = Frames(*[x if x is None else function(x) for x in vars(self.frames).values()])
+        h = frames.h if self.h is self.frames.h else function(self.h)
+        message = None if self.message is None else function(self.message)
+        reception = self.reception and self.reception.map(function)
+        return Trial(frames, h, function(self.noise_var), message, reception, self.seconds)
 
 
 @dataclass(frozen=True)
@@ -259,7 +257,6 @@ class Scenario:
             tones = slice(None) if system.data_tones is None else system.data_tones
             coded = self.code.encode(self.for_code(message)).to(bits)
             bits[..., tones, :] = coded.unflatten(-1, (system.used_tones, -1))
-        estimator = _ESTIMATORS[csi.method]
         elsewhere: Any = {} if device == generator.device else {"device": device}
         frames = system.sample(
             count,
@@ -276,7 +273,7 @@ class Scenario:
             return self.received(frames, message)
         if csi.method == "noisy":
             return self._with_error(frames, message, generator)
-        if estimator is None or frames.pilot_q is None or frames.pilots is None:
+        if frames.pilot_q is None or frames.pilots is None:
             return Trial(frames, frames.h, frames.noise_var, message)
         h, _, noise_var = estimate_channel(
             frames.pilot_q,
@@ -284,7 +281,7 @@ class Scenario:
             frames.noise_var.flatten(),
             taps=self._taps,
             gain=system.channel.gain,
-            method=estimator,
+            method="bayesian" if csi.method == "estimated" else csi.method,
             iterations=csi.iterations,
             learn_profile=csi.learn_profile,
             adc_bits=system.adc_bits,
@@ -301,7 +298,7 @@ class Scenario:
         variance = (self.csi.error_var or 0.0) * self.system.channel.gain
         shape = (len(frames.h), *[1] * (frames.h.dim() - 4), *frames.h.shape[-3:])
         h = frames.h + math.sqrt(variance) * complex_normal(shape, generator, frames.h.device)
-        added = 0.0 if self.csi.error_known is False else self.system.transmit_power * variance
+        added = 0.0 if self.csi.error_known == 0 else self.system.transmit_power * variance
         return Trial(frames, h, frames.noise_var + added, message)
 
     @property
@@ -364,17 +361,3 @@ def _now(device: torch.device) -> float:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
     return time.perf_counter()
-
-
-def move(trial: Trial, device: torch.device | str) -> Trial:
-    frames = trial.frames.to(device)
-    h = frames.h if trial.h is trial.frames.h else trial.h.to(device)
-    reception = trial.reception and trial.reception.map(lambda x: x.to(device))
-    message = None if trial.message is None else trial.message.to(device)
-    return trial._replace(
-        message=message,
-        frames=frames,
-        h=h,
-        noise_var=trial.noise_var.to(device),
-        reception=reception,
-    )

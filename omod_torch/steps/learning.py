@@ -58,7 +58,7 @@ class Learner(NamedTuple):
         usual, noise = op.map(_pooled_estimates, totals, old.noise, first.faults.noise)
         margin = chance_margin(rate.shape[-2:].numel())
         return Faults(
-            op.map(_flip_rate, rate, usual, first.samples),
+            op.map(flip_rate, rate, usual, first.samples),
             shrunk_offsets(op, offset, scale, margin)[0] if self.offsets else old.offset,
             old.working,
             noise if self.noise else old.noise,
@@ -110,7 +110,7 @@ def _pooled_estimates(
     return usual, _toward(xp, stated, new, error)
 
 
-def _flip_rate(xp: Math, rate: Real, usual: Real, count: Real) -> Real:
+def flip_rate(xp: Math, rate: Real, usual: Real, count: Real) -> Real:
     """A count of flips is Poisson. Half a flip is added, as Jeffreys' prior does."""
     found = _toward(xp, usual, rate, (usual + 0.5 / count) / count)
     return xp.clamp_max(found, 1 - LEAST_FLIP_RATE)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from omod_torch.detectors.ep import EP
 from omod_torch.simulation.protocol import PROTOCOL, evaluating
-from omod_torch.simulation.scenario import Scenario, Trial, move
+from omod_torch.simulation.scenario import Scenario, Trial
 from omod_torch.simulation.tally import Tally
 from omod_torch.training import frames, pictures
 from omod_torch.training.losses import training_loss
@@ -43,9 +43,7 @@ class DetectorTraining(Training):
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        return (
-            move(batch, device) if isinstance(batch, Trial) else (batch[0], move(batch[1], device))
-        )
+        return batch.to(device) if isinstance(batch, Trial) else (batch[0], batch[1].to(device))
 
     def loss(self, trial: Trial, number: int) -> dict[str, Tensor]:
         """Drawn frames need no check, for which the host would wait; a NaN shows in the loss."""
@@ -142,7 +140,7 @@ class DetectorTraining(Training):
             return {}
         curves = {"this model": self._by_link(measured)[0], "ep": self._classical[0]}
         firsts = [k for k, (point, first, _) in enumerate(held.batches) if not point.link + first]
-        trials = {x.snr_db: move(y, self.device) for x, y in map(held.__getitem__, firsts[:5:2])}
+        trials = {x.snr_db: y.to(self.device) for x, y in map(held.__getitem__, firsts[:5:2])}
         with evaluating(self.model), pictures.plain_style():
             figures = {"ber": pictures.error_rates(held.snrs, curves)}
             figures |= pictures.of_model(self.model, self.scenario, trials)

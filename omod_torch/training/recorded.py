@@ -10,7 +10,7 @@ from omod_torch.detectors.registry import detector
 from omod_torch.guards.arguments import numeric, tensor
 from omod_torch.link import Frames, Rayleigh, System
 from omod_torch.link.constellation import alphabet
-from omod_torch.simulation.scenario import Scenario, Trial, move
+from omod_torch.simulation.scenario import Scenario, Trial
 
 _HELD_OUT = 0.2  # of the frames: the last ones, since neighbours in a recording are alike
 
@@ -28,7 +28,7 @@ class Recorded(Scenario):
         self, count: int, snr_db: Any, generator: torch.Generator, device: Any = None
     ) -> Trial:
         chosen = torch.randperm(len(self.frames.h), generator=generator)[:count]
-        return move(self.frames.rows(chosen), device or "cpu")
+        return self.frames.rows(chosen).to(device or "cpu")
 
     @property
     def snr_range(self) -> tuple[float, float]:
@@ -86,6 +86,4 @@ def _decisions(scenario: Scenario, whole: Trial, teacher: Any) -> Tensor:
         teacher = detector(teacher, **scenario.detector_options())
     device = next(teacher.parameters(), whole.h).device
     parts = torch.arange(len(whole.h)).split(scenario.frames_per_draw(256))
-    return torch.cat(
-        [scenario.detect(teacher, move(whole.rows(x), device)).bits.cpu() for x in parts]
-    )
+    return torch.cat([scenario.detect(teacher, whole.rows(x).to(device)).bits.cpu() for x in parts])

@@ -2,19 +2,33 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from omod_torch.guards.arguments import choice, flag, integer, number
+from omod_torch.guards.arguments import (
+    choice,
+    flag,
+    listed,
+    number,
+    set_fields,
+    whole_fields,
+)
 from omod_torch.guards.processes import default_device
 
 MODEL, CHECKPOINT, LOGS = "model.safetensors", "last.ckpt", "tensorboard"
 """What a run writes in its folder."""
 UNFINISHED = "unfinished.txt"
 """Lies beside a model whose training was stopped before its end, and can go on."""
+
+
+_NAMED = {
+    "loss": "log_mse mse cross_entropy",
+    "optimizer": "adam sgd",
+    "schedule": "cosine constant",
+}
 
 
 @dataclass(frozen=True)
@@ -45,34 +59,24 @@ class Settings:
     workers: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("max_steps", "validate_every", "devices", "num_nodes"):
-            object.__setattr__(self, name, integer(f"trainer.{name}", getattr(self, name)))
-        sizes = dict.fromkeys(("batch_size", "validation_frames", "subcarriers", "grow"), 1)
-        for name, least in (sizes | {"check_frames": 0}).items():
-            if getattr(self, name) is not None:
-                object.__setattr__(
-                    self, name, integer(f"trainer.{name}", getattr(self, name), least)
-                )
-        object.__setattr__(self, "workers", integer("trainer.workers", self.workers, 0))
-        number("trainer.learning_rate", self.learning_rate, 0, above=True)
-        number("trainer.llr_weight", self.llr_weight, 0)
-        if self.loss is not None and not callable(self.loss):
-            choice("trainer.loss", self.loss, ("log_mse", "mse", "cross_entropy"))
-        if not callable(self.optimizer):
-            choice("trainer.optimizer", self.optimizer, ("adam", "sgd"))
-        flag("trainer.pictures", self.pictures)
-        if self.learn_thresholds is not None:
-            flag("trainer.learn_thresholds", self.learn_thresholds)
-        if not callable(self.schedule):
-            choice("trainer.schedule", self.schedule, ("cosine", "constant"))
-        choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda"))
+        whole_fields(
+            self, "trainer.", max_steps=1, validate_every=1, devices=1, num_nodes=1, grow=1
+        )
+        whole_fields(self, "trainer.", batch_size=1, validation_frames=1, check_frames=0, workers=0)
+        if self.subcarriers is not None:
+            whole_fields(self, "trainer.", subcarriers=1)
         if self.gradient_clip is not None:
             number("trainer.gradient_clip", self.gradient_clip, 0, above=True)
-        for name in ("freeze", "callbacks"):  # one may stand for a list of one
-            given = getattr(self, name)
-            given = sorted(given, key=str) if isinstance(given, set | frozenset) else given
-            listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
-            object.__setattr__(self, name, list(listed))
+        number("trainer.learning_rate", self.learning_rate, 0, above=True)
+        number("trainer.llr_weight", self.llr_weight, 0)
+        flag("trainer.pictures", self.pictures)
+        flag("trainer.learn_thresholds", self.learn_thresholds)
+        choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda"))
+        for name, known in _NAMED.items():
+            if not callable(given := getattr(self, name)) and (given, name) != (None, "loss"):
+                choice(f"trainer.{name}", given, known.split())
+        freeze = sorted(self.freeze, key=str) if isinstance(self.freeze, Set) else self.freeze
+        set_fields(self, freeze=listed(freeze or ()), callbacks=listed(self.callbacks or ()))
 
     @property
     def make_optimizer(self) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omod_torch.simulation.scenario import Trial, move
+from omod_torch.simulation.scenario import Trial
 from omod_torch.training import frames
 from omod_torch.training.detector import DetectorTraining
 from omod_torch.unfolding.network import Network
@@ -51,7 +51,7 @@ class ThresholdTraining(DetectorTraining):
     def _drawn(self, number: int, level: float) -> Trial:
         source = copy.copy(self.training_frames)
         source.links = [x._replace(scenario=x.scenario.at_level(abs(level))) for x in source.links]
-        return move(source[number], self.device)
+        return source[number].to(self.device)
 
     def loss(self, batch: Any, number: int) -> dict[str, Tensor]:
         at_level, levels = super().loss, (self._level - SPACING, self._level + SPACING)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import interval, number
+from omod_torch.guards.arguments import interval, number, set_fields
 from omod_torch.runtime.problem import Problem
 
 FAR_DB = 6.0
@@ -45,10 +45,10 @@ class Envelope:
     adc_bits: int = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "snr_range", interval("snr_range", self.snr_range))
+        set_fields(self, snr_range=interval("snr_range", self.snr_range))
         number("gain", self.gain, 0, above=True)
         if isinstance(self.load, list | tuple):
-            object.__setattr__(self, "load", interval("load", self.load))
+            set_fields(self, load=interval("load", self.load))
         number("load", self.loads[0], 0, above=True)
 
     @property
