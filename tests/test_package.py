@@ -55,9 +55,8 @@ def test_imports_point_one_way_and_only_the_commands_know_hydra():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 parts = (getattr(node, "module", None) or node.names[0].name).split(".")
                 assert layer == "cli" or parts[0] not in ("hydra", "omegaconf"), path
-                assert parts[0] != "omod_torch" or LAYERS.index(parts[1]) <= LAYERS.index(layer), (
-                    path
-                )
+                used = [*parts, "cli"][1] if parts[0] == "omod_torch" else layer  # or all of it
+                assert LAYERS.index(used) <= LAYERS.index(layer), path
 
 
 def test_the_mathematics_knows_of_no_back_end():

@@ -1,14 +1,16 @@
 """Values that more than one command takes."""
 
 import argparse
-import importlib
 import os
 import pkgutil
 import sys
 from collections.abc import Sequence
 from typing import Any
 
+import omod_torch
 from omod_torch.link.constellation import MODULATIONS, ORDERS
+
+VERSION = f"omod_torch {omod_torch.__version__}"
 
 
 def pairs(option: str, items: Sequence[str]) -> dict[str, str]:
@@ -50,9 +52,7 @@ def target(path: str) -> Any:
         ) from error
 
 
-def add_version(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--version", action="version", version=version_text())
-
-
-def version_text() -> str:
-    return f"omod_torch {importlib.import_module('omod_torch').__version__}"
+def new_parser(name: str, description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(name, description=description)
+    parser.add_argument("--version", action="version", version=VERSION)
+    return parser

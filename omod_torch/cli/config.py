@@ -18,7 +18,7 @@ from hydra.core.utils import env_override
 from omegaconf import DictConfig, OmegaConf
 
 from omod_torch.cli import keys, stored, sweeps, values, variants
-from omod_torch.cli.arguments import target, version_text
+from omod_torch.cli.arguments import VERSION, target
 from omod_torch.cli.errors import FULL_ERROR, short_errors
 from omod_torch.guards.arguments import choice, construct, flag, integer, number
 from omod_torch.guards.memory import require_memory
@@ -51,7 +51,7 @@ def launch(
 
     with short_errors(), env_override({COMMAND: shlex.join(typed)}), sweeps.calling() as calls:
         if "--version" in typed[1:]:
-            return print(version_text())
+            return print(VERSION)
         options, overrides = stored.parser().parse_known_intermixed_args(typed[1:])
         if path := stored.taken_from(options, overrides):
             name = stored.register(path, name)

@@ -6,7 +6,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from omod_torch.cli.arguments import add_constellation, add_own_class, add_version, pairs
+from omod_torch.cli.arguments import (
+    add_constellation,
+    add_own_class,
+    new_parser,
+    pairs,
+)
 from omod_torch.cli.values import parse_value
 from omod_torch.io.data.conventions import Q_FORMATS
 from omod_torch.io.data.layout import LETTERS
@@ -24,9 +29,9 @@ def whole_numbers(text: str) -> int | list[int]:
 
 
 def parser() -> argparse.ArgumentParser:
-    made = argparse.ArgumentParser(
+    made = new_parser(
         "omod-detect",
-        description="Detect the frames in NumPy, torch, HDF5 or MATLAB files, or find and receive "
+        "Detect the frames in NumPy, torch, HDF5 or MATLAB files, or find and receive "
         "the slots of a radio's recording.",
     )
     add = made.add_argument
@@ -47,7 +52,6 @@ def parser() -> argparse.ArgumentParser:
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add("--option", **_MANY, metavar="NAME=VALUE", help="the detector's, as in max_iterations=50")
     add("--device", default="auto", help="auto takes a GPU if there is one")
-    add_version(made)
     _add_conventions(made.add_argument_group("how the file differs").add_argument)
     _add_slots(made)
     return made

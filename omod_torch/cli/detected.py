@@ -26,11 +26,7 @@ def outputs(result: Any, conventions: Conventions) -> dict[str, np.ndarray]:
             found[name] = marks.to(torch.int8)
     if (learned := getattr(result, "calibration", None)) is not None:
         learned = learned.map(lambda x: x.expand(*result.bits.shape[:2], *x.shape[2:]))
-        found |= {
-            "flip_rate": learned.flip_rate,
-            "offset": learned.offset,
-            "learned_noise_var": learned.noise_var,
-        }
+        found |= dict(zip(("flip_rate", "offset", "learned_noise_var"), learned, strict=True))
     for name in PER_SLOT:
         if (values := found.get(name, getattr(result, name, None))) is not None:
             found[name] = values[:, None]
@@ -74,17 +70,9 @@ class Summary:
         """`hint` names the options that may mend frames which do not fit their channel."""
         broken = sorted(m for m, frames in self._faults.items() if 2 * frames > self.frames)
         if broken and not causes:
-            print(
-                f"Antennas with over {_BROKEN:.0%} wrong signs in most frames, counted from 0: "
-                f"{broken}"
-            )
+            text = f"Antennas with over {_BROKEN:.0%} wrong signs in most frames, counted from 0:"
+            print(text, broken)
         for cause, frames in causes.items():
-            mend = (
-                f" The options {hint} mend some of these."
-                if cause in (1, mismatch.MISTIMED)
-                else ""
-            )
-            print(
-                f"warning: in {frames} of {self.frames} frame(s), {mismatch.CAUSES[cause]}.{mend}",
-                file=sys.stderr,
-            )
+            mend = f" The options {hint} mend some of these." * (cause in (1, mismatch.MISTIMED))
+            text = f"in {frames} of {self.frames} frame(s), {mismatch.CAUSES[cause]}.{mend}"
+            print("warning:", text, file=sys.stderr)

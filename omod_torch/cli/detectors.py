@@ -9,7 +9,7 @@ from omod_torch.cli.config import Config, deferred, instantiated
 from omod_torch.cli.keys import defaults
 from omod_torch.detectors.registry import LEARNED
 from omod_torch.evaluation.detectors import WITHOUT_WEIGHTS, by_name, compared, load
-from omod_torch.guards.arguments import choice
+from omod_torch.guards.arguments import choice, listed
 from omod_torch.io import models
 from omod_torch.simulation import protocol
 from omod_torch.simulation.scenario import Scenario
@@ -20,8 +20,7 @@ def from_config(config: Config, scenario: Scenario) -> dict[str, nn.Module | lis
 
     Of the default detectors, those that do not apply to the link are left out.
     """
-    labels = config["detectors"] if isinstance(config["detectors"], list) else [config["detectors"]]
-    labels = [str(label) for label in labels]
+    labels = [str(label) for label in listed(config["detectors"])]
     if not labels or len(set(labels)) < len(labels):
         raise ValueError(f"detectors must list one or more different names, got {labels}")
     given = {str(label): entry for label, entry in config["detector"].items()}
@@ -55,10 +54,9 @@ def _is_changed(label: str, entry: Config) -> bool:
 
 
 def _files(key: str, given: Any) -> list[str]:
-    listed = given if isinstance(given, list) else [given]
-    if not listed or not all(type(file) in (str, int, float) for file in listed):
+    if not (files := listed(given)) or not all(type(file) in (str, int, float) for file in files):
         raise ValueError(f"{key} must be a model file, or a list with one for each seed: {given!r}")
-    return [str(file) for file in listed]
+    return [str(file) for file in files]
 
 
 def _hand_out(checkpoint: Any, entries: dict[str, Config]) -> None:
@@ -81,35 +79,25 @@ def _check_entries(entries: Config, labels: list[str]) -> None:
                 f"+detector.{label}.checkpoint=FILE, and a detector in +detector.{label}.name=NAME."
             )
         if not {"name", "_target_", "checkpoint"} & set(entry or {}):
-            choice(
-                "entry under `detector`",
-                label,
-                dict.fromkeys([*labels, *WITHOUT_WEIGHTS, *LEARNED]),
-            )
+            known = dict.fromkeys([*labels, *WITHOUT_WEIGHTS, *LEARNED])
+            choice("entry under `detector`", label, known)
 
 
 def _owner(checkpoint: str, entries: dict[str, Config]) -> str:
     """The label of the detector that `checkpoint` is for."""
-    path = models.locate(checkpoint)
-    kind = "diem"
-    if path.suffix != ".mat":
-        description = models.first_member(models.read(path).description)
-        kind = description["kind"]
-    if kind != "custom":
-        if kind not in entries:
-            raise ValueError(
-                f"{checkpoint} holds a {kind} model, but detectors does not list {kind}"
-            )
+    published = models.locate(checkpoint).suffix == ".mat"
+    about = (
+        {"kind": "diem"} if published else models.first_member(models.read(checkpoint).description)
+    )
+    if (kind := about["kind"]) in entries.keys() - {"custom"}:
         return kind
-    own = [
-        label
-        for label, entry in entries.items()
-        if str(entry.get("_target_")).endswith(description["class"])
-    ]
+    if kind != "custom":
+        raise ValueError(f"{checkpoint} holds a {kind} model, but detectors does not list {kind}")
+    own = [k for k, x in entries.items() if str(x.get("_target_")).endswith(about["class"])]
     if len(own) != 1:
         raise ValueError(
             f"{checkpoint} holds a detector of your own. Name its class, as in "
-            f"'detectors=[mine]' +detector.mine._target_=your_module.{description['class']}"
+            f"'detectors=[mine]' +detector.mine._target_=your_module.{about['class']}"
         )
     return own[0]
 
@@ -121,8 +109,6 @@ def _build(label: str, entry: Config, experiment: str, scenario: Scenario) -> An
     if source is not None:
         seeds = [load(file, options, kind) for file in _files(f"{label}'s checkpoint", source)]
         return seeds if isinstance(source, list) else seeds[0]
-    return (
-        by_name(str(name), options, experiment, scenario)
-        if kind is None
-        else protocol.build(kind, options)
-    )
+    if kind is None:
+        return by_name(str(name), options, experiment, scenario)
+    return protocol.build(kind, options)

@@ -19,17 +19,8 @@ from yaml import YAMLError
 from omod_torch.io.runs.record import launcher_requeues
 
 FULL_ERROR = "OMOD_FULL_ERROR"
-MISTAKES = (
-    ValueError,
-    TypeError,
-    OSError,
-    MemoryError,
-    FloatingPointError,
-    ImportError,
-    HydraException,
-    OmegaConfBaseException,
-    YAMLError,
-)
+MISTAKES: Any = ValueError, TypeError, OSError, MemoryError, FloatingPointError, ImportError
+MISTAKES += HydraException, OmegaConfBaseException, YAMLError
 
 
 def _out_of_memory(error: BaseException) -> bool:

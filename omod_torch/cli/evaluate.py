@@ -19,19 +19,11 @@ from omod_torch.evaluation.convergence import Convergence
 from omod_torch.evaluation.monte_carlo import Plan
 from omod_torch.evaluation.report import Report
 from omod_torch.evaluation.run import RESULTS
-from omod_torch.guards.arguments import construct
+from omod_torch.guards.arguments import construct, listed
 from omod_torch.io.runs.folder import claim
 
-_PASSED = (
-    "overwrite",
-    "progress",
-    "compare",
-    "snr_at",
-    "cost",
-    "plots",
-    "paper",
-    *(field.name for field in dataclasses.fields(Plan)),
-)
+_PASSED = ["overwrite", "progress", "compare", "snr_at", "cost", "plots", "paper"]
+_PASSED += [field.name for field in dataclasses.fields(Plan)]
 _OF_CONVERGENCE = (
     r"convergence.*|plots(\.(formats|title|width|height|style).*)?"
     r"|study|experiment|name|seed|output_dir|overwrite|progress"
@@ -50,17 +42,15 @@ def evaluate(cfg: DictConfig) -> list[results.Row]:
 
 def check_overrides(config: configs.Config, overrides: Sequence[str]) -> None:
     """Speak up about a key on the command line that this evaluation would not read."""
-    listed = config["detectors"] if isinstance(config["detectors"], list) else [config["detectors"]]
+    labels = list(map(str, listed(config["detectors"])))
     for override in overrides:
         key = override.lstrip("+~").partition("=")[0].removesuffix(keys.AT_TOP)
         if config["convergence"] is not None:
             if not re.fullmatch(_OF_CONVERGENCE, key):
                 raise ValueError(f"{key} has no effect on the convergence study: see `convergence`")
-        elif key.startswith("detector.") and (label := key.split(".")[1]) not in map(str, listed):
+        elif key.startswith("detector.") and (label := key.split(".")[1]) not in labels:
             # Not an error, since a sweep over detectors gives every job the options of all.
-            warnings.warn(
-                f"{key} has no effect, since detectors does not list {label}", stacklevel=1
-            )
+            warnings.warn(f"{key} has no effect: detectors does not list {label}", stacklevel=1)
 
 
 def measure(config: configs.Config, folder: Path, recorded: configs.Config) -> Report:
@@ -72,14 +62,8 @@ def measure(config: configs.Config, folder: Path, recorded: configs.Config) -> R
         )
     scenario = configs.scenario_from(config)
     detectors = from_config(config, scenario)
-    options = {key: config[key] for key in _PASSED}
-    report = library.evaluate(
-        detectors,
-        **vars(scenario) | {"draws": config["draws"]},
-        output_dir=folder,
-        config=recorded,
-        **options,
-    )
+    options = vars(scenario) | {key: config[key] for key in (*_PASSED, "draws")}
+    report = library.evaluate(detectors, **options, output_dir=folder, config=recorded)
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or os.environ.get("RANK", "0") == "0":
         said = outputs.summary(report, outputs.Wanted.of(config))
         print(*filter(None, (report, said)), sep="\n\n")
@@ -94,11 +78,7 @@ def _convergence(config: configs.Config, folder: Path) -> list[results.Row]:
     with claim(folder, config, ("gaps.csv", "iteration_counts.csv", *figures)):
         rows: list[results.Row] = study.write(folder, style)
     for row in rows:
-        print(
-            "{method} at {snr_db} dB: {iterations} iterations, bound {lower_bound:.2f}".format(
-                **row
-            )
-        )
+        print("{} at {} dB: {} iterations, bound {:.2f}".format(*row.values()))
     print(f"Wrote the figure and its tables to {folder}.")
     return rows
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from omod_torch.cli.arguments import add_own_class, add_version, own_class
+from omod_torch.cli.arguments import add_own_class, new_parser, own_class
 from omod_torch.cli.errors import short_errors
 from omod_torch.io.models import first_member, load, locate, read
 from omod_torch.io.models.export import export
@@ -15,7 +15,7 @@ _GRAPHS = (".onnx", ".pt2")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("omod-export", description="Export a trained network.")
+    parser = new_parser("omod-export", "Export a trained network.")
     add = parser.add_argument
     add("model", help="a shipped model's name or a model file")
     add("output", type=Path, help="ends in .onnx, .pt2 (torch.export), .json or .mat")
@@ -41,7 +41,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         help="a graph takes them as a fourth input; by default if the model was trained with some",
     )
     add("--overwrite", action="store_true")
-    add_version(parser)
     arguments = parser.parse_args(argv)
     if arguments.size is None and (
         arguments.data_tones is not None or arguments.output.suffix in _GRAPHS

@@ -14,6 +14,7 @@ from omod_torch.guards.memory import require_memory
 from omod_torch.io.data.frames import FrameFile
 from omod_torch.io.data.labellings import OURS
 from omod_torch.link import Frames, System
+from omod_torch.link.tones import same_tones
 
 
 def frames_in(data: Any, system: System) -> Frames:
@@ -28,9 +29,7 @@ def frames_in(data: Any, system: System) -> Frames:
         _, settings, file, _ = opened(arguments, stack)
         if not isinstance(file, FrameFile):
             raise ValueError("data is a recording: cut it into slots, with pilot_q beside pilots")
-        if not torch.equal(
-            *(_mask(x, file.subcarriers) for x in (file.data_tones, system.data_tones))
-        ):
+        if not same_tones(file.data_tones, system.data_tones):
             raise ValueError(
                 "data uses other tones than the model: set system.data_tones to its own"
             )
@@ -39,18 +38,9 @@ def frames_in(data: Any, system: System) -> Frames:
     return Frames(**{name: torch.cat([part[name] for part in parts]) for name in parts[0]})
 
 
-def _mask(tones: Tensor | None, size: int) -> Tensor:
-    return torch.ones(size, dtype=torch.bool) if tones is None else tones
-
-
 def _pieces(file: FrameFile, settings: Settings) -> Iterator[dict[str, Tensor]]:
     for chunk in file.chunks():
-        found = {
-            "q": chunk.q,
-            "h": chunk.h,
-            "noise_var": chunk.noise_var,
-            "adc_step": chunk.adc_step,
-        }
+        found = {name: getattr(chunk, name) for name in ("q", "h", "noise_var", "adc_step")}
         found |= {"bits": chunk.sent.get(OURS), "thresholds": chunk.thresholds.get("thresholds")}
         if chunk.pilots is not None:
             options = detect_options.detector_options(settings.arguments, file.data_tones)

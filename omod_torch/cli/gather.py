@@ -1,9 +1,7 @@
 """`gather.py` and `omod-gather`: one table, figures and a bundle from the jobs of a multirun."""
 
-import argparse
 import math
 import re
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,9 +11,10 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
+import omod_torch
 from omod_torch.cli import config as configs
 from omod_torch.cli import keys
-from omod_torch.cli.arguments import add_version
+from omod_torch.cli.arguments import new_parser
 from omod_torch.cli.errors import short_errors
 from omod_torch.cli.gathering import parameters, trained
 from omod_torch.cli.gathering.bundle import write_bundle
@@ -83,23 +82,20 @@ def gather(
 
 def targets(value: Any) -> list[str]:
     """Every `_target_` within `value`."""
-    if isinstance(value, dict):
-        return [str(x) for key, x in value.items() if key == "_target_"] + targets(
-            [*value.values()]
-        )
-    return [name for item in value for name in targets(item)] if isinstance(value, list) else []
+    own = [str(value["_target_"])] if isinstance(value, dict) and "_target_" in value else []
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return own + [name for item in items for name in targets(item)]
 
 
 def _check_targets(value: Any, classes: Sequence[str]) -> None:
+    """Those of this package's configs are safe, and so are the classes that it exports."""
     files = resource_folder("configs").glob("*/*.yaml")
     ours = targets([yaml.safe_load(file.read_bytes()) for file in files])
-    ours += [
-        f"omod_torch.{name}" for name in sys.modules["omod_torch"].__all__ if name[0].isupper()
-    ]
-    for name in sorted(set(targets(value)) - {*ours, *classes}):
+    ours += [f"omod_torch.{name}" for name in omod_torch.__all__ if name[0].isupper()]
+    if others := sorted(set(targets(value)) - {*ours, *classes}):
         raise ValueError(
-            f"This sweep's configs name {name}, which would be run. If you trust it, add "
-            f"--class {name}"
+            f"This sweep's configs name {others[0]}, which would be run. If you trust it, add "
+            f"--class {others[0]}"
         )
 
 
@@ -162,9 +158,7 @@ def _evaluated(
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        "omod-gather", description="Gather the jobs of a multirun into SWEEP/gathered."
-    )
+    parser = new_parser("omod-gather", "Gather the jobs of a multirun into SWEEP/gathered.")
     add = parser.add_argument
     add("sweep", type=Path, help="the output_dir of a training or evaluation multirun")
     add("overrides", nargs="*", help="for the evaluation of trained models, as in max_frames=500")
@@ -179,7 +173,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--x", metavar="ebn0_db", help="the figures' axis; short for plots.x=")
     add("--class", dest="classes", action="append", default=[], help="a _target_ that may be run")
     add("--overwrite", action="store_true", help="replace another bundle or gathering")
-    add_version(parser)
     with short_errors():
         given = parser.parse_intermixed_args(argv)
         words = [*given.overrides, *([f"plots.x={given.x}"] if given.x else ())]

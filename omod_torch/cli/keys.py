@@ -66,3 +66,7 @@ def to_store(cfg: DictConfig, config: dict[str, Any]) -> dict[str, Any]:
         return without_password(value) if isinstance(value, str) else value
 
     return stored("", config, written) | ({"environment": digest(hidden)} if hidden else {})
+
+
+def resolved(config: dict[str, Any]) -> Any:
+    return OmegaConf.to_container(OmegaConf.create(config), resolve=True)

@@ -1,12 +1,11 @@
 """`redraw.py` and `omod-redraw`: new figures and tables from results that are stored."""
 
-import argparse
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from omod_torch.cli.arguments import add_version
+from omod_torch.cli.arguments import new_parser
 from omod_torch.cli.errors import short_errors
 from omod_torch.cli.values import parse_value
 from omod_torch.evaluation import details, outputs
@@ -58,14 +57,11 @@ def redraw(source: Path, overrides: Sequence[str], folder: Path | None = None) -
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        "omod-redraw", description="Draw figures and tables anew, with no new evaluation."
-    )
+    parser = new_parser("omod-redraw", "Draw figures and tables anew, with no new evaluation.")
     add = parser.add_argument
     add("source", type=Path, help="the folder of an evaluation or a gathered sweep, or its CSV")
     add("overrides", nargs="*", help="as in plots.width=3.5 plots.y=ser compare=ep snr_at.ber=1e-3")
     add("--output", type=Path, metavar="FOLDER", help="write there, and leave the source as it is")
-    add_version(parser)
     with short_errors():
         arguments = parser.parse_intermixed_args(argv)
         redraw(arguments.source, arguments.overrides, arguments.output)

@@ -1,9 +1,5 @@
 """What follows the training of a study's variants: evaluation, comparisons and figures."""
 
-from typing import Any
-
-from omegaconf import OmegaConf
-
 from omod_torch.cli import keys, variants
 from omod_torch.cli.sweeps import Call
 from omod_torch.io.runs import manifest
@@ -18,13 +14,10 @@ def conclude(call: Call) -> None:
     config, labels = call.config, variants.labels(call.config)
     own = [key for key in keys.keys("evaluate") if key not in keys.keys("train")]
     given = {key: config[key] for key in (*own, "progress") if key in config}
-    settings: Any = OmegaConf.to_container(OmegaConf.create(given), resolve=True)
+    settings = keys.resolved(given)
     with manifest.editing(call.sweep) as held:
-        held["study"] = {
-            "call": call.id,
-            "labels": labels,
-            "settings": keys.to_store(config, settings),
-        }
+        stored = keys.to_store(config, settings)
+        held["study"] = {"call": call.id, "labels": labels, "settings": stored}
         held.pop("gathered_with", None)
         jobs = [job for job in held["jobs"].values() if job.get("call") == call.id]
     asked = config.hydra.overrides.task[-1].partition("=")[2].split(",")

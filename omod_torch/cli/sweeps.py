@@ -117,9 +117,7 @@ def _asked(cfg: DictConfig) -> dict[str, Any]:
     """What a job's command reads of its config. A faulty one is known by its text."""
     own = [key for key in keys.keys(keys.command(cfg)) if key in cfg and key != "output_dir"]
     try:
-        config: Any = OmegaConf.to_container(
-            OmegaConf.create({k: cfg[k] for k in own}), resolve=True
-        )
+        config = keys.resolved({k: cfg[k] for k in own})
         config |= {"snr_db": snrs(config["snr_db"])} if "snr_db" in config else {}
     except (OmegaConfBaseException, ValueError):
         config = OmegaConf.to_container(OmegaConf.masked_copy(cfg, own))

@@ -68,7 +68,7 @@ def _run(cfg: DictConfig) -> tuple[nn.Module, Path]:
     arguments["system"] = [scenario.system for scenario in scenarios]
     recorded = {k: v for k, v in keys.to_store(cfg, config).items() if k not in passed[-2:]}
     if config["init_from"] is not None:
-        recorded["weights"] = digest(models.read(models.locate(config["init_from"])).weights)
+        recorded["weights"] = digest(models.read(config["init_from"]).weights)
     if config["data"] is not None:
         frames = frames_in(config["data"], scenarios[0].system)
         arguments |= {"system": frames, "csi": config["csi"]["method"]}

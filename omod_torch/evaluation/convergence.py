@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.detectors.regression import Regression, quantized_regression
+from omod_torch.detectors.regression import quantized_regression
 from omod_torch.evaluation import canvas, plots
 from omod_torch.evaluation.results import Row, write_csv
 from omod_torch.guards.arguments import integer, number, series, whole_fields
@@ -54,67 +54,43 @@ class Convergence:
         sigma = math.sqrt(self.n) * 10 ** (-number("snr_db", snr_db) / 20)
         return (a @ theta + sigma * noise).sign(), a, sigma, start
 
-    def _solve(self, snr_db: float, method: str, iterations: int, tol: float = 0.0) -> Regression:
+    def _solve(self, snr_db: float, method: str, iterations: int, tol: float = 0.0) -> Any:
         y, a, sigma, start = self._instance(snr_db)
-        return quantized_regression(
-            y,
-            a,
-            sigma,
-            GaussianPrior(),
-            method,
-            start=start,
-            tol=tol,
-            max_iterations=iterations,
-            trace=True,
-        )
+        options: Any = {"start": start, "tol": tol, "max_iterations": iterations, "trace": True}
+        return quantized_regression(y, a, sigma, GaussianPrior(), method, **options)
 
     def gaps(self) -> list[Row]:
         """F(θ_k) - F(θ*), with the upper bounds of Propositions 1, 2 and 4."""
-        _, a, sigma, start = self._instance(self.gap_snr_db)
-        best = self._solve(self.gap_snr_db, "em", self.max_iterations, 1e-14)
-        assert best.trace is not None
+        _, a, sigma, start = self._instance(snr := self.gap_snr_db)
+        best = self._solve(snr, "em", self.max_iterations, 1e-14)
         plain = float(torch.linalg.matrix_norm(a, 2) * (start - best.estimate).norm() / sigma) ** 2
-        weighted = float((a @ (start - best.estimate)).norm() / sigma) ** 2
-        rows = []
+        weighted, rows = float((a @ (start - best.estimate)).norm() / sigma) ** 2, []
         for method in ("pg", "em", "aem"):
-            trace = self._solve(self.gap_snr_db, method, self.iterations).trace
-            assert trace is not None
-            for k, gap in enumerate(
-                (trace.objective - best.trace.objective.min()).tolist(), start=1
-            ):
-                bound = {"pg": plain / k, "em": weighted / k, "aem": 2 * weighted / (k + 1) ** 2}[
-                    method
-                ]
-                rows.append({"method": method, "iteration": k, "gap": gap, "upper_bound": bound})
+            objective = self._solve(snr, method, self.iterations).trace.objective
+            for k, gap in enumerate((objective - best.trace.objective.min()).tolist(), start=1):
+                bound = {"pg": plain / k, "em": weighted / k, "aem": 2 * weighted / (k + 1) ** 2}
+                rows.append(
+                    {"method": method, "iteration": k, "gap": gap, "upper_bound": bound[method]}
+                )
         return rows
 
     def counts(self) -> list[Row]:
         """Iterations until ‖θ_k - θ*‖ <= epsilon, with the lower bounds of Proposition 3(b)."""
-        rows = []
+        rows, most = [], self.max_iterations
         for snr in self.snr_db:
             _, a, sigma, start = self._instance(snr)
-            best = self._solve(snr, "aem", self.max_iterations, 1e-10).estimate
+            best = self._solve(snr, "aem", most, 1e-10).estimate
             singular = (torch.linalg.svdvals(a) / sigma).tolist()
             for method, value in (("pg", singular[0]), ("em", singular[-1])):
-                iterates = self._solve(
-                    snr, method, self.max_iterations, 1e-3 * self.epsilon**2
-                ).iterates
-                assert iterates is not None
-                close = ((iterates - best).norm(dim=-1) <= self.epsilon).nonzero()
-                if not len(close):
+                iterates = self._solve(snr, method, most, 1e-3 * self.epsilon**2).iterates
+                if not len(close := ((iterates - best).norm(dim=-1) <= self.epsilon).nonzero()):
                     raise ValueError(
                         f"{method} is not within epsilon at {snr} dB: raise max_iterations"
                     )
                 distance = float((best - start).norm()) - self.epsilon
                 bound = value**2 * distance / (float(start.norm()) + value * math.sqrt(self.m))
-                rows.append(
-                    {
-                        "method": method,
-                        "snr_db": snr,
-                        "iterations": int(close[0]) + 1,
-                        "lower_bound": bound,
-                    }
-                )
+                row = {"method": method, "snr_db": snr, "iterations": int(close[0]) + 1}
+                rows.append(row | {"lower_bound": bound})
         return rows
 
     def write(self, folder: Path, style: plots.Style) -> list[Row]:
@@ -130,31 +106,21 @@ class Convergence:
         width = style.width or 9.6
         figure = new_figure(width, style.height or max(2.2, 0.44 * width))
         left, right = figure.subplots(1, 2)
-        panels = (
-            (left, gaps, "iteration", "gap", "upper_bound"),
-            (right, counts, "snr_db", "iterations", "lower_bound"),
-        )
-        for axes, rows, x, y, bound in panels:
-            for number_, method in enumerate(dict.fromkeys(row["method"] for row in rows)):
-                own, colour = [row for row in rows if row["method"] == method], f"C{number_}"
-                values = [
-                    row[y] if row[y] > 1e-12 else math.nan for row in own
-                ]  # the rest is rounding
+        for axes, rows, side in ((left, gaps, "upper"), (right, counts, "lower")):
+            for k, method in enumerate(dict.fromkeys(row["method"] for row in rows)):
+                own = [row.values() for row in rows if row["method"] == method]
+                _, x, y, bound = zip(*own, strict=True)
                 look = {
-                    "color": colour,
-                    "marker": "os^"[number_],
+                    "color": f"C{k}",
+                    "marker": "os^"[k],
                     "mfc": "none",
-                    "markevery": 1 + len(own) // 10,
+                    "markevery": 1 + len(x) // 10,
                 }
-                axes.semilogy([row[x] for row in own], values, **look, label=method.upper())
-                label = f"{method.upper()}, {bound.replace('_', ' ')}"
-                axes.semilogy(
-                    [row[x] for row in own],
-                    [row[bound] for row in own],
-                    "--",
-                    **look,
-                    label=label,
-                )
+                shown = [
+                    value if value > 1e-12 else math.nan for value in y
+                ]  # the rest is rounding
+                axes.semilogy(x, shown, **look, label=method.upper())
+                axes.semilogy(x, bound, "--", **look, label=f"{method.upper()}, {side} bound")
             axes.legend()
         left.set(xlabel="Iteration", ylabel=f"Objective gap at {self.gap_snr_db:g} dB")
         right.set(xlabel="SNR (dB)", ylabel=f"Iterations to within {self.epsilon:g}")

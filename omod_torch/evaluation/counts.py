@@ -1,6 +1,5 @@
 """counts.json: what an evaluation resumes from, and the question that the counts answer."""
 
-import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,24 +11,14 @@ from omod_torch.evaluation.monte_carlo import Counts
 from omod_torch.guards import fingerprint
 from omod_torch.guards.memory import require_memory
 from omod_torch.io import models
-from omod_torch.io.files import read_json, write_text
+from omod_torch.io.files import read_json, write_json
 from omod_torch.simulation.scenario import Scenario
 from omod_torch.simulation.tally import RATES, Tally, logged
-from omod_torch.unfolding.detector import Detector
 
 FORMAT_VERSION = 3
 COUNTS = "counts.json"
-_ADDED_LATER = {
-    "error_var",
-    "error_known",
-    "carrier_offset",
-    "timing_offset",
-    "user_delay",
-    "clock_error_ppm",
-    "thresholds",
-    "fixed_thresholds",
-    "draws",
-}
+_ADDED_LATER = {"error_var", "error_known", "carrier_offset", "timing_offset", "user_delay"}
+_ADDED_LATER |= {"clock_error_ppm", "thresholds", "fixed_thresholds", "draws"}
 """Settings of a link that stored digests lack. They count only when set."""
 
 
@@ -55,7 +44,7 @@ def _points(counts: Counts) -> list[Any]:
 def write(record: Record, path: Path) -> None:
     held = {"format_version": FORMAT_VERSION, "points": _points(record.counts)}
     held |= {"identities": record.identities, "set_aside": record.set_aside}
-    write_text(path, json.dumps(held, separators=(",", ":")))
+    write_json(path, held)
 
 
 def _log(tally: Tally, by_frame: dict[str, list[int]]) -> tuple[bytes, ...]:
@@ -118,18 +107,9 @@ def identities(
 
 def _is_as_in_format_1(detector: nn.Module, weights: str | None, scenario: Scenario) -> bool:
     """Format 1 recorded only the weights. So only this package's own first revisions can vouch."""
-    parts = [part for part in detector.modules() if isinstance(part, Detector)]
-    return (
-        all(
-            fingerprint.is_library(type(part))
-            for part in (*detector.modules(), scenario.system.channel)
-        )
-        and all(
-            getattr(part, "revision", 1) == 1
-            for part in (*parts, scenario.csi, scenario.system.channel)
-        )
-        and fingerprint.weights_digest(detector) == weights
-    )
+    parts = *detector.modules(), scenario.system.channel, scenario.csi
+    first = all(fingerprint.is_library(type(x)) and getattr(x, "revision", 1) == 1 for x in parts)
+    return first and fingerprint.weights_digest(detector) == weights
 
 
 def still_valid(
@@ -143,18 +123,15 @@ def still_valid(
 
     `now` has the detectors' `identities`.
     """
-    weights = config.get("weights") or {}
+
+    def is_same(label: str) -> bool:
+        if held.identities is not None:
+            return held.identities.get(label) == now[label]
+        weights = (config.get("weights") or {}).get(label)
+        return _is_as_in_format_1(detectors[label], weights, scenario)
+
     counted = {name for tallies in held.counts.values() for name, t in tallies.items() if t.frames}
-    changed = [
-        label
-        for label, detector in detectors.items()
-        if label in counted
-        and not (
-            _is_as_in_format_1(detector, weights.get(label), scenario)
-            if held.identities is None
-            else held.identities.get(label) == now[label]
-        )
-    ]
+    changed = [label for label in detectors if label in counted and not is_same(label)]
 
     def only(wanted: bool) -> Counts:
         return {
@@ -168,9 +145,5 @@ def still_valid(
 
 def own_weights(detectors: Mapping[str, nn.Module]) -> dict[str, str]:
     """Digests of the weights that the user chose. Shipped ones may change with a release."""
-    digests = {
-        label: fingerprint.weights_digest(detector)
-        for label, detector in detectors.items()
-        if not models.provenance(detector).get("shipped")
-    }
-    return {label: digest for label, digest in digests.items() if digest}
+    own = {k: x for k, x in detectors.items() if not models.provenance(x).get("shipped")}
+    return {label: digest for label, x in own.items() if (digest := fingerprint.weights_digest(x))}

@@ -144,30 +144,21 @@ def panels(rows: Sequence[Row], x: str, namer: Namer) -> list[Panel]:
     if x not in namer.swept:
         return [Panel(x, namer.curves([row for row in rows if row.get(x) is not None], x))]
     rows = [row for row in rows if row.get("in_range") is not False] or list(rows)
-    snrs = sorted({row["snr_db"] for row in rows if row.get("method")}) or sorted(
-        {row["snr_db"] for row in rows}
-    )
-    curves = namer.curves(_at(rows, x), x)
+    models, curves = [row for row in rows if row.get("method")], namer.curves(_at(rows, x), x)
     return [
-        Panel(
-            x,
-            {k: [row for row in own if row["snr_db"] == snr] for k, own in curves.items()},
-            f"At {snr:g} dB",
-        )
-        for snr in snrs
+        Panel(x, {k: [r for r in own if r["snr_db"] == snr] for k, own in curves.items()}, title)
+        for snr in sorted({row["snr_db"] for row in models or rows})
+        for title in [f"At {snr:g} dB"]
     ]
 
 
 def one_at_a_time(rows: Sequence[Row], namer: Namer) -> list[Panel]:
     """A panel for each fault, if the runs set one each; otherwise none."""
-    keys = namer.swept
-    if len(keys) < 2 or not all(key.startswith("impairments.") for key in keys):
-        return []
-    if any(sum(row.get(key) is not None for key in keys) > 1 for row in rows):
-        return []
-    return [
-        panel
-        for key in keys
-        for own in [[row for row in rows if all(row.get(k) is None for k in keys if k != key)]]
-        for panel in panels(own, key, namer)
-    ]
+    faults = [{key for key in namer.swept if row.get(key) is not None} for row in rows]
+    only_faults = all(key.startswith("impairments.") for key in namer.swept)
+    found: list[Panel] = []
+    for key in namer.swept if only_faults and len(namer.swept) > 1 >= max(map(len, faults)) else ():
+        found += panels(
+            [r for r, own in zip(rows, faults, strict=True) if own <= {key}], key, namer
+        )
+    return found

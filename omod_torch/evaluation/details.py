@@ -8,7 +8,7 @@ from typing import Any
 from omod_torch.evaluation.counts import plain, tally_from
 from omod_torch.evaluation.points import Key, Point, key_of
 from omod_torch.evaluation.results import Row
-from omod_torch.io.files import read_json, write_text
+from omod_torch.io.files import read_json, write_json
 
 FORMAT_VERSION = 1
 KINDS = {"title": str, "settings": dict, "extra": list, "swept": list, "wanted": dict}
@@ -19,10 +19,6 @@ def beside(path: Path) -> Path:
     return path.with_name(f"{path.stem}.frames.json")
 
 
-def _dump(path: Path, held: Mapping[str, Any]) -> None:
-    write_text(path, json.dumps(held, separators=(",", ":"), default=str))
-
-
 def write(path: Path, fields: Mapping[str, Any], points: Mapping[Key, Point]) -> None:
     held = {"format_version": FORMAT_VERSION} | {key: KINDS[key](fields[key]) for key in KINDS}
     held["points"] = [
@@ -30,13 +26,13 @@ def write(path: Path, fields: Mapping[str, Any], points: Mapping[Key, Point]) ->
         | {"seeds": [plain(t) for t in point.tallies]}
         for key, point in points.items()
     ]
-    _dump(beside(path), held)
+    write_json(beside(path), held)
 
 
 def amend(path: Path, **fields: Any) -> None:
     """Replace some fields of a file that `read` has accepted, if there is one."""
     if (path := beside(path)).exists():
-        _dump(path, json.loads(path.read_bytes()) | fields)
+        write_json(path, json.loads(path.read_bytes()) | fields)
 
 
 def _sums(point: Point) -> tuple[int, ...]:

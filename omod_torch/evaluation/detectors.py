@@ -52,54 +52,48 @@ def by_name(
     if name in WITHOUT_WEIGHTS:
         return build(WITHOUT_WEIGHTS[name], **options).eval()
     shipped = models.shipped_models()
-    if name in LEARNED:
-        general = f"{name}_{scenario.system.qam}qam"
-        if general in shipped and not _was_made_for(f"{name}_{experiment}", scenario.system):
-            return load(general, options)
-        if f"{name}_{experiment}" not in shipped:
-            cause = (
-                f"No {name} model is shipped for the experiment {experiment}"
-                if experiment
-                else f"{name} needs weights"
-            )
-            raise ValueError(
-                f"{cause}. Train one and pass it, in a config as checkpoint=PATH; or list one of "
-                f"these in detectors: {', '.join(shipped)}"
-            )
-        return load(f"{name}_{experiment}", options)
-    if not Path(name).suffix and not Path(name).is_dir():
-        choice("detector", name, [*WITHOUT_WEIGHTS, *LEARNED, *shipped])
-    return load(name, options)
+    own = f"{name}_{experiment}"
+    general = f"{name}_{scenario.system.qam}qam"
+    if name not in LEARNED:
+        if not Path(name).suffix and not Path(name).is_dir():
+            choice("detector", name, [*WITHOUT_WEIGHTS, *LEARNED, *shipped])
+        return load(name, options)
+    if own in shipped and (general not in shipped or _was_made_for(own, scenario.system)):
+        return load(own, options)
+    if general in shipped:
+        return load(general, options)
+    cause = f"No {name} model is shipped for the experiment {experiment}"
+    raise ValueError(
+        f"{cause if experiment else f'{name} needs weights'}. Train one and pass it, in a config "
+        f"as checkpoint=PATH; or list one of these in detectors: {', '.join(shipped)}"
+    )
 
 
 def _was_made_for(name: str, system: System) -> bool:
-    if name not in models.shipped_models():
-        return False
-    trained = models.read(models.locate(name)).description["config"]["system"]
+    trained = models.read(name).description["config"]["system"]
     same_size = all(trained[key] == getattr(system, key) for key in ("antennas", "users", "qam"))
     return same_size and 4 * system.subcarriers >= trained["subcarriers"]
 
 
 def _labelled(detectors: Any) -> dict[str, Any]:
     if isinstance(detectors, Mapping | nn.ModuleDict):
-        labels, listed = [str(label) for label in detectors], list(detectors.values())
+        labels, given = [str(label) for label in detectors], list(detectors.values())
     else:
-        listed = list(detectors) if _is_list(detectors) else [detectors]
-        if any(map(_is_list, listed)):
+        given = list(detectors) if _is_list(detectors) else [detectors]
+        if any(map(_is_list, given)):
             raise TypeError("Seeds of one method need a label: pass detectors={'label': [a, b, c]}")
         labels = [
-            os.fspath(x)
-            if isinstance(x, str | os.PathLike)
-            else str(getattr(x, "name", None) or type(x).__name__)
-            for x in listed
+            str(x if _is_name(x) else getattr(x, "name", "") or type(x).__name__) for x in given
         ]
     if len(set(labels)) < len(labels):
-        raise ValueError(
-            f"Two detectors are called the same, in {labels}: pass a dict that labels them"
-        )
+        raise ValueError(f"Two detectors are called the same, in {labels}: label them in a dict")
     if not labels or not all(label.strip() for label in labels):
         raise ValueError(f"detectors must hold one or more, each with a label, got {labels}")
-    return dict(zip(labels, listed, strict=True))
+    return dict(zip(labels, given, strict=True))
+
+
+def _is_name(given: object) -> bool:
+    return isinstance(given, str | os.PathLike)
 
 
 def _is_list(given: object) -> bool:
@@ -107,15 +101,11 @@ def _is_list(given: object) -> bool:
 
 
 def _module(given: Any, scenario: Scenario, name: str) -> nn.Module:
-    if isinstance(given, str | os.PathLike):
+    if _is_name(given):
         given = by_name(os.fspath(given), scenario.detector_options(), None, scenario)
     protocol.check_link(given, scenario.system, name)
     level, asked = protocol.learned_level(given), scenario.system.thresholds
-    if (
-        level is not None
-        and asked is not None
-        and not (isinstance(asked, float) and asked == level)
-    ):
+    if not (level is None or asked is None or (isinstance(asked, float) and asked == level)):
         warnings.warn(
             f"{name} is evaluated at the level of thresholds that it learned, {level:.3g}, and not "
             "with the system's. For those, set its threshold_level to None.",

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from omod_torch.guards.environment import GREEK
 from omod_torch.io.runs.folder import flatten
 
 NAMES = {
@@ -48,8 +49,7 @@ NAMES = {
     "impairments.user_delay": "Users' largest delay (samples)",
     "impairments.clock_error_ppm": "Clock error (ppm)",
 }
-_GREEK = {"alpha": "α", "beta": "β", "gamma": "γ", "eta": "η"}
-_ENDS = _GREEK | {"tol": "tolerance", "max_iterations": "most iterations"}
+_ENDS = GREEK | {"tol": "tolerance", "max_iterations": "most iterations"}
 _KINDS = ("_target_", "class", "method", "model", "name")  # such a key says what a group is
 
 
@@ -107,4 +107,4 @@ def axis_name(key: str) -> str:
     if key.startswith("paper_"):
         return f"{axis_name(key.removeprefix('paper_'))}, as published"
     words = _ENDS.get(end) or re.sub(r"_db$", " (dB)", end).replace("_", " ").strip()
-    return words if words in _GREEK.values() else words[:1].upper() + words[1:]
+    return words if words in GREEK.values() else words[:1].upper() + words[1:]

@@ -102,15 +102,10 @@ class Plan:
 
 def check_size(scenario: Scenario, plan: Plan) -> int:
     """The batch size, once it is known to fit in memory."""
-    size = min(
-        plan.batch_size or scenario.frames_per_draw(1024 if scenario.draws else 64), plan.max_frames
-    )
-    require_memory(
-        size * scenario.frame_bytes(),
-        "Evaluation",
-        "Lower batch_size or the system's size.",
-        plan.device,
-    )
+    usual = scenario.frames_per_draw(1024 if scenario.draws else 64)
+    size = min(plan.batch_size or usual, plan.max_frames)
+    fix = "Lower batch_size or the system's size."
+    require_memory(size * scenario.frame_bytes(), "Evaluation", fix, plan.device)
     return size
 
 

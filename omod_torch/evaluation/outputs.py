@@ -1,7 +1,7 @@
 """The tables and figures that the commands write for a report."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ FIGURES = {"ber": "ber", "iterations": "iterations", "ms_per_frame": "runtime"}
 FIGURES |= {"gmi": "gmi", "bler": "bler"}
 """The columns that get a figure unless `plots.y` names others, and its name."""
 COSTS = ("flops", "parameters", "ms_per_frame")
+_NAMING = {"detector", "against", "run"}
 _TARGETS = {"ber": [1e-2, 1e-3, 1e-4], "bler": [0.1, 0.01]}
 
 
@@ -35,24 +36,14 @@ class Wanted:
         """From a config, whose other keys are not read."""
         compare, snr_at, style = (config.get(key) for key in ("compare", "snr_at", "plots"))
         if not isinstance(compare, str | int | list | tuple | None) or isinstance(compare, bool):
-            raise TypeError(
-                f"compare must be a detector's label or a list of them, got {compare!r}"
-            )
-        if snr_at is not None:
-            by_rate = snr_at if isinstance(snr_at, Mapping) else {"ber": snr_at}
-            for rate in by_rate:
-                choice("key of snr_at", rate, RATES)
-            snr_at = {
-                rate: [comparisons.target(rate, value) for value in listed(values)]
-                for rate, values in by_rate.items()
-                if values is not None
-            } or None
-        return Wanted(
-            None if compare is None else [str(name) for name in listed(compare)],
-            snr_at,
-            flag("cost", config.get("cost")),
-            construct(plots.Style, "plots", {} if style is None else style),
-        )
+            raise TypeError(f"compare must be a detector's label or a list of them: {compare!r}")
+        targets = {}
+        for rate, values in (snr_at if isinstance(snr_at, Mapping) else {"ber": snr_at}).items():
+            if choice("key of snr_at", rate, RATES) and values is not None:
+                targets[rate] = [comparisons.target(rate, value) for value in listed(values)]
+        names = None if compare is None else [str(name) for name in listed(compare)]
+        style = construct(plots.Style, "plots", {} if style is None else style)
+        return Wanted(names, targets or None, flag("cost", config.get("cost")), style)
 
     def plain(self) -> "Wanted":
         """For an unfinished run, which may lack the rows that the wishes name."""
@@ -123,36 +114,28 @@ def crossings(report: Report, wanted: Wanted) -> list[Row]:
     ]
 
 
-def _measures(rows: Sequence[Row], style: plots.Style, usual: Sequence[str]) -> list[str]:
-    asked = usual if style.y is None else style.y
+def _measures(rows: Sequence[Row], asked: Sequence[str] | None, usual: Sequence[str]) -> list[str]:
+    asked = usual if asked is None else asked
     return [y for y in asked if any(row.get(y) is not None for row in rows)]
 
 
-def _write_tables(report: Report, folder: Path, wanted: Wanted, found: Sequence[list[Row]]) -> None:
-    style = wanted.plots
+def _write_tables(report: Report, folder: Path, wanted: Wanted) -> None:
+    style, labels = wanted.plots, wanted.plots.labels or {}
+    found = {"compare": compared(report, wanted), "snr_at": crossings(report, wanted)}
     rows = curves.chosen(report.rows, style.detectors)
-    lines = curves.Namer(report.rows, report.swept, style.labels).curves(rows)
-    for y in _measures(rows, style, ("ber", "bler")):
+    lines = curves.Namer(report.rows, report.swept, labels).curves(rows)
+    for y in _measures(rows, style.y, ("ber", "bler")):
         write_text(folder / f"{FIGURES.get(y, y)}.tex", latex.against_snr(lines, y, False))
-    costs = [y for y in COSTS if any(row.get(y) is not None for row in rows)]
-    write_text(folder / "cost.tex", latex.of_measures(lines, costs, False))
-    labels, shown = style.labels or {}, {row["detector"] for row in rows}
-    writers: dict[str, Callable[[list[Row]], str]]
-    writers = {"compare": latex.of_comparisons, "snr_at": latex.of_crossings}
-    for (name, tabular), own in zip(writers.items(), found, strict=True):
+    write_text(folder / "cost.tex", latex.of_measures(lines, _measures(rows, None, COSTS), False))
+    for name, tabular in (("compare", latex.of_comparisons), ("snr_at", latex.of_crossings)):
         for ending in ("csv", "tex"):
             (folder / f"{name}.{ending}").unlink(missing_ok=True)
-        if own:
-            results.write_csv(own, folder / f"{name}.csv")
+        if found[name]:
+            results.write_csv(found[name], folder / f"{name}.csv")
         named = [
-            row
-            | {
-                k: str(labels.get(row[k], row[k]))
-                for k in ("detector", "against", "run")
-                if k in row
-            }
-            for row in own
-            if row["detector"] in shown
+            row | {k: str(labels.get(row[k], row[k])) for k in row.keys() & _NAMING}
+            for row in found[name]
+            if any(row["detector"] == shown["detector"] for shown in rows)
         ]
         if named:
             write_text(folder / f"{name}.tex", tabular(named))
@@ -175,7 +158,7 @@ def write_figures(report: Report, folder: Path, style: plots.Style) -> None:
             if _has_a_line(panels, key):
                 views[key] = panels
     ends = [key.rpartition(".")[2] for key in views]
-    for y in _measures(rows, style, ("ber", "bler") if sweep else list(FIGURES)):
+    for y in _measures(rows, style.y, ("ber", "bler") if sweep else list(FIGURES)):
         for (key, panels), end in zip(views.items(), ends, strict=True):
             against = "snr" if key in curves.SNR_AXES else key if ends.count(end) > 1 else end
             name = FIGURES.get(y, y) + (f"_vs_{against}" if sweep or against != "snr" else "")
@@ -199,7 +182,7 @@ def write(report: Report, path: Path, wanted: Wanted) -> None:
 def show(report: Report, folder: Path, wanted: Wanted) -> None:
     """Write the tables and the figures alone."""
     wanted.check(report)
-    _write_tables(report, folder, wanted, (compared(report, wanted), crossings(report, wanted)))
+    _write_tables(report, folder, wanted)
     write_figures(report, folder, wanted.plots)
 
 
@@ -211,17 +194,8 @@ def summary(report: Report, wanted: Wanted) -> str:
         parts.append(f"{heading}\n{tables.as_text(tables.of_comparisons(rows))}")
     if wanted.snr_at and (rows := crossings(report, wanted)):
         parts.append(tables.as_text(tables.of_crossings(rows)))
-    reached = {
-        row["detector"]: row["snr_db"]
-        for row in report.snr_at(1e-4)
-        if not row["note"] and "run" not in row
-    }
-    if "genie" in reached:
-        parts.append(
-            "\n".join(
-                f"{name} reaches BER 1e-4 at {snr:.2f} dB, {snr - reached['genie']:+.2f} dB from "
-                "the genie"
-                for name, snr in reached.items()
-            )
-        )
+    found = [row for row in report.snr_at(1e-4) if not row["note"] and "run" not in row]
+    if "genie" in (reached := {row["detector"]: row["snr_db"] for row in found}):
+        text = "{} reaches BER 1e-4 at {:.2f} dB, {:+.2f} dB from the genie"
+        parts.append("\n".join(text.format(k, x, x - reached["genie"]) for k, x in reached.items()))
     return "\n\n".join(parts)

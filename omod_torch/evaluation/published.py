@@ -1,6 +1,5 @@
 """Published figures, as a column beside ours."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,11 +7,6 @@ from omod_torch.evaluation.results import Row
 from omod_torch.guards.arguments import choice, number, series
 
 _KEYS = ("column", "snr_db", "values")
-
-
-def warn_if_unmet(rows: Sequence[Row], column: str) -> None:
-    if all(row[column] is None for row in rows):
-        warnings.warn("paper has no figure for these detectors at these SNRs", stacklevel=4)
 
 
 def add(rows: Sequence[Row], paper: Mapping[str, Any]) -> str:

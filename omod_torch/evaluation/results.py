@@ -18,17 +18,7 @@ _WORDS = {"true": True, "false": False, "": None}
 _NAMES = ("detector", "against", "run", "method", "job")
 _COUNTS = r"(lost_|suspect_)?frames|bits|blocks|(bit|symbol|frame|block)_errors|seeds|parameters"
 _MEASURES = r"snr_db|ebn0_db|(b|s|bl|predicted_b)er(_\w+)?|gmi|iterations|ms_per_frame|flops"
-_ALWAYS: tuple[str, ...] = (
-    "detector",
-    "snr_db",
-    "frames",
-    "bits",
-    "bit_errors",
-    "ber_low",
-    "ber_high",
-    "ser",
-)
-_ALWAYS = (*_ALWAYS, "iterations", "ms_per_frame", "lost_frames", "gmi", "blocks")
+_ALWAYS = r"detector|snr_db|frames|bits|bit_errors|ber_low|ber_high|ser|iterations|ms_per_frame"
 
 
 def _cell(key: str, value: Any) -> Any:
@@ -62,18 +52,18 @@ def _parse(key: str, cell: str, marked: bool) -> Any:
 
 
 def _row(line: dict[str, str], path: Path) -> Row:
-    check_version(
-        version := _parse("", line.get("format_version", ""), False), FORMAT_VERSION, path
-    )
+    version = _parse("", line.get("format_version", ""), False)
+    check_version(version, FORMAT_VERSION, path)
     row = {key: _parse(key, cell, version > 1) for key, cell in line.items() if key}
-    for key in (key for key in _ALWAYS if key not in row):
-        raise ValueError(f"it lacks the column {key}")
-    for key, value in row.items():
+    if lacking := [
+        x for x in (*_ALWAYS.split("|"), "lost_frames", "gmi", "blocks") if x not in row
+    ]:
+        raise ValueError(f"it lacks the column {lacking[0]}")
+    for key in filter(re.compile(f"{_COUNTS}|{_MEASURES}").fullmatch, row):
         kinds = (int,) if re.fullmatch(_COUNTS, key) else (int, float)
-        may_lack = value is None and key not in _ALWAYS[:-2]
-        if re.fullmatch(rf"{_COUNTS}|{_MEASURES}", key) and not may_lack:  # noqa: SIM102
-            if type(value) not in kinds or not math.isfinite(value):
-                raise ValueError(f"{key} is {line[key]!r}, and must be a plain number")
+        may_lack = row[key] is None and not re.fullmatch(f"{_ALWAYS}|lost_frames", key)
+        if not (may_lack or (type(row[key]) in kinds and math.isfinite(row[key]))):
+            raise ValueError(f"{key} is {line[key]!r}, and must be a plain number")
     row["ber"] = row["bit_errors"] / max(row["bits"], 1)  # a spreadsheet keeps the digits it shows
     if not row["ber_low"] <= row["ber"] * 1.01 <= row["ber_high"] * 1.02 > 0:
         raise ValueError("its intervals have lost their digits, or contradict its counts")

@@ -119,23 +119,29 @@ def evaluate(
 
 
 def _carry_out(run: "_Run", folder: Path | None, config: dict[str, Any], progress: bool) -> Report:
-    with _ranks() as first:
-        folder = folder if first else None
-        with _held(folder, config, run) as run.record:
-            try:
-                run.count(folder, progress and first)
-            except BaseException as stop:
-                if folder and isinstance(stop, KeyboardInterrupt):
-                    print(
-                        f"\nStopped. {resume_advice(folder, config['overwrite'])}", file=sys.stderr
-                    )
-                run.finish(folder, whole=False)  # whatever stopped the run, its counts are kept
-                raise
-            report = run.finish(folder, whole=first)
+    """Under torchrun all processes count, and the first alone holds the folder."""
+    with ExitStack() as stack:
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized():
+            dist.init_process_group("gloo")
+            stack.callback(dist.destroy_process_group)
+        first = not dist.is_initialized() or dist.get_rank() == 0
+        if folder := folder if first else None:
+            run.record = _resumed(folder, config, run, stack)
+        if dist.is_initialized():
+            dist.broadcast_object_list(start := [run.record])
+            run.record = start[0]
+        try:
+            run.count(folder, progress and first)
+        except BaseException as stop:
+            if folder and isinstance(stop, KeyboardInterrupt):
+                print(f"\nStopped. {resume_advice(folder, config['overwrite'])}", file=sys.stderr)
+            run.finish(folder, whole=False)  # whatever stopped the run, its counts are kept
+            raise
+        report = run.finish(folder, whole=first)
     if first:
         _warn(report.rows, run.scenario)
-        for column in report.extra[:1] if run.paper is not None else ():
-            published.warn_if_unmet(report.rows, column)
+        if run.paper is not None and all(row[report.extra[0]] is None for row in report.rows):
+            warnings.warn("paper has no figure for these detectors at these SNRs", stacklevel=3)
     return report
 
 
@@ -145,9 +151,7 @@ def _on_unseen_channels(scenario: Scenario, detectors: Compared) -> Scenario:
     configs = (getattr(part, "provenance", {}).get("config", {}) for part in parts)
     seen = [rows for config in configs for rows in config.get("rows_seen", ())]
     channel = unseen(scenario.system.channel, seen) if seen else None
-    return (
-        replace(scenario, system=replace(scenario.system, channel=channel)) if channel else scenario
-    )
+    return scenario.with_system(channel=channel) if channel else scenario
 
 
 def _check_config(config: object) -> None:
@@ -282,72 +286,41 @@ class _Run:
         return report
 
 
-@contextmanager
-def _ranks() -> Iterator[bool]:
-    """Join the processes that torchrun started, if any; say whether this is the first."""
-    joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
-    if joining:
-        dist.init_process_group("gloo")
-    try:
-        yield not dist.is_initialized() or dist.get_rank() == 0
-    finally:
-        if joining:
-            dist.destroy_process_group()
-
-
-@contextmanager
-def _held(folder: Path | None, config: dict[str, Any], run: _Run) -> Iterator[stored.Record]:
-    """Hold `folder`, and yield the counts to go on from: the first process's, in every process."""
-    modules = run.detectors.modules
-    with ExitStack() as stack:
-        start = [stored.Record({}, None, [])]
-        if folder:
-            judged = [f"weights.{label}" for label in modules if label not in config["weights"]]
-            files = [RESULTS, details.beside(Path(RESULTS)).name, stored.COUNTS]
-            files += outputs.files(run.wanted)
-            now = stored.identities(run.scenario, modules, run.answers)
-            held = stack.enter_context(claim(folder, config, files, judged))
-            start = [_resumed(folder, held, run, now)]
-        if dist.is_initialized():
-            dist.broadcast_object_list(start)
-        yield start[0]
-
-
-def _resumed(folder: Path, config: dict[str, Any], run: _Run, now: dict[str, str]) -> stored.Record:
-    path = folder / stored.COUNTS
-    held = stored.read(path) if path.exists() else stored.Record({}, None, [])
-    record, changed = stored.still_valid(held, config, run.scenario, run.detectors.modules, now)
+def _resumed(folder: Path, config: dict[str, Any], run: _Run, stack: ExitStack) -> stored.Record:
+    """Hold `folder` until the `stack` closes, and return the counts to go on from."""
+    modules, path = run.detectors.modules, folder / stored.COUNTS
+    judged = [f"weights.{label}" for label in modules if label not in config["weights"]]
+    files = [RESULTS, details.beside(Path(RESULTS)).name, path.name, *outputs.files(run.wanted)]
+    now = stored.identities(run.scenario, modules, run.answers)
+    before = stack.enter_context(claim(folder, config, files, judged))
+    held = stored.read(path) if path.exists() else run.record
+    record, changed = stored.still_valid(held, before, run.scenario, modules, now)
     if held.counts:
         print(f"Going on from the counts in {folder}; overwrite=true starts afresh.")
+        stored.write(record, path)  # at once: the config that told of the old weights is replaced
     if changed:
         print(
             f"The counts of {', '.join(changed)} are set aside in {path.name}, and counted anew: "
             "the detector or the link has changed since, in its code, weights or data."
         )
-    if held.counts:  # at once, since the config that told of the old weights is already replaced
-        stored.write(record, path)
     return record
 
 
 def _title(scenario: Scenario, detectors: Compared) -> str:
-    system, channel = scenario.system, scenario.system.channel
-    name = getattr(channel, "model", None)
+    system = scenario.system
+    csi = scenario.csi
+    name = getattr(scenario.system.channel, "model", None)
+    knowledge = f"{csi.method.replace('_', '-')} CSI"
     parts = [
-        str(system.constellation),
-        f"{system.antennas}×{system.users}×{system.subcarriers}",
+        f"{system.constellation}, {system.antennas}×{system.users}×{system.subcarriers}",
         f"{system.adc_bits}-bit ADC",
-        f"{name if isinstance(name, str) else type(channel).__name__} channel",
-        f"CSI error of variance {scenario.csi.error_var:g}"
-        if scenario.csi.method == "noisy"
-        else f"{scenario.csi.method.replace('_', '-')} CSI",
+        f"{name if isinstance(name, str) else type(system.channel).__name__} channel",
+        knowledge if csi.error_var is None else f"CSI error of variance {csi.error_var:g}",
+        *["impaired hardware"] * bool(system.impairments),
     ]
-    parts += ["impaired hardware"] * bool(system.impairments)
     if isinstance(level := system.thresholds, Tensor) or level:
-        parts.append(
-            "fixed " * bool(system.fixed_thresholds)
-            + "thresholds"
-            + ("" if isinstance(level, Tensor) else f" of level {level:.3g}")
-        )
+        size = "" if isinstance(level, Tensor) else f" of level {level:.3g}"
+        parts.append("fixed " * bool(system.fixed_thresholds) + f"thresholds{size}")
     for label, levels in detectors.learned_levels().items():
         parts.append(f"{label} with its learned level {'/'.join(f'{x:.3g}' for x in levels)}")
     return ", ".join(parts)

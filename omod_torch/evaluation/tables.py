@@ -97,18 +97,15 @@ def lines(table: Table) -> list[list[str]]:
 
 def as_text(table: Table) -> str:
     """Aligned. A line break or another control character in a label is shown as its escape."""
-    shown = [
-        ["".join(c if c.isprintable() else repr(c)[1:-1] for c in cell) for cell in line]
-        for line in lines(table)
-    ]
-    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    shown = [[_printable(cell) for cell in line] for line in lines(table)]
+    first, *widths = [max(map(len, column)) for column in zip(*shown, strict=True)] or [0]
     return "\n".join(
-        "  ".join(
-            cell.rjust(width) if i else cell.ljust(width)
-            for i, (cell, width) in enumerate(zip(line, widths, strict=True))
-        )
-        for line in shown
+        "  ".join([x[0].ljust(first), *map(str.rjust, x[1:], widths)]) for x in shown if x
     )
+
+
+def _printable(cell: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in cell)
 
 
 def as_html(table: Table, caption: str) -> str:

@@ -42,6 +42,11 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
+def write_json(path: Path, value: Any, indent: int | None = None) -> None:
+    separators = None if indent else (",", ":")
+    write_text(path, json.dumps(value, indent=indent, separators=separators, default=str) + "\n")
+
+
 def check_version(found: Any, newest: int, path: Path) -> None:
     """Refuse a format version that this release cannot read."""
     if not isinstance(found, int) or found < 1:

@@ -73,10 +73,8 @@ class DeepAMP1(DeepAMP):
     def start(self, problem: Prepared) -> Any:
         op, gram, zeros = problem.op, problem.weighted.matrices, problem.op.zeros()
         ridge = 0.01 * gram.diagonal().sum((2, 3), keepdim=True) / (2 * op.used) + 1e-9
-        inverse, power = (
-            gram.inverse(ridge, shared=True),
-            torch.full_like(op.unit, problem.spread**2),
-        )
+        inverse = gram.inverse(ridge, shared=True)
+        power = torch.full_like(op.unit, problem.spread**2)
         return State(zeros, zeros, Gaussian(zeros, zeros), power, None, power, ridge, inverse)
 
     def layer(self, problem: Prepared, old: Any, w: Weights) -> Any:
@@ -85,10 +83,8 @@ class DeepAMP1(DeepAMP):
         score, g, slopes = op.sweep(
             _observe, s, old.g, w.onsager * v_p / old.c, c, op.step, adc=op.adc
         )
-        gain, diagonal = (
-            c / (per_frame(slopes) / op.samples).clamp_min(1e-4),
-            problem.weighted.matrices.diagonal(),
-        )
+        gain = c / (per_frame(slopes) / op.samples).clamp_min(1e-4)
+        diagonal = problem.weighted.matrices.diagonal()
         direct = (1 - w.mix) / (diagonal + old.ridge)
         r = old.s + w.step * gain * (direct * score + w.mix * old.inverse.apply(score))
         r = r + w.momentum * (old.s - old.before) + w.memory * (old.seen.mean - old.s)

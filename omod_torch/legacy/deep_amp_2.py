@@ -5,6 +5,8 @@ gradient at the last samples. It averages its variances over time on every link,
 its own for the hardware's faults. The numbers here are those that it was trained with.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -34,12 +36,10 @@ class DeepAMP2(DeepAMP):
         return State(zero, zero, messages, model, coupling(problem.op, problem.weighted))
 
     def layer(self, problem: Prepared, state: State, w: Weights) -> State:
-        op, old, active, known = (
-            problem.op,
-            state.messages,
-            state.factors.active,
-            state.messages.faults,
-        )
+        op = problem.op
+        old = state.messages
+        active = state.factors.active
+        known = state.messages.faults
         # The prior's sites, and the cavity of z.
         if old.site is None:
             prior, curvature = old.prior, problem.screening.curvature
@@ -52,7 +52,7 @@ class DeepAMP2(DeepAMP):
             z = Cavity(s, w.spread * v.minimum(50 * v / (1 + precision * v)), precision)
         # The likelihood's sites, and the faults.
         total = z.variance + known.noise + _LEAST_NOISE * problem.power
-        before = (None, None) if old.site is None else old.site.eta
+        before: Any = (None, None) if old.site is None else old.site.eta
         given = *before, z._replace(s=None), known, total.sqrt(), op.step, w.step
         gradient, at, slope, sums = op.sweep(_observe, z.s, *given, top=op.adc.top)
         curvature = (sums.curvature / op.subcarriers).maximum(1e-4 * known.working / total)

@@ -42,3 +42,8 @@ def tone_mask(data_tones: Any, subcarriers: int | None = None) -> Tensor:
     if not mask.any():
         raise ValueError("data_tones is False everywhere: at least one tone must carry data")
     return mask
+
+
+def same_tones(*masks: Tensor | None) -> bool:
+    """None stands for all tones."""
+    return len({None if x is None or x.all() else tuple(x.tolist()) for x in masks}) == 1

@@ -124,7 +124,7 @@ def iterate(
     like = next(tensors_of(state))
     index = torch.arange(len(like), device=like.device)
     if recorder and turns.start > 1:
-        recorder.add(*record(given, state))
+        recorder.add(slice(None), *record(given, state))
     if not turns:
         return torch.full_like(index, turns.start - 1), result(state)
     if taping.active() is not None:
@@ -145,7 +145,7 @@ def iterate(
                 body, given, state, stretch, budget, result
             )
         if recorder:
-            recorder.add(*record(given, state), index=index)
+            recorder.add(index, *record(given, state))
         columns = [index, last, *tensors_of(found)]
         if count == len(index) or start + patience >= turns.stop:
             finished.append(columns)

@@ -1,7 +1,5 @@
 """The records of a trace."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -19,7 +17,7 @@ class Recorder:
         self.iterates: list[Tensor] | None = [] if keep_iterates else None
 
     def add(
-        self, s: Tensor, objective: Tensor, inner: Tensor | int = 0, index: Any = slice(None)
+        self, index: Tensor | slice, s: Tensor, objective: Tensor, inner: Tensor | int = 0
     ) -> None:
         """Record the iterate `s` of the frames in `index`."""
         previous = self.state

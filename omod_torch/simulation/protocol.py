@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.link import Frames, System
+from omod_torch.link.tones import same_tones
 from omod_torch.unfolding.detector import Detector
 
 PROTOCOL = (
@@ -58,11 +59,7 @@ def check_link(detector: nn.Module, system: System, label: str) -> None:
         )
     if not detector.takes_thresholds and (isinstance(t := system.thresholds, Tensor) or t):
         raise ValueError(f"{label} cannot use thresholds: use 'ep'")
-    masks = [
-        None if x is None or x.all() else x.tolist()
-        for x in (detector.data_tones, system.data_tones)
-    ]
-    if masks[0] != masks[1]:
+    if not same_tones(detector.data_tones, system.data_tones):
         raise ValueError(
             f"{label} uses other tones than the system: build it with data_tones=system.data_tones"
         )

@@ -157,7 +157,8 @@ class Trial(NamedTuple):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Trial":
         """With `function` applied to every tensor. A channel that is known is held once."""
-        frames = Frames(*[x if x is None else function(x) for x in vars(self.frames).values()])
+        held = {name: function(x) for name, x in vars(self.frames).items() if x is not None}
+        frames = Frames(**held)
         h = frames.h if self.h is self.frames.h else function(self.h)
         message = None if self.message is None else function(self.message)
         reception = self.reception and self.reception.map(function)
@@ -206,9 +207,10 @@ class Scenario:
 
     def at_level(self, level: float | None) -> "Scenario":
         """With thresholds of this `level`, unless it is None. A seed gives the same frames."""
-        if level is None:
-            return self
-        return replace(self, system=replace(self.system, thresholds=level))
+        return self if level is None else self.with_system(thresholds=level)
+
+    def with_system(self, **changes: Any) -> "Scenario":
+        return replace(self, system=replace(self.system, **changes))
 
     def frame_bytes(self) -> int:
         """Estimated memory to draw and detect one frame."""

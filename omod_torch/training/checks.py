@@ -117,10 +117,7 @@ def _without_effect(model: nn.Module, scenario: Scenario, settings: Settings) ->
     """The settings that were changed in vain, each with the cause."""
     found, usual, width = {}, Settings(), scenario.system.subcarriers
     weighted = settings.llr_weight not in (0, usual.llr_weight)
-    narrower = (
-        settings.subcarriers not in (None, usual.subcarriers)
-        and (settings.subcarriers or 0) < width
-    )
+    narrower = settings.subcarriers != usual.subcarriers and (settings.subcarriers or width) < width
     if settings.learning_rate != usual.learning_rate and not settings.sets_rate:
         found["trainer.learning_rate"] = "the optimizer sets its own rate"
     if isinstance(model, ChannelPrior):
@@ -138,9 +135,7 @@ def _without_effect(model: nn.Module, scenario: Scenario, settings: Settings) ->
         return found | {key: "a prior learns from taps alone" for key in changed if changed[key]}
     if weighted and (callable(settings.loss) or settings.loss == "cross_entropy"):
         found["trainer.llr_weight"] = "it belongs to the losses log_mse and mse"
-    elif (
-        weighted and isinstance(model, Network) and not (model.soft_output and model.llr_in_loss())
-    ):
+    elif weighted and isinstance(model, Network) and not model.soft_output & model.llr_in_loss():
         found["trainer.llr_weight"] = "the loss does not train this network's LLRs"
     if narrower and narrowed(scenario, settings.subcarriers).system.subcarriers == width:
         found["trainer.subcarriers"] = (

@@ -17,7 +17,7 @@ from torch import Tensor
 _EXPLODED = 3.0  # times the median norm of the latest sound gradients
 _EXPLODED_MODULE = 10.0  # `test_the_example_beats_box_aiem`
 _PAIRS, _SPREAD = 8, 0.05  # the weights are logarithms, mostly
-_ASTRAY, _SHORTER = 0.1, 0.8  # the first is in the mean log BER, above the run's lowest
+_ASTRAY, SHORTER = 0.1, 0.8  # the first is in the mean log BER, above the run's lowest
 _SAMPLING_NOISE = 0.03  # in the mean log BER
 
 
@@ -42,17 +42,14 @@ class Course:
         """The highest score of a model that may be returned."""
         return min(self.lowest + _SAMPLING_NOISE, self.ceiling)
 
-    def goes_back(self, score: float) -> bool:
-        """After a validation with this `score`."""
-        self.rate *= _SHORTER if (astray := score > self.lowest + _ASTRAY) else 1
-        return astray
-
     def has_exploded(self, norm: float, only_scalars: bool) -> bool:
         """A module's gradient also grows as it learns, and its many weights are smoothed poorly."""
         factor = _EXPLODED if only_scalars else _EXPLODED_MODULE
-        if not (exploded := len(self.norms) >= 10 and not norm <= factor * median(self.norms)):
-            self.norms = [*self.norms[-500:], norm]
-        return exploded
+        return len(self.norms) >= 10 and not norm <= factor * median(self.norms)
+
+    def is_astray(self, score: float) -> bool:
+        """Whether the run goes back after a validation with this `score`."""
+        return score > self.lowest + _ASTRAY
 
 
 @torch.no_grad()

@@ -40,11 +40,6 @@ class DetectorTraining(Training):
     def validation_frames(self) -> frames.ValidationFrames:
         return frames.ValidationFrames(self.links, self.snr_range, self.seed, self.device)
 
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        return batch.to(device) if isinstance(batch, Trial) else (batch[0], batch[1].to(device))
-
     def loss(self, trial: Trial, number: int) -> dict[str, Tensor]:
         """Drawn frames need no check, for which the host would wait; a NaN shows in the loss."""
         model, scenario = self.model, self.training_frames.link(number).scenario

@@ -32,15 +32,8 @@ from omod_torch.training.module import Training
 from omod_torch.training.settings import CHECKPOINT, LOGS, Settings
 
 _HARMLESS = (
-    "many workers",
-    "logging interval",
-    "LeafSpec",
-    "callbacks used to create",
-    "in eval mode",
-    "sync_dist=True",
-    "`srun` command is available",
-    "GPU available but not used",
-    r"fit\(ckpt_path=",
+    "many workers|logging interval|LeafSpec|callbacks used to create|in eval mode|sync_dist=True"
+    r"|`srun` command is available|GPU available but not used|fit\(ckpt_path="
 )
 
 
@@ -108,9 +101,7 @@ def _cluster(settings: Settings) -> list[Any]:
 
 
 def _own_loggers(settings: Settings) -> list[Any]:
-    given = settings.logger
-    if given is None or isinstance(given, bool):
-        return []
+    given = [] if isinstance(settings.logger, bool | None) else settings.logger
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
@@ -152,8 +143,7 @@ def _plainly() -> Iterator[None]:
     chatter.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
-            for text in _HARMLESS:
-                warnings.filterwarnings("ignore", f".*{text}")
+            warnings.filterwarnings("ignore", f".*({_HARMLESS})")
             yield
     except SystemExit as error:  # a launcher's own exit passes, or it would not requeue the job
         if isinstance(error, SIGTERMException) or isinstance(error.__context__, KeyboardInterrupt):

@@ -18,7 +18,7 @@ STRESS_DB = 10.0
 
 def narrowed(scenario: Scenario, subcarriers: int | None) -> Scenario:
     """`scenario` on fewer subcarriers, where that leaves the statistics of a tone as they are."""
-    system = scenario.system
+    system, scenario = scenario.system, dataclasses.replace(scenario, code=None)
     if (
         subcarriers is None
         or isinstance(scenario, Recorded)
@@ -28,10 +28,8 @@ def narrowed(scenario: Scenario, subcarriers: int | None) -> Scenario:
         or isinstance(system.thresholds, torch.Tensor)
         or scenario.csi.method != "perfect"
     ):
-        return dataclasses.replace(scenario, code=None)
-    return dataclasses.replace(
-        scenario, system=dataclasses.replace(system, subcarriers=subcarriers), code=None
-    )
+        return scenario
+    return scenario.with_system(subcarriers=subcarriers)
 
 
 class Link(NamedTuple):

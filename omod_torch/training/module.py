@@ -15,7 +15,7 @@ from omod_torch.io import models
 from omod_torch.link.random import stream
 from omod_torch.simulation.protocol import evaluating
 from omod_torch.training import board, frames
-from omod_torch.training.course import Course, smoothed_gradient
+from omod_torch.training.course import SHORTER, Course, smoothed_gradient
 from omod_torch.training.selection import is_better
 from omod_torch.training.settings import Settings
 from omod_torch.training.starting import FrozenRow
@@ -28,6 +28,10 @@ Score = tuple[int, float]
 class Training(lightning.LightningModule):
     """Callbacks find the model as `model`."""
 
+    training_frames: Any
+    """A data set with a batch for every number."""
+    validation_frames: Any
+    """A data set of batches, with a length."""
     monitor = "validation/log_ber"
     iterates = True
     """Whether the model may repeat a layer, through which a gradient can explode."""
@@ -55,16 +59,6 @@ class Training(lightning.LightningModule):
         self.workers = 0 if self.scenario.draws else settings.workers
 
     # What a kind of training writes.
-
-    @property
-    def training_frames(self) -> Any:
-        """A data set with a batch for every number."""
-        raise NotImplementedError
-
-    @property
-    def validation_frames(self) -> Any:
-        """A data set of batches, with a length."""
-        raise NotImplementedError
 
     def loss(self, batch: Any, number: int) -> dict[str, Tensor]:
         """Of the batch with this `number`: `loss`, and any other terms to log."""
@@ -111,8 +105,7 @@ class Training(lightning.LightningModule):
             self.trainer.accumulate_grad_batches = self.accumulation(self.current_epoch)
         board.describe(self.loggers, models.provenance(self.model)["config"])
         if self.tuning and self.best is None:
-            self._validated = self._weights()
-            self.best = self._candidate(self.judge(self.measure_all(self.model))[0])
+            self.best = self._judged()
             self.course.lowest = self.course.ceiling = self.best["score"][1]
         elif self.best and self.course.lowest == math.inf:  # judged on an earlier release's frames
             now = self._weights()
@@ -161,6 +154,8 @@ class Training(lightning.LightningModule):
             optimizer.zero_grad()
             for x, gradient in zip(weights, smoothed, strict=True):
                 x.grad = self.trainer.strategy.reduce(gradient)
+        else:
+            self.course.norms = [*self.course.norms[-500:], float(norm)]
         rate = optimizer.param_groups[0].get("lr", 0.0)
         others = torch.tensor([rate, self.global_step + 1.0], device="cpu")
         self.log("loss", loss, prog_bar=True, batch_size=1)
@@ -176,7 +171,7 @@ class Training(lightning.LightningModule):
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, *more: Any) -> None:
         """At the scheduler's rate, times the run's own factor."""
         scaled = [
-            (x, x["lr"]) for x in optimizer.param_groups if self.course.rate < 1 and "lr" in x
+            (x, x["lr"]) for x in optimizer.param_groups if "lr" in x and self.course.rate < 1
         ]
         for group, rate in scaled:
             group["lr"] = rate * self.course.rate
@@ -185,7 +180,7 @@ class Training(lightning.LightningModule):
             group["lr"] = rate
 
     def configure_optimizers(self) -> Any:
-        settings = self.settings
+        settings, own = self.settings, self.settings.schedule
         rate = {"lr": settings.learning_rate} if settings.sets_rate else {}
         optimizer = settings.make_optimizer(list(self.parameters()), **rate)
         if not isinstance(optimizer, torch.optim.Optimizer):
@@ -195,11 +190,10 @@ class Training(lightning.LightningModule):
         optimizer.register_step_post_hook(functools.partial(_hold, self.frozen_rows))
 
         def factor(step: int) -> float:
-            if settings.schedule == "constant":
-                return 1.0
-            return (1 + math.cos(math.pi * step / settings.max_steps)) / 2
+            return (
+                (1 + math.cos(math.pi * step / settings.max_steps)) / 2 if own == "cosine" else 1.0
+            )
 
-        own = settings.schedule
         schedule = own(optimizer) if callable(own) else lr_scheduler.LambdaLR(optimizer, factor)
         if not isinstance(schedule, lr_scheduler.LRScheduler):
             raise TypeError(
@@ -248,7 +242,8 @@ class Training(lightning.LightningModule):
             return
         self.course.first_step, self.course.first_batch = self.global_step, self._last_batch
         more = self.global_step < self.settings.max_steps
-        if more and self.best and self.course.goes_back(self._score):
+        if more and self.best and self.course.is_astray(self._score):
+            self.course.rate *= SHORTER
             self.go_back(self.best["weights"])
             self._validated = self._weights()
 
@@ -260,19 +255,25 @@ class Training(lightning.LightningModule):
         """Weights that a callback put in after the last validation, as SWA does, are the result."""
         self.grow(max(self.global_step - 1, 0))
         last, now = self._validated, self._weights()
-        if last and (
-            last.keys() != now.keys() or not all(torch.equal(last[k], now[k]) for k in now)
-        ):
-            self._validated = now
-            self.best = self._candidate(self.judge(self.measure_all(self.model))[0])
+        if last and not (last.keys() == now.keys() and all(last[k].equal(now[k]) for k in now)):
+            self.best = self._judged()
+
+    def _judged(self) -> dict[str, Any]:
+        """The model as it is now, as a candidate for the best."""
+        self._validated = self._weights()
+        return self._candidate(self.judge(self.measure_all(self.model))[0])
 
     def measure_all(self, model: nn.Module) -> list[Any]:
         """A validation of `model`, outside Lightning's loop."""
         with evaluating(model):
-            batches = (
-                self.transfer_batch_to_device(x, self.device, 0) for x in self.val_dataloader()
-            )
+            batches = map(self.transfer_batch_to_device, self.val_dataloader())
             return self._pooled([self.measure(model, batch) for batch in batches])
+
+    def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
+        """Whatever part of it has `to`."""
+        if hasattr(batch, "to"):
+            return batch.to(self.device)
+        return (batch[0], batch[1].to(self.device)) if isinstance(batch, tuple) else batch
 
     def _pooled(self, measured: list[Any]) -> list[Any]:
         """The measurements of all ranks, in the order of their batches."""

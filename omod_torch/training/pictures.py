@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from omod_torch.guards.environment import new_figure
+from omod_torch.guards.environment import GREEK, new_figure
 from omod_torch.simulation.scenario import Scenario, Trial
 from omod_torch.simulation.tally import Tally
 from omod_torch.unfolding.network import Network
@@ -91,14 +91,11 @@ def of_model(
         for place, (name, values) in enumerate(table.items(), start=1):
             axes = figure.add_subplot(rows, columns, place)
             axes.plot(layers, values[: model.depth].float().cpu(), marker="o", ms=3)
-            axes.set_title(_GREEK.get(name, name), fontsize=10)
+            axes.set_title(GREEK.get(name, name), fontsize=10)
             axes.grid(alpha=0.3)
             _by_layer(figure, axes)
         figure.supxlabel("Layer", fontsize=10)
         yield "parameters_by_layer", figure
-
-
-_GREEK = {"alpha": "α", "beta": "β", "gamma": "γ", "eta": "η"}
 
 
 def pixels(figure: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Training a channel prior: it learns to take white noise off a system's taps."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -21,15 +22,19 @@ class Noisy(NamedTuple):
     noisy: Tensor
     error_var: Tensor
 
+    def to(self, device: torch.device) -> "Noisy":
+        return Noisy(*[x.to(device) for x in self])
 
+
+@dataclass
 class NoisyTaps(Dataset[Noisy]):
     """Batch `index`. Its array is part of the system's, and now and then planar or uncalibrated."""
 
-    def __init__(
-        self, system: System, snr_range: tuple[float, float], frames: int, name: str, seed: int
-    ) -> None:
-        self.system, self.snr_range, self.frames = system, snr_range, frames
-        self.name, self.seed = name, seed
+    system: System
+    snr_range: tuple[float, float]
+    frames: int
+    name: str
+    seed: int
 
     def __getitem__(self, index: int) -> Noisy:
         system = self.system
@@ -37,9 +42,8 @@ class NoisyTaps(Dataset[Noisy]):
         low, high = self.snr_range
         size, kind, roughness = uniform((3,), generator).tolist()
         antennas = max(1, round(system.antennas * min(1, 2 ** (1 - 4 * size))))
-        drawn = draw_taps(
-            system.channel, self.frames, antennas, system.users, system.subcarriers, generator
-        )
+        sizes = self.frames, antennas, system.users, system.subcarriers
+        drawn = draw_taps(system.channel, *sizes, generator)
         taps = drawn.transpose(1, 2).flatten(0, 1).to(torch.complex64)
         if kind < 0.15:  # errors of phase and gain
             taps = taps * (roughness**2 * complex_normal((antennas, 1), generator)).exp()
@@ -74,11 +78,6 @@ class PriorTraining(Training):
     def validation_frames(self) -> Dataset[Any]:
         endless = NoisyTaps(self.scenario.system, self.snr_range, 1, "validation", self.seed)
         return Subset(endless, range(self.settings.validation_frames))
-
-    def transfer_batch_to_device(
-        self, batch: Noisy, device: torch.device, dataloader_idx: int
-    ) -> Noisy:
-        return Noisy(*(x.to(device) for x in batch))
 
     def loss(self, batch: Noisy, number: int) -> dict[str, Tensor]:
         found = self.model(batch.noisy, batch.error_var)

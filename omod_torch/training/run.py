@@ -1,14 +1,14 @@
 """`omod.train`: from a model and a system to the best model."""
 
 import dataclasses
-import importlib
 import math
+import os
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
@@ -36,9 +36,6 @@ from omod_torch.training.settings import CHECKPOINT, MODEL, Settings
 from omod_torch.training.sizes import OPEN, SIZES, sized
 from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
 from omod_torch.unfolding.network import Network
-
-if TYPE_CHECKING:
-    from omod_torch.training.engine import Outcome
 
 Model = TypeVar("Model", bound=nn.Module)
 _CHECKED_PER_VALIDATED = 16  # 1,024 frames by default, which show 1 lost in 300 most of the time
@@ -161,9 +158,7 @@ def _links(
         channel, rows = for_training(scenario.system.channel, hold_out=True)
         if held and not all(own in held.get("rows_seen", ()) for own in rows):
             channel, rows = for_training(scenario.system.channel, hold_out=False)  # as it began
-        if rows:
-            system = dataclasses.replace(scenario.system, channel=channel)
-            scenario = dataclasses.replace(scenario, system=system)
+        scenario = scenario.with_system(channel=channel) if rows else scenario
         # This finds a link that cannot be drawn, and imports what it needs before a worker forks.
         narrowed(scenario, settings.subcarriers).draw(1, 0.0, torch.Generator())
         count = len(scenario.held_out.h) if isinstance(scenario, Recorded) else None
@@ -190,6 +185,7 @@ class _Run:
         system = self.links[0].scenario.system
         is_recorded = isinstance(self.links[0].scenario, Recorded)
         tuning = is_recorded or init_from is not None or models.provenance(model).get("loaded")
+        tuning = bool(tuning and not settings.grow)
         models.thaw(model)
         taken = 0 if init_from is None else starting.take_weights(model, init_from)
         if isinstance(model, Network):
@@ -207,7 +203,9 @@ class _Run:
             first_depth = _first_depth(model, settings, taken)
             to_bytes(models.stored(model))  # what cannot be saved is refused before the work
             if settings.callbacks or settings.logger:
-                _engine().check(settings, place.folder if place else None)
+                from omod_torch.training import engine
+
+                engine.check(settings, place.folder if place else None)
             if place and first:
                 stack.enter_context(place.held(config | {"progress": self.progress}))
             _record_links(model, config, [x.scenario for x in self.links], self.snr_range)
@@ -218,9 +216,7 @@ class _Run:
             with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
                 for expected in (OutsideTrainingWarning, MismatchWarning):
                     warnings.simplefilter("ignore", expected)  # validation goes there on purpose
-                best, step, finished, device = self._fit(
-                    first_depth, frozen_rows, bool(tuning and not settings.grow)
-                )
+                best, step, finished, device = self._fit(first_depth, frozen_rows, tuning)
                 self._finish(best, device, first)
             models.provenance(model)["finished"] = finished
             cut = None if finished else f"Training stopped at step {step} of {settings.max_steps}."
@@ -229,29 +225,26 @@ class _Run:
         if first:
             _tell(models.provenance(model), place, cut, self.progress)
 
-    def _fit(
-        self, first_depth: int, frozen_rows: list[starting.FrozenRow], tuning: bool
-    ) -> "Outcome":
-        """Run Lightning's loop."""
-        model, place, engine = self.model, self.place, _engine()
-        from omod_torch.training.detector import DetectorTraining
-        from omod_torch.training.prior import PriorTraining
-        from omod_torch.training.thresholds import ThresholdTraining
-
-        task: Any = PriorTraining if isinstance(model, ChannelPrior) else DetectorTraining
-        task = ThresholdTraining if self.settings.learn_thresholds else task
-        module = task(
-            model,
-            self.links,
-            self.snr_range,
-            self.settings,
-            self.seed,
-            first_depth,
-            frozen_rows,
-            tuning,
+    def _fit(self, *start: Any) -> Any:
+        """Run Lightning's loop, and return its `Outcome`. `start` are the last arguments of
+        `Training`."""
+        from omod_torch.training import (  # Lightning takes seconds
+            detector,
+            engine,
+            prior,
+            thresholds,
         )
+
+        model, place = self.model, self.place
+        task: Any = (
+            prior.PriorTraining if isinstance(model, ChannelPrior) else detector.DetectorTraining
+        )
+        task = thresholds.ThresholdTraining if self.settings.learn_thresholds else task
+        module = task(model, self.links, self.snr_range, self.settings, self.seed, *start)
         try:
-            return engine.fit(module, place and place.work, place and place.resumes, self.progress)
+            return engine.fit(
+                module, place.work if place else None, bool(place and place.resumes), self.progress
+            )
         finally:
             if isinstance(model, Network):
                 model.depth = model.layers
@@ -274,17 +267,10 @@ class _Run:
         frames = self.settings.check_frames
         frames = _CHECKED_PER_VALIDATED * validated if frames is None else frames
         if frames and check and not isinstance(model, ChannelPrior) and type(scenario) is Scenario:
-            top = self.snr_range[1]
-            record["lost_frames"] = selection.lost_frames(
-                model, scenario, top, frames, self.seed, device
-            )
+            given = scenario, self.snr_range[1], frames, self.seed, device
+            record["lost_frames"] = selection.lost_frames(model, *given)
         if isinstance(model, Network):
             model.rearm()
-
-
-def _engine() -> Any:
-    """Importing Lightning takes seconds, so mistakes come first."""
-    return importlib.import_module("omod_torch.training.engine")
 
 
 def _record_links(
@@ -339,28 +325,17 @@ def _described(
     if folder is None or record.get("folder") != str(folder.resolve()):
         record["start"] = fingerprint.weights_digest(model) if "config" in record else None
         record["folder"] = folder and str(folder.resolve())
-    source = (
-        init_from
-        if init_from is None or isinstance(init_from, nn.Module)
-        else models.read(models.locate(init_from))
-    )
-    plain = dataclasses.replace(
-        settings, logger=None, callbacks=[type(x) for x in settings.callbacks]
-    )
+    source = init_from
+    if isinstance(init_from, str | os.PathLike):
+        source = models.read(init_from)
+    trainer = vars(settings) | {"logger": None, "callbacks": [type(x) for x in settings.callbacks]}
     arguments = {
         k: v for k, v in models.stored(model).description["structure"].items() if k != "qam"
     }
-    return fingerprint.describe(
-        {
-            "model": {"class": type(model), **arguments, "weights": record["start"]},
-            "init_from": source and fingerprint.digest(source),
-            **vars(scenarios[0]),
-            **({"systems": [x.system for x in scenarios]} if scenarios[1:] else {}),
-            "snr_range": snr_range,
-            "seed": seed,
-            "trainer": vars(plain),
-        }
-    )
+    config: Any = {"model": {"class": type(model), **arguments, "weights": record["start"]}}
+    config |= {"init_from": source and fingerprint.digest(source), **vars(scenarios[0])}
+    config |= {"systems": [x.system for x in scenarios]} if scenarios[1:] else {}
+    return fingerprint.describe(config | {"snr_range": snr_range, "seed": seed, "trainer": trainer})
 
 
 def _take_finished(model: nn.Module, place: Place) -> None:

@@ -73,12 +73,11 @@ def block_size(scenario: Scenario, frames: int) -> int:
 def judged(scenario: Scenario, trial: Trial, result: Any) -> Tally:
     """The errors of a validation batch. Short frames are lost by the block, not by one bit."""
     tally = count(scenario, trial, result)
-    block = block_size(scenario, tally.frames)
-    wrong = (
-        scenario.on_data_tones(result.bits != trial.frames.bits).flatten(1).float().mean(1).cpu()
+    rates = tally.by_frame()["ber"] * (tally.frames / tally.bits)  # type: ignore[index]
+    blocks = torch.from_numpy(rates).split(block_size(scenario, tally.frames))
+    return dataclasses.replace(
+        tally, lost_frames=sum(len(x) for x in blocks if x.mean() > LOST_FRAME_BER)
     )
-    lost = sum(len(rates) for rates in wrong.split(block) if rates.mean() > LOST_FRAME_BER)
-    return dataclasses.replace(tally, lost_frames=lost)
 
 
 @torch.no_grad()

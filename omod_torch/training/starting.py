@@ -4,7 +4,7 @@ import fnmatch
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
@@ -42,11 +42,8 @@ def take_weights(model: nn.Module, source: Source | nn.Module) -> int:
     fitting, shared = dict[str, Any](), min(given, wanted)
     for key in own.keys() & weights.keys():
         value, other = own[key], weights[key]
-        if (
-            other.shape[-1:] == (given,)
-            and value.shape == (*other.shape[:-1], wanted)
-            and key != "llr_scale"
-        ):
+        by_layer = other.shape[-1:] == (given,) and value.shape == (*other.shape[:-1], wanted)
+        if by_layer and key != "llr_scale":
             other = torch.cat((other[..., :shared].to(value), value[..., shared:]), dim=-1)
         fitting |= {key: other} if other.shape == value.shape else {}
     if not fitting.keys() & dict(model.named_parameters()):
@@ -61,11 +58,9 @@ def take_weights(model: nn.Module, source: Source | nn.Module) -> int:
 
 
 def stored_form(source: Source | nn.Module) -> models.Stored:
-    return (
-        models.stored(source)
-        if isinstance(source, nn.Module)
-        else models.read(models.locate(source))
-    )
+    if isinstance(source, nn.Module):
+        return models.stored(source)
+    return models.read(source)
 
 
 def _across_ablations(
@@ -134,11 +129,9 @@ def _freeze(model: nn.Module, patterns: Sequence[str]) -> list[FrozenRow]:
 def take_revision(model: Any, source: Source | nn.Module) -> None:
     """Make a new network one of the revision that the weights of `source` belong to."""
     description = stored_form(source).description
-    named = description["kind"] != "custom" or "revision" in description["structure"]
-    if (
-        isinstance(model, tuple(EARLIER))
-        and description["kind"] in (getattr(model, "name", None), "custom")
-        and named
+    custom = description["kind"] == "custom" and "revision" in description["structure"]
+    if isinstance(model, tuple(EARLIER)) and (
+        custom or description["kind"] == cast(Network, model).name
     ):
         kind = at_revision(type(model), revision_of(description))
         if kind is not type(model):

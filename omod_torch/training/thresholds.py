@@ -41,13 +41,6 @@ class ThresholdTraining(DetectorTraining):
         numbers: Any = range(stream.indices.stop)  # in place of the frames
         return frames.Stream(numbers, stream.indices, workers=0)
 
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        if isinstance(batch, int):
-            return batch
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)
-
     def _drawn(self, number: int, level: float) -> Trial:
         source = copy.copy(self.training_frames)
         source.links = [x._replace(scenario=x.scenario.at_level(abs(level))) for x in source.links]

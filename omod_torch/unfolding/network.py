@@ -294,7 +294,7 @@ class Network(Detector, Generic[State]):
             state = self.layer(ready, state, weights)
             s = self._checked(problem, state)
             if recorder is not None:
-                recorder.add(s, op.loss(s.detach(), ready.sigma.detach()))
+                recorder.add(slice(None), s, op.loss(s.detach(), ready.sigma.detach()))
                 if self.soft_output:
                     llrs.append(self._decide(problem, self.readout(ready, state), ready).llr)
         out = self.readout(ready, state)

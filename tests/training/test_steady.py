@@ -55,7 +55,7 @@ def test_selection():
     assert is_better((0, -3.98), (0, -4.0), held.limit)
     assert not is_better((0, -3.96), (0, -3.98), held.limit)  # allowances do not add up
     assert not is_better((5, -4.0), (0, -3.99), held.limit)
-    assert not held.goes_back(-3.95) and held.goes_back(-3.8) and held.rate < 1
+    assert not held.is_astray(-3.95) and held.is_astray(-3.8)
 
 
 def test_fine_tuning_returns_no_worse_model():

@@ -21,7 +21,7 @@ OWN = "examples.own_detector.SoftZeroForcing"
 
 
 def same(a, b):
-    a, b = (models.read(models.locate(x)).weights for x in (a, b))
+    a, b = (models.read(x).weights for x in (a, b))
     return all(torch.equal(a[key], b[key]) for key in a)
 
 

@@ -13,7 +13,7 @@ from omod_torch.detectors.registry import LEARNED
 from omod_torch.evaluation import legends
 from omod_torch.evaluation.run import RESULTS
 from omod_torch.io.runs import manifest
-from omod_torch.io.runs.folder import CONFIG, differences, flatten, read_config, unmet
+from omod_torch.io.runs.folder import CONFIG, begun, differences, flatten, read_config, unmet
 from omod_torch.io.runs.replacing import REPLACEMENT
 from omod_torch.training.settings import MODEL, UNFINISHED
 
@@ -46,11 +46,10 @@ def read_jobs(sweep: Path) -> tuple[list[Job], list[str]]:
             jobs.append(Job(folder, name, read_config(folder), entry))
         elif (
             (folder / FAILURE).exists()
-            or not (folder / CONFIG).exists()
+            or not begun(folder)
             or entry.get("call") != held.get("call")
         ):
-            cause = entry.get("error") or _cause(folder, name)
-            warnings.warn(f"Left out: {cause}", stacklevel=2)
+            warnings.warn(f"Left out: {entry.get('error') or _cause(folder, name)}", stacklevel=2)
             left_out.append(name)
         else:
             raise FileNotFoundError(

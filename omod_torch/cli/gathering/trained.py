@@ -7,14 +7,14 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from omegaconf import OmegaConf
-
 from omod_torch.cli import evaluate, variants
 from omod_torch.cli.config import Config, sizes
 from omod_torch.cli.gathering.jobs import Job, differing, own_class, swept, without
+from omod_torch.cli.keys import resolved
 from omod_torch.evaluation import legends
 from omod_torch.evaluation.sweeps import Part
 from omod_torch.guards import fingerprint
+from omod_torch.guards.arguments import listed
 from omod_torch.io import models
 from omod_torch.io.runs import manifest
 from omod_torch.io.runs.folder import CONFIG, flatten, read_config, unmet, write_config
@@ -56,7 +56,7 @@ def by_link(jobs: Sequence[Job], labels: dict[str, str]) -> list[Link]:
         link = links.setdefault(json.dumps(config, sort_keys=True), Link(config, of_link, {}))
         own = without(named, ("seed", variants.GROUP, *of_link))
         variant = labels.get(job.entry.get("choices", {}).get(variants.GROUP))
-        name = variant or models.read(models.locate(job.folder)).description
+        name = variant or models.read(job.folder).description
         name = name if isinstance(name, str) else name.get("class", name["kind"])
         label = ", ".join(filter(None, (variant, legends.label(own, list(own)))))
         method = Method([], name, own, without(columns, ("seed",)))
@@ -75,7 +75,7 @@ def curves_named(names: Any, links: Sequence[Link], labels: dict[str, str]) -> l
     """`names`, with each variant's name replaced by the labels of its curves."""
     methods = {label: method for link in links for label, method in link.methods.items()}
     found: list[str] = []
-    for name in names if isinstance(names, list) else [names]:
+    for name in listed(names):
         own = [label for label, method in methods.items() if method.name == labels.get(name)]
         if name in labels and not own:
             warnings.warn(f"compare names {name}, of which there is no model.", stacklevel=2)
@@ -86,7 +86,7 @@ def curves_named(names: Any, links: Sequence[Link], labels: dict[str, str]) -> l
 def make_room(sweep: Path, links: Sequence[Link], more: Any) -> None:
     """Set an earlier gathering aside if it is of other models, or its study of `more` settings."""
     models_read = [
-        (label, [models.read(models.locate(job.folder)).weights for job in method.jobs])
+        (label, [models.read(job.folder).weights for job in method.jobs])
         for link in links
         for label, method in link.methods.items()
     ]
@@ -106,14 +106,13 @@ def measure(link: Link, base: Config, folder: Path, bundle: Path | None) -> Part
         first = next(iter(link.methods.values())).jobs[0].config
         entries["bundle"] = {"checkpoint": str(bundle.resolve())}
         entries["bundle"] |= {"_target_": first["model"]["_target_"]} if own_class(first) else {}
-    others = base["detectors"] if isinstance(base["detectors"], list) else [base["detectors"]]
+    others = listed(base["detectors"])
     if twice := [label for label in others if label in entries]:
         raise ValueError(f"{twice[0]} names a trained model already: take it out of detectors")
     config = base | link.config
     config |= {"detectors": [*entries, *others], "detector": base["detector"] | entries}
     _follow_move(folder, config)
-    resolved: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
-    report = evaluate.measure(resolved, folder, config)
+    report = evaluate.measure(resolved(config), folder, config)
     for row in report.rows:
         if method := link.methods.get(row["detector"]):
             low, high = method.jobs[0].config["snr_range"]
@@ -126,7 +125,7 @@ def measure(link: Link, base: Config, folder: Path, bundle: Path | None) -> Part
 def _entry(jobs: Sequence[Job]) -> Config:
     """These seeds, as an entry under the config key `detector`."""
     files = [str(job.folder.resolve()) for job in jobs]
-    custom = models.read(models.locate(files[0])).description["kind"] == "custom"
+    custom = models.read(files[0]).description["kind"] == "custom"
     entry = {"checkpoint": files if len(files) > 1 else files[0]}
     return entry | (jobs[0].config["model"] if custom else {})
 

@@ -1,5 +1,6 @@
 """A stored array, read in slices where its format allows."""
 
+import functools
 import math
 import re
 import zipfile
@@ -24,6 +25,10 @@ class Gap(NamedTuple):
     """The first sample of a capture that does not follow on the one before."""
     lost: int | None
     """The samples that are missing there, if that is known."""
+
+
+class Unusable(ValueError):
+    """A file can be read, and holds what cannot be used."""
 
 
 @dataclass(eq=False)
@@ -59,6 +64,10 @@ class Array:
         """The first entry."""
         return self._get((slice(1),) * len(self.shape))
 
+    @functools.cached_property
+    def is_complex(self) -> bool:
+        return bool(np.iscomplexobj(self.peek()))
+
     def _get(self, index: tuple[slice, ...]) -> np.ndarray:
         if self.unusable:
             raise ValueError(f"{self.name} is {self.unusable}, and must be an array of numbers")
@@ -85,7 +94,7 @@ def as_complex(values: np.ndarray) -> np.ndarray:
 
 def refuse_size(name: str, shape: Any, limit: int) -> None:
     if (size := 16 * math.prod(shape)) > limit:
-        raise ValueError(
+        raise Unusable(
             f"{name} declares the shape {list(shape)}, {size / 2**30:,.1f} GiB as complex numbers, "
             f"past the limit of {limit / 2**30:,.0f} GiB. Split the file, or save frames along a "
             "batch axis as .npz, HDF5 or MATLAB v7.3, which are read in pieces."
@@ -94,14 +103,9 @@ def refuse_size(name: str, shape: Any, limit: int) -> None:
 
 def held(name: str, values: Any, matlab: bool = False) -> Array:
     """An array that is in memory."""
-    values = np.asarray(values)
-    if values.dtype.kind not in "biufc":
+    if (values := np.asarray(values)).dtype.kind not in "biufc":
         return unusable(name, "text" if values.dtype.kind in "SU" else "no plain array")
-    return (
-        Array(name, values.shape, values.__getitem__, matlab)
-        if values.size
-        else unusable(name, "empty")
-    )
+    return Array(name, values.shape, values.__getitem__, matlab, "" if values.size else "empty")
 
 
 def unusable(name: str, what: str) -> Array:
@@ -110,8 +114,7 @@ def unusable(name: str, what: str) -> Array:
 
 def listing(arrays: Mapping[str, Array]) -> str:
     parts = [
-        f"{name} ({a.unusable})" if a.unusable else f"{name} {list(a.shape)}"
-        for name, a in arrays.items()
+        f"{k} ({a.unusable})" if a.unusable else f"{k} {list(a.shape)}" for k, a in arrays.items()
     ]
     return ", ".join(parts[:40] + ["..."] * (len(parts) > 40)) or "no arrays"
 
@@ -121,21 +124,18 @@ _PARTS = (("re", "im"), ("real", "imag"), ("r", "i"), ("i", "q"))
 
 def _imaginary_twin(arrays: Mapping[str, Array], name: str) -> str | None:
     """The array that holds the imaginary parts, if `name` looks like it holds the real ones."""
-    by_lower = {other.lower(): other for other in arrays}
+    alike = {
+        k.lower(): k for k, a in arrays.items() if a.shape == arrays[name].shape and not a.unusable
+    }
     for real, imag in _PARTS:
         for pattern in (f"{real}$", f"(?<![^/]){real}(?=[^/]+$)"):
-            twin = by_lower.get(re.sub(pattern, imag, name.lower(), count=1), name)
-            if (
-                twin != name
-                and arrays[twin].shape == arrays[name].shape
-                and not arrays[twin].unusable
-            ):
+            if (twin := alike.get(re.sub(pattern, imag, name.lower(), count=1), name)) != name:
                 return twin
     return None
 
 
 def _joined(name: str, real: Array, imag: Array) -> Array:
-    if real.shape != imag.shape or np.iscomplexobj(real.peek()) or np.iscomplexobj(imag.peek()):
+    if real.shape != imag.shape or real.is_complex or imag.is_complex:
         raise ValueError(f"{name} must name two real arrays of one shape")
     return Array(
         name, real.shape, lambda index: real._get(index) + 1j * imag._get(index), real.matlab
@@ -149,11 +149,9 @@ def pick(arrays: Mapping[str, Array], name: str) -> Array | None:
         return arrays.get(name) or arrays.get(name.strip().replace(".", "/").lstrip("/"))
 
     if (array := one(name)) is None:
-        parts = [one(part) for part in re.split("[+,]", name)]
-        return (
-            _joined(name, parts[0], parts[1]) if len(parts) == 2 and parts[0] and parts[1] else None
-        )
-    if not np.iscomplexobj(array.peek()) and (twin := _imaginary_twin(arrays, array.name)):
+        parts: Any = [one(part) for part in re.split("[+,]", name)]
+        return _joined(name, *parts) if len(parts) == 2 and all(parts) else None
+    if not array.is_complex and (twin := _imaginary_twin(arrays, array.name)):
         raise ValueError(
             f"{array.name} is real, and {twin} looks like its imaginary part: name both, as "
             f"{array.name}+{twin}"

@@ -20,16 +20,12 @@ import numpy as np
 import torch
 
 from omod_torch.io.data import captures, matlab, sigmf
-from omod_torch.io.data.array import Array, held, unusable
+from omod_torch.io.data.array import Array, Unusable, held, unusable
 from omod_torch.io.files import NUMPY
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NOT_RAW = r"\.(np[yz]|pth?|mat|h5|hdf5|sigmf|sigmf-meta|sigmf-collection|gz|xz|zip)"
 Reader = Callable[[Path, ExitStack], dict[str, Array]]
-
-
-class _Whole(ValueError):
-    """The file is sound, and holds something that cannot be used."""
 
 
 def _reader(path: Path, raw: str | None) -> Reader:
@@ -73,11 +69,9 @@ def open_arrays(path: Path, raw: str | None = None) -> Iterator[dict[str, Array]
     with ExitStack() as stack:
         try:
             arrays = reader(path, stack)
-        except (ImportError, MemoryError, _Whole, captures.CaptureError):
+        except (ImportError, MemoryError, Unusable):
             raise
         except Exception as error:  # each library has its own errors for a damaged file
-            if "past the limit" in str(error):
-                raise
             cause = str(error).partition("\n")[0].partition(". ")[0]
             raise ValueError(
                 f"{path} cannot be read; it may be truncated or of another kind: {cause}"
@@ -91,7 +85,7 @@ def _npy(path: Path, stack: ExitStack) -> dict[str, Array]:
     except ValueError as error:
         if "Python objects" not in str(error):
             raise
-        raise _Whole(
+        raise Unusable(
             f"{path} holds Python objects, which are never unpickled: use numpy.savez"
         ) from None
     return {path.stem: Array(path.stem, mapped.shape, mapped.__getitem__)}
@@ -103,10 +97,8 @@ def _npz(path: Path, stack: ExitStack) -> dict[str, Array]:
     def entry(member: zipfile.ZipInfo) -> Array:
         name = member.filename.removesuffix(".npy")
         with archive.open(member) as file:
-            old = np.lib.format.read_magic(file) == (1, 0)
-            header = (
-                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-            )
+            version = min(np.lib.format.read_magic(file)[0], 2)
+            header = getattr(np.lib.format, f"read_array_header_{version}_0")
             (shape, fortran, dtype), start = header(file), file.tell()
 
         if dtype.kind in "SU" or 0 in shape:
@@ -152,7 +144,7 @@ def _torch(path: Path, stack: ExitStack) -> dict[str, Array]:
     except pickle.UnpicklingError as error:
         if not (named := re.search(r"GLOBAL (\S+)|got <class '([^']+)", str(error))):
             raise ValueError("it is no file of torch.save") from error
-        raise _Whole(
+        raise Unusable(
             f"{path} holds an object of the kind {named[1] or named[2]}, and pickled code is never "
             "run. Save a dict of tensors, NumPy arrays and numbers."
         ) from None
@@ -174,7 +166,5 @@ def _torch(path: Path, stack: ExitStack) -> dict[str, Array]:
             except (ValueError, TypeError, RuntimeError):
                 yield unusable(name, "no plain array")
 
-    return {
-        array.name: array
-        for array in entries("" if isinstance(loaded, Mapping) else path.stem, loaded)
-    }
+    root = "" if isinstance(loaded, Mapping) else path.stem
+    return {array.name: array for array in entries(root, loaded)}

@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from omod_torch.io.data.array import Array, Gap
+from omod_torch.io.data.array import Array, Gap, Unusable
 
 RAW = {
     **dict.fromkeys((".cs8", ".sc8", ".ci8"), "ci8"),
@@ -26,15 +26,11 @@ RAW = {
 """The type of sample, in SigMF's spelling, that a file's ending stands for."""
 
 
-class CaptureError(ValueError):
-    pass
-
-
 def part_type(datatype: Any) -> np.dtype:
     """That of I and of Q, in a sample of SigMF's `datatype`."""
     pattern = r"c(i8|u8|[iu]16|[iuf]32|f64)(?:_([lb])e)?"
     if not (found := re.fullmatch(pattern, str(datatype).strip().lower())):
-        raise CaptureError(
+        raise Unusable(
             "A capture must hold complex samples, such as ci8, cu8, ci16_le or cf32_le, "
             f"not {datatype!r}"
         )
@@ -44,7 +40,7 @@ def part_type(datatype: Any) -> np.dtype:
 def whole_samples(name: object, size: int, sample: int) -> int:
     """How many samples of so many bytes are in `size`. A recorder that is stopped leaves a part."""
     if size < sample:
-        raise CaptureError(f"{name} holds {max(size, 0)} bytes of samples, and one takes {sample}")
+        raise Unusable(f"{name} holds {max(size, 0)} bytes of samples, and one takes {sample}")
     if size % sample:
         warnings.warn(f"{name} ends in a part of a sample, which is left out", stacklevel=2)
     return size // sample
@@ -78,7 +74,7 @@ def samples_in(
 def raw_arrays(path: Path, stack: ExitStack, raw: str | None = None) -> dict[str, Array]:
     """The file does not say how many antennas it has, so it is shown as one."""
     if not (datatype := raw or RAW.get(path.suffix.lower())):
-        raise CaptureError(
+        raise Unusable(
             f"{path} does not say what its samples are. If it holds interleaved I and Q, "
             "pass --raw ci16_le, or ci8, cu8 or cf32_le"
         )
@@ -112,12 +108,12 @@ def by_antenna(capture: Array, antennas: int) -> Array:
 def side_by_side(captures: Sequence[Array]) -> Array:
     """One capture whose channels are those of all `captures`, over the time that they share."""
     if len({capture.gaps for capture in captures}) > 1:
-        raise CaptureError("The antennas' recordings have lost different samples: split them there")
+        raise Unusable("The antennas' recordings have lost different samples: split them there")
     began = [capture.began for capture in captures if capture.began is not None]
     timed = len(began) == len(captures) and not captures[0].gaps
     skips = [round(max(began) - time) for time in began] if timed else [0] * len(captures)
     if (rows := min(x.shape[0] - skip for x, skip in zip(captures, skips, strict=True))) < 1:
-        raise CaptureError("By their core:datetime, the antennas' recordings share no time")
+        raise Unusable("By their core:datetime, the antennas' recordings share no time")
 
     def fetch(index: tuple[slice, ...]) -> np.ndarray:
         first, stop, _ = index[0].indices(rows)

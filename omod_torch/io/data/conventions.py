@@ -36,13 +36,17 @@ class Conventions:
     def uncentre(self, values: Tensor, axis: int = -1) -> Tensor:
         return torch.fft.ifftshift(values, dim=axis) if self.centred else values
 
+    @property
+    def scale(self) -> float:
+        """What turns the file's symbols into the library's."""
+        return alphabet(self.qam).energy ** 0.5 if self.unit_energy else 1.0
+
     def to_file(self, name: str, values: Tensor) -> Tensor:
         """A result `[B, T, N, W, ...]`, or `h [B, M, N, W]`, in the file's own conventions."""
-        if self.centred:
-            values = torch.fft.fftshift(values, dim=3)
-        if name in ("symbols", "h") and self.unit_energy:
-            values = values * alphabet(self.qam).energy ** (0.5 if name == "h" else -0.5)
-        return values
+        values = torch.fft.fftshift(values, dim=3) if self.centred else values
+        return (
+            values * self.scale ** {"h": 1, "symbols": -1}[name] if values.is_complex() else values
+        )
 
     def offsets(self, q: Tensor, stored: Array) -> Tensor | float:
         """`[M, 1]` what each antenna adds to samples `[..., M, W]` of the array `stored`.

@@ -12,6 +12,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from omod_torch.guards.arguments import choice
+from omod_torch.guards.environment import optional
 from omod_torch.io.files import atomic
 
 FORMAT_VERSION = 1
@@ -45,9 +46,8 @@ def writing(
             for name, values in arrays.items():
                 if name not in spools:
                     file = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
-                    spools[name] = _Spool(
-                        file, (others or {}).get(name, lead) + values.shape[2:], values.dtype
-                    )
+                    shape = (others or {}).get(name, lead) + values.shape[2:]
+                    spools[name] = _Spool(file, shape, values.dtype)
                 spools[name].file.write(values.tobytes())
 
         yield append
@@ -67,9 +67,8 @@ def _npz(path: Path, spools: Mapping[str, _Spool]) -> None:
     with zipfile.ZipFile(path, "a") as archive:
         for name, (file, shape, dtype) in spools.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array_header_1_0(
-                    member, {"descr": dtype.str, "fortran_order": False, "shape": shape}
-                )
+                header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(member, header)
                 shutil.copyfileobj(file, member)
 
 
@@ -81,30 +80,18 @@ def _v5(path: Path, spools: Mapping[str, _Spool]) -> None:
 
 
 def _v73(path: Path, spools: Mapping[str, _Spool]) -> None:
-    try:
-        import h5py
-    except ImportError as error:
-        raise ImportError(
-            "A .mat file this large needs h5py: pip install h5py, or write .npz"
-        ) from error
+    h5py = optional("h5py", "Unlike .npz, a .mat file this large")
     with h5py.File(path, "w", userblock_size=512) as file:
-        file.create_dataset("format_version", data=[[float(FORMAT_VERSION)]]).attrs[
-            "MATLAB_class"
-        ] = np.bytes_("double")
-        for name, spool in spools.items():
-            dtype = (
-                np.dtype([("real", "f4"), ("imag", "f4")])
-                if spool.dtype.kind == "c"
-                else spool.dtype
-            )
-            count = min(spool.shape[0], max(1, 2**18 // math.prod(spool.shape[1:])))
-            stored = file.create_dataset(
-                name, spool.shape[::-1], dtype, chunks=(*spool.shape[:0:-1], count)
-            )
+        file["format_version"] = [[float(FORMAT_VERSION)]]
+        file["format_version"].attrs["MATLAB_class"] = np.bytes_("double")
+        for name, (_, shape, kind) in spools.items():
+            dtype = np.dtype([("real", "f4"), ("imag", "f4")]) if kind.kind == "c" else kind
+            count = min(shape[0], max(1, 2**18 // math.prod(shape[1:])))
+            stored = file.create_dataset(name, shape[::-1], dtype, chunks=(*shape[:0:-1], count))
             stored.attrs["MATLAB_class"] = np.bytes_(dtype.name if dtype.kind == "i" else "single")
-            for first in range(0, spool.shape[0], count):
-                stored[..., first : first + count] = spool.rows(count).view(dtype).T
+            for first in range(0, shape[0], count):
+                stored[..., first : first + count] = spools[name].rows(count).view(dtype).T
     with path.open("rb+") as header:
         header.write(
-            b"MATLAB 7.3 MAT-file, written by omod_torch".ljust(116) + bytes(8) + b"\x00\x02IM"
+            b"MATLAB 7.3 MAT-file, written by omod_torch".ljust(116) + bytes(9) + b"\x02IM"
         )

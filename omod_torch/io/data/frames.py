@@ -1,6 +1,5 @@
 """A user's file of frames, read in pieces and put in the library's conventions."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -40,22 +39,15 @@ class FrameFile:
         self.arrays, axes = assign(arrays, conventions)
         self.constellation = link_values.constellation(self.arrays, conventions)
         orders = {role: axes.pop(role, None) for role in thresholds.ROLES}
-        self.layouts = framing.layouts(
-            {role: a for role, a in self.arrays.items() if role in AXES}, axes, conventions
-        )
+        shaped = {role: array for role, array in self.arrays.items() if role in AXES}
+        self.layouts = framing.layouts(shaped, axes, conventions)
         self._thresholds = {
             role: thresholds.layout(self.arrays[role], role, orders[role], self.layouts[codes])
             for role, codes in thresholds.ROLES.items()
             if role in self.arrays
         }
-        sizes = (
-            {"N": 1}
-            | next(
-                self.layouts[role] for role in ("h", "taps", "pilots") if role in self.layouts
-            ).sizes
-            | self.layouts["q"].sizes
-        )
-        own = self.layouts["q"].sizes
+        channel = next(self.layouts[x] for x in ("h", "taps", "pilots") if x in self.layouts)
+        sizes = {"N": 1} | channel.sizes | (own := self.layouts["q"].sizes)
         self.slots = (own["B"],) if "B" in own else ()
         """The leading shape of what the symbols on one channel share."""
         self.lead = tuple(own[letter] for letter in "BT" if letter in own)
@@ -63,6 +55,8 @@ class FrameFile:
         self.frames, self.repeats = own.get("B", 1), own.get("T", 1)
         self.antennas, self.users, self.subcarriers = sizes["M"], sizes["N"], sizes["W"]
         self.pilots = self.layouts["pilots"].sizes.get("P", 1) if "pilots" in self.layouts else 0
+        rows = self.users + 2 * (self.repeats + self.pilots)
+        self.frame_bytes = 16 * self.antennas * rows * self.subcarriers
         framing.check_subcarriers(conventions, self.subcarriers)
         shape = self.frames, self.repeats
         self.noise_var = link_values.noise_var(self.arrays, conventions, shape)
@@ -73,12 +67,6 @@ class FrameFile:
         if conventions.cyclic_prefix is None and "taps" in self.layouts:
             framing.refuse_prefix(self._codes(first[:4]))
 
-    @property
-    def frame_bytes(self) -> int:
-        return (
-            16 * self.antennas * self.subcarriers * (self.users + 2 * (self.repeats + self.pilots))
-        )
-
     def chunks(self) -> Iterator[Chunk]:
         size = max(1, _PIECE_BYTES // self.frame_bytes)
         for first in range(0, self.frames, size):
@@ -88,7 +76,7 @@ class FrameFile:
                 x if x is None or len(x) == 1 else x[rows] for x in (self.noise_var, self.adc_step)
             )
             q, h, pilots = self._codes(held["q"]).to(torch.complex64), None, None
-            scale = math.sqrt(self.constellation.energy) if self.conventions.unit_energy else 1.0
+            scale = self.conventions.scale
             if self.pilots:
                 known = (self.conventions.uncentre(held["pilots"][:, 0]) * scale).to(q)
                 pilots = self._codes(held["pilot_q"][:, 0]).to(q), known.expand(len(q), -1, -1, -1)

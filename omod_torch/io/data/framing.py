@@ -40,10 +40,14 @@ def layouts(
 
 
 def name_indices(arrays: dict[str, Array], axes: dict[str, str], constellation: Alphabet) -> None:
-    """Give symbols that number their points the role `indices`."""
-    if "symbols" in arrays and _holds_indices(
-        arrays["symbols"], axes.get("symbols"), constellation
-    ):
+    """Give symbols that number their points the role `indices`. Parts of points would have
+    signs."""
+    symbols = arrays.get("symbols")
+    if symbols is None or "C" in axes.get("symbols", "").upper() or symbols.is_complex:
+        return
+    some = slice(max(1, 2**16 * max(symbols.shape, default=1) // math.prod(symbols.shape)))
+    values = symbols.read(int(np.argmax(symbols.shape or (1,))), some)
+    if ((values >= 0) & (values <= 2**constellation.bits_per_symbol) & (values % 1 == 0)).all():
         arrays["indices"] = arrays.pop("symbols")
         axes |= {"indices": axes.pop("symbols")} if "symbols" in axes else {}
 
@@ -66,12 +70,8 @@ def _cut_capture(
         raise ValueError(
             "Neither a capture nor taps show the length of an OFDM symbol: pass --subcarriers"
         )
-    symbols = captures.in_symbols(
-        arrays["q"],
-        sizes["M"],
-        integer("--subcarriers", size) + prefix,
-        integer("--skip", conventions.skip, 0),
-    )
+    length, skip = integer("--subcarriers", size) + prefix, integer("--skip", conventions.skip, 0)
+    symbols = captures.in_symbols(arrays["q"], sizes["M"], length, skip)
     count, channels = symbols.shape[0], sizes.get("B", 1)
     if channels in (1, count) or count % channels:
         return symbols, "BWM"
@@ -90,19 +90,6 @@ def _fits(arrays: dict[str, Array], axes: dict[str, str], prefix: int) -> bool:
         return bool(resolve(arrays, axes, prefix=prefix))
     except ValueError:
         return False
-
-
-def _holds_indices(symbols: Array, order: str | None, constellation: Alphabet) -> bool:
-    """Whether real `symbols` number their points: real and imaginary parts would have signs."""
-    if "C" in (order or "").upper() or np.iscomplexobj(symbols.peek()):
-        return False
-    longest = int(np.argmax(symbols.shape or (1,)))
-    values = symbols.read(
-        longest, slice(max(1, 2**16 * max(symbols.shape, default=1) // math.prod(symbols.shape)))
-    )
-    return bool(
-        ((values >= 0) & (values <= 2**constellation.bits_per_symbol) & (values % 1 == 0)).all()
-    )
 
 
 def refuse_prefix(q: Tensor) -> None:

@@ -10,16 +10,8 @@ from torch import Tensor
 
 from omod_torch.io.data.array import Array
 
-AXES = {
-    "q": "MW",
-    "h": "MNW",
-    "taps": "MNL",
-    "symbols": "NW",
-    "bits": "NWK",
-    "indices": "NW",
-    "pilot_q": "PMW",
-    "pilots": "PNW",
-}
+AXES = {"q": "MW", "h": "MNW", "taps": "MNL", "symbols": "NW", "bits": "NWK", "indices": "NW"}
+AXES |= {"pilot_q": "PMW", "pilots": "PNW"}
 """Each role's own axes, in the library's order. B and T may lead."""
 _PER_CHANNEL = ("h", "taps", "pilot_q", "pilots")
 
@@ -81,21 +73,20 @@ def _candidates(
     own = AXES[role]
     if letters is None:
         forms = [lead + own for lead in ("", "B", "BT", *"T" * slots)]
-        forms += [form.replace("N", "") for form in forms if squeezed and "N" in form]
-        forms += [form.replace("P", "") for form in forms if squeezed and "P" in form]
-        if role not in ("bits", "indices") and not np.iscomplexobj(array.peek()):
-            pairs = [form + "C" for form in forms]
-            forms = (
-                pairs + forms if role in ("h", "taps", "pilots") else pairs
-            )  # a channel may be real
+        for letter in "NP" * squeezed:
+            forms += [form.replace(letter, "") for form in forms if letter in form]
+        if role not in ("bits", "indices") and not array.is_complex:  # a channel may be real
+            forms = [form + "C" for form in forms] + forms * (role in ("h", "taps", "pilots"))
     else:
-        forms = [letters.upper()]
-        if len(set(forms[0])) < len(letters) or not set(own) - {"N", "P"} <= set(forms[0]) <= set(
-            own + "BTC"
-        ):
+        forms, used = [letters], set(letters)
+        if len(used) < len(letters) or not set(own) - {"N", "P"} <= used <= set(own + "BTC"):
             raise ValueError(
                 f"The axes of {role} must be {own} in some order, with B, T or C if present; "
                 f"got {letters}. ({LETTERS})"
+            )
+        if role in ("q", "symbols", "pilot_q") and "C" not in used and not array.is_complex:
+            raise ValueError(
+                f"{array.name} is real: its axes must include C, the real and imaginary part"
             )
     for form in forms:
         extra, layout = array.shape[len(form) :], Layout(array, role, form)
@@ -103,14 +94,6 @@ def _candidates(
         if role == "q" and letters is None and len(form) > len(array.shape):
             continue  # any matrix would pass for a batch with W = 1
         shared = role not in _PER_CHANNEL or layout.sizes.get("T", 1) == 1
-        if (
-            role in ("q", "symbols", "pilot_q")
-            and "C" not in form
-            and not np.iscomplexobj(array.peek())
-        ):
-            raise ValueError(
-                f"{array.name} is real: its axes must include C, the real and imaginary part"
-            )
         if fits and shared and layout.sizes.get("C", 2) == 2:
             yield layout
 
@@ -120,25 +103,22 @@ def _without(array: Array, spare: list[int]) -> Array:
     kept = [axis for axis in range(len(array.shape)) if axis not in spare]
 
     def fetch(index: tuple[slice, ...]) -> np.ndarray:
-        own = dict(zip(kept, index, strict=True))
-        return array._get(tuple(own.get(a, slice(None)) for a in range(len(array.shape)))).squeeze(
-            tuple(spare)
-        )
+        whole = [index[kept.index(a)] if a in kept else slice(1) for a in range(len(array.shape))]
+        return array._get(tuple(whole)).squeeze(tuple(spare))
 
     return Array(array.name, tuple(array.shape[axis] for axis in kept), fetch, array.matlab)
 
 
 def _deinterleaved(array: Array, axis: int) -> Array:
-    if array.shape[axis] % 2 or np.iscomplexobj(array.peek()):
+    if array.shape[axis] % 2 or array.is_complex:
         raise ValueError(f"{array.name} has no axis I: that is real, and of even length")
     shape = (*array.shape[:axis], array.shape[axis] // 2, *array.shape[axis + 1 :])
 
     def fetch(index: tuple[slice, ...]) -> np.ndarray:
         first, stop, _ = index[axis].indices(shape[axis])
-        values = np.moveaxis(
-            array._get((*index[:axis], slice(2 * first, 2 * stop), *index[axis + 1 :])), axis, 0
-        )
-        return np.moveaxis(values[::2] + 1j * values[1::2], 0, axis)
+        values = array._get((*index[:axis], slice(2 * first, 2 * stop), *index[axis + 1 :]))
+        values = values.swapaxes(0, axis)
+        return (values[::2] + 1j * values[1::2]).swapaxes(0, axis)
 
     return Array(array.name, shape, fetch, array.matlab)
 
@@ -162,7 +142,7 @@ def _forms(
     if order is None and attempt >= 2 and 1 in array.shape:
         yield _without(array, [axis for axis, size in enumerate(array.shape) if size == 1]), None
     interleaved = role == "q" and array.shape and not array.shape[-1] % 2
-    if order is None and attempt >= 3 and interleaved and not np.iscomplexobj(array.peek()):
+    if order is None and attempt >= 3 and interleaved and not array.is_complex:
         yield _deinterleaved(array, len(array.shape) - 1), None
 
 

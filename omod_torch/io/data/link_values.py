@@ -25,11 +25,8 @@ def per_frame(arrays: Mapping[str, Array], role: str, shape: tuple[int, int]) ->
     if role not in arrays:
         return None
     name, values = arrays[role].name, torch.from_numpy(arrays[role].read())
-    if (
-        values.dtype == torch.bool
-        or values.is_complex()
-        or not (values.double().isfinite() & (values.double() >= 0)).all()
-    ):
+    real = values.dtype != torch.bool and not values.is_complex()
+    if not (real and (values.double().isfinite() & (values.double() >= 0)).all()):
         raise ValueError(f"{name} must be a real number, finite and not below zero")
     if values.numel() in (1, shape[0]) and values.squeeze().ndim <= 1:
         return values.double().reshape(-1, 1)
@@ -45,26 +42,18 @@ def noise_var(
     arrays: Mapping[str, Array], conventions: Conventions, shape: tuple[int, int]
 ) -> Tensor | None:
     """As `per_frame`. Only a file with pilots may leave it out."""
-    if conventions.noise_var is not None:
-        return torch.tensor(
-            [[number("--noise-var", conventions.noise_var, 0)]], dtype=torch.float64
-        )
+    if (given := conventions.noise_var) is not None:
+        return torch.full((1, 1), number("--noise-var", given, 0), dtype=torch.float64)
     stated, sigma = per_frame(arrays, "noise_var", shape), per_frame(arrays, "sigma", shape)
-    implied = None if sigma is None else 2 * sigma.square()
-    if (
-        stated is not None
-        and implied is not None
-        and not torch.allclose(stated, implied, rtol=1e-3, atol=0)
-    ):
-        raise ValueError(
-            "noise_var is not 2 sigma²: choose one with --names noise_var=... or --names sigma=..."
-        )
-    if (found := implied if stated is None else stated) is None and "pilots" not in arrays:
+    found = [x for x in (stated, None if sigma is None else 2 * sigma.square()) if x is not None]
+    if found and not torch.allclose(found[0], found[-1], rtol=1e-3, atol=0):
+        raise ValueError("noise_var is not 2 sigma²: choose one, as in --names noise_var=noise_var")
+    if not found and "pilots" not in arrays:
         raise ValueError(
             "The file has no number called noise_var or sigma: pass --noise-var, or --names "
             "noise_var=NAME"
         )
-    return found
+    return found[0] if found else None
 
 
 def data_tones(

@@ -8,13 +8,14 @@ import io
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from omod_torch.guards.environment import optional
 from omod_torch.guards.memory import require_memory
 from omod_torch.io.data.array import WHOLE_LIMIT, Array, as_complex, held, refuse_size, unusable
 
@@ -24,12 +25,7 @@ _KINDS = {
     "function": "a function",
     "function_handle": "a function",
 }
-_NUMERIC = (
-    "double",
-    "single",
-    "logical",
-    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
-)
+_NUMERIC = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 
 
 def _unpacked(name: str, value: Any) -> Iterator[Array]:
@@ -39,10 +35,8 @@ def _unpacked(name: str, value: Any) -> Iterator[Array]:
         yield unusable(name, "an object")
     elif value.dtype.names:
         for field in value.dtype.names:
-            members = value[field]
-            yield from _unpacked(
-                f"{name}/{field}", members.flat[0] if members.size == 1 else members
-            )
+            each = value[field]
+            yield from _unpacked(f"{name}/{field}", each.flat[0] if each.size == 1 else each)
     elif not value.dtype.hasobject:
         yield held(name, value, matlab=True)
     elif _stacks([getattr(c, "shape", None) for c in value.flat], value.shape) and all(
@@ -67,10 +61,8 @@ def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for _, single in scipy.io.matlab.varmats_from_mat(file):
-                try:
+                with suppress(TypeError):
                     found += scipy.io.whosmat(io.BytesIO(single.getvalue()))
-                except TypeError:
-                    continue
         return found
 
 
@@ -84,22 +76,16 @@ def classic_arrays(path: Path, stack: ExitStack) -> dict[str, Array]:
             warnings.simplefilter("ignore")  # about the names of objects that are skipped
             return scipy.io.loadmat(path, variable_names=[name])[name]
 
-    def fetch(name: str, index: tuple[slice, ...]) -> Any:
-        refuse_size(name, shapes[name], 2 * WHOLE_LIMIT)
-        require_memory(32 * math.prod(shapes[name]), f"Reading {name}", "Save it with -v7.3.")
+    def fetch(name: str, shape: tuple[int, ...], index: tuple[slice, ...]) -> Any:
+        refuse_size(name, shape, 2 * WHOLE_LIMIT)
+        require_memory(32 * math.prod(shape), f"Reading {name}", "Save it with -v7.3.")
         return whole(name)[index]
 
-    arrays, shapes = [], {}
-    for name, shape, kind in _variables(path):
-        if name.startswith("__"):
-            continue
-        if kind in _NUMERIC and kind != "logical":
-            shapes[name] = shape
-            arrays.append(
-                Array(name, shape, partial(fetch, name), matlab=True)
-                if all(shape)
-                else unusable(name, "empty")
-            )
+    arrays = []
+    for name, shape, kind in (x for x in _variables(path) if not x[0].startswith("__")):
+        if kind in _NUMERIC:
+            empty = "" if all(shape) else "empty"
+            arrays.append(Array(name, shape, partial(fetch, name, shape), True, empty))
         elif kind not in ("struct", "cell", "sparse", "logical"):
             arrays.append(unusable(name, _KINDS.get(kind, "an object")))
         elif 16 * math.prod(shape) > 2 * WHOLE_LIMIT:
@@ -121,31 +107,27 @@ def _not_numbers(item: Any) -> str:
         return "empty"
     if item.dtype.kind in "SU":
         return "text"
-    return "" if kind in (*_NUMERIC, "cell") else _KINDS.get(kind, "an object")
+    return "" if kind in (*_NUMERIC, "logical", "cell") else _KINDS.get(kind, "an object")
 
 
 def hdf5_arrays(path: Path, stack: ExitStack, matlab: bool) -> dict[str, Array]:
-    try:
-        import h5py
-    except ImportError as error:
-        raise ImportError("HDF5 and MATLAB v7.3 files need h5py: pip install h5py") from error
+    h5py = optional("h5py", "Reading HDF5 and MATLAB v7.3")
     file, arrays = stack.enter_context(h5py.File(path, "r")), {}
 
     def cells(name: str, item: Any) -> Array:
-        members = [file[r] if r else None for r in item[()].flat] if item.size <= 2**20 else []
-        plain = all(
-            isinstance(m, h5py.Dataset)
-            and not h5py.check_ref_dtype(m.dtype)
-            and not _not_numbers(m)
-            for m in members
-        )
-        if not plain or not _stacks([m.shape for m in members], item.shape or (1,)):  # type: ignore[union-attr]
+        members: Any = [file[r] if r else None for r in item[()].flat] if item.size <= 2**20 else []
+        plain = all(isinstance(m, h5py.Dataset) and m.dtype != object for m in members)
+        if (
+            not plain
+            or any(map(_not_numbers, members))
+            or not _stacks([m.shape for m in members], item.shape or (1,))
+        ):
             return unusable(name, "a cell array that is no row of equal matrices")
 
         def fetch(index: tuple[slice, ...]) -> Any:
-            return np.stack([as_complex(cell[index[:0:-1]].T) for cell in members[index[0]]])  # type: ignore[index]
+            return np.stack([as_complex(cell[index[:0:-1]].T) for cell in members[index[0]]])
 
-        return Array(name, (len(members), *members[0].shape[::-1]), fetch, matlab=True)  # type: ignore[union-attr]
+        return Array(name, (len(members), *members[0].shape[::-1]), fetch, matlab=True)
 
     def visit(name: str, item: Any) -> None:
         if name.startswith("#"):

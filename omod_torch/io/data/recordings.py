@@ -30,9 +30,8 @@ class Stretch:
     @property
     def carrier(self) -> float | None:
         """In tones, if the metadata states it."""
-        tuned = [
-            x for at, x in (self.file.samples.carriers or {}).items() if at <= self.first_in_file
-        ]
+        carriers = self.file.samples.carriers or {}
+        tuned = [x for at, x in carriers.items() if at <= self.first_in_file]
         return tuned[-1] * self.file.subcarriers if tuned else None
 
     def __getitem__(self, index: tuple[slice, slice]) -> Tensor:
@@ -65,7 +64,7 @@ def _thresholds(array: Array, order: str | None, antennas: int) -> Array:
     if order is None and array.shape == (antennas,):
         column = array.read()[None]
         array, order = Array(array.name, column.shape, column.__getitem__), "WM"
-    parts = "" if np.iscomplexobj(array.peek()) else "C"
+    parts = "" if array.is_complex else "C"
     found = _in_time(array, order or ("MW" if array.shape[:1] == (antennas,) else "WM") + parts)
     if found.shape[1] != antennas:
         raise ValueError(
@@ -77,7 +76,7 @@ def _thresholds(array: Array, order: str | None, antennas: int) -> Array:
 def _in_time(q: Array, order: str | None) -> Array:
     """An array of a recording as `[samples, antennas]`. By default time is its longest axis."""
     if order is None:
-        parts = "" if np.iscomplexobj(q.peek()) else "C"
+        parts = "" if q.is_complex else "C"
         sizes = q.shape[: len(q.shape) - len(parts)]
         order = ("MW" if len(sizes) == 2 and sizes[0] <= sizes[1] else "WM") + parts
     layout = resolve({"q": q}, {"q": order})["q"]
@@ -122,13 +121,14 @@ class RecordingFile:
         self.offsets = 0.0 if t else conventions.offsets(torch.from_numpy(first + 0j).T, stored)
         given = arrays["pilots"]
         usual = {1: "W", 2: "NW", 3: "PNW", 4: "PNWC"}.get(len(given.shape), "PNW")
-        if len(given.shape) == 4 and given.shape[0] == 1 and np.iscomplexobj(given.peek()):
+        if len(given.shape) == 4 and given.shape[0] == 1 and given.is_complex:
             usual = "1PNW"
         layout = resolve({"pilots": given}, {"pilots": axes.get("pilots", usual)})["pilots"]
         if layout.sizes.get("B", 1) > 1:
             raise ValueError("All slots of a recording have the same pilots [P, N, W]: drop axis B")
-        scale = math.sqrt(self.constellation.energy) if conventions.unit_energy else 1.0
-        self.pilots = (conventions.uncentre(layout.read()[0, 0]) * scale).to(torch.complex64)
+        self.pilots = (conventions.uncentre(layout.read()[0, 0]) * conventions.scale).to(
+            torch.complex64
+        )
         _, self.users, self.subcarriers = self.pilots.shape
         framing.check_subcarriers(conventions, self.subcarriers)
         self.data_tones = link_values.data_tones(arrays, conventions, self.subcarriers)

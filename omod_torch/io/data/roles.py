@@ -9,23 +9,8 @@ from omod_torch.io.data.array import Array, find, listing, pick
 from omod_torch.io.data.conventions import Conventions
 from omod_torch.io.data.layout import AXES
 
-ROLES = (
-    "q",
-    "h",
-    "taps",
-    "symbols",
-    "bits",
-    "noise_var",
-    "sigma",
-    "data_tones",
-    "adc_step",
-    "qam",
-    "pilot_q",
-    "pilots",
-    "modulation_order",
-    *thresholds.ROLES,
-)
-
+ROLES = ["q", "h", "taps", "symbols", "bits", "noise_var", "sigma", "data_tones", "adc_step", "qam"]
+ROLES += ["pilot_q", "pilots", "modulation_order", *thresholds.ROLES]
 # The names and orders of the paper's MATLAB code.
 _AUTHORS = {"q": ("yb_ob", "MW"), "h": ("Hw", "WMN"), "symbols": ("S", "WN")}
 _ALTERNATIVES = (("h", "taps"), ("noise_var", "sigma"), ("symbols", "bits"))
@@ -36,14 +21,9 @@ def assign(
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """Each role's array, and the axis orders that are known."""
     found = {role: array for role in ROLES if (array := find(arrays, role))}
-    axes = {}
-    for role, (name, order) in _AUTHORS.items():
-        if (
-            role not in found
-            and role not in conventions.names
-            and find(arrays, "yb_ob")
-            and (array := find(arrays, name))
-        ):
+    axes, named = {}, set(conventions.names)
+    for role, (name, order) in _AUTHORS.items() if find(arrays, "yb_ob") else ():
+        if role not in (*found, *named) and (array := find(arrays, name)):
             found[role], axes[role] = array, order
     for role, name in conventions.names.items():
         if (array := pick(arrays, name)) is None:
@@ -52,17 +32,15 @@ def assign(
             )
         found = {r: a for r, a in found.items() if a is not array or r in conventions.names}
         found[choice("role in --names", role, ROLES)] = array
-    if {"pilots", "pilot_q"} & set(conventions.names) and not {"h", "taps"} & set(
-        conventions.names
-    ):
+    if {"pilots", "pilot_q"} & named and not {"h", "taps"} & named:
         found = {role: array for role, array in found.items() if role not in ("h", "taps")}
     names = _channel_or_pilots(found)
     for pair in _ALTERNATIVES:
         chosen = [role for role in pair if role in conventions.names]
         kept = chosen or (pair if "sigma" in pair else [role for role in pair if role in names][:1])
         names = {role: name for role, name in names.items() if role not in pair or role in kept}
-    for role in set(conventions.names) - set(names):
-        raise ValueError(f"--names {role}=... has no effect: a channel that is named goes first")
+    if idle := sorted(named - set(names)):
+        raise ValueError(f"--names {idle[0]}=... has no effect: a named channel goes first")
     for needed in (("q",), ("h", "taps", "pilots")):
         if not any(role in names for role in needed):
             raise ValueError(

@@ -1,6 +1,5 @@
 """What a file says was sent, as our bits."""
 
-import math
 from collections.abc import Mapping
 
 import torch
@@ -15,39 +14,24 @@ def sent_bits(
     held: Mapping[str, Tensor], conventions: Conventions, data_tones: Tensor | None
 ) -> dict[str, Tensor]:
     """The bits under each labelling that the file may follow; empty if it does not say."""
-    constellation = alphabet(conventions.qam)
-    tones = slice(None) if data_tones is None else data_tones
+    points, tones = alphabet(conventions.qam), slice(None) if data_tones is None else data_tones
+    if "symbols" in held:
+        symbols = conventions.uncentre(held["symbols"]) * conventions.scale
+        return {labellings.OURS: _from_symbols(symbols, points, tones)}
     if "indices" in held:
-        return _from_indices(
-            conventions.uncentre(held["indices"].real).long(), constellation, tones
-        )
-    if "bits" in held:
-        return _from_bits(conventions.uncentre(held["bits"].real, -2), constellation)
-    if "symbols" not in held:
+        index = conventions.uncentre(held["indices"].real).long()
+    elif "bits" in held:
+        bits, width = conventions.uncentre(held["bits"].real, -2), points.bits_per_symbol
+        if bits.shape[-1] != width or not ((bits == 0) | (bits == 1)).all():
+            raise ValueError(f"The sent bits must be 0 or 1, {width} to a symbol: check --qam")
+        index = (bits.long() << torch.arange(width).flip(0)).sum(-1)
+    else:
         return {}
-    symbols = conventions.uncentre(held["symbols"])
-    if conventions.unit_energy:
-        symbols = symbols * math.sqrt(constellation.energy)
-    return {labellings.OURS: _from_symbols(symbols, constellation, tones)}
-
-
-def _from_indices(
-    index: Tensor, constellation: Alphabet, tones: Tensor | slice
-) -> dict[str, Tensor]:
-    tables = labellings.labellings(constellation)
-    count = len(tables[labellings.OURS])
-    found = {name: table[index] for name, table in tables.items() if index.max() < count}
-    if (index[..., tones] > 0).all():
+    tables = labellings.labellings(points)
+    found = {name: table[index] for name, table in tables.items() if index.max() < len(table)}
+    if "indices" in held and (index[..., tones] > 0).all():
         found |= {f"{name}, counted from 1": table[index - 1] for name, table in tables.items()}
     return found
-
-
-def _from_bits(bits: Tensor, constellation: Alphabet) -> dict[str, Tensor]:
-    width = constellation.bits_per_symbol
-    if bits.shape[-1] != width or not ((bits == 0) | (bits == 1)).all():
-        raise ValueError(f"The sent bits must be 0 or 1, {width} to a symbol: check --qam")
-    index = (bits.long() << torch.arange(width).flip(0)).sum(-1)
-    return {name: table[index] for name, table in labellings.labellings(constellation).items()}
 
 
 def _from_symbols(symbols: Tensor, constellation: Alphabet, tones: Tensor | slice) -> Tensor:

@@ -19,9 +19,8 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from omod_torch.guards.arguments import integer
-from omod_torch.io.data.array import Array, Gap
+from omod_torch.io.data.array import Array, Gap, Unusable
 from omod_torch.io.data.captures import (
-    CaptureError,
     part_type,
     samples_in,
     side_by_side,
@@ -56,7 +55,7 @@ def _unpacked(path: Path, folder: Path) -> Path:
                 archive.extract(member, folder, set_attrs=False)
     found = [*folder.rglob(f"[!.]*{COLLECTION}")] or [*folder.rglob(f"[!.]*{META}")]
     if len(found) != 1:
-        raise CaptureError(f"{path} holds {len(found)} recordings: unpack it, and name them")
+        raise Unusable(f"{path} holds {len(found)} recordings: unpack it, and name them")
     return found[0]
 
 
@@ -93,15 +92,15 @@ def _gap(before: Fields, now: Fields, rate: float | None) -> int | None:
 
 def _recording(path: Path, stack: ExitStack) -> Array:
     if not path.is_file():
-        raise CaptureError(f"There is no {path}. For samples without metadata, pass --raw")
+        raise Unusable(f"There is no {path}. For samples without metadata, pass --raw")
     meta = json.loads(path.read_bytes())
     about, captures = meta["global"], meta.get("captures") or [{}]
     data = path.with_name(PureWindowsPath(about.get("core:dataset") or path.stem + DATA).name)
     if not (data := data if data.is_file() else path.with_suffix(DATA)).is_file():
-        raise CaptureError(f"{path} has no samples: {data.name} must lie beside it")
+        raise Unusable(f"{path} has no samples: {data.name} must lie beside it")
     file, expected = stack.enter_context(data.open("rb")), about.get("core:sha512")
     if expected and hashlib.file_digest(file, "sha512").hexdigest() != expected.lower():
-        raise CaptureError(f"The samples of {path} do not match its core:sha512: it is damaged")
+        raise Unusable(f"The samples of {path} do not match its core:sha512: it is damaged")
     part, channels = part_type(about.get("core:datatype")), _count(about, "num_channels", 1)
     starts = [_count(capture, "sample_start") for capture in captures]
     if (offset := _count(about, "offset")) <= starts[0]:  # indices count from the offset
@@ -110,7 +109,7 @@ def _recording(path: Path, stack: ExitStack) -> Array:
     size, row = data.stat().st_size - _count(about, "trailing_bytes"), 2 * part.itemsize * channels
     count = whole_samples(path, size - headers[-1], row)
     if starts != sorted(starts) or starts[-1] > count:
-        raise CaptureError(
+        raise Unusable(
             f"The captures of {path} must start in rising order within its {count} samples, and "
             f"start at {starts[:8]}: the file may be truncated"
         )

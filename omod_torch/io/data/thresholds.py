@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from omod_torch.io.data.array import Array
 from omod_torch.io.data.layout import AXES, LETTERS, Layout
 
@@ -16,7 +14,7 @@ def layout(array: Array, role: str, order: str | None, codes: Layout) -> Layout:
 
     One number for each antenna may be a vector. A cyclic prefix is cut as that of the codes is.
     """
-    parts = "" if np.iscomplexobj(array.peek()) else "C"
+    parts = "" if array.is_complex else "C"
     sizes = codes.sizes | {"C": 2}
     for letters in [order.upper()] if order else _orders(codes, parts):
         found = Layout(array, codes.role, letters)

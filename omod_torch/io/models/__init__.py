@@ -22,25 +22,3 @@ from omod_torch.io.models.store import (
     save_model,
     thaw,
 )
-
-__all__ = [
-    "FORMAT_VERSION",
-    "KEY",
-    "Source",
-    "Stored",
-    "bundled",
-    "check_finite",
-    "first_member",
-    "load",
-    "locate",
-    "provenance",
-    "read",
-    "read_checkpoint",
-    "save",
-    "save_bundle",
-    "save_model",
-    "shipped_models",
-    "stored",
-    "thaw",
-    "unwrapped",
-]

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import json
 import os
 import warnings
 from pathlib import Path
@@ -14,8 +13,9 @@ from torch import Tensor, nn
 
 from omod_torch.guards import arguments
 from omod_torch.guards.arguments import choice, integer
+from omod_torch.guards.environment import optional
 from omod_torch.guards.memory import require_memory
-from omod_torch.io.files import atomic
+from omod_torch.io.files import atomic, write_json
 from omod_torch.io.models.describe import stored, unwrapped
 from omod_torch.io.models.devices import fix_types, follow_inputs
 from omod_torch.io.models.model_files import check_finite
@@ -48,9 +48,8 @@ class _Graph(nn.Module):
             piece = Piece(q[:, None], h, noise_var, thresholds=t)
             result, _ = self.model.solve(self.model.pose(piece, RealOperator))
         else:
-            result = self.model(
-                q, h, noise_var, **{"thresholds": thresholds} if thresholds is not None else {}
-            )
+            known = {} if thresholds is None else {"thresholds": thresholds}
+            result = self.model(q, h, noise_var, **known)
         return {k: getattr(result, k) for k in _OUTPUTS if getattr(result, k) is not None}
 
 
@@ -86,14 +85,13 @@ def export(
     if not arguments.flag("overwrite", overwrite) and path.exists():
         raise FileExistsError(f"{path} exists: choose another name, or ask to overwrite it")
     check_finite(model.state_dict(), "The model", infinite_masks=True)
-    if size is not None and kind in (".json", ".mat"):
-        warnings.warn("A table serves every size, so `size` has no effect", stacklevel=2)
-    if thresholds is not None and kind in (".json", ".mat"):
-        warnings.warn("A table has no inputs, so `thresholds` has no effect", stacklevel=2)
+    for name, given in (("size", size), ("thresholds", thresholds)):
+        if given is not None and kind in (".json", ".mat"):
+            warnings.warn(f"A table serves every link, so `{name}` has no effect", stacklevel=2)
     thresholds = _had_thresholds(model) if thresholds is None else thresholds
     with atomic(path) as temporary:
         if kind == ".json":
-            temporary.write_text(json.dumps(_table(model), indent=1) + "\n", encoding="utf-8")
+            write_json(temporary, _table(model), indent=1)
         elif kind == ".mat":
             import scipy.io
 
@@ -119,12 +117,8 @@ def _table(model: Network | Bundle) -> dict[str, Any]:
     if isinstance(model, Bundle):
         raise ValueError("A bundle has one table per model: export each of `bundle.models`")
     changed = stored(model).description.get("attributes", {})
-    revised = {"revision": model.revision} if model.revision > 1 else {}
-    structure = (
-        model.structure()
-        | revised
-        | {k.replace(".", "_").lstrip("_"): v for k, v in changed.items()}
-    )
+    structure = model.structure() | ({"revision": model.revision} if model.revision > 1 else {})
+    structure |= {k.replace(".", "_").lstrip("_"): v for k, v in changed.items()}
     first = type(model).__module__.startswith("omod_torch.") and model.revision == 1
     table = {"format_version": 1 if first else TABLE_VERSION, "detector": model.name}
     table |= {k: v for k, v in structure.items() if isinstance(v, int | float | str)}
@@ -176,19 +170,18 @@ def _write_graph(
         raise ValueError(f"{type(model).__name__} cannot use thresholds, so its graph takes none")
     _check_link(model)
     forward = getattr(model.forward, "__func__", None)
-    if real and (
-        forward is not Detector.forward or model._forward_hooks or model._forward_pre_hooks
-    ):
+    hooks = model._forward_hooks or model._forward_pre_hooks
+    if real and (hooks or forward is not Detector.forward):
         raise ValueError(
             f"{type(model).__name__} has its own forward or a hook on it, which an ONNX graph "
             "would leave out: move that into its layers or its readout, or export to .pt2"
         )
     model = copy.deepcopy(model).cpu().float().eval().requires_grad_(False)
     model.backend = "portable"
-    leads = ((_TRACED_FRAMES, antennas), (_TRACED_FRAMES, antennas, users))
+    leads = (_TRACED_FRAMES, antennas), (_TRACED_FRAMES, antennas, users)
     signals = [torch.empty(*lead, subcarriers, 2) for lead in leads]  # tracing reads no value
     inputs = (
-        *(x if real else torch.empty(x.shape[:-1], dtype=torch.complex64) for x in signals),
+        *(x if real else torch.view_as_complex(x) for x in signals),
         torch.ones(_TRACED_FRAMES),
     )
     inputs += (inputs[0].clone(),) * thresholds
@@ -202,19 +195,11 @@ def _write_graph(
         program.example_inputs = None
         torch.export.save(program, path)
         return
-    try:
-        import onnxscript  # noqa: F401
-    except ImportError as error:
-        raise ImportError(
-            "Export to ONNX needs two packages: pip install onnx onnxscript"
-        ) from error
+    optional("onnxscript", "Export to ONNX", "onnx onnxscript")
+    options: Any = {
+        "external_data": False,
+        "verbose": False,
+        "optimize": False,
+    }  # runtimes optimise
     names = _OUTPUTS if model.soft_output else _OUTPUTS[:-1]
-    torch.onnx.export(
-        program,
-        f=path,
-        output_names=names,
-        dynamic_shapes=shapes,
-        external_data=False,
-        verbose=False,
-        optimize=False,  # runtimes do that, and far faster
-    )
+    torch.onnx.export(program, f=path, output_names=names, dynamic_shapes=shapes, **options)

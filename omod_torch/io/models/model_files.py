@@ -99,8 +99,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def read(path: Path) -> Stored:
-    if path.suffix == ".ckpt":
+def read(source: Source) -> Stored:
+    if (path := locate(source)).suffix == ".ckpt":
         checkpoint = read_checkpoint(path)
         state = checkpoint["state_dict"].items()
         weights = {k.removeprefix("model."): v for k, v in state if k.startswith("model.")}

@@ -173,7 +173,7 @@ def load(
         if cls is not None:
             raise ValueError("The published weights run only as their authors' network: drop cls")
         model: nn.Module = load_published(
-            path, None if expected is None else expected.qam or expected.name, options
+            path, (expected.qam or expected.name) if expected else None, options
         )
     else:
         held = read(path)
@@ -188,12 +188,7 @@ def load(
                 f"{source} was trained for {alphabet(trained)}, not {expected}: use or "
                 "train another model"
             )
-        if (
-            trained is None
-            and expected is not None
-            and cls is not None
-            and "qam" in checks.keywords(cls)
-        ):
+        if trained is None and expected and cls and "qam" in checks.keywords(cls):
             options["qam"] = expected.qam or expected.name
         model = rebuild(held, cls, options, path)
         if lacking := _noted(held.description, "lacks"):
@@ -218,9 +213,8 @@ def thaw(model: nn.Module) -> None:
     frozen, evaluating = provenance(model).pop("as_built", (set(), set()))
     if not any(p.requires_grad for p in model.parameters()):
         for name, parameter in model.named_parameters():
-            parameter.requires_grad_(
-                name not in frozen and (parameter.is_floating_point() or parameter.is_complex())
-            )
+            real = parameter.is_floating_point() or parameter.is_complex()
+            parameter.requires_grad_(real and name not in frozen)
     if not model.training:
         for name, part in model.named_modules():
             part.training = not name or name not in evaluating

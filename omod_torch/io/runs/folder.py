@@ -17,17 +17,8 @@ from omod_torch.io.runs.record import note_call
 CONFIG = "config.yaml"
 FORMAT_VERSION = 1
 _WITHOUT_EFFECT = (
-    "overwrite",
-    "progress",
-    "format_version",
-    "trainer.workers",
-    "trainer.logger",
-    "trainer.pictures",
-    "plots",
-    "compare",
-    "snr_at",
-    "cost",
-    "rows_seen",
+    r"(overwrite|progress|format_version|trainer\.(workers|logger|pictures)|plots|compare|snr_at"
+    r"|cost|rows_seen)(\..*)?"
 )
 _CHOSEN = r"device|draws|.*\.rescale|trainer\.(loss|batch_size|validation_frames|accelerator)"
 """Settings that a run chooses by itself where they are null or auto."""
@@ -36,12 +27,8 @@ _CHOSEN = r"device|draws|.*\.rescale|trainer\.(loss|batch_size|validation_frames
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested keys as `a.b`."""
     flat: dict[str, Any] = {}
-    for key, value in config.items():
-        flat |= (
-            flatten(value, f"{prefix}{key}.")
-            if isinstance(value, dict)
-            else {f"{prefix}{key}": value}
-        )
+    for key, x in config.items():
+        flat |= flatten(x, f"{prefix}{key}.") if isinstance(x, dict) else {f"{prefix}{key}": x}
     return flat
 
 
@@ -69,10 +56,7 @@ def differences(*configs: dict[str, Any]) -> list[str]:
     flat = [_untimed(flatten(without_home(config))) for config in configs]
     flat = [{key: value for key, value in own.items() if value != []} for own in flat]
     keys = dict.fromkeys(
-        key
-        for config in flat
-        for key in config
-        if not f"{key}.".startswith(tuple(f"{k}." for k in _WITHOUT_EFFECT))
+        k for own in flat for k in own if not re.fullmatch(_WITHOUT_EFFECT, k, re.S)
     )
     return [key for key in keys if any(config.get(key) != flat[0].get(key) for config in flat)]
 
@@ -116,17 +100,13 @@ def locked(folder: Path) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"output_dir must be a folder, and {folder} is a file")
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock")
     try:
-        lock.acquire(timeout=0)
+        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
     except filelock.Timeout:
-        raise FileExistsError(
-            f"Another run is using {folder}: wait for it, or choose another output_dir"
-        ) from None
-    try:
+        text = f"Another run is using {folder}: wait for it, or choose another output_dir"
+        raise FileExistsError(text) from None
+    with lock:
         yield
-    finally:
-        lock.release()
 
 
 @contextmanager
@@ -139,33 +119,22 @@ def claim(
     looks into those.
     """
     with locked(folder):
-        yield _prepare(folder, config, outputs, judged)
-
-
-def _prepare(
-    folder: Path, config: dict[str, Any], outputs: Sequence[str], judged: Sequence[str]
-) -> dict[str, Any]:
-    held = read_config(folder) if (folder / CONFIG).exists() else None
-    present = [folder / name for name in outputs if (folder / name).exists()]
-    if held is not None and ("trainer" in held) != ("trainer" in config):
-        kind = "a training" if "trainer" in held else "an evaluation"
-        raise FileExistsError(
-            f"{folder} belongs to {kind} run: choose another output_dir, such as a folder inside it"
+        held, present = begun(folder), [folder / x for x in outputs if (folder / x).exists()]
+        if held and ("trainer" in held) != ("trainer" in config):
+            raise FileExistsError(
+                f"{folder} belongs to {'a training' if 'trainer' in held else 'an evaluation'} "
+                "run: choose another output_dir, such as a folder inside it"
+            )
+        changed = (
+            [key for key in unmet(held, config) if key not in judged] if held else ["its config"]
         )
-    if config["overwrite"]:
-        for path in present:
+        if present and changed and not config["overwrite"]:
+            raise FileExistsError(
+                f"{folder} holds another run's results (it differs in {', '.join(changed[:6])}). "
+                "Choose another output_dir, or pass overwrite=true."
+            )
+        for path in [*folder.glob(".*.partial.*"), *(present if config["overwrite"] else ())]:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
-    elif present and (
-        changed := ["its config"]
-        if held is None
-        else [key for key in unmet(held, config) if key not in judged]
-    ):
-        raise FileExistsError(
-            f"{folder} holds another run's results (it differs in {', '.join(changed[:6])}). "
-            "Choose another output_dir, or pass overwrite=true."
-        )
-    for leftover in folder.glob(".*.partial.*"):
-        leftover.unlink()
-    write_config(folder, config)
-    note_call(folder, afresh=config["overwrite"] or not present)
-    return held or {}
+        write_config(folder, config)
+        note_call(folder, afresh=config["overwrite"] or not present)
+        yield held

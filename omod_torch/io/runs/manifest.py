@@ -1,6 +1,5 @@
 """`manifest.json`: which job of a sweep lies in which folder, and how far it has got."""
 
-import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +8,7 @@ from typing import Any
 
 import filelock
 
-from omod_torch.io.files import read_json, without_home, write_text
+from omod_torch.io.files import read_json, without_home, write_json
 
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 1
@@ -30,9 +29,7 @@ def editing(sweep: Path) -> Iterator[dict[str, Any]]:
     sweep.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(sweep / ".sweep.lock"):
         yield (manifest := read(sweep))
-        write_text(
-            sweep / MANIFEST, json.dumps(without_home(manifest), indent=1, default=str) + "\n"
-        )
+        write_json(sweep / MANIFEST, without_home(manifest), indent=1)
 
 
 def job_name(sweep: Path, folder: Path) -> str:

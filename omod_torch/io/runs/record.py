@@ -16,7 +16,7 @@ from typing import Any
 
 import torch
 
-from omod_torch.io.files import read_json, without_home, write_text
+from omod_torch.io.files import read_json, without_home, write_json
 
 RECORD = "record.json"
 FORMAT_VERSION = 1
@@ -59,7 +59,7 @@ def note_call(folder: Path, afresh: bool) -> None:
         "cluster_job": _cluster_job(),
     }
     held = {"format_version": FORMAT_VERSION, "calls": [*([] if afresh else calls(folder)), call]}
-    write_text(folder / RECORD, json.dumps(without_home(held), indent=2) + "\n")
+    write_json(folder / RECORD, without_home(held), indent=2)
 
 
 def launcher_requeues() -> bool:

@@ -201,7 +201,7 @@ def test_cls_takes_a_stock_models_weights_or_is_refused(name):
 
 
 def test_a_size_in_a_files_header_is_checked(tmp_path):
-    description, weights = models.read(models.locate("channel_prior"))
+    description, weights = models.read("channel_prior")
     description["structure"]["width"] = 10**6
     models.save(models.Stored(description, weights), tmp_path / "wide.safetensors")
     with pytest.raises(MemoryError, match="needs about"):

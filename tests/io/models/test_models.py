@@ -35,7 +35,7 @@ def test_shipped_models_lose_no_frame_at_high_snr(name, experiment):
 
 def test_each_shipped_model_has_the_config_that_made_it():
     for name in omod.shipped_models():
-        description = models.read(models.locate(name)).description
+        description = models.read(name).description
         if description["kind"] != "bundle":
             config = yaml.safe_load((ROOT / "checkpoints" / f"{name}.yaml").read_text())
             assert (
@@ -82,7 +82,7 @@ def test_a_model_for_another_constellation_is_refused():
 
 
 def variant(folder, snr_range, source="diem_16qam_128x10_5layers"):
-    description, weights = models.read(models.locate(source))
+    description, weights = models.read(source)
     description["envelope"]["snr_range"] = snr_range
     path = folder / f"{source}{snr_range[0]}.safetensors"
     models.save(
@@ -150,7 +150,7 @@ class Payload:
 
 
 def test_bad_model_files_get_a_clear_error(tmp_path):
-    description, weights = models.read(models.locate("diem_16qam_128x10"))
+    description, weights = models.read("diem_16qam_128x10")
 
     def write(name, description=description, **changes):
         safetensors.torch.save_file(
