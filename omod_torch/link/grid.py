@@ -58,8 +58,7 @@ class ResourceGrid:
             )
         if ((known != 0) & (order != 0)).any():
             raise ValueError("A cell holds data or a known value: set modulation_order to 0 there")
-        set_fields(self, known=known)
-        set_fields(self, modulation_order=order.long().expand(shape))
+        set_fields(self, known=known, modulation_order=order.long().expand(shape))
         if self.cyclic_prefix is not None:
             set_fields(self, cyclic_prefix=prefixes(self.cyclic_prefix, shape[0]))
 

@@ -39,6 +39,11 @@ def _are_adjacent(pairs: Tensor) -> bool:
     return last == 1 and not any(stride % 2 for stride in (*others, pairs.storage_offset()))
 
 
+def both_parts(pairs: Tensor) -> Tensor:
+    """`pairs.sum(-1)`, which takes torch seven times as long."""
+    return torch.add(*pairs.unbind(-1))
+
+
 def like(result: Tensor, given: Tensor | None) -> Tensor:
     """The pairs `result`, as a complex tensor if `given` is one."""
     return as_complex(result) if given is not None and given.is_complex() else result

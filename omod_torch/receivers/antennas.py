@@ -58,10 +58,10 @@ def fading(taps: Tensor) -> Tensor:
     Among K Rayleigh taps it is 1 / K, and among plane waves 0. Shares vary less than powers, by the
     factor (K - 1) / (K + 1), and a single tap is taken to fade.
     """
-    shares = squares(taps) / (squares(taps).sum(1, keepdim=True) + 1e-30)
-    spread, mean = torch.var_mean(shares, 2, correction=0, keepdim=True)
-    inverse = mean.square().sum(1, keepdim=True)
-    return (spread.sum(1, keepdim=True) + 1e-3) / ((1 - inverse) / (1 + inverse) + 1e-3)
+    shares = (powers := squares(taps)) / (powers.sum(1, keepdim=True) + 1e-30)
+    inverse = (mean := shares.mean(2, keepdim=True)).square().sum(1, keepdim=True)
+    spread = (shares - mean).square().sum(1, keepdim=True).mean(2, keepdim=True)
+    return (spread + 1e-3) / ((1 - inverse) / (1 + inverse) + 1e-3)
 
 
 def gains_by_snr(

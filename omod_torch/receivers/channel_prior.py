@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from omod_torch.guards.arguments import integer
 from omod_torch.guards.memory import require_memory
 from omod_torch.ops import convolution
+from omod_torch.steps.phases import squares
 
 # Components mix the delays, whose angles a prior tells apart (`test_receiver_constants`).
 _WORTH_TURNING = 0.8
@@ -26,7 +27,7 @@ class Denoised(NamedTuple):
 
 def by_delay(taps: Tensor, error_var: Tensor) -> Denoised:
     """The posterior for independent taps, whose power in each delay the antennas show."""
-    gain = _wiener(torch.view_as_real(taps).square().sum(3).mean(1) / error_var, taps.shape[1])
+    gain = _wiener(squares(taps).mean(1) / error_var, taps.shape[1])
     return Denoised(taps * gain[:, None], gain * error_var)
 
 
@@ -78,7 +79,7 @@ class ChannelPrior(nn.Module):
         """Denoise `taps [U, M, L]`, which hold white noise of the variance `error_var [U, L]`."""
         antennas = taps.shape[1]
         beams = torch.fft.fft(taps, 2 * antennas, dim=1)
-        power = (beams.real.square() + beams.imag.square()) / (antennas * error_var[:, None])
+        power = squares(beams) / (antennas * error_var[:, None])
         ratio = power.mean(1, keepdim=True) + 1e-12
         wiener, shape = _wiener(ratio, antennas), power / ratio
         weights = wiener.square()

@@ -21,6 +21,7 @@ from omod_torch.receivers.antennas import fading
 from omod_torch.receivers.inputs import check_pilots, per_slot, slot_thresholds
 from omod_torch.receivers.pilot_ep import Fit, estimate_taps
 from omod_torch.receivers.taps import PilotModel
+from omod_torch.runtime.pieces import no_gradient
 from omod_torch.steps.bussgang import linearised
 
 ESTIMATORS = ("least_squares", "bayesian")
@@ -160,7 +161,8 @@ def _estimate(
     if thresholds is not None:
         op.set_thresholds(torch.view_as_real(thresholds / unit).flatten(0, 1))
     model = PilotModel(pilots / rms, taps)
-    found = fit(op, model, op.for_frames((noise_var / 2).sqrt().view_as(unit) / unit))
+    with no_gradient(pilots):
+        found = fit(op, model, op.for_frames((noise_var / 2).sqrt().view_as(unit) / unit))
     model.check_window(found.leftover)
     h = response_of(found.taps * math.sqrt(gain), model.window.rows)
     return (

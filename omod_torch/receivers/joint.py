@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.ops.elementwise import as_complex, as_pairs, fused_by
+from omod_torch.link.constellation import Alphabet
+from omod_torch.ops.elementwise import as_complex, as_pairs, both_parts, elementwise, fused_by
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Samples
 from omod_torch.ops.steps import Math, Real
@@ -19,6 +20,7 @@ from omod_torch.receivers import antennas
 from omod_torch.receivers.alignment import Alignment
 from omod_torch.receivers.slot_channel import Precision, SlotChannel, Taps
 from omod_torch.receivers.slots import Slots
+from omod_torch.runtime.problem import BitPriors
 from omod_torch.runtime.states import where
 from omod_torch.steps import settling
 from omod_torch.steps.averaging import delay_spread
@@ -37,7 +39,7 @@ from omod_torch.steps.sites import (
     tilt,
     widened,
 )
-from omod_torch.steps.symbols import Denoiser, Gaussian
+from omod_torch.steps.symbols import Gaussian, posterior
 
 # Twice the detector's, since two unknowns must settle (`test_receiver_constants`).
 _PATIENCE = 2 * PATIENCE
@@ -98,6 +100,30 @@ def _for_comparators(x: Tensor) -> Tensor:
     return x.flatten(0, 1)[:, None, :, None].expand(-1, -1, -1, 2).contiguous()
 
 
+@elementwise
+def _with_data(
+    xp: Math,
+    cavity: Gaussian[Real],
+    priors: BitPriors[Real],
+    mask: Real,
+    others: Gaussian[Real],
+    *,
+    alphabet: Alphabet,
+    scale: float,
+) -> Gaussian[Real]:
+    """The posterior in the cells of the `mask`, which hold `alphabet` times `scale`."""
+    seen = Gaussian(cavity.mean / scale, cavity.variance / scale**2)
+    mean, variance = posterior(xp, seen, priors, alphabet=alphabet)
+    return Gaussian(others.mean + mask * scale * mean, others.variance + mask * scale**2 * variance)
+
+
+@elementwise
+def _less_fitted(
+    xp: Math, matched: Real, product: Real, share: Real, mean: Real, error: Real
+) -> Real:
+    return matched - share * product - error * mean
+
+
 def leaked(symbols: Tensor, leak: Tensor | None, sign: int = 1) -> Tensor:
     return symbols if leak is None else torch.add(symbols, leak, alpha=sign)
 
@@ -116,18 +142,12 @@ class Joint:
         """In a slot: S or 1."""
 
         def cells(mask: Tensor) -> Tensor:
-            return (
-                mask.to(slots.q)
-                .expand_as(layout.data)
-                .repeat(count, 1, 1)[..., None]
-                .repeat(1, 1, 1, 2)
-            )
+            return mask.to(slots.q).expand_as(layout.data)[..., None].repeat(count, 1, 1, 2)
 
         self.active, self.stray = cells(layout.data), cells(stray) if stray.any() else None
         self.known, self.energy = slots.known.flatten(0, 1), layout.alphabet.energy / 2
-        self.denoisers = [
-            (Denoiser(x.alphabet, slots.priors(x.alphabet.bits_per_symbol), cells(x.mask)), x.scale)
-            for x in layout.cells
+        self._data = [
+            (slots.priors(x.alphabet.bits_per_symbol), cells(x.mask)) for x in layout.cells
         ]
         variance = self.energy * (self.active if self.stray is None else self.active + self.stray)
         sent = slots.by_slot(as_pairs(self.known).square() + variance).mean((3, 4)).sum(2)
@@ -155,7 +175,7 @@ class Joint:
         )
 
     def iterate(self, old: State, k: int) -> tuple[State, Tensor]:
-        """Iteration number `k`, from 1; and how far it has moved each slot's symbols."""
+        """Iteration number `k`, from 1; and how far each slot's symbols have yet to move."""
         slots, op, first = self.slots, old.op, k == 1
         firm = slots.by_frame((old.close | (k > _PATIENCE)).to(slots.q).view(-1, 1, 1, 1))
         damping = Damping().toward(FIRM, firm)
@@ -188,20 +208,18 @@ class Joint:
             )
             new = new._replace(faults=faults, noise=noise)
 
-        # 3. The taps, with the soft symbols as further pilots. Their prior needs a first estimate.
-        if first:
-            new = self._with_channel(new, eta, precision)
-            if len(self.channel.shapes) == 1:
-                self.channel.window.check_users(new.taps.basis, self.channel.in_band)
+        # 3. The taps, with the soft symbols as further pilots.
         new = self._with_channel(new, eta, precision)
-
+        if first and len(self.channel.shapes) == 1:
+            self.channel.window.check_users(new.taps.basis, self.channel.in_band)
         # 4. On that channel the symbols' cavity, their posterior, and what it shows of the offsets.
         equaliser = self._equaliser(new, eta, precision, by_comparator)
         cavity, followed = self._cavity_of_s(new, equaliser)
         new = new._replace(
             equaliser=equaliser, followed=followed, cavity=cavity, symbols=self.posterior(cavity)
         )
-        new = new._replace(trail=settling.trailed(cavity, old.trail or cavity, settling.weight(k)))
+        trail = cavity if k <= PATIENCE else settling.trailed(cavity, old.trail, settling.weight(k))
+        new = new._replace(trail=trail)
         if self.turns and not first:
             new = new._replace(alignment=self._realigned(new))
         if k in (1, 3):
@@ -211,13 +229,15 @@ class Joint:
         moved = slots.by_slot(as_pairs(new.symbols.mean - old.symbols.mean) / damping.stride)
         whole = self.energy * self.active.sum() / len(moved)
         change = (moved.square().flatten(1).sum(1) / whole).sqrt()
-        return new._replace(change=change, swinging=old.swinging | (change > old.change)), change
+        # Moves that shrink by the factor r < 1/2 add up to r / (1 - r) of the last (Aitken, 1926).
+        ahead = change * change / (old.change - change).maximum(change + 1e-30)
+        return new._replace(change=change, swinging=old.swinging | (change > old.change)), ahead
 
     def run(
         self, state: State, iterations: range, tol: float, done: Tensor, least: int = 0
     ) -> tuple[State, Tensor]:
-        """Iterate, and hold each slot that is `done [B]`. From iteration `least` on, one that moves
-        by no more than `tol` is done too."""
+        """Iterate, and hold each slot that is `done [B]`. From iteration `least` on, one that is
+        within `tol` of its end is done too."""
         held, finished = False, done.tolist()
         for k in iterations:
             if all(finished):
@@ -234,16 +254,14 @@ class Joint:
 
     def posterior(self, cavity: Gaussian[Tensor]) -> Gaussian[Tensor]:
         """Of each cell, under its own constellation."""
-        (denoise, _), *others = self.denoisers
-        mean, variance = denoise(cavity)
-        for denoise, scale in others:
-            own = denoise(Gaussian(cavity.mean / scale, cavity.variance / scale**2))
-            mean, variance = mean + own.mean * scale, variance + own.variance * scale**2
+        found: Gaussian[Any] = Gaussian(self.known, 0.0)
         if self.stray is not None:
             gain = self.stray * self.energy / (self.energy + cavity.variance)
-            mean = mean + as_complex(gain * as_pairs(cavity.mean))
-            variance = variance + gain * cavity.variance
-        return Gaussian(mean + self.known, variance)
+            mean = self.known + as_complex(gain * as_pairs(cavity.mean))
+            found = Gaussian(mean, gain * cavity.variance)
+        for (alphabet, scale, _), data in zip(self.slots.layout.cells, self._data, strict=True):
+            found = _with_data(cavity, *data, found, alphabet=alphabet, scale=scale)
+        return found
 
     def _factorised(self, precision: Tensor) -> tuple[Precision, Tensor]:
         """The nearest product of a factor for each symbol and one for each antenna."""
@@ -255,7 +273,7 @@ class Joint:
     def _with_channel(self, state: State, eta: Samples, precision: Precision) -> State:
         slots, channel = self.slots, self.channel
         mean = slots.by_slot(state.symbols.mean)
-        variance = slots.by_slot(state.symbols.variance * state.followed).sum(4)
+        variance = slots.by_slot(both_parts(state.symbols.variance * state.followed))
         # EM's short step would shrink the taps to 0 where symbols are more unknown than known.
         learned = as_pairs(state.symbols.mean - self.known).square().view(len(mean), -1).sum(1)
         damped = state.close & (variance.flatten(1).sum(1) < learned)
@@ -265,15 +283,9 @@ class Joint:
                 leak = alignment.leak(mean, phases) * self.tones
                 mean, state = mean + leak, state._replace(leak=leak.flatten(0, 1))
             mean = mean * phases
-        if state.taps is None:
-            last = (site := channel.first_site(len(mean), slots.q.shape[2])).mean
-        else:
-            site, last = channel.prior_site(state.taps), state.taps.mean
-            weight = FIRM.prior * state.swinging.view(-1, 1, 1)
-            site = Gaussian(
-                *[a + weight * (b - a) for a, b in zip(site, state.taps.site, strict=True)]
-            )
-        taps = channel.lmmse(state.op, eta, precision, Gaussian(mean, variance), site, last, damped)
+        old = state.taps or channel.first(len(mean), slots.q.shape[2])
+        given = Gaussian(mean, variance), old, damped, FIRM.prior * state.swinging.view(-1, 1, 1)
+        taps = channel.estimate(state.op, eta, precision, *given)
         state = state._replace(taps=taps)
         return state._replace(op=self._operator(state.op, state))
 
@@ -307,15 +319,13 @@ class Joint:
         op, (scale, weights), mean = state.op, precision, leaked(state.symbols.mean, state.leak)
         variance = self._error_times(state.taps, as_pairs(state.symbols.mean).square())
         unfitted = (1 / (1 + variance * by_comparator)).mean((2, 3))[..., None]
-        gram = WeightedGram.of(
-            op, _for_comparators(weights[:, None].expand(-1, scale.shape[1], -1))
+        gram = WeightedGram.of(op, _for_comparators(weights[:, None].expand(*scale.shape, -1)))
+        error = (state.taps.error @ weights[:, None, :, None] * scale[..., None, None]).flatten(
+            0, 1
         )
-        error = (
-            (state.taps.error @ weights[:, None, :, None]).expand(*scale.shape, -1, 1).flatten(0, 1)
-        )
-        scale = scale.view(-1, 1, 1)
-        fitted = scale * ((1 - unfitted) * gram.matrices.times(mean) + error * mean)
-        site = LikelihoodSite(eta, op.sweep(_unchanged, None, eta)[0] - as_pairs(fitted))
+        scale, pairs = scale.view(-1, 1, 1), as_pairs(mean)
+        fitted = gram.matrices.apply(pairs), scale * (1 - unfitted), pairs, error
+        site = LikelihoodSite(eta, _less_fitted(op.sweep(_unchanged, None, eta)[0], *fitted))
         density = self.learner.screening.density
         density = None if density is None else self.slots.by_frame(density)
         linear = ToneLmmse(gram, as_pairs(scale * unfitted), self.power, delay_spread(op), density)
@@ -336,5 +346,5 @@ class Joint:
 
     def _realigned(self, state: State) -> Alignment:
         assert state.alignment is not None
-        given = state.cavity.mean, state.cavity.variance.sum(3), state.symbols.mean
+        given = state.cavity.mean, both_parts(state.cavity.variance), state.symbols.mean
         return state.alignment.refined(*map(self.slots.by_slot, given))

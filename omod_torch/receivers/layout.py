@@ -62,7 +62,7 @@ class SlotLayout:
         order, most = grid.modulation_order, largest.bits_per_symbol
         self.symbols, self.users, self.size = order.shape
         known = (grid.known != 0).view(-1, *order.shape)
-        if (orders := sorted(set(order.cpu().unique().tolist()) - {0}))[-1] != most:
+        if (orders := (order.flatten().bincount()[1:].nonzero()[:, 0] + 1).tolist())[-1] != most:
             raise ValueError(
                 f"The grid's largest modulation_order is {orders[-1]}, and the receiver's "
                 f"{largest} has {most}: give the receiver the largest"

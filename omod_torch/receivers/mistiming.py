@@ -8,7 +8,6 @@ from torch import Tensor
 
 from omod_torch.receivers.joint import Joint, State
 from omod_torch.receivers.reception import Reception
-from omod_torch.receivers.review import cavity_harmonics
 from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.steps.phases import squares
 from omod_torch.steps.timing import FEWEST_TONES, mistimings
@@ -59,8 +58,13 @@ def late_by(joint: Joint, state: State, h: Tensor, row: int) -> int:
     return int(early[(spilt > _NOTICED * spilt.max()).any(0)].max())
 
 
-def mark_mistimed(joint: Joint, state: State, result: Reception, rows: list[int]) -> None:
-    """Mark these `rows` of the `result`, and shrink the LLRs that their timing puts in doubt."""
+def mark_mistimed(
+    joint: Joint, state: State, result: Reception, rows: list[int], values: Tensor
+) -> None:
+    """Mark these `rows` of the `result`, and shrink the LLRs that their timing puts in doubt.
+
+    `values` are the `cavity_harmonics` of the `state`.
+    """
     assert result.llr is not None and result.suspect is not None
     assert result.silent is not None and result.h_by_symbol is not None
     layout, alignment = joint.slots.layout, state.alignment
@@ -69,7 +73,7 @@ def mark_mistimed(joint: Joint, state: State, result: Reception, rows: list[int]
         lates = {b: late_by(joint, state, result.h_by_symbol[b, 0], b) for b in rows}
         told += [(b, slice(None), _LATE.format(late)) for b, late in lates.items() if late]
     if layout.size >= FEWEST_TONES:
-        values = cavity_harmonics(joint, state) * ~result.silent[..., None]
+        values = values * ~result.silent[..., None]
         for (b, symbol), error in mistimings(values, layout.alphabet, layout.tones).items():
             result.llr[b, symbol] *= error.sound[:, None]
             if abs(error.early) < 0.25:

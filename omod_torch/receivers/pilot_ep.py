@@ -126,9 +126,7 @@ class TapFactors(NamedTuple):
         (mean, variance, gains, _), vectors = state.posterior, state.prior.basis.vectors
         sizes = squares(vectors)
         determined = sizes @ (gains - variance).sum(2, keepdim=True) / sizes.sum(2, keepdim=True)
-        profile = (
-            torch.view_as_real(mean).square().sum((2, 3))[..., None] / (determined + 1e-20) + 1e-30
-        )
+        profile = squares(mean).sum(2, keepdim=True) / (determined + 1e-20) + 1e-30
         profile = profile + _LEAST_SHARE * profile.mean(1, keepdim=True)
         profile = profile * (self.pilots.users / 2) / profile.sum(1, keepdim=True)
         shown = (
@@ -157,7 +155,6 @@ class _Settled(NamedTuple):
     gains: Tensor
     unsure: Tensor
     noise: Noise
-    leftover: Tensor
 
 
 def estimate_taps(
@@ -177,8 +174,7 @@ def estimate_taps(
         mean, _, _, error = state.posterior
         shown = op.shows_amplitude and op.adc.top == 1
         gains, unsure = _amplitudes(op, state, working) if shown else (working, 0 * working)
-        leftover = pilots.leftover(op, state.site.eta, state.linear.by_antenna * mean)
-        return _Settled(mean, error, gains, unsure, noise, leftover)
+        return _Settled(mean, error, gains, unsure, noise)
 
     learn: ep.Learn = learner.faults if op.shows_amplitude else with_noise
     profile = torch.full_like(pilots.gram[..., :1].real, 0.5 / pilots.taps)
@@ -201,7 +197,8 @@ def estimate_taps(
                 break
     else:
         found = fit(state) if found is None else where(done, found, fit(state))
-    mean, error, gains, unsure, noise, leftover = found
+    mean, error, gains, unsure, noise = found
+    leftover = pilots.leftover(op, state.site.eta, state.linear.by_antenna * state.posterior.mean)
     if not op.shows_amplitude:
         gains, unsure = gains_by_snr(noise, torch.ones_like(working), 0.0, mean, working)
     across, along = (average(x * gains, working).flatten() for x in (error, unsure))

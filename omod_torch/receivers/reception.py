@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from omod_torch.ops.elementwise import as_complex, as_pairs, fused_by
+from omod_torch.ops.elementwise import as_complex, as_pairs, both_parts, fused_by
 from omod_torch.ops.ofdm import response_of
 from omod_torch.receivers.antennas import average, gains_by_snr
 from omod_torch.receivers.joint import Joint, State
@@ -155,7 +155,7 @@ def _in_data(joint: Joint, x: Tensor) -> Tensor:
 
 def _absent(joint: Joint, state: State) -> Tensor:
     """`[B, T, N]` whether a symbol's cavities are far likelier from 0 than from data."""
-    variance, energy = state.cavity.variance.sum(3), joint.slots.layout.alphabet.energy
+    variance, energy = both_parts(state.cavity.variance), joint.slots.layout.alphabet.energy
     shown = squares(state.cavity.mean) * energy / (variance * (variance + energy))
     return _in_data(joint, (energy / variance).log1p() - shown) > -2 * math.log(fit.FALSE_ALARMS)
 
@@ -163,7 +163,7 @@ def _absent(joint: Joint, state: State) -> Tensor:
 def silent_users(joint: Joint, state: State) -> Tensor:
     """`[B, T, N]`: those that are absent, or that have no channel beside the others'."""
     layout, energy = joint.slots.layout, joint.slots.layout.alphabet.energy
-    snr = _in_data(joint, energy / state.cavity.variance.sum(3)).sum(1, keepdim=True)
+    snr = _in_data(joint, energy / both_parts(state.cavity.variance)).sum(1, keepdim=True)
     snr = snr / layout.data.sum((0, 2)).clamp_min(1)
     unheard = (snr < 1) & (snr < snr.amax(2, keepdim=True) / 10)  # below 0 dB, and 10 dB down
     return _absent(joint, state) | unheard & layout.data.any(2).any(0)

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from omod_torch.link.thresholds import centred
-from omod_torch.ops.elementwise import as_complex
+from omod_torch.ops.elementwise import as_complex, both_parts
 from omod_torch.ops.matmul import times
-from omod_torch.ops.ofdm import response_of
 from omod_torch.ops.steps import Math, Real
 from omod_torch.receivers.alignment import Alignment
 from omod_torch.receivers.delays import DelayProfile
@@ -25,6 +24,7 @@ from omod_torch.receivers.slots import Slots
 from omod_torch.receivers.taps import Window
 from omod_torch.steps.phases import harmonics, squares
 from omod_torch.steps.thresholds import signal
+from omod_torch.steps.timing import FEWEST_TONES, mistimings
 
 # Five standard errors, squared: once in two million users (`test_receiver_constants`).
 _BY_CHANCE = 25.0
@@ -32,6 +32,9 @@ _BY_CHANCE = 25.0
 _WORTH_TRACKING = 0.02
 # Symbols that come cut do not show their prefix. It is taken to be 5G's, and may be 1/4.
 _UNKNOWN_PREFIX = 0.1
+# A tap is worth estimating once it doubles its delay's energy. `Window.missed` finds that among
+# 144 pairs of an antenna and a user; more antennas are read since some may be stuck.
+_ENOUGH_LINKS, _FEW_ANTENNAS = 256, 32
 
 
 class Model(NamedTuple):
@@ -57,47 +60,54 @@ class Finding(NamedTuple):
     stray: list[int]
     displaced: bool
     """Whether the pilots arrive mostly outside the window of taps."""
+    turned: bool
+    """Whether a symbol lies off the constellation. An offset is one cause of that."""
 
     def grown(self, model: Model, room: int, may_move: bool) -> Model:
         """The next model to try, or `model` if it stands or cannot grow."""
-        follow = self.motion and may_move
+        follow = (self.motion or (self.turned and not model.turning)) and may_move
         if self.stray and not model.stray:
             return model._replace(stray=tuple(self.stray))
-        if ((self.missed or self.displaced) and not model.shifted) or (
-            follow and not model.turning
-        ):
+        shift = (self.missed or self.displaced) and not model.shifted
+        if shift or (follow and not model.turning):
             return model._replace(shifted=True, turning=follow)
         if follow:
             return model._replace(moving=True)
-        return model._replace(
-            delays=(*model.delays, *self.missed[: max(room - len(model.delays), 0)])
-        )
+        more = self.missed[: max(room - len(model.delays), 0)]
+        return model._replace(delays=(*model.delays, *more))
 
 
 def _residual(
     xp: Math, z: Real, q: Real, t: Real | None, eta: Real, precision: Real
-) -> tuple[None, Real]:
-    return None, eta - precision * signal(z, t)
+) -> tuple[Real, Real]:
+    return (left := eta - precision * signal(z, t)), left
 
 
-def findings(joint: Joint, state: State, model: Model) -> list[Finding]:
-    """For each slot. The residual is matched to the symbols, and to them times a line in time."""
-    slots, op, window = joint.slots, state.op, joint.channel.window
+def findings(joint: Joint, state: State, model: Model, values: Tensor) -> list[Finding]:
+    """For each slot, whose `cavity_harmonics` are these `values`.
+
+    The residual is matched to the symbols, and to them times a line in time.
+    """
+    slots, op, window, layout = joint.slots, state.op, joint.channel.window, joint.slots.layout
     mean, (_, site, precision, _) = leaked(state.symbols.mean, state.leak), state.equaliser
-    left = slots.by_slot(
-        op.on_tones(op.sweep(_residual, mean, op.thresholds, site.eta, precision)[1])
-    )
+    by_user, left = op.sweep(_residual, mean, op.thresholds, site.eta, precision)
+    left = slots.by_slot(op.on_tones(left, max(_FEW_ANTENNAS, _ENOUGH_LINKS // op.users)))
     x = slots.by_slot(mean) if state.phases is None else slots.by_slot(mean) * state.phases
-    x = torch.cat((x, x * slots.layout.times[:, None, None]), 2).permute(0, 3, 2, 1)
+    x = torch.cat((x, x * (line := layout.times[:, None, None])), 2).permute(0, 3, 2, 1)
     matched = times(x.conj().flatten(0, 1), left.permute(0, 3, 1, 2).flatten(0, 1))
-    steady, growing = matched.view(len(x), -1, 2, op.users, op.antennas).permute(2, 0, 4, 3, 1)
+    steady, growing = matched.view(len(x), layout.size, 2, op.users, -1).permute(2, 0, 4, 3, 1)
     motion = torch.zeros_like(state.close)
     if not model.moving:
-        motion = _shows_motion(joint, state, growing) | window.holds_more(growing)
+        # A frequency offset turns all of a user's taps alike, and wrong decisions hide most of
+        # that. So the residual is also summed along the turn, where little is enough to show it.
+        turns = slots.by_slot(mean.conj() * by_user).imag * line
+        motion = _stands_out(turns, layout.symbols * layout.used) | window.holds_more(growing)
     if not model.turning:
-        motion = motion | _shows_offset(joint, state)
+        motion = motion | _shows_offset(joint, state, values)
     columns = motion.tolist(), window.missed(steady), _stray_tones(left, joint.tones)
-    return [Finding(*row) for row in zip(*columns, _displaced(slots, window), strict=True)]
+    turned = {b for b, _ in mistimings(values, layout.alphabet, layout.tones)}
+    rows = enumerate(zip(*columns, _displaced(slots, window), strict=True))
+    return [Finding(*row, turned=b in turned and layout.size >= FEWEST_TONES) for b, row in rows]
 
 
 def _displaced(slots: Slots, window: Window) -> list[bool]:
@@ -126,16 +136,12 @@ def _stray_tones(left: Tensor, tones: Tensor) -> list[list[int]]:
 
 
 def _stands_out(terms: Tensor, symbols: float) -> Tensor:
-    """`[B]` whether some user's sum of `terms [B, ..., N, W]` is beyond chance, and matters."""
-    strength = terms.sum((1, 3)).square() / (terms.square().sum((1, 3)) + 1e-30)
-    return strength.amax(1) > max(_BY_CHANCE, _WORTH_TRACKING * symbols)
-
-
-def _shows_motion(joint: Joint, state: State, growing: Tensor) -> Tensor:
-    """A frequency offset turns all of a user's taps alike, and wrong decisions hide most of that.
-    So the residual is summed along the turn, where little is enough to show it."""
-    h, layout = response_of(state.taps.mean, joint.channel.window.rows), joint.slots.layout
-    return _stands_out((h.conj() * growing).imag, layout.symbols * layout.used)
+    """`[B]` whether a user's sum of `terms [B, S, N, W]`, or that of all, is beyond chance, and
+    matters."""
+    sums, variances = terms.sum((1, 3)), terms.square().sum((1, 3)) + 1e-30
+    worth = _WORTH_TRACKING * symbols
+    common = sums.sum(1).square() / variances.sum(1) > max(_BY_CHANCE, worth * terms.shape[2])
+    return common | ((sums.square() / variances).amax(1) > max(_BY_CHANCE, worth))
 
 
 def cavity_harmonics(joint: Joint, state: State) -> Tensor:
@@ -147,12 +153,12 @@ def cavity_harmonics(joint: Joint, state: State) -> Tensor:
         return slots.by_slot(x)[:, layout.carrying][..., layout.tones].transpose(0, 1).flatten(1, 2)
 
     cells = by_user(layout.cells[0].mask.repeat(len(slots.q), 1, 1))
-    symbols, variance = by_user(state.cavity.mean), by_user(state.cavity.variance.sum(3))
+    symbols, variance = by_user(state.cavity.mean), by_user(both_parts(state.cavity.variance))
     values = harmonics(symbols, variance, layout.alphabet, cells)
     return values.unflatten(1, (len(slots.q), -1)).transpose(0, 1)
 
 
-def _shows_offset(joint: Joint, state: State) -> Tensor:
+def _shows_offset(joint: Joint, state: State, values: Tensor) -> Tensor:
     """Whether a user turns so fast that the decisions follow it, and the residual shows nothing.
 
     Its pilots, or the harmonics of its symbols, then have their periodogram's peak away from 0. And
@@ -160,11 +166,11 @@ def _shows_offset(joint: Joint, state: State) -> Tensor:
     """
     slots, layout = joint.slots, joint.slots.layout
     cavity, variance, mean = map(
-        slots.by_slot, (state.cavity.mean, state.cavity.variance.sum(3), state.symbols.mean)
+        slots.by_slot, (state.cavity.mean, both_parts(state.cavity.variance), state.symbols.mean)
     )
     by_pilots = (2 * slots.known.conj() * cavity / variance).sum(3)
     by_data = torch.zeros_like(by_pilots)
-    by_data[:, layout.carrying] = cavity_harmonics(joint, state).sum(3)
+    by_data[:, layout.carrying] = values.sum(3)
     logs = torch.fft.fft(torch.cat((by_data, by_pilots), 2), 4 * layout.symbols, dim=1).abs()
     size = layout.size
     ramp = 2j * math.pi * (torch.arange(size, device=mean.device) - (size - 1) / 2) / size

@@ -21,8 +21,6 @@ from omod_torch.steps.symbols import Gaussian
 TapPrior = Callable[[Tensor, Tensor], Denoised]
 # The channel's expected relative change in W samples (`test_receiver_constants`).
 _DRIFT = 0.065
-# Taps noisier than this many first priors teach the prior nothing (`test_receiver_constants`).
-_NOISIEST = 4.0
 
 
 class Precision(NamedTuple):
@@ -35,13 +33,11 @@ class Precision(NamedTuple):
 
 
 class Taps(NamedTuple):
-    """Their posterior, under the likelihood's sites and the prior's."""
+    """Their posterior, and the prior's sites for the next one."""
 
     site: Gaussian[Tensor]
-    """The prior's: a mean `[B, J, M]`, and a variance `[B, J, 1]`."""
+    """A mean `[B, J, M]`, and a variance `[B, J, 1]`."""
     mean: Tensor
-    share: Tensor
-    """`[B, J, 1]` of the site's variance that the likelihood takes away."""
     error: Tensor
     """`[B, S or 1, N, M]` the expected |error|² of an entry of h."""
     basis: Basis
@@ -65,10 +61,12 @@ class SlotChannel:
         if instants is not None:
             self.shapes = torch.stack((1 + 0 * instants, _DRIFT * instants))
 
-    def first_site(self, slots: int, antennas: int) -> Gaussian[Tensor]:
+    def first(self, slots: int, antennas: int) -> Taps:
+        """Before the first estimate. Their `error` and `basis` are not read."""
         count = len(self.shapes) * self.users * len(self.window.delays)
         variance = self.shapes.new_full((slots, count, 1), self.first_variance)
-        return Gaussian(self.window.rows.new_zeros(slots, count, antennas), variance)
+        zeros = self.window.rows.new_zeros(slots, count, antennas)
+        return Taps(Gaussian(zeros, variance), zeros, variance, Basis(zeros, variance))
 
     def by_symbol(self, mean: Tensor, channels: int) -> Tensor:
         """`[B · channels, N · L, M]`, for S `channels` a slot or one."""
@@ -77,66 +75,71 @@ class SlotChannel:
             taps = torch.einsum("ks,bkjm->bsjm", self.shapes.to(taps.dtype), taps)
         return taps.expand(-1, channels, -1, -1).flatten(0, 1)
 
-    def lmmse(
+    def estimate(
         self,
         op: OfdmOperator,
         eta: Samples,
         precision: Precision,
         symbols: Gaussian[Tensor],
-        site: Gaussian[Tensor],
-        last: Tensor,
+        old: Taps,
         damped: Tensor,
+        damping: Tensor,
     ) -> Taps:
         """taps = (Xᴴ λ X + 1 / site's variance)⁻¹ (Xᴴ η + site's mean / its variance).
 
         X holds the means of the `symbols [B, S, N, W]`. These have followed the same noise as η,
-        and Onsager's term takes that out: their variances, times the `last` taps. For the slots
+        and Onsager's term takes that out: their variances, times the `old` taps. For the slots
         that are `damped [B]` it is taken at the new taps, as EM does, which shortens the step.
+
+        The prior's sites are renewed from that, with `damping [B, 1, 1]`, and it is solved again.
+        For that, their variances all change by one factor, so that the same eigenvectors serve.
         """
-        window, shapes = self.window, self.shapes.expand(-1, symbols.mean.shape[1])
+        window, shapes, site = self.window, self.shapes.expand(-1, symbols.mean.shape[1]), old.site
         scale, weights = precision.scale / 2, precision.weights[:, None]
         x = (shapes.T[:, :, None, None] * symbols.mean[:, :, None]).flatten(2, 3)
         x = x.permute(0, 3, 1, 2).contiguous()
-        gram = window.gram(times(x.mH, x * scale[:, None, :, None]).permute(0, 2, 3, 1))
-        onsager = self._onsager(shapes * scale[:, None], shapes, symbols.variance)
-        at_new = onsager * damped[:, None, None]
-        gram = gram + at_new
-        residual = 0.5 * op.correlate(eta, x, window.rows)
-        residual -= weights * (times(gram, site.mean) + times(onsager - at_new, last))
-
+        products = times(x.mH, x * scale[:, None, :, None]).permute(0, 2, 3, 1)
+        errors = torch.einsum(
+            "bis,js,bsnw->bijwn", shapes * scale[:, None], shapes, symbols.variance
+        )
+        errors = errors.diag_embed(0, 2, 4).reshape(products.shape)  # users' are independent
+        gram, whole = (window.gram(products + errors * x) for x in (damped.view(-1, 1, 1, 1), 1))
         vectors, values = basis = Basis.of(gram, site.variance)
-        left = 1 / (1 + values * weights)
-        mean = site.mean + times(vectors, left * times(vectors.mH, residual))
+        residual = 0.5 * op.correlate(eta, x, window.rows) - weights * times(whole, old.mean)
+        residual = times(vectors.mH, residual + (site.mean - old.mean) * (1 / site.variance))
+        left = 1 / (1 + (shown := values * weights))
+        mean = old.mean + times(vectors, left * residual)
         share = squares(vectors) @ (1 - left).mean(2, keepdim=True) / site.variance
-        return Taps(site, mean, share.clamp(1e-6, 1 - 1e-6), self._error(vectors, left), basis)
-
-    def _onsager(self, weighted: Tensor, shapes: Tensor, variance: Tensor) -> Tensor:
-        """`[B, J, J]` the Gram matrix of the symbols' errors, which are independent among users."""
-        sums = torch.einsum("bis,js,bsnw->bnijw", weighted, shapes, variance)
-        blocks = self.window.gram(sums).movedim(1, -1).diag_embed()
-        blocks = blocks.unflatten(2, (len(shapes), -1)).unflatten(1, (len(shapes), -1))
-        return blocks.permute(0, 1, 5, 2, 3, 6, 4).flatten(4).flatten(1, 3)
+        new = self._prior_site(site, mean, share.clamp(1e-6, 1 - 1e-6), damping)
+        factor = (site.variance / new.variance).log().mean(1, keepdim=True).exp()
+        pull = (factor * (new.mean - mean) - site.mean + mean) * (1 / site.variance)
+        left = 1 / (factor + shown)
+        mean = mean + times(vectors, left * times(vectors.mH, pull))
+        return Taps(new, mean, self._error(vectors, left), basis)
 
     def _error(self, vectors: Tensor, left: Tensor) -> Tensor:
         parts = vectors.unflatten(1, (len(self.shapes), self.users, -1))
         shaped = times(self.in_band, parts.flatten(0, 2)).view_as(parts)
-        sizes = (parts.conj()[:, :, None] * shaped[:, None]).real.sum(4)
+        sizes = (parts.conj()[:, :, None] * shaped[:, None]).sum(4).real
         sizes = torch.einsum("is,ks,biknj->bsnj", self.shapes, self.shapes, sizes)
         return sizes.clamp_min(0) @ left[:, None]
 
-    def prior_site(self, taps: Taps) -> Gaussian[Tensor]:
-        """The taps' cavity, the prior's posterior from it, and that over the cavity."""
-        old, share, count = taps.site, taps.share, len(self.window.delays)
-        noisy = (old.mean + (taps.mean - old.mean) / share).view(-1, count, old.mean.shape[2])
-        noise = (old.variance * (1 - share) / share).view(-1, count, 1)
-        found, error = decorrelated(self.prior, noisy.mT, noise[..., 0])
-        slope = (error[..., None] / noise).clamp(1e-4, 1 - 1e-4)
+    def _prior_site(
+        self, old: Gaussian[Tensor], mean: Tensor, share: Tensor, damping: Tensor
+    ) -> Gaussian[Tensor]:
+        """The taps' cavity, the prior's posterior from it, and that over the cavity.
+
+        The likelihood has moved the taps to `mean`, and taken this `share` of the site's variance.
+        """
+        count, move = len(self.window.delays), (mean - old.mean) * (1 / share)
+        noise = (old.variance * (1 - share) / share).view(-1, count)
+        noisy = (old.mean + move).view(len(noise), count, -1)
+        found, error = decorrelated(self.prior, noisy.mT, noise)
+        slope = (error / noise).clamp(1e-4, 1 - 1e-4)
         # The site's mean is (found - slope · noisy) / (1 - slope), and is damped by 1 - slope. What
         # a guard band hides of the taps comes back as it went, and would grow without that.
-        mean = found.mT - slope * (noisy - old.mean.view_as(noisy))
-        variance = (noise * slope / (1 - slope)).clamp_max(self.users)
-        usable = noise.median(1, keepdim=True).values < _NOISIEST * self.first_variance
-        pairs = zip((mean, variance), old, strict=True)
+        mean = found.mT.reshape(move.shape) - slope.view_as(share) * move
+        variance = (noise * slope / (1 - slope)).clamp_max(self.users).view_as(share)
         return Gaussian(
-            *[new.where(usable, x.view(new.shape)).reshape(x.shape) for new, x in pairs]
+            *[b + damping * (a - b) for a, b in zip(old, (mean, variance), strict=True)]
         )

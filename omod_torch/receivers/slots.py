@@ -40,7 +40,7 @@ class Slots(NamedTuple):
 
     def by_slot(self, x: Tensor) -> Tensor:
         """`[B · S, ...]` as `[B, S, ...]`."""
-        return x.unflatten(0, (len(self.q), -1))
+        return x.view(self.q.shape[0], -1, *x.shape[1:])
 
     def by_frame(self, x: Tensor) -> Tensor:
         """`[B, ...]` as `[B · S, ...]`. What already has that shape stays."""

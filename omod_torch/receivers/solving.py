@@ -18,6 +18,7 @@ from omod_torch.receivers.slot_channel import SlotChannel, TapPrior
 from omod_torch.receivers.slots import Slots
 from omod_torch.receivers.taps import EDGE_TAPS, Window
 from omod_torch.runtime.mismatch import MismatchWarning
+from omod_torch.runtime.pieces import no_gradient
 from omod_torch.steps.settling import unsettled
 
 # Iterations, before which the residual tests no model (`test_receiver_constants`).
@@ -50,7 +51,9 @@ class Solver(NamedTuple):
         model = Model(tuple(range(self.taps)), turning, turning, bool(self.moving))
         if turning and slots.alignment is None:
             slots = review.aligned(slots, self.taps, turning)
-        return self._guarded(slots, model)
+        with no_gradient(slots.q):
+            answer = self._guarded(slots, model)
+        return answer._replace(result=answer.result.map(torch.clone))
 
     def _guarded(self, slots: Slots, model: Model) -> Answer:
         """A slot that fails is marked, and does not cost the others their answers."""
@@ -67,7 +70,9 @@ class Solver(NamedTuple):
         joint, layout = self._joint(slots, model), slots.layout
         first, done = min(_REVIEW, self.max_iterations), joint.start.iterations > 0
         state, done = joint.run(joint.start, range(1, first + 1), self.tol, done, first)
-        found = review.findings(joint, state, model)
+        found = review.findings(
+            joint, state, model, values := review.cavity_harmonics(joint, state)
+        )
         models = [x.grown(model, layout.room, self.moving is None) for x in found]
         for other in dict.fromkeys(x for x in models if x != model):
             part = slots.rows(rows := [b for b, x in enumerate(models) if x == other])
@@ -82,13 +87,13 @@ class Solver(NamedTuple):
             yield easy, flat.from_pilots(joint, state, easy, self.gain, self.backend)
         if rows := [b for b in rows if b not in easy]:
             done = done | done.new_tensor([b not in rows for b in range(len(done))])
-            state, done = joint.run(
-                state, range(first + 1, self.max_iterations + 1), self.tol, done
-            )
-            cavity = unsettled(state.cavity, state.trail, slots.by_frame(~done))
-            state = state._replace(cavity=cavity)
+            if not done.all():
+                rest = range(first + 1, self.max_iterations + 1)
+                state, done = joint.run(state, rest, self.tol, done)
+                cavity = unsettled(state.cavity, state.trail, slots.by_frame(~done))
+                values = review.cavity_harmonics(joint, state := state._replace(cavity=cavity))
             answer = reception(joint, state, self.gain, self.stated)
-            mark_mistimed(joint, state, answer.result, rows)
+            mark_mistimed(joint, state, answer.result, rows, values)
             yield rows, answer.rows(rows)
 
     def _joint(self, slots: Slots, model: Model) -> Joint:

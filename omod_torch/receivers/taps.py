@@ -153,8 +153,7 @@ class PilotModel:
         self.tones = powers.sum((0, 1)) > 0
         self.window = Window(torch.arange(taps, device=pilots.device), size, pilots.dtype)
         self._by_tone = pilots.permute(0, 3, 1, 2).contiguous()
-        self.products = times(self._by_tone.mH, self._by_tone)
-        self.gram = self.window.gram(self.products.permute(0, 2, 3, 1))
+        self.gram = self.window.gram(times(self._by_tone.mH, self._by_tone).permute(0, 2, 3, 1))
 
     def project(self, op: OfdmOperator, samples: Samples) -> Tensor:
         """The adjoint of that map."""
@@ -170,7 +169,7 @@ class PilotModel:
         """
         spectra = op.on_tones(samples, 8).unflatten(0, (-1, self.count)).permute(0, 3, 1, 2)
         fitted = response_of(fit[..., :8], self.window.rows).permute(0, 3, 2, 1)
-        return (times(self._by_tone.mH, spectra) - times(self.products, fitted)).permute(0, 3, 2, 1)
+        return times(self._by_tone.mH, spectra - times(self._by_tone, fitted)).permute(0, 3, 2, 1)
 
     def check_window(self, leftovers: Tensor) -> None:
         for missed in filter(None, self.window.missed(leftovers)):

@@ -59,6 +59,11 @@ def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def no_gradient(x: Tensor) -> AbstractContextManager[Any]:
+    """For many small steps on `x`. Inference mode spares each its bookkeeping."""
+    return torch.inference_mode() if type(x) is Tensor else torch.no_grad()
+
+
 def _might_replay(detector: Any, batch: Batch) -> bool:
     if detector.replay is False or loops.is_taped():
         return False

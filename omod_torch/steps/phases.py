@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.link.constellation import Alphabet, Psk
+from omod_torch.ops.elementwise import as_pairs, both_parts
 
 # The least noise on an equalised symbol, as a share of its power: -17 dB. Its scale and its channel
 # are not known better, so that finer rings of a constellation would mislead.
@@ -17,7 +18,8 @@ _LEAST_NOISE = 0.02
 
 
 def squares(x: Tensor) -> Tensor:
-    return x.real.square() + x.imag.square()
+    """|x|²."""
+    return both_parts(as_pairs(x).square())
 
 
 def equalise(y: Tensor, h: Tensor, noise: float, energy: float) -> tuple[Tensor, Tensor]:
@@ -59,10 +61,10 @@ def harmonics(
         .clamp(_LEAST_NOISE, 1)
         .view(-1, 1, 1, 1)
     )
-    points = alphabet.from_bits(labels) * ((1 - noise) / alphabet.energy).sqrt()
+    points = alphabet.from_bits(labels)[:, None] * ((1 - noise[..., 0]) / alphabet.energy).sqrt()
     radii, turns = torch.arange(64, device=device) / 24, torch.arange(8, device=device) / 8
     grid = radii[:, None] * torch.exp(2j * math.pi * turns / order)
-    logs = (-squares(grid[..., None] - points) / noise).logsumexp(3)
+    logs = (-squares(grid - points[..., None]) / noise).logsumexp(1)
     table = 2 * (logs * torch.exp(2j * math.pi * turns)).mean(2)
     rows = (24 * size * power.rsqrt()).round()
     users = torch.arange(len(table), device=device)[:, None]

@@ -58,7 +58,6 @@ TABLE = [
     ("solving._REVIEW", 1, CLEAN, "channel_error"),
     ("receiver._GUESSED_NOISE", 1e-6, BLIND, "iterations"),
     ("slot_channel._DRIFT", 1.0, WALKING, "errors"),
-    ("slot_channel._NOISIEST", inf, replace(WALKING, seed=1), "channel_error"),
     ("taps._UNRESOLVED", 0.0, replace(GUARDED, options={"taps": 24}), "warnings"),
     ("taps._UNSEEN", 0.0, FEW, "silence"),
     ("taps._BY_CHANCE", 0.0, PLAIN, "warnings"),

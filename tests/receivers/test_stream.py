@@ -216,3 +216,12 @@ def test_what_cannot_be_mended_is_suspect_and_named():
     with pytest.warns(omod.MismatchWarning, match="does not settle the carrier offsets"):
         result = receiver("16psk").from_stream(air.q, air.pilots, **SLOT)
     assert result.suspect.all() and result.llr.abs().max() < 4
+
+
+@pytest.mark.parametrize(("at", "offset"), [(0, 0.225), (5, -0.4), (5, 0.47)])
+def test_an_offset_that_one_pilot_hides_is_found_in_every_slot(at, offset):
+    faults = omod.Impairments(carrier_offset=offset, user_delay=3)
+    sample = {"pilots": 1, "pilot_symbols": [at], "symbols_per_channel": 11}
+    f = draw(12, 8.0, (32, 2, 64), 16, sample=sample, channel=omod.Rayleigh(4), impairments=faults)
+    result = omod.receiver(16, taps=10, gain=1.0, pilot_symbols=[at])(f.q, f.pilot_q, f.pilots)
+    assert (result.bits != f.bits).flatten(1).sum(1).max() < 500

@@ -39,10 +39,10 @@ def receiver(
             where the slot shows them, as far as the pilots allow.
         gain: the mean of |h|², which signs cannot show.
         prior: a trained `omod.ChannelPrior`, or its file; None for the delay profile alone.
-        options: the detectors' `modulation`, `data_tones`, `adc_bits` and `backend`; `tol` and
-            `max_iterations`; `pilot_symbols`, the pilots' places in the slot, by default spread
-            evenly; and `moving`, whether to track Doppler and frequency offsets, by default where a
-            slot shows them.
+        options: the detectors' `modulation`, `data_tones`, `adc_bits` and `backend`; `tol`, how
+            far the symbols may be from settling; `max_iterations`; `pilot_symbols`, the pilots'
+            places in the slot, by default spread evenly; and `moving`, whether to track Doppler and
+            frequency offsets, by default where a slot shows them.
 
     Examples:
         >>> import torch, omod_torch as omod
