@@ -18,8 +18,7 @@ import omod_torch as omod
 from omod_torch.ops.gpu.operator import TritonOperator
 from omod_torch.runtime.batch import Batch, Piece
 from omod_torch.simd import taping
-from omod_torch.simd.gpu.kernels import Kernel, Loop
-from omod_torch.simd.gpu.tape import Target
+from omod_torch.simd.gpu.tape import Kernel, Loop, Target
 
 
 class Usage(NamedTuple):

@@ -17,14 +17,14 @@ import torch
 import omod_torch as omod
 from benchmarks.jobs import SNR_DB, SYSTEM
 from benchmarks.timing import machine
-from omod_torch.ops.fused import fft, packed, products
+from omod_torch.ops.fused import fft, packed, sweep
 from omod_torch.ops.fused.operator import FusedOperator
 from omod_torch.ops.fused.packed import CELL
 from omod_torch.simd import taping
 from omod_torch.simd.code import Code
 from omod_torch.simd.jit import LANES, kernel
 from omod_torch.simd.tape import Target
-from omod_torch.steps import antennas
+from omod_torch.steps import units
 
 _CHAINS, _TURNS = 12, 100_000  # independent sums, which fill the pipelines and fit 16 registers
 
@@ -42,7 +42,7 @@ def _multiply_add(code: Code) -> None:
 @kernel
 def _read(code: Code) -> None:
     x, count, turns = code.pointer(), code.integer(), code.integer()
-    sums = [code.accumulator() for _ in range(8)]
+    sums = [code.variable() for _ in range(8)]
     with code.loop(0, turns), code.loop(0, count, 8 * LANES) as at:
         for k, total in enumerate(sums):
             total.set(total.get() + x[at + k * LANES])
@@ -52,7 +52,7 @@ def _read(code: Code) -> None:
 @kernel
 def _repeated(code: Code, arguments: int) -> None:
     """Calls a kernel 100 times, with no Python in between."""
-    address, given = code.integer(), [code.integer() for _ in range(arguments)]
+    address, given = code.integer(), code.integers(arguments)
     with code.loop(0, 100):
         code.run(address, *given)
 
@@ -61,7 +61,7 @@ def flops_of_psi() -> int:
     """For one real sample, as the kernel's own code counts them."""
     code: Any = Code(LANES)
     z = code.splat(code.number())
-    antennas.score(code, z, z, antennas.Comparators(z, z, z, z), z, top=1)
+    units.score(code, z, z, units.Comparators(z, z, z, z), z, top=1)
     return len(re.findall(r"= f(add|sub|mul|div) ", str(code.module)))
 
 
@@ -113,14 +113,14 @@ def parts(layers: int = 20) -> list[Part]:
     op = FusedOperator(q[:, None], h, SYSTEM.subcarriers, compact=True)
     (count, users, size, groups, blocks, _), channel = op.shape, op.packed.data
     buffer, spare = torch.zeros(blocks * (size + 1) * CELL), torch.zeros(4 * users * size)
-    product, adjoint = products.kernels(op.shape, 1)
+    product, adjoint = sweep.kernels(op.shape, 1)
     roots, gram, out = fft.tables(size)[0], op.gram, torch.empty_like(s)
     both = [_within(fft.transform(size, way), buffer, roots, spare) for way in (True, False)]
     there = _within(product, users, size, channel, s, spare, buffer)
     back = _within(adjoint, users, size, channel, buffer, spare, out)
     one = torch.ones(1, 1, 1, 1)
-    at = antennas.Comparators(one, 0 * one, one, one)
-    whole = _replayed(lambda: op.sweep(antennas.score, s, at, 1e-6, top=1))
+    at = units.Comparators(one, 0 * one, one, one)
+    whole = _replayed(lambda: op.sweep(units.score, s, at, 1e-6, top=1))
     step = (whole - groups * (there + back + blocks * sum(both))) / (groups * blocks)
     flops, piece = 8 * blocks * LANES * users * size, channel.nbytes // groups + buffer.nbytes
     block, passes = 4 * size * CELL, layers * groups

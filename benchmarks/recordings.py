@@ -12,11 +12,10 @@ import torch
 import omod_torch as omod
 from omod_torch.guards.environment import new_figure
 from omod_torch.link.random import stream
-from omod_torch.receivers.cutting import Cut
 from omod_torch.receivers.inputs import pilot_grid
 from omod_torch.receivers.layout import StreamLayout
-from omod_torch.receivers.recording import Recording
-from omod_torch.receivers.search import Search
+from omod_torch.receivers.search import Recording, Search
+from omod_torch.receivers.stream import Cut
 
 SIZE, PREFIX, PLACES, SNR_DB = 64, 16, [2, 11], 8.0
 TONES = omod.centre_tones(52, SIZE)

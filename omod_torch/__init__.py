@@ -15,29 +15,18 @@ from omod_torch.io.data.channels import load_channels
 from omod_torch.io.models import load, save_bundle, shipped_models
 from omod_torch.io.models import save_model as save
 from omod_torch.io.models.export import export
-from omod_torch.io.models.receiver import receiver
-from omod_torch.link import (
-    Clustered,
-    Constellation,
-    Frames,
-    Impairments,
-    Mixed,
-    Multipath,
-    Psk,
-    Rayleigh,
-    System,
-    centre_tones,
-)
+from omod_torch.io.models.store import receiver
+from omod_torch.link import Constellation, Frames, Impairments, Psk, System, centre_tones
 from omod_torch.link.adc import signs
-from omod_torch.link.channels import ShortWindowWarning
+from omod_torch.link.channels import Clustered, Mixed, Multipath, Rayleigh, ShortWindowWarning
 from omod_torch.link.grid import ResourceGrid
-from omod_torch.link.streams import Stream
+from omod_torch.link.waveform import Stream
 from omod_torch.ops import psi, psi_derivative, score
 from omod_torch.ops.select import log_likelihood
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.receivers.estimation import ChannelEstimate, estimate_channel
 from omod_torch.receivers.reception import Reception, StreamReception
-from omod_torch.receivers.recording import StreamWarning
+from omod_torch.receivers.search import StreamWarning
 from omod_torch.receivers.taps import AmbiguousPilotsWarning
 from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.runtime.result import Calibration, Detection, Trace
@@ -47,60 +36,15 @@ from omod_torch.unfolding.envelope import OutsideTrainingWarning
 
 __version__ = "0.2.0"
 
-__all__ = [
-    "AmbiguousPilotsWarning",
-    "BoxPrior",
-    "Calibration",
-    "ChannelEstimate",
-    "ChannelPrior",
-    "Clustered",
-    "Constellation",
-    "ConstellationPrior",
-    "Cost",
-    "DIEM",
-    "DeepAMP",
-    "DeepEP",
-    "DeepHOTML",
-    "Detection",
-    "Frames",
-    "GaussianPrior",
-    "Impairments",
-    "MismatchWarning",
-    "Mixed",
-    "Multipath",
-    "OBMNet",
-    "OutsideTrainingWarning",
-    "ProximalPrior",
-    "Psk",
-    "Rayleigh",
-    "Reception",
-    "Regression",
-    "Report",
-    "ResourceGrid",
-    "ShortWindowWarning",
-    "Stream",
-    "StreamReception",
-    "StreamWarning",
-    "System",
-    "Trace",
-    "centre_tones",
-    "cost",
-    "detector",
-    "estimate_channel",
-    "evaluate",
-    "export",
-    "load",
-    "load_channels",
-    "log_likelihood",
-    "psi",
-    "psi_derivative",
-    "quantized_regression",
-    "receiver",
-    "save",
-    "save_bundle",
-    "score",
-    "shipped_models",
-    "signs",
-    "train",
-    "unfolding",
-]
+__all__ = ["System", "Frames", "Stream", "ResourceGrid", "Impairments", "Constellation", "Psk"]
+__all__ += ["Multipath", "Rayleigh", "Clustered", "Mixed", "load_channels", "centre_tones", "signs"]
+__all__ += ["detector", "Detection", "Calibration", "Trace", "unfolding"]
+__all__ += ["DIEM", "DeepAMP", "DeepEP", "DeepHOTML", "OBMNet"]
+__all__ += ["receiver", "Reception", "StreamReception", "ChannelPrior"]
+__all__ += ["estimate_channel", "ChannelEstimate", "quantized_regression", "Regression"]
+__all__ += ["train", "evaluate", "Report", "cost", "Cost"]
+__all__ += ["load", "save", "save_bundle", "shipped_models", "export"]
+__all__ += ["psi", "psi_derivative", "score", "log_likelihood"]
+__all__ += ["BoxPrior", "ConstellationPrior", "GaussianPrior", "ProximalPrior"]
+__all__ += ["AmbiguousPilotsWarning", "MismatchWarning", "OutsideTrainingWarning"]
+__all__ += ["ShortWindowWarning", "StreamWarning"]

@@ -110,6 +110,23 @@ class Slots(Link):
         return f, result, channel_errors(result, f) | {"tracked": result.h_by_symbol.shape[1] > 1}
 
 
+class Streams(Link):
+    """What `from_stream` is run on. A slot that it misses counts as wrong in every bit."""
+
+    def run(self):
+        impairments = omod.Impairments(**self.faults) if self.faults else None
+        link = {"channel": self.channel, "impairments": impairments} | self.system
+        system = omod.System(*self.size, self.qam, **link)
+        slot = {"symbols": 8, "cyclic_prefix": self.size[2] // 4}
+        generator = torch.Generator().manual_seed(self.seed)
+        air = system.sample_stream(self.count, self.snr_db, generator, **slot | self.sample)
+        options = {"taps": self.channel.taps, "gain": self.channel.gain, "prior": None}
+        result = omod.receiver(self.qam, **options).from_stream(air.q, air.pilots, **slot)
+        if len(result.bits) != len(air.bits):
+            result.bits = 1 - air.bits
+        return air, result, {}
+
+
 class Pilots(Link):
     """What `estimate_channel` is run on, for `bussgang`. Iterations are the estimator's."""
 

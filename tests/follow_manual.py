@@ -1,7 +1,8 @@
 """Runs the Python and the commands of the pages named, as a reader with an installed package would.
 
 A command is a line of an `sh` block, an indented line, or a `python -m ...` within the text. It is
-shrunk to a small link and a few steps, and runs in this process to spare the imports.
+shrunk to a small link and a few steps, and runs in this process to spare the imports. Overrides
+within the text and the tables are given to `evaluate.py` or `train.py`.
 """
 
 import importlib
@@ -16,9 +17,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import torch
 
 import omod_torch as omod
+from omod_torch.cli.keys import WHOLE_RUNS, keys
 
 LINK = "system.antennas=32 system.users=2 system.subcarriers=64 progress=false"
 # Overrides for every call of a command. They give way to a sweep, and to what SWAPS puts in.
@@ -80,9 +83,46 @@ ELSEWHERE = ("make", "python3", "pip", "tensorboard", "torchrun", "python -m pyt
 PARTS = re.compile(
     r"```(?P<language>\w*)\n(?P<block>(?s:.*?))```"
     r"|^ {4}(?P<indented>(?:python|omod-).*)"
-    r"|`(?P<inline>python -m [^`]+)`",
+    r"|`(?P<inline>python -m [^`]+)`"
+    r"|`(?P<overrides>(?:-m |--config-dir \S+ )?'?\+?[a-z][\w./]*=[^`]+)`"
+    r"|`[^`]*`",
     re.MULTILINE,
 )
+OF_TRAINING = r"\b(trainer|model|init_from|variant|sweep|seed)\b|hydra\.sweep|learned_level"
+IN_PYTHON = r"omod|True|False|None|\"|^(adc_bits|axes|thresholds)="
+# What the text around an override asks for, by the override's start.
+BESIDE = {
+    r"channel\.(axes|domain|power_control|gain)": "channel=file channel.path=users.npz",
+    r"channel\.rows": "channel=file channel.path=FILE",
+    r"csi\.error_known": "csi=noisy",
+    r"'?csi\.pilot_": "csi=estimated csi.pilots=2 symbols_per_channel=12",
+    r"csi\.prior": "csi=joint",
+    r"code\.rounds": "code=ldpc",
+    r"\+detector\.LABEL": "detectors=[LABEL]",
+    r"detector\.ep|\+study=(few_pilots|moving|rounds)": "detectors=[ep] compare=[]",
+    r"-m \+variant": "--config-dir mine +study=depth seed=0 max_frames=1 plots.formats=[]",
+    r"seed=|'hydra": "-m",
+    r"\+sweep": "-m hydra.sweeper.n_trials=1",
+    r"hydra\.sweeper": "-m +sweep=optuna hydra.sweeper.n_trials=1",
+    r"trainer\.grow|trainer\.learn|\+study=learned_level": "model.layers=1",
+}
+# Placeholders, and sizes that are too large for the small link.
+FILLED = {
+    "path=FILE": "path=channels.npz",
+    "checkpoint=FILE": "checkpoint=one_layer.safetensors",
+    r"experiment=NAME": "experiment=16qam_64x4",
+    r"study=NAME": "study=genie_gap",
+    r"\[first,stop\]": "[0,2]",
+    "data_tones=200": "data_tones=50",
+    "seed=0,1,2,3,4": "seed=0,1",
+    r"study=moving": r"\g<0> channel.speed=60",
+    r"study=few_pilots": r"\g<0> csi=joint",
+    r"\+study=learned_level": r"-m \g<0> +variant=learned max_frames=1 plots.labels=null",
+    r"study=rounds": r"\g<0> code.rounds=2",
+}
+# These start other processes, and `tests/training` and `tests/cli` run them.
+IN_PROCESSES = r"trainer=ddp|trainer\.devices|hydra/launcher"
+DONE = []
 
 
 def once(job, device=None):
@@ -129,12 +169,36 @@ def program(name, *words):
             assert not end.code, f"{name} ended with {end.code}"
 
 
+def with_overrides(text):
+    """The command for `text`, or None if that is Python's keywords."""
+    root = re.search(r"(?<![-\w])[a-z_]+(?=[./=])", text)[0]
+    known = {*keys("train"), *keys("evaluate"), *WHOLE_RUNS, "variant", "hydra"}
+    if root not in known or text in DONE or re.search(f"{IN_PYTHON}|{IN_PROCESSES}", text):
+        return None
+    DONE.append(text)
+    trains = re.search(OF_TRAINING, re.sub(r"channel\.model|checkpoint=.*", "", text))
+    beside = next((words for start, words in BESIDE.items() if re.match(start, text)), "")
+    line = f"{beside} {text}"
+    for pattern, filled in FILLED.items():
+        line = re.sub(pattern, filled, line)
+    if not trains and not re.search("detectors=|study=", line):
+        line += " detectors=[ep]"
+    if trains and not re.search("layers=|study=", line):
+        line += " model.layers=2"
+    return f"omod-{'train' if trains else 'evaluate'} {line} output_dir=outputs/{len(DONE)}"
+
+
 def follow(page):
     names = {"__name__": "__main__"}
-    for part in PARTS.finditer(Path(page).read_text(encoding="utf-8")):
+    text = Path(page).read_text(encoding="utf-8")
+    for path, config in re.findall(r"(?s)Put this in `(\S+)`.*?```yaml\n(.*?)```", text):
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        Path(path).write_text(config, encoding="utf-8")
+    for part in PARTS.finditer(text):
         if part["language"] == "python":
             exec(part["block"], names)
         lines = part["block"] if part["language"] == "sh" else part["indented"] or part["inline"]
+        lines = with_overrides(part["overrides"]) if part["overrides"] else lines
         for line in (lines or "").splitlines():
             if not line.startswith(ELSEWHERE):
                 print("$", line, flush=True)
@@ -146,6 +210,12 @@ if __name__ == "__main__":
     sys.path.insert(0, "")  # as under `python -m`
     omod.save(
         omod.OBMNet(16, layers=1, second_stage=False), "one_layer.safetensors", overwrite=True
+    )
+    taps = omod.System(32, 2, 64, 16).channel(4, 32, 2, 64, torch.Generator()).numpy()
+    np.savez("channels.npz", taps=taps)
+    np.savez("users.npz", users=np.pad(taps[:, :, 0], [(0, 0), (0, 0), (0, 48)]))
+    Path("my_module.py").write_text(
+        "def my_loss(result, _):\n    return result.estimate.abs().sum()"
     )
     for page in sys.argv[1:]:
         start = time.process_time()

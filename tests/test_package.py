@@ -62,8 +62,8 @@ def test_imports_point_one_way_and_only_the_commands_know_hydra():
 def test_the_mathematics_knows_of_no_back_end():
     for module, tree in TREES.items():
         if module.startswith(tuple(f"omod_torch.{x}" for x in ("steps", "detectors", "receivers"))):
-            below = tuple(f"omod_torch.{x}" for x in ("simd", "ops.fused", "ops.gpu"))
-            assert not [name for name in imports(tree) if name.startswith(below)], module
+            below = tuple(f"omod_torch.{x}." for x in ("simd", "ops.fused", "ops.gpu"))
+            assert not [name for name in imports(tree) if f"{name}.".startswith(below)], module
 
 
 def test_no_private_part_of_hydra_is_imported():

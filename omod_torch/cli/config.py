@@ -17,27 +17,21 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from omegaconf import DictConfig, OmegaConf
 
-from omod_torch.cli import keys, stored, sweeps, values, variants
-from omod_torch.cli.arguments import VERSION, target
+from omod_torch.cli import keys, sweeps, values
 from omod_torch.cli.errors import FULL_ERROR, short_errors
-from omod_torch.guards.arguments import choice, construct, flag, integer, number
-from omod_torch.guards.memory import require_memory
+from omod_torch.cli.values import VERSION, target
+from omod_torch.guards import choice, construct, flag, integer, number, require_memory
 from omod_torch.io.files import map_text, resource_folder
 from omod_torch.io.runs.folder import flatten
 from omod_torch.io.runs.record import COMMAND
-from omod_torch.link import Impairments, System, centre_tones
+from omod_torch.link import Impairments, System, centre_tones, tone_mask
 from omod_torch.link.ldpc import Ldpc
-from omod_torch.link.tones import tone_mask
-from omod_torch.simulation.scenario import Csi, Scenario
+from omod_torch.simulation import Csi, Scenario
 
 Config = dict[str, Any]
 
 
-def launch(
-    name: str,
-    job: Callable[[DictConfig], object],
-    conclude: Callable[[sweeps.Call], None] | None = None,
-) -> None:
+def launch(name: str, job: Callable[[DictConfig], object], conclude: Any = None) -> None:
     """Run `job` on `configs/<name>.yaml` and the command line; after a multirun, `conclude`."""
     # Hydra prints a traceback for a config file that it cannot read. Have it raise instead.
     os.environ.setdefault(FULL_ERROR, os.environ.get("HYDRA_FULL_ERROR", "0"))
@@ -47,14 +41,14 @@ def launch(
     @functools.wraps(job)
     def as_typed(cfg: DictConfig) -> object:
         sys.argv[1:] = typed[1:]  # from which Lightning starts the other ranks
-        return job(cfg)
+        return sweeps.run_job(job, cfg)
 
     with short_errors(), env_override({COMMAND: shlex.join(typed)}), sweeps.calling() as calls:
         if "--version" in typed[1:]:
             return print(VERSION)
-        options, overrides = stored.parser().parse_known_intermixed_args(typed[1:])
-        if path := stored.taken_from(options, overrides):
-            name = stored.register(path, name)
+        options, overrides = keys.parser().parse_known_intermixed_args(typed[1:])
+        if path := keys.taken_from(options, overrides):
+            name = keys.register(path, name)
         whole_run = rf"^(\+(?:{'|'.join(keys.WHOLE_RUNS)}))="
         overrides = [re.sub(whole_run, rf"\1{keys.AT_TOP}=", word) for word in overrides]
         flags = [f"--{k.replace('_', '-')}={v}" for k, v in vars(options).items() if type(v) is str]
@@ -67,7 +61,7 @@ def launch(
 def resolve(cfg: DictConfig, command: str) -> tuple[Config, Path]:
     """The plain config of a `train` or `evaluate` job, and its folder."""
     config: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
-    known = [*keys.keys("train"), *keys.keys("evaluate"), *keys.NOTES, variants.KEY]
+    known = [*keys.keys("train"), *keys.keys("evaluate"), *keys.NOTES, sweeps.KEY]
     for key, value in config.items():
         if key in keys.WHOLE_RUNS:
             raise ValueError(f"Choose the {key} on the command line, as +{key}=NAME")
@@ -99,7 +93,7 @@ def _check_call(call: Any, config: Config, command: str) -> None:
     own = [folder for folder in folders if folder != resource_folder("configs")]
     files = [file for folder in own for group in groups for file in (folder / group).glob("*.yaml")]
     values.check_numbers(files, flatten(config).values())
-    if variants.KEY in config:
+    if sweeps.KEY in config:
         if not sweeps.is_multirun():
             raise ValueError("A study with variants is a multirun of train.py: add -m")
         return
@@ -110,9 +104,7 @@ def _check_call(call: Any, config: Config, command: str) -> None:
     for key in (re.split(r"[.=]", word.lstrip("+"))[0] for word in call.overrides.task):
         if key in keys.keys(other) and key not in keys.keys(command):
             hint = " Training takes snr_range, and evaluation snr_db." if "snr" in key else ""
-            raise ValueError(
-                f"{key} is read by {other}, and would have no effect on {command}.{hint}"
-            )
+            raise ValueError(f"{key} is read by {other}, and has no effect on {command}.{hint}")
 
 
 def instantiated(node: Any) -> Any:
@@ -122,9 +114,8 @@ def instantiated(node: Any) -> Any:
     if not isinstance(node, dict) or "_target_" not in node:
         return {k: instantiated(x) for k, x in node.items()} if isinstance(node, dict) else node
     target(node["_target_"])  # which searches the working folder too
-    return hydra.utils.instantiate(
-        {"_convert_": "all"} | map_text(lambda x: x.replace("${", "\\${"), node)
-    )
+    escaped = map_text(lambda x: x.replace("${", "\\${"), node)
+    return hydra.utils.instantiate({"_convert_": "all"} | escaped)
 
 
 def deferred(node: Config) -> tuple[Any, Config]:

@@ -44,10 +44,6 @@ def explained(error: BaseException) -> str:
     return str(error)
 
 
-def _short_warning(message: Any, *_: Any, **__: Any) -> str:
-    return f"warning: {message}\n"
-
-
 def _short_thread_error(failure: threading.ExceptHookArgs) -> None:
     """TensorBoard's writer hands a full disk's error on to the run, which then tells of it."""
     if not isinstance(failure.exc_value, OSError):
@@ -82,7 +78,7 @@ def short_errors() -> Iterator[None]:
     os.environ.pop("MPLBACKEND", None)  # a notebook's, which need not be installed here
     for stream in (x for x in (sys.stdout, sys.stderr) if isinstance(x, io.TextIOWrapper)):
         stream.reconfigure(errors="backslashreplace")  # a terminal may lack a letter, such as ×
-    usual, warnings.formatwarning = warnings.formatwarning, _short_warning
+    usual, warnings.formatwarning = warnings.formatwarning, lambda text, *_: f"warning: {text}\n"
     hook, threading.excepthook = threading.excepthook, _short_thread_error
     with _terminable() as signals:
         try:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from omod_torch.cli.arguments import add_own_class, new_parser, own_class
 from omod_torch.cli.errors import short_errors
+from omod_torch.cli.values import add_own_class, new_parser, own_class
 from omod_torch.io.models import first_member, load, locate, read
 from omod_torch.io.models.export import export
 from omod_torch.link import centre_tones
@@ -19,35 +19,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("model", help="a shipped model's name or a model file")
     add("output", type=Path, help="ends in .onnx, .pt2 (torch.export), .json or .mat")
-    add(
-        "--size",
-        type=int,
-        nargs=3,
-        metavar=("M", "N", "W"),
-        help="antennas, users and subcarriers of a graph",
-    )
+    add("--size", type=int, nargs=3, metavar=("M", "N", "W"), help="antennas, users, subcarriers")
     add("--qam", type=int, help="needed for the published .mat weights")
     add_own_class(parser)
-    add(
-        "--data-tones",
-        type=int,
-        metavar="COUNT",
-        help="only this many tones around DC carry data; by default those of the model's link",
-    )
+    add("--data-tones", type=int, metavar="COUNT", help="around DC; by default the model's own")
     add("--adc-bits", type=int, help="by default those of the model's link")
-    add(
-        "--thresholds",
-        action=argparse.BooleanOptionalAction,
-        help="a graph takes them as a fourth input; by default if the model was trained with some",
-    )
+    fourth = "a graph takes them as a fourth input; by default if the model was trained with some"
+    add("--thresholds", action=argparse.BooleanOptionalAction, help=fourth)
     add("--overwrite", action="store_true")
     arguments = parser.parse_args(argv)
-    if arguments.size is None and (
-        arguments.data_tones is not None or arguments.output.suffix in _GRAPHS
-    ):
+    graph = arguments.output.suffix in _GRAPHS
+    if arguments.size is None and (graph or arguments.data_tones is not None):
         parser.error("a graph needs --size M N W")
     with short_errors():
-        graph = arguments.output.suffix in _GRAPHS
         link = _link_of_training(arguments) if graph else {}
         if arguments.data_tones is not None:
             link["data_tones"] = centre_tones(arguments.data_tones, arguments.size[2])
@@ -70,13 +54,9 @@ def _link_of_training(arguments: argparse.Namespace) -> dict[str, Any]:
     first = first_member(description)
     link = {"adc_bits": (first.get("envelope") or {}).get("adc_bits", 1)}
     system = first.get("config", {}).get("system", {})
-    if arguments.data_tones is None and (
-        system.get("data_tones") or system.get("dc_tone") is False
-    ):
-        raise ValueError(
-            "This model was trained with unused tones, which its file does not hold. Give "
-            "--data-tones, or in Python export omod.load(..., data_tones=mask)."
-        )
+    unused = system.get("data_tones") or system.get("dc_tone") is False
+    if unused and arguments.data_tones is None:
+        raise ValueError("This model was trained with unused tones: give them with --data-tones")
     return link
 
 

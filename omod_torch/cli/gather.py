@@ -9,19 +9,17 @@ from typing import Any
 import hydra
 import yaml
 from hydra.core.config_store import ConfigStore
-from omegaconf import OmegaConf
 
 import omod_torch
 from omod_torch.cli import config as configs
 from omod_torch.cli import keys
-from omod_torch.cli.arguments import new_parser
 from omod_torch.cli.errors import short_errors
-from omod_torch.cli.gathering import parameters, trained
-from omod_torch.cli.gathering.bundle import write_bundle
+from omod_torch.cli.gathering import trained
 from omod_torch.cli.gathering.jobs import Job, differing, read_jobs, swept, without
-from omod_torch.cli.values import quoted
-from omod_torch.evaluation import outputs, sweeps
-from omod_torch.evaluation.report import Report
+from omod_torch.cli.gathering.trained import write_bundle
+from omod_torch.cli.values import new_parser, quoted
+from omod_torch.evaluation import outputs
+from omod_torch.evaluation.report import Part, Report, join
 from omod_torch.evaluation.run import RESULTS
 from omod_torch.io import models
 from omod_torch.io.files import resource_folder
@@ -61,19 +59,14 @@ def gather(
         parts = _evaluated(sweep, jobs, study, config, bundle)
     else:
         if bundle or any(_root(word) not in _SHOWN for word in overrides):
-            raise ValueError(
-                "An evaluation sweep is gathered as it is: it takes no --bundle, and no overrides "
-                f"but those of {', '.join(_SHOWN)}"
-            )
+            raise ValueError(f"An evaluation sweep takes no --bundle, and only {', '.join(_SHOWN)}")
         own = {key: jobs[0].config[key] for key in _SHOWN if jobs[0].config.get(key)}
         own["plots"] = without(own.get("plots", {}), ("formats",))
         config, parts = _config(own, overrides), _collected(jobs)
-    whole, wanted = sweeps.join(parts), outputs.Wanted.of(config)
+    whole, wanted = join(parts), outputs.Wanted.of(config)
     outputs.write(whole, folder / "sweep.csv", wanted)
     with manifest.editing(sweep) as held:
-        held["gathered_with"] = [
-            shareable(word) for word in overrides if _root(word) != "overwrite"
-        ]
+        held["gathered_with"] = [shareable(x) for x in overrides if _root(x) != "overwrite"]
     table = None if "trainer" in jobs[0].config else whole  # evaluating has printed it
     if said := "\n\n".join(map(str, filter(None, (table, outputs.summary(whole, wanted))))):
         print(said)
@@ -93,10 +86,8 @@ def _check_targets(value: Any, classes: Sequence[str]) -> None:
     ours = targets([yaml.safe_load(file.read_bytes()) for file in files])
     ours += [f"omod_torch.{name}" for name in omod_torch.__all__ if name[0].isupper()]
     if others := sorted(set(targets(value)) - {*ours, *classes}):
-        raise ValueError(
-            f"This sweep's configs name {others[0]}, which would be run. If you trust it, add "
-            f"--class {others[0]}"
-        )
+        text = f"This sweep's configs name {others[0]}, which would be run."
+        raise ValueError(f"{text} If you trust it, add --class {others[0]}")
 
 
 def _root(override: str) -> str:
@@ -113,34 +104,29 @@ def _for_models(jobs: Sequence[Job]) -> configs.Config:
 def _config(settings: configs.Config, overrides: Sequence[str]) -> configs.Config:
     """An evaluation's config: the defaults, then `settings`, and then the user's `overrides`."""
     if wrong := [x for x in overrides if _root(x) in (*trained.LINK, "experiment")]:
-        raise ValueError(
-            f"Each model is evaluated on the link that it was trained on: drop {wrong[0]}, or "
-            "use evaluate.py"
-        )
+        raise ValueError(f"Each model is evaluated on the link it was trained on: drop {wrong[0]}")
     if wrong := [x for x in overrides if _root(x) in ("output_dir", "convergence", "snr_range")]:
         raise ValueError(f"{wrong[0]} would have no effect on a gathering: drop it")
-    node = {"defaults": ["evaluate", "_self_"]} | {
-        k: settings[k] for k in keys.keys("evaluate") if k in settings
-    }
-    ConfigStore.instance().store("gathering", OmegaConf.create(node))
+    own = {key: settings[key] for key in keys.keys("evaluate") if key in settings}
+    ConfigStore.instance().store("gathering", {"defaults": ["evaluate", "_self_"]} | own)
     with hydra.initialize_config_dir(str(resource_folder("configs")), version_base="1.3"):
         cfg = hydra.compose("gathering", [quoted(word) for word in overrides])
     return keys.to_store(cfg, configs.resolve(cfg, "evaluate")[0])
 
 
-def _collected(jobs: Sequence[Job]) -> list[sweeps.Part]:
+def _collected(jobs: Sequence[Job]) -> list[Part]:
     parts = []
     for job, named, columns in zip(jobs, swept(jobs), differing(jobs), strict=True):
         report = Report.from_csv(job.folder / RESULTS)
         for row in report.rows:
             row |= {"job": job.name} | without(columns, list(row))
-        parts.append(sweeps.Part(report, named))
+        parts.append(Part(report, named))
     return parts
 
 
 def _evaluated(
     sweep: Path, jobs: list[Job], study: dict[str, Any], config: configs.Config, bundle: Path | None
-) -> list[sweeps.Part]:
+) -> list[Part]:
     links, folder = trained.by_link(jobs, study["labels"]), sweep / manifest.GATHERED
     if config["compare"] is not None:
         config["compare"] = trained.curves_named(config["compare"], links, study["labels"])
@@ -150,10 +136,8 @@ def _evaluated(
     # Each link's own folder gets plain tables: the wishes may name another link's curves.
     base: configs.Config = config | {"compare": [], "snr_at": None, "plots": {"formats": []}}
     places = [folder] if len(links) == 1 else [folder / f"link_{n}" for n in range(len(links))]
-    parts = [
-        trained.measure(x, base, place, bundle) for x, place in zip(links, places, strict=True)
-    ]
-    parameters.write(links, folder / "parameters.csv")
+    parts = [trained.measure(x, base, at, bundle) for x, at in zip(links, places, strict=True)]
+    trained.write(links, folder / "parameters.csv")
     return parts
 
 
@@ -163,12 +147,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("sweep", type=Path, help="the output_dir of a training or evaluation multirun")
     add("overrides", nargs="*", help="for the evaluation of trained models, as in max_frames=500")
     add("--bundle", type=Path, metavar="FILE", help="write a .safetensors file that routes by SNR")
-    add(
-        "--jobs",
-        type=lambda text: text.split(","),
-        metavar="0,3",
-        help="the jobs to bundle (default: the deepest of each range)",
-    )
+    chosen = "the jobs to bundle (default: the deepest of each range)"
+    add("--jobs", type=lambda text: text.split(","), metavar="0,3", help=chosen)
     add("--formats", metavar="png,pdf,svg", help="of the figures; short for plots.formats=")
     add("--x", metavar="ebn0_db", help="the figures' axis; short for plots.x=")
     add("--class", dest="classes", action="append", default=[], help="a _target_ that may be run")

@@ -1,24 +1,31 @@
-"""`omod-detect` on a recording: it finds the slots, receives them, and prints a line for each."""
+"""`omod-detect` on a recording: it finds and receives the slots, with a line and a picture."""
 
 import math
 import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from omod_torch.cli.detect_options import detector_options
-from omod_torch.cli.detected import PER_SLOT, Summary, outputs
-from omod_torch.cli.recording_picture import Picture
-from omod_torch.cli.slots import Settings, Slots
-from omod_torch.guards.arguments import integer, numeric
-from omod_torch.guards.environment import progress_bar
+from omod_torch.cli.detection import (
+    PER_SLOT,
+    Settings,
+    Slots,
+    Summary,
+    detector_options,
+    outputs,
+    sizes_of,
+)
+from omod_torch.guards import choice, integer, new_figure, numeric, progress_bar
 from omod_torch.io.data.detections import writing
 from omod_torch.io.data.recordings import RecordingFile, Stretch, Thresholds
+from omod_torch.io.files import atomic
 from omod_torch.receivers.reception import StreamReception
-from omod_torch.receivers.recording import NO_SLOT, StreamWarning
+from omod_torch.receivers.search import NO_SLOT, StreamWarning
 from omod_torch.runtime import mismatch
 
 _USUAL_SYMBOLS = 14  # 5G's
@@ -62,11 +69,9 @@ class RecordingJob:
         self.pilots: Any = file.pilots.to(device)
         self.options: dict[str, Any] = {}
         if file.grid is None:
-            self.options = {
-                "symbols": _slot_symbols(settings, file, prefix),
-                "cyclic_prefix": prefix,
-            }
-            self.data_symbols = self.options["symbols"] - len(file.pilots)
+            symbols = _slot_symbols(settings, file, prefix)
+            self.options = {"symbols": symbols, "cyclic_prefix": prefix}
+            self.data_symbols = symbols - len(file.pilots)
         else:
             self.pilots = replace(file.grid, known=self.pilots, cyclic_prefix=prefix)
             self.data_symbols = int(file.grid.modulation_order.flatten(1).any(1).sum())
@@ -83,10 +88,8 @@ class RecordingJob:
                 self.picture.add_search(stretch.first_in_file + first, scores)
 
         own: Any = {"watch": watch, "thresholds": self.file.thresholds and Thresholds(stretch)}
-        found = self.slots.receiver.slots_in(
-            stretch, self.pilots, **self.options | own, carrier=stretch.carrier
-        )
-        for slot in found:
+        options = self.options | own | {"carrier": stretch.carrier}
+        for slot in self.slots.receiver.slots_in(stretch, self.pilots, **options):
             assert slot.start is not None
             slot.start += stretch.first_in_file
             noise_var = self.file.noise_var
@@ -97,12 +100,8 @@ class RecordingJob:
         file, output, count = self.file, self.arguments.output, 0
         data, summary = self.data_symbols, Summary(file.counted)
         if gaps := file.samples.gaps:
-            warnings.warn(
-                f"The recording has {len(gaps)} gap(s), the first at sample {gaps[0].at}. The "
-                "stretches between them are searched one by one.",
-                StreamWarning,
-                stacklevel=2,
-            )
+            text = f"The recording has {len(gaps)} gap(s), the first at sample {gaps[0].at}."
+            warnings.warn(f"{text} Each stretch is searched alone.", StreamWarning, stacklevel=2)
         with (
             writing(output, (-1, data), dict.fromkeys(PER_SLOT, (-1,))) as append,
             progress_bar(True, "Detecting", file.samples.shape[0], "sample") as bar,
@@ -115,14 +114,11 @@ class RecordingJob:
                 if self.picture:
                     self.picture.add_slot(slot)
                 count += 1
+            if self.picture:
+                self.picture.save()
             if not count:
-                if self.picture:
-                    self.picture.save()
                 raise ValueError(NO_SLOT + " The options are " + _HINT + ", and --max-offset.")
-        print(
-            f"Wrote {output}: {count} slot(s) of {data} data symbols, {file.antennas} antennas, "
-            f"{file.users} user(s) and {file.subcarriers} subcarriers."
-        )
+        print(f"Wrote {output}: {count} slot(s) of {data} data symbols, {sizes_of(file)}.")
         if file.sent_shape and (sent := math.prod(file.sent_shape)) not in (data, count * data):
             print(f"No BER: what was sent has {sent} symbols, and {count * data} were found.")
         else:
@@ -130,5 +126,51 @@ class RecordingJob:
         summary.print_doubts(causes, _HINT)
         if causes and file.grid:
             print("Check too that pilots and modulation_order are what was sent.", file=sys.stderr)
-        if self.picture:
-            self.picture.save()
+
+
+_COLUMNS, _CELLS = 2000, 160  # of the search's curve, and along each axis of the constellation
+
+
+class Picture:
+    """Holds the same few numbers for a recording of any length."""
+
+    def __init__(self, path: Path, file: RecordingFile) -> None:
+        choice("format of --picture", path.suffix.lower(), (".png", ".pdf", ".svg"))
+        self.path, self.tones, self.edge = path, file.counted, 1.3 * file.constellation.bound
+        self.samples = file.samples.shape[0]
+        self.width = -(-self.samples // _COLUMNS)
+        self.peaks = torch.full((-(-self.samples // self.width),), -torch.inf)
+        self.counts, self.suspect = torch.zeros(_CELLS, _CELLS), dict[int, bool]()
+
+    def _column(self, sample: Any) -> Tensor:
+        return (torch.as_tensor(sample) // self.width).clamp(0, len(self.peaks) - 1)
+
+    def add_search(self, first: int, scores: Tensor) -> None:
+        columns = self._column(first + torch.arange(len(scores)))
+        self.peaks.scatter_reduce_(0, columns, scores.float().cpu(), "amax")
+
+    def add_slot(self, slot: Any) -> None:
+        column, symbols = int(self._column(int(slot.start))), slot.estimate.cpu()
+        self.suspect[column] = self.suspect.get(column, False) or bool(slot.suspect.any())
+        symbols = symbols if self.tones is None else symbols[..., self.tones]
+        points = torch.view_as_real(symbols.flatten()).float()
+        self.counts += torch.histogramdd(points, [_CELLS] * 2, range=[-self.edge, self.edge] * 2)[0]
+
+    def save(self) -> None:
+        figure = new_figure(10, 3.6)
+        search, plane = figure.subplots(1, 2, width_ratios=(2, 1))
+        search.plot(self.width * torch.arange(len(self.peaks)), self.peaks, linewidth=0.8)
+        search.axhline(0, color="grey", linewidth=0.8)
+        for doubted, mark, label in ((False, "gv", "slot"), (True, "rx", "suspect slot")):
+            if at := [self.width * k for k, is_so in self.suspect.items() if is_so == doubted]:
+                top = search.get_xaxis_transform()
+                search.plot(at, [0.97] * len(at), mark, transform=top, label=label)
+        if self.suspect:
+            search.legend(loc="center right")
+        search.margins(y=0.12)
+        search.set(xlabel="Sample", ylabel="Correlation above its threshold", title="The search")
+        shown = self.counts.T.log1p().numpy()
+        plane.imshow(shown, origin="lower", extent=(-self.edge, self.edge) * 2, cmap="Blues")
+        plane.set(xlabel="I", ylabel="Q", title="The symbols' soft estimates")
+        with atomic(self.path) as temporary:
+            figure.savefig(temporary, dpi=130)

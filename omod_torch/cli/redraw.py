@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from omod_torch.cli.arguments import new_parser
 from omod_torch.cli.errors import short_errors
-from omod_torch.cli.values import parse_value
+from omod_torch.cli.values import new_parser, parse_value
 from omod_torch.evaluation import details, outputs
 from omod_torch.evaluation.report import Report
 
@@ -15,26 +14,12 @@ _TABLES = ("gathered/sweep.csv", "sweep.csv", "results.csv")
 _KEYS = ("compare", "snr_at", "plots")
 
 
-def _table(source: Path) -> Path:
-    if source.is_file():
-        return source
-    for path in (source / name for name in _TABLES):
-        if path.is_file():
-            return path
-    raise FileNotFoundError(
-        f"{source} holds no results.csv or sweep.csv. Pass the output_dir of an evaluation, or "
-        "of a sweep that has been gathered."
-    )
-
-
 def _changed(wanted: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
     for override in overrides:
         key, equals, value = override.lstrip("+").partition("=")
         if not equals or key.split(".")[0] not in _KEYS:
-            raise ValueError(
-                f"{override} cannot be redrawn: only compare=, snr_at= and plots.KEY= can. Other "
-                "keys need evaluate.py."
-            )
+            cause = f"{override} cannot be redrawn: only compare, snr_at and plots can."
+            raise ValueError(f"{cause} Other keys need evaluate.py.")
         *groups, last = key.split(".", 2)  # a label, or a key of rcParams, may have dots itself
         node = wanted
         for group in groups:
@@ -46,7 +31,9 @@ def _changed(wanted: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]
 
 def redraw(source: Path, overrides: Sequence[str], folder: Path | None = None) -> None:
     """Start from the way that the results were last drawn, and keep the changes for next time."""
-    path = _table(source.expanduser())
+    source = source.expanduser()
+    if not (path := next(filter(Path.is_file, (source, *(source / x for x in _TABLES))), None)):
+        raise FileNotFoundError(f"{source} holds no results.csv, and no gathered sweep.csv")
     report = Report.from_csv(path)
     wanted = outputs.Wanted.of(_changed(dict(report.wanted), overrides))
     outputs.show(report, target := path.parent if folder is None else folder.expanduser(), wanted)

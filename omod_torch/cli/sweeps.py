@@ -6,6 +6,7 @@ that finds its folder finished, or resumes from it.
 """
 
 import math
+import re
 import sys
 import traceback
 import uuid
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
@@ -22,9 +24,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 from omegaconf.errors import OmegaConfBaseException
 
-from omod_torch.cli import keys, stored, variants
+from omod_torch.cli import keys
 from omod_torch.cli.errors import explained, is_mistake, short_errors
-from omod_torch.cli.values import snrs
+from omod_torch.cli.values import check_text, snrs
+from omod_torch.guards import choice
 from omod_torch.io.runs import manifest
 from omod_torch.io.runs.folder import CONFIG, begun, differences, resume_advice, unmet
 from omod_torch.io.runs.record import shareable
@@ -56,7 +59,7 @@ class Summary(Callback):
         hydra = config.hydra
         with short_errors(), read_write(hydra):  # Hydra would make a warning of an error
             call = Call(Path(hydra.sweep.dir).absolute(), uuid.uuid4().hex, config)
-            variants.sweep_over(config)
+            sweep_over(config)
             place = call.sweep.as_posix().replace("'", "\\'").replace("${", "\\${")
             told = [f"job.env_set.{_SWEEP}='{place}'", f"job.env_set.{_CALL}='{call.id}'"]
             if "${now:" in str(OmegaConf.to_container(config).get("output_dir")):  # type: ignore[union-attr]
@@ -65,7 +68,7 @@ class Summary(Callback):
             with manifest.editing(call.sweep) as held:
                 held |= {"call": call.id, "swept": _swept(hydra), "replacing": config.overwrite}
                 earlier = [_config(x, call.sweep / name) for name, x in held["jobs"].items()]
-                held["varied"] = [variants.GROUP, *differences(*filter(None, earlier))]
+                held["varied"] = [GROUP, *differences(*filter(None, earlier))]
             if hydra.sweeper.get("storage"):
                 _go_on_with_study(hydra.sweeper, len(held["jobs"]))
         _current[:] = [call]
@@ -92,7 +95,7 @@ def _swept(hydra: DictConfig) -> list[str]:
 def calling() -> Iterator[list[Call]]:
     """Around Hydra's main. Yields a list that gets the call, if there is a multirun."""
     _current.clear()
-    variants.forget()
+    ConfigStore.instance().repo.pop(GROUP, None)  # the variants of an earlier study
     try:
         yield _current
     except KeyboardInterrupt:  # between two jobs, or while a launcher runs them elsewhere
@@ -166,12 +169,9 @@ def job_folder(*, _root_: DictConfig) -> str:
         same = [x for x in numbers if own[x][0] and not unmet(own[x][0], config)]
         if not same and config.get("overwrite") is True:
             naming = [*held.get("swept", ()), *held.get("varied", ())]
-            same = [
-                x
-                for x in numbers
-                if jobs[x].get("call") != held.get("call")
-                and all(value_of(k, *own[x]) == value_of(k, config, choices) for k in naming)
-            ]
+            asked = [value_of(key, config, choices) for key in naming]
+            earlier = [x for x in numbers if jobs[x].get("call") != held.get("call")]
+            same = [x for x in earlier if [value_of(key, *own[x]) for key in naming] == asked]
         wanted = str(hydra.job.num)
         name = same[0] if same else str(int(numbers[-1]) + 1) if wanted in jobs else wanted
         job = held["jobs"].setdefault(manifest.job_name(sweep, parent / name), {"error": None})
@@ -191,7 +191,7 @@ def run_job(job: Callable[[DictConfig], Any], cfg: DictConfig) -> Any:
         else:
             with filelock.FileLock(folder / ".job.lock"):  # a job that comes twice waits its turn
                 result = _run_noted(job, cfg, folder)
-        stored.compare_weights(cfg, folder)
+        keys.compare_weights(cfg, folder)
         return result
 
 
@@ -229,3 +229,61 @@ def _run_noted(job: Callable[[DictConfig], Any], cfg: DictConfig, folder: Path) 
 
 OmegaConf.register_new_resolver("omod_job", job_folder, replace=True)
 OmegaConf.register_new_resolver("omod_path", lambda x: str(Path(str(x)).expanduser()), replace=True)
+
+
+KEY, GROUP = "variants", "variant"
+
+
+def labels(config: DictConfig) -> dict[str, str]:
+    """What the figures call each variant."""
+    for name, own in _listed(config).items():
+        check_text(f"The label of {name}", own.get("label"))
+    found = {name: str(own.get("label", name)) for name, own in _listed(config).items()}
+    if len(set(found.values())) < len(found):
+        raise ValueError(f"Two variants have the same label, among {list(found.values())}")
+    return found
+
+
+def _listed(config: DictConfig) -> dict[str, dict[str, Any]]:
+    given: Any = OmegaConf.to_container(config[KEY]) if OmegaConf.is_dict(config[KEY]) else None
+    if not given or not all(isinstance(own, dict | None) for own in given.values()):
+        raise ValueError("variants must give each name its settings: `tied: {model.tied: true}`")
+    for name in given:
+        plain = isinstance(name, str) and re.fullmatch(r"[A-Za-z_][\w-]*", name, re.ASCII)
+        if not plain or name.lower() in ("null", "true", "false", "inf", "nan"):
+            raise ValueError(f"A variant's name is a word such as no_beta, got {name!r}: use label")
+    return {name: own or {} for name, own in given.items()}
+
+
+def _as_file(name: str, settings: dict[str, Any]) -> DictConfig:
+    """What an experiment's file would hold for these settings, whose keys may be dotted."""
+    content = {key: value for key, value in settings.items() if key != "label"}
+    for key in content:
+        choice(f"key of the variant {name}:", str(key).partition(".")[0], keys.keys("train"))
+    chosen = [key for key in keys.GROUPS if isinstance(content.get(key), str)]
+    content["defaults"] = [{f"override /{group}": content.pop(group)} for group in chosen]
+    node = OmegaConf.create()
+    for key, value in content.items():
+        OmegaConf.update(node, key, value)
+    return node
+
+
+def sweep_over(config: DictConfig) -> None:
+    """Have the multirun of `config` train its variants, or those that `+variant=` names."""
+    if KEY not in config:
+        return
+    if keys.command(config) != "train":
+        raise ValueError("This study trains its variants first: run it with train.py or omod-train")
+    if "Basic" not in config.hydra.sweeper._target_:
+        raise ValueError("A study's variants are all trained, so it takes no other sweeper")
+    for name in labels(config):
+        node = _as_file(name, _listed(config)[name])
+        ConfigStore.instance().store(name, node, GROUP, package="_global_")
+    task, prefix = list(config.hydra.overrides.task), f"{GROUP}="
+    chosen = [word for word in task if word.lstrip("+").startswith(prefix)]
+    names = chosen[-1].partition("=")[2].split(",") if chosen else list(labels(config))
+    for name in names:
+        choice("variant", name, labels(config))
+    # Last, so that a variant's settings come after those of the study's own file.
+    others = [word for word in task if word not in chosen]
+    config.hydra.overrides.task = [*others, f"+{prefix}{','.join(names)}"]

@@ -8,19 +8,43 @@ from omegaconf import DictConfig
 from torch import nn
 
 from omod_torch.cli import config as configs
-from omod_torch.cli import keys, studies, sweeps
-from omod_torch.cli.frames import frames_in
+from omod_torch.cli import keys, sweeps
+from omod_torch.cli.detect import frames_in
+from omod_torch.cli.sweeps import Call
 from omod_torch.detectors.registry import build
-from omod_torch.guards.arguments import construct, integer
-from omod_torch.guards.fingerprint import digest
+from omod_torch.guards import construct, digest, integer
 from omod_torch.io import models
 from omod_torch.io.models.rebuild import is_stock
+from omod_torch.io.runs import manifest
 from omod_torch.legacy import EARLIER, at_revision
 from omod_torch.receivers.channel_prior import ChannelPrior
-from omod_torch.simulation import protocol
-from omod_torch.simulation.scenario import Scenario
+from omod_torch.simulation import Scenario, protocol
 from omod_torch.training import run
 from omod_torch.training.settings import MODEL, Settings
+
+
+def conclude(call: Call) -> None:
+    """Gather the multirun of `call`, if it is a study. Its evaluation keys say how."""
+    if sweeps.KEY not in call.config:
+        return
+    from omod_torch.cli.gather import gather, targets
+
+    config, labels = call.config, sweeps.labels(call.config)
+    own = [key for key in keys.keys("evaluate") if key not in keys.keys("train")]
+    given = {key: config[key] for key in (*own, "progress") if key in config}
+    settings = keys.resolved(given)
+    with manifest.editing(call.sweep) as held:
+        stored = keys.to_store(config, settings)
+        held["study"] = {"call": call.id, "labels": labels, "settings": stored}
+        held.pop("gathered_with", None)
+        jobs = [job for job in held["jobs"].values() if job.get("call") == call.id]
+    asked = config.hydra.overrides.task[-1].partition("=")[2].split(",")
+    trained = {job["choices"][sweeps.GROUP] for job in jobs}
+    if same := [name for name in asked if name not in trained]:
+        text = f"The variant {same[0]} has the same config as another."
+        raise ValueError(f"{text} A value on the command line replaces that of every variant.")
+    if any(job["finished"] for job in jobs):
+        gather(call.sweep, classes=targets([settings, jobs]))
 
 
 def _model(config: configs.Config, scenario: Scenario) -> nn.Module:
@@ -38,8 +62,7 @@ def _model(config: configs.Config, scenario: Scenario) -> nn.Module:
 
 
 def _trainer(config: configs.Config) -> dict[str, Any]:
-    """The trainer's settings. A loss, an optimizer or a schedule may be named by its import
-    path."""
+    """Its settings. A loss, an optimizer or a schedule may be named by its import path."""
     settings = dict(config["trainer"])
     for key in ("loss", "optimizer", "schedule"):
         if isinstance(settings[key], str) and "." in settings[key]:
@@ -83,16 +106,12 @@ def train(cfg: DictConfig) -> Path:
 
 
 def _score(cfg: DictConfig) -> float | None:
+    """The validation score, which a sweeper minimises."""
     return models.provenance(_run(cfg)[0]).get("score")
 
 
-def _job(cfg: DictConfig) -> float | None:
-    """Returns the validation score, which a sweeper minimises."""
-    return sweeps.run_job(_score, cfg)
-
-
 def main() -> None:
-    configs.launch("train", _job, studies.conclude)
+    configs.launch("train", _score, conclude)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,11 @@
-"""Values in configs and overrides. Hydra reads them; what it would misread is refused."""
+"""Values in options, configs and overrides. What Hydra would misread is refused."""
 
+import argparse
+import os
+import pkgutil
 import re
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +13,9 @@ import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from omod_torch.guards.arguments import number
+import omod_torch
+from omod_torch.guards import number
+from omod_torch.link.constellation import MODULATIONS, ORDERS
 
 _MOST_POINTS = 10_000
 
@@ -67,3 +73,45 @@ def snrs(given: Any) -> Any:
     if not step or not 1 <= (steps := (last - first) / step + 1e-9) < _MOST_POINTS:
         raise ValueError(f"snr_db has the range {given}: write it as first:step:last")
     return [round(first + k * step, 9) for k in range(int(steps) + 1)]
+
+
+VERSION = f"omod_torch {omod_torch.__version__}"
+
+
+def pairs(option: str, items: Sequence[str]) -> dict[str, str]:
+    """`NAME=VALUE` items as a dict."""
+    if wrong := [item for item in items if "=" not in item]:
+        raise ValueError(f"{option} takes NAME=VALUE, got {wrong[0]!r}")
+    return dict(item.split("=", 1) for item in items)
+
+
+def add_constellation(parser: argparse.ArgumentParser, required: bool) -> None:
+    """Either option sets `qam`, to a QAM order or to a name."""
+    group = parser.add_mutually_exclusive_group(required=required)
+    group.add_argument("--qam", type=int, choices=ORDERS)
+    group.add_argument("--modulation", dest="qam", type=str.lower, choices=list(MODULATIONS))
+
+
+def add_own_class(parser: argparse.ArgumentParser) -> None:
+    text = "the class of a model file that holds a detector of your own"
+    parser.add_argument("--class", dest="cls", metavar="MODULE.CLASS", help=text)
+
+
+def own_class(arguments: argparse.Namespace) -> Any:
+    return arguments.cls and target(arguments.cls)
+
+
+def target(path: str) -> Any:
+    """The class or function that an import path names. The working folder is searched too."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError) as error:
+        raise ImportError(f"{path} cannot be imported ({error}): check PYTHONPATH") from error
+
+
+def new_parser(name: str, description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(name, description=description)
+    parser.add_argument("--version", action="version", version=VERSION)
+    return parser

@@ -5,18 +5,14 @@ from typing import Any
 from torch import Tensor
 
 from omod_torch.detectors import aiem
-from omod_torch.guards.arguments import flag, integer, number
-from omod_torch.ops.elementwise import as_complex
+from omod_torch.guards import flag, integer, number
+from omod_torch.ops import as_complex, per_frame
 from omod_torch.ops.likelihood import log_mass
-from omod_torch.ops.operator import per_frame
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.result import Detection
-from omod_torch.runtime.trace import Recorder
+from omod_torch.runtime import Detection, Problem, Recorder
 from omod_torch.steps.decisions import decide, is_short
-from omod_torch.steps.em import PaperModel
-from omod_torch.steps.m_steps import MStep, ProximalGradientStep
+from omod_torch.steps.em import MStep, PaperModel, ProximalGradientStep
 from omod_torch.steps.priors import BoxPrior, GaussianPrior, HullPrior, Prior
-from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding import Detector
 
 # The paper's σ₀ = 3, on its channel whose entries have a root mean square of 4.
 _RELATIVE_LOADING = 3 / 4
@@ -48,18 +44,14 @@ class Relaxation(Detector):
         **common: Any,
     ) -> None:
         super().__init__(qam, **common)
-        self.noise_loading = (
-            None if noise_loading is None else number("noise_loading", noise_loading, 0)
-        )
+        given = noise_loading is not None
+        self.noise_loading = number("noise_loading", noise_loading, 0) if given else None
         self.tol = number("tol", tol, 0)
         self.max_iterations = integer("max_iterations", max_iterations)
         self.rescale = rescale if rescale == "auto" else flag("rescale", rescale)
         family, _, self.method = self.name.partition("_")
-        self.prior: Prior = (
-            HullPrior(self.constellation)
-            if self.constellation.qam is None
-            else BoxPrior(self.constellation.bound)
-        )
+        points = self.constellation
+        self.prior: Prior = BoxPrior(points.bound) if points.qam else HullPrior(points)
         if family == "gmap":
             self.prior = GaussianPrior(2 / self.constellation.energy)
 
@@ -84,9 +76,8 @@ class Relaxation(Detector):
         if self.rescale == "auto" and is_short(problem):
             both = result.symbols, decide(problem, estimate, iterations, False).symbols
             op, given = problem.op, (problem.sigma, problem.op.step)
-            scaled, plain = (
-                per_frame(op.sweep(log_mass, s, *given, top=op.adc.top)[1]) for s in both
-            )
+            sums = (op.sweep(log_mass, s, *given, top=op.adc.top)[1] for s in both)
+            scaled, plain = map(per_frame, sums)
             likelier = decide(problem, both[0].where(scaled > plain, both[1]), iterations, False)
             result.symbols, result.bits = likelier.symbols, likelier.bits
         result.trace = recorder.trace() if recorder else None
@@ -148,3 +139,6 @@ class OneBox(Relaxation):
         if self.adc_bits > 1:  # more bits bend the likelihood more: keep to the step that is safe
             eta = eta.minimum(1 / problem.op.gram.norm_bound().amax(2, keepdim=True))
         return ProximalGradientStep(self.prior, eta)
+
+
+ALL = GmapEM, GmapAEM, BoxPG, BoxEM, BoxAIEM, OneBox

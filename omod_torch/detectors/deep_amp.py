@@ -1,26 +1,23 @@
 """Expectation propagation, unfolded."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from omod_torch.ops import Math, Operator, Real
 from omod_torch.ops.elementwise import elementwise
-from omod_torch.ops.operator import Operator
-from omod_torch.ops.steps import Math, Real
-from omod_torch.runtime.problem import Problem
+from omod_torch.runtime import Problem
 from omod_torch.steps import averaging, ep
-from omod_torch.steps.coupling import Coupling, coupling
+from omod_torch.steps.averaging import Coupling, coupling
+from omod_torch.steps.faults import Learner
 from omod_torch.steps.fit import NEAR_BEST
-from omod_torch.steps.learning import Learner
 from omod_torch.steps.lmmse import Scaled
 from omod_torch.steps.sites import Damping, LikelihoodSite
-from omod_torch.steps.symbols import Gaussian
-from omod_torch.unfolding import factors
-from omod_torch.unfolding.network import Network, Readout
-from omod_torch.unfolding.prepared import Prepared
+from omod_torch.steps.symbols import Belief, Gaussian
+from omod_torch.unfolding import Network, Prepared, Readout, ep_layers
 from omod_torch.unfolding.scalars import Weights, fixed_row
 
 
@@ -90,19 +87,8 @@ class DeepAMP(Network[State]):
     tables: tuple[str, ...] = ("base", "slope", "overlap")
     """The parameters, each `[scalars, layers]`."""
 
-    def __init__(
-        self,
-        qam: int | str | None = None,
-        *,
-        layers: int = 5,
-        hold_snr_db: float | None = None,
-        fixed: Mapping[str, float | Sequence[float]] | None = None,
-        tied: bool | None = None,
-        **common: Any,
-    ) -> None:
-        super().__init__(
-            qam, layers=layers, hold_snr_db=hold_snr_db, fixed=fixed, tied=tied, **common
-        )
+    def __init__(self, qam: int | str | None = None, *, layers: int = 5, **common: Any) -> None:
+        super().__init__(qam, layers=layers, **common)
         for name in self.tables:
             starts = [getattr(scalar, name, 0.0) for scalar in self.scalars.values()]
             column = torch.tensor(starts, dtype=torch.float32)[:, None]
@@ -119,10 +105,9 @@ class DeepAMP(Network[State]):
 
     def start(self, problem: Prepared) -> State:
         narrow = averaging.is_narrow(problem.op)
-        model, messages = factors.full(problem) if narrow else factors.averaged(problem, False)
-        return State(
-            problem.origin, problem.origin, messages, model, coupling(problem.op, problem.weighted)
-        )
+        model, messages = ep_layers.full(problem) if narrow else ep_layers.averaged(problem, False)
+        zero = problem.origin
+        return State(zero, zero, messages, model, coupling(problem.op, problem.weighted))
 
     def layer(self, problem: Prepared, state: State, weights: Weights) -> State:
         k, w = weights.index, weights
@@ -138,17 +123,14 @@ class DeepAMP(Network[State]):
 
     # The scalars.
 
-    def table(
-        self, share: Tensor | float = 0.0, overlap: Tensor | float = 0.0
-    ) -> dict[str, Tensor]:
+    def table(self, share: Any = 0.0, overlap: Any = 0.0) -> dict[str, Tensor]:
         """The scalars `[..., layers]`, at features that are numbers or `[..., 1, 1]`."""
         scalars = self.scalars
         rows: dict[str, Any] = dict(self._parameters)
         raw = rows["base"] + rows["slope"] * share
         if (free := sum([scalar.free for scalar in scalars.values()])) < len(scalars):
-            raw = torch.where(
-                torch.arange(len(scalars), device=raw.device)[:, None] < free, raw, 0.0
-            )
+            counts = torch.arange(len(scalars), device=raw.device)[:, None] < free
+            raw = torch.where(counts, raw, 0.0)
         raw = raw + rows["overlap"] * overlap if "overlap" in rows else raw
         raw = raw.to(share.dtype) if isinstance(share, Tensor) else raw
         raw = raw.expand(*raw.shape[:-1], self.layers)
@@ -187,9 +169,7 @@ class _Corrected(Scaled):
     weights: Weights
     state: State
 
-    def cavity_of_s(
-        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
-    ) -> Gaussian[Tensor]:
+    def cavity_of_s(self, op: Operator, site: LikelihoodSite, prior: Belief) -> Belief:
         """Its variance v becomes (`noise` + `interference` c) v + `unrest` m.
 
         c is the `crosstalk` from the other users, and m the mean square of the estimate's last
@@ -197,17 +177,13 @@ class _Corrected(Scaled):
         """
         cavity, w, state = self.model.cavity_of_s(op, site, prior), self.weights, self.state
         change = w.unrest * (mean_square_move(state) if w.index > 1 else 0)
-        variance = _raised(
-            cavity.variance, w.noise, w.interference, state.coupling.crosstalk, change
-        )
-        return Gaussian(cavity.mean, variance)
+        terms = w.noise, w.interference, state.coupling.crosstalk, change
+        return Gaussian(cavity.mean, _raised(cavity.variance, *terms))
 
 
 @elementwise
-def _raised(
-    xp: Math, v: Real, noise: Real, interference: Real, crosstalk: Real, change: Real
-) -> Real:
-    return v * (noise + interference * crosstalk) + change
+def _raised(xp: Math, v: Real, noise: Real, weight: Real, crosstalk: Real, change: Real) -> Real:
+    return v * (noise + weight * crosstalk) + change
 
 
 def mean_square_move(state: State) -> Tensor:

@@ -8,27 +8,18 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from omod_torch.detectors.ep import AVERAGED, EP, FULL, close_users
-from omod_torch.guards.arguments import flag, integer
-from omod_torch.guards.memory import require_memory
-from omod_torch.runtime.result import Detection
+from omod_torch.guards import flag, integer, require_memory
+from omod_torch.runtime import Detection, Problem
 from omod_torch.steps import lists
 from omod_torch.steps.ep import log_concave_start
 from omod_torch.steps.sites import PATIENCE
-from omod_torch.unfolding import (
-    Damping,
-    Gaussian,
-    Messages,
-    Network,
-    Prepared,
-    Problem,
-    Readout,
-    Weights,
-)
+from omod_torch.steps.symbols import Gaussian
+from omod_torch.unfolding import Damping, Messages, Network, Prepared, Readout, Weights
 
 _DAMPINGS = ("likelihood", "prior", "locality")
 _ODD, _EVEN = 3, 5  # the numbers of `Corrector.features`
 _PACE = 4.0  # a logit has further to go than a weight, and both have one learning rate
-_HORIZON = 3  # layers through which a gradient flows; through more, a swinging frame's explodes
+_HORIZON = 3  # layers through which a gradient flows; through more, an unsettled frame's explodes
 
 
 class State(NamedTuple):
@@ -132,9 +123,8 @@ class DeepEP(Network[State]):
         assert state.first is not None
         last = state.messages.state._replace(cavity=state.seen)
         if state.messages.narrow:
-            lists.decide_whole(
-                problem.frames, state.messages.factors.op, state.first.state, last, result
-            )
+            op = state.messages.factors.op
+            lists.decide_whole(problem.frames, op, state.first.state, last, result)
             return result
         ep, spread = EP(self.qam, max_iterations=self.layers), last.linear.delay_spread
         return ep.refined(problem.frames, spread, close_users(problem), last.summary(), result)

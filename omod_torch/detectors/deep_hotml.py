@@ -7,15 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from omod_torch.guards.arguments import integer, number
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards import integer, number, require_memory
+from omod_torch.ops import Math, Real
 from omod_torch.ops.elementwise import as_complex, linear
-from omod_torch.ops.steps import Math, Real
-from omod_torch.runtime.problem import Problem
+from omod_torch.runtime import Problem
 from omod_torch.steps.em import extrapolate
 from omod_torch.steps.symbols import Gaussian
-from omod_torch.unfolding.network import Network, Readout, Weights
-from omod_torch.unfolding.prepared import Prepared, Unconditioned
+from omod_torch.unfolding import Network, Prepared, Readout, Unconditioned, Weights
 
 # The unit of what is learned for single comparators. Adam moves every parameter at one pace, and
 # these many see little but noise where all antennas are alike.
@@ -109,11 +107,9 @@ class DeepHOTML(Network[State]):
         return Readout(state.x, Gaussian(state.x, problem.sigma), rescale=False)
 
     def prepare(self, problem: Problem) -> Prepared:
-        if (size := (problem.op.antennas, problem.op.users)) != (self.antennas, self.users):
-            raise ValueError(
-                f"This DeepHOTML has weights for {self.antennas} antennas and {self.users} users, "
-                f"and h has {size[0]} and {size[1]}. Train one for that size."
-            )
+        own = self.antennas, self.users
+        if (size := (problem.op.antennas, problem.op.users)) != own:
+            raise ValueError(f"This DeepHOTML has weights for (M, N) = {own}, and h has {size}")
         return Unconditioned(problem, self.noise_floor())
 
     # The parameters.
@@ -132,11 +128,8 @@ class DeepHOTML(Network[State]):
         qam = 4 if qam is None and modulation is None else qam
         super().__init__(qam, modulation=modulation, layers=layers, **common)
         if self.constellation.bits_per_symbol > 2 or self.adc_bits != 1:
-            raise ValueError(
-                f"DeepHOTML is for QPSK or BPSK and one-bit ADCs, not {self.constellation} with "
-                f"adc_bits={self.adc_bits}. Set the system's qam to 4 and its adc_bits to 1, or "
-                "use diem or deep_amp."
-            )
+            link = f"{self.constellation} with adc_bits={self.adc_bits}"
+            raise ValueError(f"DeepHOTML is for QPSK or BPSK and one-bit ADCs, not {link}")
         self.antennas, self.users = integer("antennas", antennas), integer("users", users)
         require_memory(16 * antennas * (users + layers), "DeepHOTML's weights", "Lower its sizes.")
         self.noise_loading = number("noise_loading", noise_loading, 0)
@@ -145,9 +138,8 @@ class DeepHOTML(Network[State]):
             self.per_layer(name, np.interp(*places, knots).tolist(), constraint)
         self.first_map = nn.Parameter(torch.zeros(2 * self.antennas + 1, 2 * self.users))
         shape = (self.antennas, 2, 1 if self.tied else self.layers)
-        self.by_comparator = nn.ParameterDict(
-            {name: torch.zeros(shape) for name in ("w", "b") if name not in self.fixed}
-        )
+        learned = [name for name in ("w", "b") if name not in self.fixed]
+        self.by_comparator = nn.ParameterDict({name: torch.zeros(shape) for name in learned})
 
     def _first_map(self) -> tuple[Tensor, Tensor]:
         """W₀ `[2 M, 2 N]` and b₀, with the real and the imaginary parts in turn."""
@@ -155,10 +147,8 @@ class DeepHOTML(Network[State]):
 
     def _with_comparators(self, table: dict[str, Tensor]) -> dict[str, Tensor]:
         """`table`, with w and b as `[layers, M, 2]`."""
-        return table | {
-            name: (table[name] + _FINE * own.to(table[name])).permute(2, 0, 1)
-            for name, own in self.by_comparator.items()
-        }
+        own = {name: _FINE * x.to(table[name]) for name, x in self.by_comparator.items()}
+        return table | {name: (table[name] + x).permute(2, 0, 1) for name, x in own.items()}
 
     def weights_for(self, problem: Prepared, state: State) -> dict[str, Tensor]:
         table = self._with_comparators(super().weights_for(problem, state))

@@ -1,27 +1,25 @@
 """Deep inexact EM: Algorithm 2 of the paper."""
 
-from collections.abc import Mapping, Sequence
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from omod_torch.guards.arguments import choice, flag, integer
+from omod_torch.guards import choice, flag, integer
 from omod_torch.link import Constellation, System
-from omod_torch.ops.elementwise import as_pairs
-from omod_torch.ops.portable import PortableOperator
+from omod_torch.ops import PortableOperator, as_pairs
+from omod_torch.runtime import Problem
 from omod_torch.runtime.batch import Batch
-from omod_torch.runtime.problem import Problem
-from omod_torch.steps.coupling import unresolved
+from omod_torch.steps.averaging import unresolved
 from omod_torch.steps.decisions import is_short
 from omod_torch.steps.em import e_step, extrapolate, gradient, gradient_step
 from omod_torch.steps.fit import NEAR_BEST
 from omod_torch.steps.symbols import Gaussian
 from omod_torch.steps.units import AtOneBitSlope, eta_unit, usual_units
+from omod_torch.unfolding import Prepared, Unconditioned, Weights
 from omod_torch.unfolding.network import MOST_LAYERS, Network, Readout
-from omod_torch.unfolding.prepared import Prepared, Unconditioned
-from omod_torch.unfolding.scalars import Weights
 
 # A few dB above the last bit errors.
 _HOLD_SNR_DB = {4: 17.0, 16: 22.0, 64: 27.0, 256: 32.0, 1024: 37.0}
@@ -116,9 +114,8 @@ class DIEM(Network[State]):
 
     def readout(self, problem: Prepared, state: State) -> Readout:
         variance = problem.variance
-        if self.calibrated and not (
-            self.training or self.as_printed
-        ):  # `llr_scale` is not to shrink this part
+        if self.calibrated and not (self.training or self.as_printed):
+            # `llr_scale` is not to shrink this part.
             excess = unresolved(problem.op, problem.weighted)
             variance = variance + (excess * self._llr_factor(problem.frames))[..., 0]
         return Readout(state.s, Gaussian(state.x, variance), self.rescales(problem))
@@ -133,22 +130,15 @@ class DIEM(Network[State]):
         qam: int | str | None = None,
         *,
         layers: int = 20,
-        hold_snr_db: float | None = None,
         rescale: bool | str = "auto",
-        fixed: Mapping[str, float | Sequence[float]] | None = None,
-        tied: bool | None = None,
         activation: str | None = None,
         m_steps: int | None = None,
         as_printed: bool | None = None,
         **common: Any,
     ) -> None:
-        super().__init__(
-            qam, layers=layers, hold_snr_db=hold_snr_db, fixed=fixed, tied=tied, **common
-        )
+        super().__init__(qam, layers=layers, **common)
         if self.constellation.qam is None:
-            raise ValueError(
-                f"DIEM's slicer is for QAM: use deep_amp or ep for {self.constellation}"
-            )
+            raise ValueError(f"DIEM is for QAM: use deep_amp or ep for {self.constellation}")
         self.rescale = rescale if rescale == "auto" else flag("rescale", rescale)
         if activation is not None:
             self.activation = choice("activation", activation, ("sigmoid", "box"))
@@ -160,7 +150,7 @@ class DIEM(Network[State]):
             self.as_printed = flag("as_printed", as_printed)
         if self.as_printed and self.adc_bits > 1:
             raise ValueError("Algorithm 2 as printed needs adc_bits=1")
-        if hold_snr_db is None and not self.as_printed:
+        if self.hold_snr_db is None and not self.as_printed:
             self.hold_snr_db = _HOLD_SNR_DB[self.constellation.qam]
         self.add_parameters(System(128, 10, 64, self.constellation.qam))  # the paper's link
         if self.fixed:
@@ -255,3 +245,46 @@ def _schedule(layers: int, first: float, knots: tuple[float, ...]) -> Tensor:
     """
     later = np.interp(np.linspace(0, 1, layers - 1), np.linspace(0, 1, len(knots)), knots)
     return torch.tensor([first, *later], dtype=torch.float64)
+
+
+class PublishedDIEM(DIEM):
+    """Algorithm 2 as its authors ran it: on h / √W, with 1e-10 added to Φ, and no soft output.
+
+    The weights fit only the size, the W and the scale of h that they were trained for.
+    """
+
+    name = "published_diem"
+    soft_output = False
+    floor = 1e-10
+    compact = False
+    revision = 1
+
+    def __init__(self, qam: int, *, hold_snr_db: None = None, **options: Any) -> None:
+        super().__init__(qam, **options)
+        if ablations := self.ablations():
+            raise ValueError(f"The published weights take no {next(iter(ablations))}: train a DIEM")
+        if self.adc_bits != 1:
+            raise ValueError("The published weights are for one-bit ADCs only")
+        self.hold_snr_db = None
+
+    def add_parameters(self, system: System) -> None:
+        del self.llr_scale
+        self.weights = nn.Parameter(torch.zeros(4, self.layers, dtype=torch.float64))
+
+    def table(self) -> dict[str, Tensor]:
+        return dict(zip(("alpha", "beta", "gamma", "eta"), self.weights.unbind(), strict=True))
+
+    def exported(self) -> dict[str, Tensor]:
+        return self.table()
+
+    def prepare(self, problem: Problem) -> Prepared:
+        return Unconditioned(problem)
+
+    def start(self, problem: Prepared) -> State:
+        return State(problem.origin, problem.origin, problem.origin, self.beta_unit(problem) ** -2)
+
+    def readout(self, problem: Prepared, state: State) -> Readout:
+        return Readout(state.s, Gaussian(state.x, problem.sigma), self.rescales(problem))
+
+    def beta_unit(self, problem: Prepared) -> Tensor:
+        return math.sqrt(problem.op.subcarriers) / problem.op.unit[..., 0]

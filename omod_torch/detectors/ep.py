@@ -17,22 +17,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, number
-from omod_torch.runtime import loops
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.regroup import in_groups, redone
-from omod_torch.runtime.result import Detection
-from omod_torch.runtime.trace import Recorder
-from omod_torch.steps import averaging, ep, lists, settling
-from omod_torch.steps.coupling import coupling
+from omod_torch.guards import integer, number
+from omod_torch.runtime import Detection, Problem, Recorder, loops
+from omod_torch.runtime.pieces import in_groups, redone
+from omod_torch.steps import averaging, ep, lists
+from omod_torch.steps.averaging import coupling
 from omod_torch.steps.decisions import decide_softly, report, with_offset_error
+from omod_torch.steps.faults import Learner
 from omod_torch.steps.fit import NEAR_BEST
-from omod_torch.steps.learning import Learner
 from omod_torch.steps.sites import CAUTIOUS, FIRM, PATIENCE, USUAL_DAMPING, Damping
 from omod_torch.steps.symbols import Gaussian
-from omod_torch.unfolding import factors
-from omod_torch.unfolding.detector import Detector
-from omod_torch.unfolding.prepared import Prepared
+from omod_torch.unfolding import Detector, Prepared, ep_layers
 
 SURE = 1e-3
 """Predicted bit errors below which a frame is not worth a slower run (`test_constants`)."""
@@ -47,9 +42,9 @@ class Variant(NamedTuple):
 
 
 _LOCAL, _GLOBAL = FIRM._replace(locality=1.0), CAUTIOUS._replace(locality=0.0)
-AVERAGED = Variant(factors.averaged, partial(ep.iterate, damping=Damping()), Damping(), CAUTIOUS)
-FULL = Variant(factors.full, ep.log_concave_start, _LOCAL, _LOCAL)
-FLAT = Variant(factors.flat, ep.log_concave_start, _GLOBAL, _GLOBAL)
+AVERAGED = Variant(ep_layers.averaged, partial(ep.iterate, damping=Damping()), Damping(), CAUTIOUS)
+FULL = Variant(ep_layers.full, ep.log_concave_start, _LOCAL, _LOCAL)
+FLAT = Variant(ep_layers.flat, ep.log_concave_start, _GLOBAL, _GLOBAL)
 
 
 class Propagation(NamedTuple):
@@ -63,30 +58,25 @@ class Propagation(NamedTuple):
     variance: float
     """The prior's, of each real unknown."""
 
-    def iteration(self, old: settling.Run, k: loops.Turn) -> tuple[settling.Run, Tensor]:
+    def iteration(self, old: ep.Run, k: loops.Turn) -> tuple[ep.Run, Tensor]:
         """The next state, and which frames are done."""
         damping = self.early.toward(self.late, k(lambda k: float(k > PATIENCE)))
         new = ep.iterate(self.factors, old.state, damping, self.learn)
         tol = self.tol * damping.stride  # a damped step counts at its undamped length
-        done = settling.has_settled(self.factors, old.state, new, tol, self.variance)
-        return settling.Run(new, settling.trailed(new.cavity, old.trail, k(settling.weight))), done
+        done = ep.has_settled(self.factors, old.state, new, tol, self.variance)
+        return ep.Run(new, ep.trailed(new.cavity, old.trail, k(ep.weight))), done
 
     def run(
         self, first: ep.State, max_iterations: int, recorder: Recorder | None
-    ) -> tuple[Tensor, settling.Run]:
+    ) -> tuple[Tensor, ep.Run]:
         """Each frame's iterations, of which `first` is one, and the `summary` of its last."""
-        return loops.iterate(
-            Propagation.iteration,
-            self,
-            settling.Run(first, first.cavity),
-            range(2, max_iterations + 1),
-            result=lambda run: run._replace(state=run.state.summary()),
-            recorder=recorder,
-            record=Propagation.record,
-            patience=min(self.factors.op.patience, PATIENCE),
-        )
+        turns, patience = range(2, max_iterations + 1), min(self.factors.op.patience, PATIENCE)
+        return loops.iterate(self, ep.Run(first, first.cavity), turns, recorder, patience)
 
-    def record(self, run: settling.Run) -> tuple[Tensor, Tensor]:
+    def result(self, run: ep.Run) -> ep.Run:
+        return run._replace(state=run.state.summary())
+
+    def record(self, run: ep.Run) -> tuple[Tensor, Tensor]:
         s = run.state.posterior.mean
         return s, self.factors.op.loss(s, run.state.faults.noise.sqrt())
 
@@ -96,7 +86,7 @@ class EP(Detector):
 
     Each antenna's share of wrong signs, its comparators' offsets and the noise level are learned
     along the way, and returned as `result.calibration`. Where the posterior may have several peaks,
-    a list of symbol vectors corrects the LLRs; see `steps/search.py`.
+    a list of symbol vectors corrects the LLRs; see `steps/lists.py`.
 
     Args:
         damping: the least weight, from 0 to below 1, of the old sites of the symbols' prior.
@@ -136,40 +126,31 @@ class EP(Detector):
         first = variant.start(model, state)
 
         early, late = (x._replace(prior=max(x.prior, self.damping)) for x in variant[2:])
-        loop = Propagation(
-            model, Learner(ready.screening), early, late, self.tol, problem.alphabet.energy / 2
-        )
+        learn, variance = Learner(ready.screening), problem.alphabet.energy / 2
+        loop = Propagation(model, learn, early, late, self.tol, variance)
         recorder = Recorder(problem.op.zeros()) if problem.trace else None
         iterations, (last, trail) = loop.run(first, self.max_iterations, recorder)
 
         cavity: Gaussian[Tensor] = last.cavity
         if variant is AVERAGED:
-            cavity = settling.unsettled(cavity, trail, iterations >= self.max_iterations)
+            cavity = ep.unsettled(cavity, trail, iterations >= self.max_iterations)
         cavity = with_offset_error(problem, cavity, last.faults)
         result = decide_softly(problem, last.posterior.mean, iterations, cavity)
         result.calibration = report(problem, last.faults)
         result.trace = recorder.trace() if recorder else None
 
+        last = last._replace(cavity=cavity)
         if variant is FULL:
-            lists.decide_whole(problem, model.op, first, last._replace(cavity=cavity), result)
+            lists.decide_whole(problem, model.op, first, last, result)
         if close is None:
             return result
-        return self.refined(
-            problem, first.linear.delay_spread, close, last._replace(cavity=cavity), result
-        )
+        return self.refined(problem, first.linear.delay_spread, close, last, result)
 
     def refined(
-        self,
-        problem: Problem,
-        spread: Tensor | None,
-        close: Tensor,
-        last: ep.State,
-        result: Detection,
+        self, problem: Problem, spread: Any, close: Tensor, last: ep.State, result: Detection
     ) -> Detection:
         """What follows `AVERAGED`: the list search for `close` users, and then any second run."""
-        if not loops.happens(
-            close | _averaging_failed(problem, spread, result)
-        ):  # one wait serves both
+        if not loops.happens(close | _averaging_failed(problem, spread, result)):  # in one wait
             return result
         lists.decide_by_tone(problem, last.linear, last.site.matched, last.cavity, close, result)
         if (again := _averaging_failed(problem, spread, result)).any():

@@ -6,12 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer
-from omod_torch.guards.memory import require_memory
-from omod_torch.ops.portable import PortableOperator
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.result import Detection
-from omod_torch.unfolding.detector import Detector
+from omod_torch.guards import integer, require_memory
+from omod_torch.link.constellation import all_labels
+from omod_torch.ops import PortableOperator, as_pairs
+from omod_torch.runtime import Detection, Problem
+from omod_torch.unfolding import Detector
 
 MAX_HYPOTHESES = 2**16
 # Values in a chunk. A CPU is fastest while they fit its cache; an accelerator wants long kernels.
@@ -51,9 +50,8 @@ class ExactMAP(Detector):
         if self.backend == "fused":
             raise ValueError("exact_map has no fused kernels: use backend='auto' or 'portable'")
         self.backend = "portable"
-        self.max_hypotheses = (
-            MAX_HYPOTHESES if max_hypotheses is None else integer("max_hypotheses", max_hypotheses)
-        )
+        most = MAX_HYPOTHESES if max_hypotheses is None else max_hypotheses
+        self.max_hypotheses = integer("max_hypotheses", most)
 
     def solve(self, problem: Problem) -> tuple[Detection, Tensor]:
         """`detect`, without the test of fit."""
@@ -65,14 +63,12 @@ class ExactMAP(Detector):
         op, sigma, width = problem.op, problem.sigma, self.constellation.bits_per_symbol
         self._check_size(op.users, op.used, sigma)
         frames, device = len(sigma), sigma.device
-        labels = _tuples(torch.arange(2, device=device), width)  # [points, bits]
+        labels = all_labels(width, device)  # [points, bits]
         points = torch.view_as_real(self.constellation.from_bits(labels, sigma.dtype.to_complex()))
         tones = self._tones(op.subcarriers, device)
 
         log_posterior = sigma.new_zeros(frames, op.users, op.subcarriers, len(points))
-        prior = sigma.new_zeros(frames, op.users, op.subcarriers, width)
-        if problem.priors.first is not None:
-            prior = torch.cat([x for x in problem.priors if x is not None], -1)[..., :width]
+        prior = problem.prior_llr()
         # ln P(point) of each symbol, [B, N, W, points], up to a constant.
         log_prior = (prior[..., None, :] * labels).sum(-1) - prior.relu().sum(-1, keepdim=True)
         log_posterior[:, :, tones] = _marginals(problem, tones, points, log_prior[:, :, tones])
@@ -80,15 +76,9 @@ class ExactMAP(Detector):
         by_bit, is_one = log_posterior[..., None], labels == 1
         one, zero = (by_bit.masked_fill(~x, -math.inf).logsumexp(-2) for x in (is_one, ~is_one))
         bits = (one > zero).to(torch.int8)
-        return Detection(
-            estimate=log_posterior.softmax(-1) @ points,
-            symbols=torch.view_as_real(
-                self.constellation.from_bits(bits, sigma.dtype.to_complex())
-            ),
-            bits=bits,
-            iterations=torch.ones(frames, dtype=torch.int64, device=device),
-            llr=one - zero - prior,
-        )
+        symbols = as_pairs(self.constellation.from_bits(bits, sigma.dtype.to_complex()))
+        mean, once = log_posterior.softmax(-1) @ points, bits.new_ones(frames, dtype=torch.int64)
+        return Detection(mean, symbols, bits, once, llr=one - zero - prior)
 
     def _tones(self, size: int, device: torch.device) -> Tensor:
         """The numbers of the data tones."""
@@ -100,35 +90,22 @@ class ExactMAP(Detector):
         order, symbols = 2**self.constellation.bits_per_symbol, users * tones
         count = order ** min(symbols, 1000)  # a power with millions of digits takes minutes
         named = f"{order}^{symbols}" + (f" = {count:,}" if count < 10**15 else "")
+        fix = "Use fewer users or tones or a smaller constellation, or use 'ep'."
         if count > self.max_hypotheses:
             raise ValueError(
                 f"exact_map would enumerate {named} hypotheses for N = {users} on {tones} tone(s) "
-                f"of {self.constellation}, and max_hypotheses is {self.max_hypotheses:,}. Raise "
-                "it, use fewer users or tones or a smaller constellation, or use 'ep'."
+                f"of {self.constellation}, and max_hypotheses is {self.max_hypotheses:,}. {fix}"
             )
-        if like.device.type in ("cpu", "cuda"):
-            require_memory(
-                min(count, 2**64) * (4 * symbols + 4) * like.element_size(),
-                f"Enumerating {named} hypotheses",
-                "Use fewer users or tones or a smaller constellation, or use 'ep'.",
-                like.device,
-            )
-
-
-def _tuples(values: Tensor, length: int) -> Tensor:
-    """Every sequence of `length` rows of `values`, the last one changing fastest."""
-    shape = (len(values),) * length + values.shape[1:]
-    places = [
-        values.view(-1, *[1] * (length - 1 - k), *values.shape[1:]).expand(shape)
-        for k in range(length)
-    ]
-    return torch.stack(places, length).flatten(0, length - 1)
+        need = min(count, 2**64) * (4 * symbols + 4) * like.element_size()
+        require_memory(need, f"Enumerating {named} hypotheses", fix, like.device)
 
 
 def _marginals(problem: Problem, tones: Tensor, points: Tensor, log_prior: Tensor) -> Tensor:
     """ln P(symbol = point | q) up to a constant: `[B, N, tones, points]`, like `log_prior`."""
     op, (frames, users, used, order) = problem.op, log_prior.shape
-    hypotheses = _tuples(points, users * used).flatten(1)  # [hypotheses, real unknowns]
+    digits = order ** torch.arange(users * used - 1, -1, -1, device=points.device)
+    numbers = torch.arange(order ** (users * used), device=points.device)[:, None]
+    hypotheses = points[numbers // digits % order].flatten(1)  # [hypotheses, real unknowns]
     chunk = _CPU_CHUNK if points.is_cpu else _ACCELERATOR_CHUNK
     group = max(1, chunk // max(len(hypotheses), hypotheses.shape[1] * op.samples))
     found = []

@@ -6,19 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, number
-from omod_torch.ops import likelihood
-from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Samples
-from omod_torch.ops.steps import Math, Real
-from omod_torch.runtime.loops import iterate
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.result import Detection
-from omod_torch.runtime.trace import Recorder
+from omod_torch.guards import integer, number
+from omod_torch.ops import Math, OfdmOperator, Real, Samples, likelihood
+from omod_torch.runtime import Detection, Problem, Recorder, iterate
+from omod_torch.runtime.loops import Turn
 from omod_torch.steps.decisions import decide_softly
 from omod_torch.steps.em import has_converged
 from omod_torch.steps.symbols import Denoiser, Gaussian
-from omod_torch.unfolding.detector import Detector
+from omod_torch.unfolding import Detector
 
 _LEAST_PRECISION = 1e-9  # 1 / τ_r of a symbol that no antenna hears
 # Of the damping. With none, QAM oscillates at high SNR; with all of it, two users settle on outer
@@ -92,20 +87,26 @@ class Passing(NamedTuple):
     sigma: Tensor
     squares: Squares
     denoise: Denoiser
+    damping: float
     tol: float
 
-    def iteration(self, old: State, damping: float) -> tuple[State, Tensor]:
+    def iteration(self, old: State, k: Turn | None = None) -> tuple[State, Tensor]:
         """The next state, and which frames are done."""
-        op = self.op
+        op, damping = self.op, self.damping
         tau_p = _damped(self.squares.times(old.tau_x), old.tau_p, _SHARE_OF_TAU_P * damping)
-        pull, s, tau_s = op.sweep(
-            _output, old.x, old.s, tau_p, self.sigma.square(), op.step, damping, adc=op.adc
-        )
+        given = old.s, tau_p, self.sigma.square(), op.step, damping
+        pull, s, tau_s = op.sweep(_output, old.x, *given, adc=op.adc)
         tau_s, x_bar = _damped(tau_s, old.tau_s, damping), _damped(old.x, old.x_bar, damping)
         tau_r = 1 / self.squares.transposed_times(tau_s, old.x).clamp_min(_LEAST_PRECISION)
         r = x_bar + tau_r * pull
         x, tau_x = self.denoise(Gaussian(r, tau_r))
         return State(x, tau_x, r, tau_r, x_bar, tau_p, s, tau_s), has_converged(r, old.r, self.tol)
+
+    def result(self, state: State) -> State:
+        return state._replace(s=0.0)
+
+    def record(self, state: State) -> tuple[Tensor, Tensor]:
+        return state.x, self.op.loss(state.x, self.sigma)
 
 
 class GAMP(Detector):
@@ -143,21 +144,14 @@ class GAMP(Detector):
     def detect(self, problem: Problem) -> Detection:
         op, zero = problem.op, problem.op.zeros()
         denoise = Denoiser(problem.alphabet, problem.priors)
-        passing = Passing(op, problem.sigma, Squares.of(op), denoise, self.tol)
+        passing = Passing(op, problem.sigma, Squares.of(op), denoise, self.damping, self.tol)
         x, tau_x = denoise(Gaussian(zero, zero + 1 / _LEAST_PRECISION))  # the prior
-        first, _ = passing.iteration(State(x, tau_x, zero, zero, x, 0.0, 0.0, 0.0), damping=0.0)
+        start = State(x, tau_x, zero, zero, x, 0.0, 0.0, 0.0)
+        first, _ = passing._replace(damping=0.0).iteration(start)
         recorder = Recorder(zero) if problem.trace else None
 
-        iterations, last = iterate(
-            lambda passing, old, _: passing.iteration(old, self.damping),
-            passing,
-            first,
-            range(2, self.max_iterations + 1),
-            result=lambda state: state._replace(s=0.0),
-            recorder=recorder,
-            record=lambda passing, state: (state.x, passing.op.loss(state.x, passing.sigma)),
-            patience=op.patience,
-        )
+        turns = range(2, self.max_iterations + 1)
+        iterations, last = iterate(passing, first, turns, recorder, op.patience)
         result = decide_softly(problem, last.x, iterations, Gaussian(last.r, last.tau_r))
         result.trace = recorder.trace() if recorder else None
         return result

@@ -4,14 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
-from omod_torch.guards.arguments import flag
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.result import Detection
-from omod_torch.steps.bussgang import bussgang, matched_codes
+from omod_torch.guards import flag
+from omod_torch.runtime import Detection, Problem
 from omod_torch.steps.decisions import decide, decide_softly
+from omod_torch.steps.em import ridge
 from omod_torch.steps.lmmse import shift_limits, unbiased
-from omod_torch.steps.m_steps import ridge
-from omod_torch.unfolding.detector import Detector
+from omod_torch.steps.quantizer import bussgang, matched_codes
+from omod_torch.unfolding import Detector
 
 
 class ZeroForcing(Detector):
@@ -32,10 +31,8 @@ class ZeroForcing(Detector):
     def detect(self, problem: Problem) -> Detection:
         op = problem.op
         if op.users > op.antennas:
-            raise ValueError(
-                f"zf cannot separate {op.users} users with {op.antennas} antennas. Check that h "
-                "is [..., M, N, W], or use 'ep'."
-            )
+            text = f"zf cannot separate {op.users} users with {op.antennas} antennas."
+            raise ValueError(f"{text} Check that h is [..., M, N, W], or use 'ep'.")
         matched = matched_codes(op, problem.sigma, problem.spread**2)
         estimate = op.gram.inverse(ridge(op.gram), shared=True) @ matched
         estimate = estimate / op.unit if op.thresholds is None else estimate

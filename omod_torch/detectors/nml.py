@@ -1,23 +1,20 @@
 """nML: Choi, Mo and Heath (2016), "Near Maximum-Likelihood Detector and Channel Estimator for
 Uplink Multiuser Massive MIMO Systems with One-Bit ADCs"."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from omod_torch.guards.arguments import flag, integer, number
-from omod_torch.ops.elementwise import as_complex, as_pairs
-from omod_torch.ops.operator import Operator
-from omod_torch.runtime.loops import Turn, iterate
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.result import Detection
-from omod_torch.runtime.trace import Recorder
+from omod_torch.guards import flag, integer, number
+from omod_torch.ops import Operator, as_complex, as_pairs
+from omod_torch.runtime import Detection, Problem, Recorder, Turn, iterate
 from omod_torch.steps import neighbours
-from omod_torch.steps.bussgang import matched_codes
 from omod_torch.steps.decisions import decide
 from omod_torch.steps.em import extrapolate, gradient_step, has_converged, momentum
-from omod_torch.steps.sphere import into_ball, onto_sphere, squared_radius
-from omod_torch.unfolding.detector import Detector
+from omod_torch.steps.quantizer import matched_codes
+from omod_torch.steps.units import into_ball, onto_sphere, squared_radius
+from omod_torch.unfolding import Detector
 
 
 class State(NamedTuple):
@@ -41,6 +38,12 @@ class Ascent(NamedTuple):
         x = into_ball(x, self.squared_radius)
         x_ex = extrapolate(x, old.x, k(momentum) if self.accelerated else 0.0)
         return State(x, x_ex), has_converged(x, old.x, self.tol)
+
+    def result(self, state: State) -> Tensor:
+        return state.x
+
+    def record(self, state: State) -> tuple[Tensor, Tensor]:
+        return state.x, self.op.loss(state.x, self.sigma)
 
 
 class NearML(Detector):
@@ -87,21 +90,13 @@ class NearML(Detector):
         start = onto_sphere(as_complex(matched_codes(op, sigma, problem.spread**2)), r_squared)
         recorder = Recorder(start) if problem.trace else None
 
-        iterations, x = iterate(
-            Ascent.iteration,
-            Ascent(op, sigma, kappa, r_squared, self.accelerated, self.tol),
-            State(start, start),
-            range(1, self.max_iterations + 1),
-            result=lambda state: state.x,
-            recorder=recorder,
-            record=lambda ascent, state: (state.x, ascent.op.loss(state.x, ascent.sigma)),
-            patience=op.patience,
-        )
+        ascent = Ascent(op, sigma, kappa, r_squared, self.accelerated, self.tol)
+        turns = range(1, self.max_iterations + 1)
+        iterations, x = iterate(ascent, State(start, start), turns, recorder, op.patience)
         s = x = as_pairs(onto_sphere(x, r_squared))
         if searches:
-            s = neighbours.best_neighbour(
-                problem, x, self._in_doubt, self.candidates, lambda s: op.loss(s, sigma)
-            )
+            loss = partial(op.loss, sigma=sigma)
+            s = neighbours.best_neighbour(problem, x, self._in_doubt, self.candidates, loss)
         result = decide(problem, s, iterations, rescale=False)
         result.estimate, result.trace = x, recorder.trace() if recorder else None
         return result

@@ -6,19 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, number
-from omod_torch.link.constellation import Psk
-from omod_torch.ops.operator import per_frame
-from omod_torch.ops.steps import Math, Real
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.result import Detection
+from omod_torch.guards import integer, number
+from omod_torch.link import Psk
+from omod_torch.ops import Math, Real, per_frame
+from omod_torch.runtime import Detection, Problem
 from omod_torch.steps import neighbours
 from omod_torch.steps.decisions import decide
 from omod_torch.steps.em import gradient_step
-from omod_torch.steps.sphere import onto_sphere, squared_radius
 from omod_torch.steps.symbols import Gaussian
-from omod_torch.unfolding.network import Network, Readout, Weights
-from omod_torch.unfolding.prepared import Prepared, Unconditioned
+from omod_torch.steps.units import onto_sphere, squared_radius
+from omod_torch.unfolding import Network, Prepared, Readout, Unconditioned, Weights
 
 _LOGISTIC_SLOPE = 1.702  # the paper's c: sigmoid(c t) is within 0.01 of Φ(t)
 

@@ -14,33 +14,19 @@ from omod_torch.detectors.linear import Bussgang, ZeroForcing
 from omod_torch.detectors.nml import NearML
 from omod_torch.detectors.obmnet import OBMNet
 from omod_torch.guards.arguments import choice, keywords
-from omod_torch.unfolding.detector import Detector
-from omod_torch.unfolding.network import Network
+from omod_torch.unfolding import Detector, Network
 
-_CLASSICAL: tuple[type[Detector], ...] = (
-    ZeroForcing,
-    Bussgang,
-    convex.GmapEM,
-    convex.GmapAEM,
-    convex.BoxPG,
-    convex.BoxEM,
-    convex.BoxAIEM,
-    convex.OneBox,
-    NearML,
-    GAMP,
-    EP,
-    ExactMAP,
-)
-CLASSICAL = {kind.name: kind for kind in _CLASSICAL}
-LEARNED: dict[str, type[Network]] = {
-    kind.name: kind for kind in (DIEM, DeepAMP, DeepEP, OBMNet, DeepHOTML)
-}
+_CLASSICAL: list[Any] = [ZeroForcing, Bussgang, *convex.ALL, NearML, GAMP, EP, ExactMAP]
+_LEARNED: list[Any] = [DIEM, DeepAMP, DeepEP, OBMNet, DeepHOTML]
+CLASSICAL: dict[str, type[Detector]] = {kind.name: kind for kind in _CLASSICAL}
+LEARNED: dict[str, type[Network]] = {kind.name: kind for kind in _LEARNED}
 _SHIPPED = {DIEM.name: "16qam_128x10", DeepAMP.name: "16qam", DeepEP.name: "16qam_32x4"}
 
 
 def build(kind: type[Detector], **options: Any) -> Any:
     """`kind(**options)`, with a misspelt option refused by name."""
     inherited = keywords(Network.__init__)[1:] if issubclass(kind, Network) else []
+    inherited += keywords(DIEM.__init__)[1:] if issubclass(kind, DIEM) else []
     known = dict.fromkeys(keywords(kind) + inherited + keywords(Detector))
     for option in options:
         choice(f"{kind.name} option", option, known)

@@ -11,16 +11,13 @@ from torch import Tensor
 
 from omod_torch.detectors import aiem
 from omod_torch.detectors.ep import Propagation
-from omod_torch.guards.arguments import choice, flag, integer, number, numeric
-from omod_torch.guards.memory import require_memory
-from omod_torch.ops import DenseOperator
+from omod_torch.guards import choice, flag, integer, number, numeric, require_memory
+from omod_torch.ops import DenseOperator, Grouping
 from omod_torch.ops.elementwise import run
-from omod_torch.ops.operator import Grouping
-from omod_torch.runtime.result import Calibration, Trace
-from omod_torch.runtime.trace import Recorder
+from omod_torch.runtime.result import Calibration, Recorder, Trace
 from omod_torch.steps import ep, faults
 from omod_torch.steps.em import PaperModel
-from omod_torch.steps.learning import Learner
+from omod_torch.steps.faults import Learner
 from omod_torch.steps.lmmse import FullLmmse
 from omod_torch.steps.priors import Prior
 from omod_torch.steps.sites import FIRM
@@ -93,9 +90,7 @@ def quantized_regression(
         tensor([ 1., -1.])
     """
     _check_method(method, prior, tau)
-    if (sensors is not None and method != "ep") or (
-        method == "ep" and not (start is accuracy is None)
-    ):
+    if not (start is accuracy is None if method == "ep" else sensors is None):
         raise ValueError("sensors belongs to method='ep', and start and accuracy to the others")
     if accuracy is not None and not callable(accuracy):
         raise TypeError(f"accuracy is a function of k, as in lambda k: 1e-3, got {accuracy!r}")
@@ -128,9 +123,7 @@ def _posed(
     if not a.is_floating_point() or y.is_complex():
         raise TypeError("a must be real floating point, and y real: stack real and imaginary parts")
     if a.ndim < 2 or y.shape[-1:] != a.shape[-2:-1] or not a.numel():
-        raise ValueError(
-            f"Expected y [..., m] and a [..., m, n], got {list(y.shape)} and {list(a.shape)}"
-        )
+        raise ValueError(f"Expected y [..., m] and a [..., m, n], got {y.shape} and {a.shape}")
     unknowns = a.shape[-1]
     sigma = numeric("sigma", sigma, dtype=a.dtype, device=a.device)
     start = a.new_zeros(unknowns) if start is None else numeric("start", start).to(a)
@@ -146,12 +139,10 @@ def _posed(
         lead = torch.broadcast_shapes(y.shape[:-1], a.shape[:-2], sigma.shape, start.shape[:-1])
     except RuntimeError as error:
         raise ValueError(f"The leading shapes of y, a, sigma and start differ: {error}") from error
-    require_memory(  # a, signed and squared; and AᵀA with its factors
-        math.prod(lead) * unknowns * (3 * a.shape[-2] + 3 * unknowns) * a.element_size(),
-        f"A regression of {math.prod(lead)} times {a.shape[-2]} rows on {unknowns} unknowns",
-        "Check the leading shapes, and that a is [..., rows, unknowns].",
-        a.device,
-    )
+    # a, signed and squared; and AᵀA with its factors.
+    need = math.prod(lead) * unknowns * (3 * a.shape[-2] + 3 * unknowns) * a.element_size()
+    what = f"A regression of {math.prod(lead)} times {a.shape[-2]} rows on {unknowns} unknowns"
+    require_memory(need, what, "Check the leading shapes, and a's axes.", a.device)
 
     def flat(x: Tensor, axes: int) -> Tensor:
         shape = x.shape[x.ndim - axes :]
@@ -181,15 +172,9 @@ def _restored(result: Regression, lead: torch.Size, recorder: Recorder | None) -
 def _by_sensor(sensors: Tensor | None, op: DenseOperator) -> Grouping:
     given = [0] * op.antennas if sensors is None else sensors
     index = numeric("sensors", given, device=op.a.device)
-    if (
-        index.shape != (op.antennas,)
-        or index.is_floating_point()
-        or not 0 <= index.min() <= index.max() < op.antennas
-        or not index.long().bincount().all()
-    ):
-        raise ValueError(
-            f"sensors must number each of the {op.antennas} rows, from 0 on and with no gaps"
-        )
+    whole = index.shape == (op.antennas,) and not index.is_floating_point()
+    if not (whole and index.unique().tolist() == list(range(len(index.unique())))):
+        raise ValueError(f"sensors must number the {op.antennas} rows, from 0 on and with no gaps")
     index, count = index.long(), int(index.max()) + 1
     return Grouping(
         lambda x: x.new_zeros(len(x), x.shape[1], count, 1).index_add(2, index, x),
@@ -205,12 +190,7 @@ def _independence(op: DenseOperator) -> Tensor:
 
 
 def _propagate(
-    op: DenseOperator,
-    sigma: Tensor,
-    prior: Prior,
-    tol: float,
-    max_iterations: int,
-    recorder: Recorder | None,
+    op: DenseOperator, sigma: Tensor, prior: Prior, tol: float, most: int, recorder: Recorder | None
 ) -> Regression:
     variance, zero = prior.variance(), op.zeros()
     power = op.gains.sum(1, keepdim=True) * variance
@@ -220,9 +200,8 @@ def _propagate(
     start = ep.State(FullLmmse(power), Gaussian(zero, zero + variance), screening.faults)
     damping = FIRM._replace(locality=1.0)
     propagation = Propagation(factors, learn, damping, damping, tol, variance)
-    iterations, (last, _) = propagation.run(
-        ep.iterate(factors, start, damping), max_iterations, recorder
-    )
+    first = ep.iterate(factors, start, damping)
+    iterations, (last, _) = propagation.run(first, most, recorder)
     learned, (mean, spread) = last.faults, last.posterior
     rate = 0.5 + learned.working * (learned.flip_rate - 0.5)
     calibration = Calibration(rate[:, 0, :, 0], learned.offset[:, 0, :, 0], learned.noise.flatten())
@@ -232,9 +211,7 @@ def _propagate(
 def _check_method(method: str, prior: Prior, tau: float | None) -> None:
     choice("method", method, (*aiem.METHODS, "ep"))
     if not isinstance(prior, Prior):
-        raise TypeError(
-            "prior must be a GaussianPrior, BoxPrior, ConstellationPrior or ProximalPrior"
-        )
+        raise TypeError("prior must be a Prior, such as omod.GaussianPrior or omod.ProximalPrior")
     if not prior.convex and method not in ("nonconvex_iem", "pg", "ep"):
         raise ValueError(f"{method} needs a convex prior: use method='nonconvex_iem'")
     if tau is not None:

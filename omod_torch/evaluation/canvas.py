@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from omod_torch.evaluation.latex import escape
-from omod_torch.guards.arguments import choice
+from omod_torch.guards import choice
 from omod_torch.io.files import atomic
 
 FORMATS = ("png", "pdf", "svg")
@@ -53,13 +53,9 @@ def styled(style: Any = None, width: float | None = None) -> Iterator[None]:
     ours: Any = _OURS | (_IN_A_COLUMN if (width or params["figure.figsize"][0]) < NARROW else {})
     with matplotlib.rc_context({k: v for k, v in ours.items() if params[k] == defaults[k]}):
         try:
-            matplotlib.style.use(
-                os.path.expanduser(style) if isinstance(style, str) else style or {}
-            )
+            matplotlib.style.use(os.path.expanduser(style) if type(style) is str else style or {})
         except (OSError, KeyError, ValueError, TypeError, AttributeError) as error:
-            raise ValueError(
-                f"style must be a matplotlib style's name, its file, or a dict of rcParams: {error}"
-            ) from None
+            raise ValueError(f"style is no name, file or rcParams of matplotlib: {error}") from None
         if params["text.usetex"] and not shutil.which("latex"):
             warnings.warn("text.usetex is set, and there is no LaTeX: doing without.", stacklevel=1)
             params["text.usetex"] = False
@@ -81,11 +77,8 @@ def render(draw: Callable[[], Any], paths: Sequence[Path], style: Any, width: fl
 
 def write(text: Any, words: str, most: int = 10**6) -> None:
     """Give matplotlib's `text` these `words` as they are, in lines of at `most` so many letters."""
-    lines = [
-        part
-        for line in words.splitlines()
-        for part in (textwrap.wrap(line, most) if len(line) > most else [line])
-    ]
+    parts = [textwrap.wrap(x, most) if len(x) > most else [x] for x in words.splitlines()]
+    lines = [line for part in parts for line in part]
     text.set_parse_math(False)
     text.set_text("\n".join(map(escape, lines) if text.get_usetex() else lines))
 
@@ -138,7 +131,5 @@ def add_legend(figure: Any, entries: Mapping[str, Any], grow: bool) -> None:
     if grow:
         figure.set_size_inches(width, height + high)
     elif high > _MOST_LEGEND_HEIGHT * height:
-        raise ValueError(
-            f"The legend takes {high:.1f} of the figure's {height:g} inches: raise height or leave "
-            "it out, or choose fewer detectors"
-        )
+        cause = f"The legend takes {high:.1f} of the figure's {height:g} inches"
+        raise ValueError(f"{cause}: raise height or leave it out, or choose fewer detectors")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,10 @@ from torch import Tensor
 
 from omod_torch.detectors.regression import quantized_regression
 from omod_torch.evaluation import canvas, plots
-from omod_torch.evaluation.results import Row, write_csv
+from omod_torch.evaluation.points import Row, write_csv
+from omod_torch.guards import new_figure, require_memory
 from omod_torch.guards.arguments import integer, number, series, whole_fields
-from omod_torch.guards.environment import new_figure
-from omod_torch.guards.memory import require_memory
-from omod_torch.link.random import stream
+from omod_torch.link import stream
 from omod_torch.steps.priors import GaussianPrior
 
 
@@ -38,19 +38,14 @@ class Convergence:
         if not series("convergence.snr_db", self.snr_db):
             raise ValueError("convergence.snr_db must list one or more values")
         longest = max(self.iterations, self.max_iterations)
-        require_memory(
-            32 * self.n * self.m + (16 * self.n + 2000) * longest,
-            "The convergence study",
-            "Lower convergence.m, n, iterations or max_iterations.",
-        )
+        need = 32 * self.n * self.m + (16 * self.n + 2000) * longest
+        require_memory(need, "The study", "Lower convergence.m, n, iterations or max_iterations.")
 
     def _instance(self, snr_db: float) -> tuple[Tensor, Tensor, float, Tensor]:
         """y, A, σ and the start. Only the noise's size depends on the SNR, n / σ²."""
         generator = stream("other", self.seed, 0)
-        shapes = ((self.m, self.n), (self.n,), (self.m,), (self.n,))
-        a, theta, noise, start = (
-            torch.randn(s, generator=generator, dtype=torch.float64) for s in shapes
-        )
+        draw = partial(torch.randn, generator=generator, dtype=torch.float64)
+        a, theta, noise, start = draw(self.m, self.n), draw(self.n), draw(self.m), draw(self.n)
         sigma = math.sqrt(self.n) * 10 ** (-number("snr_db", snr_db) / 20)
         return (a @ theta + sigma * noise).sign(), a, sigma, start
 
@@ -69,9 +64,8 @@ class Convergence:
             objective = self._solve(snr, method, self.iterations).trace.objective
             for k, gap in enumerate((objective - best.trace.objective.min()).tolist(), start=1):
                 bound = {"pg": plain / k, "em": weighted / k, "aem": 2 * weighted / (k + 1) ** 2}
-                rows.append(
-                    {"method": method, "iteration": k, "gap": gap, "upper_bound": bound[method]}
-                )
+                row = {"method": method, "iteration": k, "gap": gap}
+                rows.append(row | {"upper_bound": bound[method]})
         return rows
 
     def counts(self) -> list[Row]:
@@ -84,9 +78,7 @@ class Convergence:
             for method, value in (("pg", singular[0]), ("em", singular[-1])):
                 iterates = self._solve(snr, method, most, 1e-3 * self.epsilon**2).iterates
                 if not len(close := ((iterates - best).norm(dim=-1) <= self.epsilon).nonzero()):
-                    raise ValueError(
-                        f"{method} is not within epsilon at {snr} dB: raise max_iterations"
-                    )
+                    raise ValueError(f"{method} is not near at {snr} dB: raise max_iterations")
                 distance = float((best - start).norm()) - self.epsilon
                 bound = value**2 * distance / (float(start.norm()) + value * math.sqrt(self.m))
                 row = {"method": method, "snr_db": snr, "iterations": int(close[0]) + 1}
@@ -110,17 +102,11 @@ class Convergence:
             for k, method in enumerate(dict.fromkeys(row["method"] for row in rows)):
                 own = [row.values() for row in rows if row["method"] == method]
                 _, x, y, bound = zip(*own, strict=True)
-                look = {
-                    "color": f"C{k}",
-                    "marker": "os^"[k],
-                    "mfc": "none",
-                    "markevery": 1 + len(x) // 10,
-                }
-                shown = [
-                    value if value > 1e-12 else math.nan for value in y
-                ]  # the rest is rounding
-                axes.semilogy(x, shown, **look, label=method.upper())
-                axes.semilogy(x, bound, "--", **look, label=f"{method.upper()}, {side} bound")
+                look = {"color": f"C{k}", "marker": "os^"[k], "markevery": 1 + len(x) // 10}
+                shown = [gap if gap > 1e-12 else math.nan for gap in y]  # the rest is rounding
+                axes.semilogy(x, shown, **look, mfc="none", label=method.upper())
+                label = f"{method.upper()}, {side} bound"
+                axes.semilogy(x, bound, "--", **look, mfc="none", label=label)
             axes.legend()
         left.set(xlabel="Iteration", ylabel=f"Objective gap at {self.gap_snr_db:g} dB")
         right.set(xlabel="SNR (dB)", ylabel=f"Iterations to within {self.epsilon:g}")

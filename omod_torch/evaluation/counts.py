@@ -1,18 +1,17 @@
 """counts.json: what an evaluation resumes from, and the question that the counts answer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import nn
 
-from omod_torch.evaluation.monte_carlo import Counts
-from omod_torch.guards import fingerprint
-from omod_torch.guards.memory import require_memory
+from omod_torch.evaluation.monte_carlo import Counts, Detectors
+from omod_torch.guards import fingerprint, require_memory
 from omod_torch.io import models
 from omod_torch.io.files import read_json, write_json
-from omod_torch.simulation.scenario import Scenario
+from omod_torch.simulation import Scenario
 from omod_torch.simulation.tally import RATES, Tally, logged
 
 FORMAT_VERSION = 3
@@ -73,10 +72,8 @@ def tally_from(held: dict[str, Any]) -> Tally:
 def read(path: Path) -> Record:
     held = read_json(path, FORMAT_VERSION, "start again with overwrite=true")
     try:
-        counts = {
-            float(snr): {k: tally_from(t) for k, t in tallies.items()}
-            for snr, tallies in held["points"]
-        }
+        points = [(float(snr), tallies.items()) for snr, tallies in held["points"]]
+        counts = {snr: {k: tally_from(t) for k, t in tallies} for snr, tallies in points}
         if held["format_version"] == 1:
             return Record(counts, None, [])
         return Record(counts, dict(held["identities"]), list(held["set_aside"]))
@@ -90,9 +87,7 @@ def _as_stored(link: Any) -> Any:
     return {k: _as_stored(v) for k, v in link.items() if v is not None or k not in _ADDED_LATER}
 
 
-def identities(
-    scenario: Scenario, detectors: Mapping[str, nn.Module], answers: Callable[[nn.Module], Any]
-) -> dict[str, str]:
+def identities(scenario: Scenario, detectors: Detectors, answers: Any) -> dict[str, str]:
     """Everything that each detector's counts depend on beyond the plan, by content.
 
     What the user's code rests on cannot be read off it. So there its `answers` count too.
@@ -113,11 +108,7 @@ def _is_as_in_format_1(detector: nn.Module, weights: str | None, scenario: Scena
 
 
 def still_valid(
-    held: Record,
-    config: Mapping[str, Any],
-    scenario: Scenario,
-    detectors: Mapping[str, nn.Module],
-    now: dict[str, str],
+    held: Record, config: Any, scenario: Scenario, detectors: Detectors, now: dict[str, str]
 ) -> tuple[Record, list[str]]:
     """`held`, stored under `config`, less the counts of changed detectors; and their labels.
 
@@ -134,10 +125,8 @@ def still_valid(
     changed = [label for label in detectors if label in counted and not is_same(label)]
 
     def only(wanted: bool) -> Counts:
-        return {
-            snr: {k: t for k, t in tallies.items() if (k in changed) == wanted}
-            for snr, tallies in held.counts.items()
-        }
+        points = held.counts.items()
+        return {snr: {k: t for k, t in x.items() if (k in changed) == wanted} for snr, x in points}
 
     aside = [{"points": _points(only(True))}] if changed else []
     return Record(only(False), now, held.set_aside + aside), changed

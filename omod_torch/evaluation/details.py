@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from omod_torch.evaluation.counts import plain, tally_from
-from omod_torch.evaluation.points import Key, Point, key_of
-from omod_torch.evaluation.results import Row
+from omod_torch.evaluation.points import Key, Point, Row, key_of
 from omod_torch.io.files import read_json, write_json
 
 FORMAT_VERSION = 1
@@ -21,12 +20,9 @@ def beside(path: Path) -> Path:
 
 def write(path: Path, fields: Mapping[str, Any], points: Mapping[Key, Point]) -> None:
     held = {"format_version": FORMAT_VERSION} | {key: KINDS[key](fields[key]) for key in KINDS}
-    held["points"] = [
-        {"key": key, "trained": point.trained, "draws": point.draws}
-        | {"seeds": [plain(t) for t in point.tallies]}
-        for key, point in points.items()
-    ]
-    write_json(beside(path), held)
+    each = ((key, x, [plain(t) for t in x.tallies]) for key, x in points.items())
+    listed = [{"key": k, "trained": x.trained, "draws": x.draws, "seeds": s} for k, x, s in each]
+    write_json(beside(path), held | {"points": listed})
 
 
 def amend(path: Path, **fields: Any) -> None:
@@ -52,11 +48,9 @@ def read(path: Path, rows: Sequence[Row]) -> dict[str, Any]:
     try:
         if wrong := [key for key, kind in KINDS.items() if not isinstance(held[key], kind)]:
             raise TypeError(f"{wrong[0]} is of the wrong kind")
+        each = ((x, [tally_from(seed) for seed in x["seeds"]]) for x in held["points"])
         points = {
-            tuple(x["key"]): Point(
-                [tally_from(t) for t in x["seeds"]], bool(x["trained"]), x.get("draws", ())
-            )
-            for x in held["points"]
+            tuple(x["key"]): Point(t, bool(x["trained"]), x.get("draws", ())) for x, t in each
         }
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error}): {advice}") from error

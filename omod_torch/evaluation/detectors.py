@@ -1,6 +1,5 @@
 """Detectors, from what an evaluation is given: modules, names, files, and lists of seeds."""
 
-import itertools
 import os
 import warnings
 from collections.abc import Iterator, Mapping
@@ -12,11 +11,10 @@ from torch import nn
 
 from omod_torch.detectors.registry import CLASSICAL, LEARNED, build
 from omod_torch.evaluation.yardsticks import YARDSTICKS
-from omod_torch.guards.arguments import choice
+from omod_torch.guards import choice
 from omod_torch.io import models
 from omod_torch.link import System
-from omod_torch.simulation import protocol
-from omod_torch.simulation.scenario import Scenario
+from omod_torch.simulation import Scenario, protocol
 
 WITHOUT_WEIGHTS = CLASSICAL | YARDSTICKS
 
@@ -31,12 +29,11 @@ class Compared(NamedTuple):
 
     def learned_levels(self) -> dict[str, list[float]]:
         """The seeds' levels of thresholds, for each label whose models learned one."""
-        levels = {name: protocol.learned_level(module) for name, module in self.modules.items()}
-        found = {
-            label: [level for name in names if (level := levels[name]) is not None]
-            for label, names in self.methods.items()
-        }
-        return {label: own for label, own in found.items() if own}
+        found: dict[str, list[float]] = {}
+        for label, name in ((label, x) for label, names in self.methods.items() for x in names):
+            if (level := protocol.learned_level(self.modules[name])) is not None:
+                found.setdefault(label, []).append(level)
+        return found
 
 
 def load(source: str, options: dict[str, Any], cls: Any = None) -> nn.Module:
@@ -52,8 +49,7 @@ def by_name(
     if name in WITHOUT_WEIGHTS:
         return build(WITHOUT_WEIGHTS[name], **options).eval()
     shipped = models.shipped_models()
-    own = f"{name}_{experiment}"
-    general = f"{name}_{scenario.system.qam}qam"
+    own, general = f"{name}_{experiment}", f"{name}_{scenario.system.qam}qam"
     if name not in LEARNED:
         if not Path(name).suffix and not Path(name).is_dir():
             choice("detector", name, [*WITHOUT_WEIGHTS, *LEARNED, *shipped])
@@ -82,9 +78,8 @@ def _labelled(detectors: Any) -> dict[str, Any]:
         given = list(detectors) if _is_list(detectors) else [detectors]
         if any(map(_is_list, given)):
             raise TypeError("Seeds of one method need a label: pass detectors={'label': [a, b, c]}")
-        labels = [
-            str(x if _is_name(x) else getattr(x, "name", "") or type(x).__name__) for x in given
-        ]
+        names = (x if _is_name(x) else getattr(x, "name", "") or type(x).__name__ for x in given)
+        labels = list(map(str, names))
     if len(set(labels)) < len(labels):
         raise ValueError(f"Two detectors are called the same, in {labels}: label them in a dict")
     if not labels or not all(label.strip() for label in labels):
@@ -116,9 +111,7 @@ def _module(given: Any, scenario: Scenario, name: str) -> nn.Module:
         message = f"{name} learned its level on fixed thresholds: set system.fixed_thresholds"
         warnings.warn(message, stacklevel=4)
     if scenario.code is not None and not getattr(given, "soft_output", True):
-        raise ValueError(
-            f"{name} gives no LLRs, so it cannot feed a decoder: take it out of detectors"
-        )
+        raise ValueError(f"{name} gives no LLRs, so it cannot feed a decoder: take it out")
     return given
 
 
@@ -143,11 +136,8 @@ def compared(detectors: Any, scenario: Scenario) -> Compared:
 @contextmanager
 def on_device(module: nn.Module, device: str) -> Iterator[None]:
     """`module` on `device`, after which each of its parts returns to where it was."""
-    homes = [
-        (part, x.device)
-        for part in module.modules()
-        for x in itertools.islice((*part.parameters(False), *part.buffers(False)), 1)
-    ]
+    held = [(part, [*part.parameters(False), *part.buffers(False)]) for part in module.modules()]
+    homes = [(part, tensors[0].device) for part, tensors in held if tensors]
     try:
         module.to(device)
         yield

@@ -2,40 +2,25 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 
-from omod_torch.evaluation.legends import axis_name
-from omod_torch.evaluation.results import Row
-from omod_torch.simulation.tally import RATES
+from omod_torch.evaluation.curves import axis_name
+from omod_torch.evaluation.points import Row
+from omod_torch.simulation import RATES
 
-_SMALL_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
-    "sigma tau upsilon phi chi psi omega"
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 )
-_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega")
 _SIGNS = {"×": "times", "±": "pm", "≤": "leq", "≥": "geq", "≈": "approx", "≠": "neq", "∞": "infty"}
 _SIGNS |= {"→": "rightarrow", "·": "cdot", "√": "surd", "µ": "mu"}
-_ESCAPES = {
-    **{c: f"\\{c}" for c in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\texttt{\char34}",
-    "`": r"\`{}",
-    "−": "$-$",
-    **{c: f"$\\{name}$" for c, name in _SIGNS.items()},
-    **{
-        chr(ord("α") + k): f"$\\{name}$" if name != "o" else "o"
-        for k, name in enumerate(_SMALL_GREEK.split())
-    },
-    **{c: f"$\\{name}$" for c, name in zip("ΓΔΘΛΞΠΣΦΨΩ", _CAPITALS, strict=True)},
-    **{c: f"$_{unicodedata.digit(c)}$" for c in "₀₁₂₃₄₅₆₇₈₉"},
-    **{c: f"$^{unicodedata.digit(c)}$" for c in "⁰¹²³⁴⁵⁶⁷⁸⁹"},
-}
+_SIGNS |= zip("αβγδεζηθικλμνξπρςστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK.split(), strict=True)
+_WORDS = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater"}
+_ESCAPES = {c: f"\\{c}" for c in "&%$#_{}"} | {c: f"$\\{name}$" for c, name in _SIGNS.items()}
+_ESCAPES |= {c: f"\\text{name}{{}}" for c, name in _WORDS.items()}
+_ESCAPES |= {"|": r"\textbar{}", '"': r"\texttt{\char34}", "`": r"\`{}", "−": "$-$", "\u03bf": "o"}
+_ESCAPES |= {c: f"$_{digit}$" for digit, c in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+_ESCAPES |= {c: f"$^{digit}$" for digit, c in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
 _COUNTS = ("parameters", "frames", "bits", "seeds", "blocks")
 
 
@@ -79,16 +64,11 @@ def tabular(head: Sequence[Sequence[str]], body: Sequence[Sequence[str]], left: 
 def against_snr(curves: Mapping[str, Sequence[Row]], y: str, intervals: bool) -> str:
     """A line for each curve, and a column for each SNR."""
     snrs = sorted({row["snr_db"] for rows in curves.values() for row in rows})
-    head = [
-        ["", rf"\multicolumn{{{len(snrs)}}}{{c}}{{{escape(axis_name(y))}}}"],
-        ["SNR (dB)", *(f"${snr:g}$" for snr in snrs)],
-    ]
-    body = [
-        [escape(name), *(cell(by_snr.get(snr), y, intervals) for snr in snrs)]
-        for name, rows in curves.items()
-        for by_snr in [{row["snr_db"]: row for row in rows}]
-    ]
-    return tabular(head, body)
+    title, body = rf"\multicolumn{{{len(snrs)}}}{{c}}{{{escape(axis_name(y))}}}", []
+    for name, rows in curves.items():
+        by_snr = {row["snr_db"]: row for row in rows}
+        body.append([escape(name), *(cell(by_snr.get(snr), y, intervals) for snr in snrs)])
+    return tabular([["", title], ["SNR (dB)", *(f"${snr:g}$" for snr in snrs)]], body)
 
 
 def of_measures(curves: Mapping[str, Sequence[Row]], ys: Sequence[str], intervals: bool) -> str:
@@ -106,12 +86,9 @@ def of_measures(curves: Mapping[str, Sequence[Row]], ys: Sequence[str], interval
 def of_comparisons(rows: Sequence[Row]) -> str:
     def line(row: Row) -> list[str]:
         names = ", ".join(filter(None, (row["detector"], row.get("run")))), row["against"]
-        found = [
-            f"${_number(row['ratio'] or 0)}$",
-            f"$[{_number(row['ratio_low'])}, {_number(row['ratio_high'])}]$",
-            f"${_number(row['p'], 2)}$" if row["p"] >= 1e-3 else "$<0.001$",
-        ]
-        found = ["--"] * 3 if row["ratio"] is None else found
+        interval = f"$[{_number(row['ratio_low'])}, {_number(row['ratio_high'])}]$"
+        p = f"${_number(row['p'], 2)}$" if row["p"] >= 1e-3 else "$<0.001$"
+        found = ["--"] * 3 if row["ratio"] is None else [f"${_number(row['ratio'])}$", interval, p]
         return [*map(escape, names), f"${row['snr_db']:g}$", *found]
 
     head = ["Detector", "Against", "SNR (dB)", "Ratio", r"95\% interval", "$p$"]

@@ -7,27 +7,30 @@ a device takes at once.
 
 import functools
 import operator
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import nn
 
-from omod_torch.evaluation.timing import Stopwatch
 from omod_torch.evaluation.yardsticks import Yardstick
-from omod_torch.guards.arguments import flag, integer, listed, number, set_fields, whole_fields
+from omod_torch.guards import flag, listed, number, set_fields, whole_fields
+from omod_torch.guards.environment import device_from, now
 from omod_torch.guards.memory import device_memory, require_memory
-from omod_torch.guards.processes import device_from
-from omod_torch.link.random import stream
+from omod_torch.link import stream
+from omod_torch.simd.jit import preparations
+from omod_torch.simulation import Scenario, Trial
 from omod_torch.simulation.protocol import learned_level
-from omod_torch.simulation.scenario import Scenario, Trial
 from omod_torch.simulation.tally import Tally, count
 
 Counts = dict[float, dict[str, Tally]]
 """By SNR, then by detector."""
+Detectors = Mapping[str, nn.Module]
 Methods = Collection[Sequence[str]]
 """Detectors that get the same frames whatever the plan: the seeds of each method."""
 _MOST_SNR_DB = 200
@@ -48,22 +51,17 @@ class Plan:
     device: str = "auto"
 
     def __post_init__(self) -> None:
-        require_memory(
-            2000 * operator.length_hint(self.snr_db), "So many values in snr_db", "List fewer."
-        )
+        require_memory(2000 * operator.length_hint(self.snr_db), "So long an snr_db", "List fewer.")
         snrs = [number("snr_db", snr) + 0.0 for snr in listed(self.snr_db)]  # which turns -0 into 0
         if not snrs or len(set(snrs)) < len(snrs):
             raise ValueError(f"snr_db must list one or more different values, got {snrs}")
         if max(map(abs, snrs)) > _MOST_SNR_DB:
             raise ValueError(f"snr_db must lie within ±{_MOST_SNR_DB} dB, got {snrs}")
         whole_fields(self, max_frames=1, min_frames=1, batch_size=1, seed=0)
-        target = (
-            None if self.target_errors is None else integer("target_errors", self.target_errors)
-        )
-        set_fields(
-            self, snr_db=snrs, stop_each=flag("stop_each", self.stop_each), target_errors=target
-        )
-        set_fields(self, device=device_from(str(self.device)))
+        if self.target_errors is not None:
+            whole_fields(self, target_errors=1)
+        set_fields(self, snr_db=snrs, device=device_from(str(self.device)))
+        set_fields(self, stop_each=flag("stop_each", self.stop_each))
 
     def unfinished(self, tallies: Mapping[str, Tally], methods: Methods = ()) -> list[str]:
         """The detectors that need more frames at this point.
@@ -136,6 +134,33 @@ def _call(scenario: Scenario, detector: nn.Module, trial: Trial) -> Any:
     return scenario.detect(detector, trial)
 
 
+Result = TypeVar("Result")
+
+
+class Stopwatch:
+    """Makes a call again if it was a task's first, or if it compiled, recorded or warned."""
+
+    def __init__(self, device: str) -> None:
+        self._device, self._met = torch.device(device), set[Hashable]()
+
+    def _once(self, call: Callable[[], Result], show: bool) -> tuple[Result, float, bool]:
+        with _warned(show) as seen:
+            prepared, start = preparations(), now(self._device)
+            result = call()
+            return result, now(self._device) - start, bool(seen) or preparations() != prepared
+
+    def time(self, task: Hashable, call: Callable[[], Result]) -> tuple[Result, float]:
+        """What `call` returns, and its seconds. Calls of one `task` do the same kind of work."""
+        result, seconds, disturbed = self._once(call, True)
+        disturbed |= task not in self._met
+        self._met.add(task)
+        for _ in range(2):  # a model may warn in one call, and be recorded in the next
+            if disturbed:
+                with torch.random.fork_rng(devices=[]):  # later draws do not depend on this
+                    _, seconds, disturbed = self._once(call, False)
+        return result, seconds
+
+
 @torch.no_grad()
 def _measure(
     scenario: Scenario, detector: nn.Module, whole: Trial, size: int, watch: Stopwatch
@@ -152,18 +177,16 @@ def _measure(
     return tallies
 
 
-def _draw(
-    scenario: Scenario, plan: Plan, snr: float, first: int, size: int, watch: Stopwatch
-) -> Trial:
+def _draw(link: Scenario, plan: Plan, snr: float, first: int, size: int, watch: Stopwatch) -> Trial:
     """The batch that starts at frame number `first`."""
     frames = min(size, plan.max_frames - first)
 
     def draw() -> Trial:
         generator = stream("evaluation", plan.seed, first // size, snr)
-        return scenario.draw(frames, snr, generator, plan.device)
+        return link.draw(frames, snr, generator, plan.device)
 
     # The joint receiver works as the frames are drawn, and its time is part of the detectors'.
-    return watch.time(("draw", frames), draw)[0] if scenario.csi.method == "joint" else draw()
+    return watch.time(("draw", frames), draw)[0] if link.csi.method == "joint" else draw()
 
 
 @torch.no_grad()
@@ -184,11 +207,7 @@ def completed(counts: Counts, names: Iterable[str], plan: Plan) -> Counts:
 
 
 def simulate(
-    scenario: Scenario,
-    detectors: Mapping[str, nn.Module],
-    plan: Plan,
-    counts: Counts | None = None,
-    methods: Methods = (),
+    scenario: Scenario, detectors: Detectors, plan: Plan, counts: Any = None, methods: Methods = ()
 ) -> Iterator[Counts]:
     """Yield the counts after each round of batches, going on from `counts`.
 
@@ -228,3 +247,21 @@ def simulate(
                     tallies[name] += batch[name]
             counts = counts | {snr: tallies}
             yield counts
+
+
+@contextmanager
+def _warned(show: bool) -> Iterator[list[Any]]:
+    """Yields the warnings that pass the user's filters."""
+    usual = warnings.showwarning
+    seen: list[Any] = []
+
+    def note(message: Any, *place: Any) -> None:
+        seen.append(message)
+        if show:
+            usual(message, *place)
+
+    warnings.showwarning = note  # type: ignore[assignment]
+    try:
+        yield seen
+    finally:
+        warnings.showwarning = usual

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from omod_torch.evaluation import canvas, comparisons, curves, latex, plots, results, tables
-from omod_torch.evaluation.points import key_of
+from omod_torch.evaluation import canvas, comparisons, curves, latex, plots, tables
+from omod_torch.evaluation.points import Row, key_of, write_csv
 from omod_torch.evaluation.report import Report
-from omod_torch.evaluation.results import Row
-from omod_torch.guards.arguments import choice, construct, flag, listed
+from omod_torch.guards import choice, construct, flag, listed
 from omod_torch.io.files import write_text
-from omod_torch.simulation.tally import RATES
+from omod_torch.simulation import RATES
 
 FIGURES = {"ber": "ber", "iterations": "iterations", "ms_per_frame": "runtime"}
 FIGURES |= {"gmi": "gmi", "bler": "bler"}
@@ -87,31 +86,23 @@ def compared(report: Report, wanted: Wanted) -> list[Row]:
     By default that is the first detector, or the first run if there is only one detector.
     """
     detectors, runs = (_snrs_by(report.rows, column) for column in ("detector", "run"))
-    references = wanted.compare
-    if references is None:
+    if (references := wanted.compare) is None:
         points = map(report.points.get, map(key_of, report.rows))
         pairable = all(point and point.sample("ber") for point in points)
         references = list(detectors if len(detectors) > 1 else runs)[:1] if pairable else []
-    rate = _main_rate(report.rows)
-    return [
-        row | {"rate": rate}
-        for against in references
-        for snrs in [detectors if against in detectors else runs]
-        for name in snrs
-        if name != against and snrs[name] & snrs[against]
-        for row in report.compare(name, against, y=rate)
-    ]
+    rate, found = _main_rate(report.rows), []
+    for against in references:
+        snrs = detectors if against in detectors else runs
+        for name in (x for x in snrs if x != against and snrs[x] & snrs[against]):
+            found += [row | {"rate": rate} for row in report.compare(name, against, y=rate)]
+    return found
 
 
 def crossings(report: Report, wanted: Wanted) -> list[Row]:
     """`snr_at` for each target."""
     usual = {rate: _TARGETS[rate] for rate in ("ber", _main_rate(report.rows))}
-    return [
-        row
-        for rate, targets in (usual if wanted.snr_at is None else wanted.snr_at).items()
-        for target in targets
-        for row in report.snr_at(**{rate: target})
-    ]
+    targets = (usual if wanted.snr_at is None else wanted.snr_at).items()
+    return [row for rate, own in targets for x in own for row in report.snr_at(**{rate: x})]
 
 
 def _measures(rows: Sequence[Row], asked: Sequence[str] | None, usual: Sequence[str]) -> list[str]:
@@ -124,6 +115,11 @@ def _write_tables(report: Report, folder: Path, wanted: Wanted) -> None:
     found = {"compare": compared(report, wanted), "snr_at": crossings(report, wanted)}
     rows = curves.chosen(report.rows, style.detectors)
     lines = curves.Namer(report.rows, report.swept, labels).curves(rows)
+    detectors = {row["detector"] for row in rows}
+
+    def labelled(row: Row) -> Row:
+        return row | {k: str(labels.get(row[k], row[k])) for k in row.keys() & _NAMING}
+
     for y in _measures(rows, style.y, ("ber", "bler")):
         write_text(folder / f"{FIGURES.get(y, y)}.tex", latex.against_snr(lines, y, False))
     write_text(folder / "cost.tex", latex.of_measures(lines, _measures(rows, None, COSTS), False))
@@ -131,14 +127,9 @@ def _write_tables(report: Report, folder: Path, wanted: Wanted) -> None:
         for ending in ("csv", "tex"):
             (folder / f"{name}.{ending}").unlink(missing_ok=True)
         if found[name]:
-            results.write_csv(found[name], folder / f"{name}.csv")
-        named = [
-            row | {k: str(labels.get(row[k], row[k])) for k in row.keys() & _NAMING}
-            for row in found[name]
-            if any(row["detector"] == shown["detector"] for shown in rows)
-        ]
-        if named:
-            write_text(folder / f"{name}.tex", tabular(named))
+            write_csv(found[name], folder / f"{name}.csv")
+        if shown := [row for row in found[name] if row["detector"] in detectors]:
+            write_text(folder / f"{name}.tex", tabular([labelled(row) for row in shown]))
 
 
 def write_figures(report: Report, folder: Path, style: plots.Style) -> None:
@@ -154,8 +145,7 @@ def write_figures(report: Report, folder: Path, style: plots.Style) -> None:
         if each := curves.one_at_a_time(rows, namer):
             views["each"] = each
         for key in () if each else report.swept:
-            panels = curves.panels(rows, key, namer)
-            if _has_a_line(panels, key):
+            if _has_a_line(panels := curves.panels(rows, key, namer), key):
                 views[key] = panels
     ends = [key.rpartition(".")[2] for key in views]
     for y in _measures(rows, style.y, ("ber", "bler") if sweep else list(FIGURES)):

@@ -1,22 +1,22 @@
 """Figures of result rows. They need no display, and leave pyplot's state alone."""
 
+import bisect
 import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from omod_torch.evaluation import canvas
-from omod_torch.evaluation.curves import SNR_AXES, Panel, is_number
-from omod_torch.evaluation.legends import axis_name, value_text
-from omod_torch.evaluation.results import Row
-from omod_torch.guards.arguments import choice, listed, number, set_fields
-from omod_torch.guards.environment import new_figure
-from omod_torch.simulation.tally import RATES
+from omod_torch.evaluation.curves import SNR_AXES, Panel, axis_name, is_number, value_text
+from omod_torch.evaluation.points import Row
+from omod_torch.guards import choice, listed, new_figure, number, set_fields
+from omod_torch.simulation import RATES
 
 # 7 patterns, 9 markers and 10 colours: no two of 63 curves look the same in grey.
 _DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (4, 1.2, 1, 1.2, 1, 1.2)), (0, (2, 3)))
@@ -128,10 +128,8 @@ def _looks(count: int) -> list[dict[str, Any]]:
     cycles = (itertools.cycle(x) for x in (_DASHES, _MARKERS, rcParams["axes.prop_cycle"]))
     usual = {"color": "black", "markerfacecolor": "none"}
     usual |= {"linewidth": rcParams["lines.linewidth"], "markersize": rcParams["lines.markersize"]}
-    return [
-        usual | {"linestyle": dashes, "marker": marker} | own
-        for _, dashes, marker, own in zip(range(count), *cycles, strict=False)
-    ]
+    each = zip(range(count), *cycles, strict=False)
+    return [usual | {"linestyle": dashes, "marker": mark} | own for _, dashes, mark, own in each]
 
 
 def _is_log(y: str, values: Sequence[float]) -> bool:
@@ -158,12 +156,10 @@ def _places(axes: Any, x: str, rows: Sequence[Row]) -> dict[str, float]:
         return {repr(value): k for k, value in enumerate(values)}
     ordered = sorted(values)
     logarithmic = x not in SNR_AXES and len(values) > 1 and 0 < 30 * ordered[0] <= ordered[-1]
-    gaps = np.diff(ordered)
+    gaps, short = np.diff(ordered), len(values) <= 9 and all(v == round(v, 3) for v in values)
     if logarithmic:
         axes.set_xscale("log")
-    elif len(values) <= 9 and all(v == round(v, 3) for v in values) and (
-        len(values) == 1 or gaps.min() > gaps.sum() / 12
-    ):  # fmt: skip
+    elif short and (len(values) == 1 or gaps.min() > gaps.sum() / 12):
         axes.set_xticks(ordered)
     else:
         whole = all(isinstance(value, int) for value in values)
@@ -181,26 +177,19 @@ def _hidden(curves: Mapping[str, Mapping[float, float]], y: str) -> dict[str, in
         close = [abs(scaled(upper[x]) - scaled(v)) <= near for x, v in lower.items() if x in upper]
         return 2 * sum(close) >= len(lower) > 0
 
-    listed = list(curves.values())
-    return {
-        name: sum(covers(later, curves[name]) for later in listed[k + 1 :])
-        for k, name in enumerate(curves)
-    }
+    names, own = list(curves), list(curves.values())
+    return {x: sum(covers(later, own[k]) for later in own[k + 1 :]) for k, x in enumerate(names)}
 
 
 def _panel(axes: Any, panel: Panel, y: str, looks: Mapping[str, dict[str, Any]]) -> dict[Any, Any]:
     """Draw the curves. Returns each one's handle for the legend, and the key None for bounds."""
     x, is_rate = panel.x, y.removeprefix("paper_") in (*RATES, "predicted_ber")
-    having = {k: [r for r in rows if r.get(y) is not None] for k, rows in panel.curves.items()}
-    places = _places(axes, x, [row for rows in having.values() for row in rows])
-    curves = {
-        name: sorted(((places[repr(row.get(x))], row) for row in rows), key=lambda pair: pair[0])
-        for name, rows in having.items()
-        if rows
-    }
-    drawn = {
-        k: {at: row[y] for at, row in own if row[y] or not is_rate} for k, own in curves.items()
-    }
+    rows = [(k, row) for k, own in panel.curves.items() for row in own if row.get(y) is not None]
+    places, curves = _places(axes, x, [row for _, row in rows]), dict[str, Any]()
+    for name, row in rows:
+        point = places[repr(row.get(x))], row
+        bisect.insort(curves.setdefault(name, []), point, key=itemgetter(0))
+    drawn = {k: {at: r[y] for at, r in own if r[y] or not is_rate} for k, own in curves.items()}
     hidden, stacked = _hidden(drawn, y), Counter[tuple[float, float]]()
     handles: dict[Any, Any] = {}
     for name, points in curves.items():
@@ -231,10 +220,8 @@ def _intervals(axes: Any, points: Sequence[tuple[float, Row]], y: str, colour: A
 
 
 def _scale(axes: Any, y: str, panels: Sequence[Panel]) -> None:
-    rows = [
-        row for p in panels for own in p.curves.values() for row in own if row.get(y) is not None
-    ]
-    values = [_shown(row, y) for row in rows]
+    lines = [own for panel in panels for own in panel.curves.values()]
+    values = [_shown(row, y) for own in lines for row in own if row.get(y) is not None]
     if not _is_log(y, values):
         if y != "gmi" and min(values, default=-1) >= 0:
             axes.set_ylim(0, 1.08 * max(values) or 1)

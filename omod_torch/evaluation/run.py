@@ -18,23 +18,20 @@ from torch import Tensor, nn
 
 from omod_torch.evaluation import cost as costs
 from omod_torch.evaluation import counts as stored
-from omod_torch.evaluation import details, outputs, points, published
+from omod_torch.evaluation import details, outputs, points, yardsticks
 from omod_torch.evaluation.detectors import Compared, compared, on_device
 from omod_torch.evaluation.monte_carlo import Counts, Plan, answers, check_size, completed, simulate
-from omod_torch.evaluation.noise import lost_to_noise
+from omod_torch.evaluation.points import Row
 from omod_torch.evaluation.report import Report
-from omod_torch.evaluation.results import Row
+from omod_torch.evaluation.yardsticks import lost_to_noise
 from omod_torch.guards import arguments, fingerprint
-from omod_torch.guards.environment import progress_bar
-from omod_torch.guards.processes import default_device, draws_on
-from omod_torch.io.models.receiver import with_prior
+from omod_torch.guards.environment import default_device, draws_on, progress_bar
+from omod_torch.io.models.store import with_prior
 from omod_torch.io.runs.folder import begun, claim, flatten, resume_advice
 from omod_torch.link import System
 from omod_torch.link.stored import unseen
 from omod_torch.runtime.mismatch import MismatchWarning
-from omod_torch.simulation import protocol
-from omod_torch.simulation.scenario import Code, Csi, Scenario
-from omod_torch.simulation.tally import Tally
+from omod_torch.simulation import Code, Csi, Scenario, Tally, protocol
 
 RESULTS = "results.csv"
 _SAVE_SECONDS = 1.0
@@ -219,9 +216,8 @@ class _Run:
     def report(self, counts: Counts) -> Report:
         """A row for each method and SNR at which all its seeds have met the same frames."""
         scenario, (modules, methods, trained) = self.scenario, self.detectors
-        report = Report(
-            [], _title(scenario, self.detectors), flatten(fingerprint.describe(vars(scenario)))
-        )
+        settings = flatten(fingerprint.describe(vars(scenario)))
+        report = Report([], _title(scenario, self.detectors), settings)
         counts = completed(counts, modules, self.schedule)
         draws = f"{self.schedule.seed} {scenario.draws or ''}".strip()
         for label, names in methods.items():
@@ -239,7 +235,7 @@ class _Run:
                 report.rows.append(row)
                 report.points[points.key_of(row)] = point._replace(draws=[(draws, row["frames"])])
         if report.rows and self.paper is not None:
-            report.extra = [published.add(report.rows, self.paper)]
+            report.extra = [yardsticks.add(report.rows, self.paper)]
         if levels := self.detectors.learned_levels():
             report.extra = [*report.extra, "learned_level"]
             for row in report.rows:
@@ -250,11 +246,9 @@ class _Run:
     def preview(self) -> Report:
         """Rows with all the columns that the real ones may have, to try the wishes on."""
         blocks = int(self.scenario.code is not None)
-        tallies = {
-            name: Tally(1, 1, symbols=1, blocks=blocks, soft_bits=soft, log=(bytes(12),))
-            for name, module in self.detectors.modules.items()
-            for soft in [int(bool(getattr(module, "soft_output", True)))]
-        }
+        modules, least = self.detectors.modules.items(), Tally(1, 1, symbols=1, log=(bytes(12),))
+        soft = {name: int(bool(getattr(x, "soft_output", True))) for name, x in modules}
+        tallies = {name: replace(least, blocks=blocks, soft_bits=x) for name, x in soft.items()}
         report = self.report(dict.fromkeys(self.schedule.snr_db, tallies))
         for row in report.rows if self.wanted.cost else ():
             row["flops"] = 1
@@ -307,9 +301,8 @@ def _resumed(folder: Path, config: dict[str, Any], run: _Run, stack: ExitStack) 
 
 
 def _title(scenario: Scenario, detectors: Compared) -> str:
-    system = scenario.system
-    csi = scenario.csi
-    name = getattr(scenario.system.channel, "model", None)
+    system, csi = scenario.system, scenario.csi
+    name = getattr(system.channel, "model", None)
     knowledge = f"{csi.method.replace('_', '-')} CSI"
     parts = [
         f"{system.constellation}, {system.antennas}×{system.users}×{system.subcarriers}",
@@ -327,11 +320,8 @@ def _title(scenario: Scenario, detectors: Compared) -> str:
 
 
 def _warn(rows: list[Row], scenario: Scenario) -> None:
-    doubts = [
-        f"{row['detector']} at {row['snr_db']:g} dB ({row['suspect_frames']} of {row['frames']})"
-        for row in rows
-        if row["suspect_frames"]
-    ]
+    text = "{detector} at {snr_db:g} dB ({suspect_frames} of {frames})"
+    doubts = [text.format_map(row) for row in rows if row["suspect_frames"]]
     if doubts:
         warnings.warn(
             f"Some frames are suspect: {', '.join(doubts)}. Their answers fit the signs far worse "

@@ -3,9 +3,9 @@
 import html
 from collections.abc import Sequence
 
-from omod_torch.evaluation.legends import value_text
-from omod_torch.evaluation.results import Row
-from omod_torch.simulation.tally import RATES
+from omod_torch.evaluation.curves import value_text
+from omod_torch.evaluation.points import Row
+from omod_torch.simulation import RATES
 
 Table = list[dict[str, str]]
 """Each line's cells, by their heading. A column with no text is left out."""
@@ -60,18 +60,14 @@ def footnote(table: Table) -> str:
 
 
 def of_comparisons(rows: Sequence[Row]) -> Table:
-    return [
-        {
-            "detector": row["detector"],
-            "against": row["against"],
-            "run": row.get("run", ""),
-            "SNR": f"{row['snr_db']:g}",
-            "ratio": "no errors" if row["ratio"] is None else f"{row['ratio']:.3g}",
-            "95% interval": f"{row['ratio_low']:.3g} - {row['ratio_high']:.3g}",
-            "p": f"{row['p']:.2g}" if row["p"] >= 1e-4 else "<0.0001",
-        }
-        for row in rows
-    ]
+    def cells(row: Row) -> dict[str, str]:
+        shown = {key: row.get(key, "") for key in ("detector", "against", "run")}
+        shown["SNR"] = f"{row['snr_db']:g}"
+        shown["ratio"] = "no errors" if row["ratio"] is None else f"{row['ratio']:.3g}"
+        shown["95% interval"] = f"{row['ratio_low']:.3g} - {row['ratio_high']:.3g}"
+        return shown | {"p": f"{row['p']:.2g}" if row["p"] >= 1e-4 else "<0.0001"}
+
+    return [cells(row) for row in rows]
 
 
 def of_crossings(rows: Sequence[Row]) -> Table:
@@ -99,9 +95,8 @@ def as_text(table: Table) -> str:
     """Aligned. A line break or another control character in a label is shown as its escape."""
     shown = [[_printable(cell) for cell in line] for line in lines(table)]
     first, *widths = [max(map(len, column)) for column in zip(*shown, strict=True)] or [0]
-    return "\n".join(
-        "  ".join([x[0].ljust(first), *map(str.rjust, x[1:], widths)]) for x in shown if x
-    )
+    cells = ([x[0].ljust(first), *map(str.rjust, x[1:], widths)] for x in shown if x)
+    return "\n".join(map("  ".join, cells))
 
 
 def _printable(cell: str) -> str:
@@ -109,9 +104,8 @@ def _printable(cell: str) -> str:
 
 
 def as_html(table: Table, caption: str) -> str:
-    body = "".join(
-        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in line) + "</tr>"
-        for number, line in enumerate(lines(table))
-        for tag in ["td" if number else "th"]
-    )
+    body = ""
+    for line in lines(table):
+        tag = "td" if body else "th"
+        body += f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in line)}</tr>"
     return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"

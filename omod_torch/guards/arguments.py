@@ -22,9 +22,8 @@ def _scalar(value: Any) -> Any:
 def whole_fields(record: object, prefix: str = "", /, **least: int) -> None:
     """Check these fields as whole numbers. One whose default is None may be None."""
     for name, minimum in least.items():
-        if (value := getattr(record, name)) is not None or getattr(
-            type(record), name, 0
-        ) is not None:
+        may_lack = getattr(type(record), name, 0) is None
+        if (value := getattr(record, name)) is not None or not may_lack:
             set_fields(record, **{name: integer(prefix + name, value, minimum)})
 
 
@@ -50,9 +49,7 @@ def number(
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, got {value!r}")
     if float(value) < minimum or (above and value == minimum):
-        raise ValueError(
-            f"{name} must be {'above' if above else 'at least'} {minimum}, got {value}"
-        )
+        raise ValueError(f"{name} must be {'above' if above else 'at least'} {minimum}: {value}")
     if float(value) >= below:
         raise ValueError(f"{name} must be below {below}, got {value}")
     return float(value)
@@ -120,10 +117,7 @@ def tensor(name: str, value: object) -> torch.Tensor:
         return value
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
         return torch.from_numpy(np.array(value, value.dtype.newbyteorder("="), order="C"))
-    raise TypeError(
-        f"{name} must be a torch.Tensor or a numeric NumPy array, got {type(value).__name__}: "
-        "use torch.as_tensor"
-    )
+    raise TypeError(f"{name} must be a torch.Tensor or a numeric NumPy array, got {type(value)}")
 
 
 def numeric(name: str, value: Any, **kind: Any) -> torch.Tensor:

@@ -53,12 +53,7 @@ def _control_groups() -> list[int]:
     """The limits of this process's cgroup and of all above it, in versions 2 and 1."""
     lines = _GROUPS.read_text().splitlines() if _GROUPS.exists() else []
     own = [Path(line.split(":/", 1)[-1]) for line in lines if "::" in line or "memory" in line]
-    files = [
-        file
-        for group in (group for leaf in own for group in (leaf, *leaf.parents))
-        for file in (
-            _ROOT / group / "memory.max",
-            _ROOT / "memory" / group / "memory.limit_in_bytes",
-        )
-    ]
+    groups = [group for leaf in own for group in (leaf, *leaf.parents)]
+    files = [_ROOT / group / "memory.max" for group in groups]
+    files += [_ROOT / "memory" / group / "memory.limit_in_bytes" for group in groups]
     return [int(x) for file in files if file.exists() and (x := file.read_text().strip()).isdigit()]

@@ -52,10 +52,8 @@ def check_version(found: Any, newest: int, path: Path) -> None:
     if not isinstance(found, int) or found < 1:
         raise ValueError(f"{path} has no valid format version, so omod_torch did not write it")
     if found > newest:
-        raise ValueError(
-            f"{path} has format version {found}, and this release reads up to {newest}: "
-            "upgrade omod_torch"
-        )
+        readable = f"this release reads up to {newest}"
+        raise ValueError(f"{path} has format version {found}, and {readable}: upgrade omod_torch")
 
 
 def read_json(path: Path, newest: int, advice: str = "delete it, and run again") -> dict[str, Any]:

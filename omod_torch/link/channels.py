@@ -6,20 +6,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from omod_torch.guards.arguments import (
-    integer,
-    interval,
-    keywords,
-    number,
-    series,
-    set_fields,
-    whole_fields,
-)
-from omod_torch.guards.fingerprint import is_library
-from omod_torch.guards.memory import require_memory
-from omod_torch.link import motion
+from omod_torch.guards import arguments, is_library, require_memory
+from omod_torch.guards.arguments import integer, number, set_fields, whole_fields
+from omod_torch.link import ofdm
 from omod_torch.link.random import Device, complex_normal, spread_gains, uniform, upload
 
 _WAVES = 8  # that make up a Rayleigh tap which moves
@@ -61,8 +52,32 @@ class Channel(Protocol):
         """Complex taps `[frames, antennas, users, taps]`, on the generator's device."""
 
 
+Size = tuple[int, int, int, int]
+
+
+class Model:
+    """One of our channels: each builds its taps on any device."""
+
+    def __call__(
+        self,
+        frames: int,
+        antennas: int,
+        users: int,
+        subcarriers: int,
+        generator: torch.Generator,
+        times: Tensor | None = None,
+        device: Device = None,
+    ) -> Tensor:
+        return self._draw(
+            (frames, antennas, users, subcarriers), generator, times, device or generator.device
+        )
+
+    def _draw(self, size: Size, generator: Generator, times: Any, device: torch.device) -> Tensor:
+        raise NotImplementedError
+
+
 @dataclass(frozen=True, kw_only=True)
-class _Moving:
+class _Moving(Model):
     speed: float | None = None
     """In km/h. Each path then has the Doppler shift of a random direction of departure."""
     carrier_frequency: float | None = None
@@ -71,11 +86,11 @@ class _Moving:
 
     @property
     def doppler(self) -> float:
-        return motion.doppler_shift(self.speed, self.carrier_frequency, self.subcarrier_spacing)
+        return ofdm.doppler_shift(self.speed, self.carrier_frequency, self.subcarrier_spacing)
 
     def _turned(self, shape: tuple[int, ...], times: Tensor, generator: torch.Generator) -> Tensor:
         bearing = math.pi * uniform(shape, generator, times.device)
-        return motion.turned(self.doppler * bearing.cos(), times)
+        return ofdm.turned(self.doppler * bearing.cos(), times)
 
 
 def _require_paths(entries: int, paths: int, device: torch.device) -> None:
@@ -113,17 +128,9 @@ class Multipath(_Moving):
     def gain(self) -> float:
         return float(self.taps)
 
-    def __call__(
-        self,
-        frames: int,
-        antennas: int,
-        users: int,
-        subcarriers: int,
-        generator: torch.Generator,
-        times: Tensor | None = None,
-        device: Device = None,
-    ) -> Tensor:
-        shape, device = (frames, self.paths, 1, users * self.taps), device or generator.device
+    def _draw(self, size: Size, generator: Generator, times: Any, device: torch.device) -> Tensor:
+        frames, antennas, users, subcarriers = size
+        shape = (frames, self.paths, 1, users * self.taps)
         waves = frames * users * self.taps * (1 if times is None else len(times))
         _require_paths(waves * (antennas // 2 + 24), self.paths, device)
         alpha = complex_normal(shape, generator, device) / math.sqrt(self.paths)
@@ -168,36 +175,28 @@ class Rayleigh(_Moving):
         number("gain", self.gain, 0, above=True)
         number("speed", self.doppler)
         if self.profile_db is not None:
-            entries = len(series("profile_db", self.profile_db))
+            entries = len(arguments.series("profile_db", self.profile_db))
             if entries != self.taps:
                 raise ValueError(f"profile_db has {entries} entries: set taps to {entries} too")
 
-    def __call__(
-        self,
-        frames: int,
-        antennas: int,
-        users: int,
-        subcarriers: int,
-        generator: torch.Generator,
-        times: Tensor | None = None,
-        device: Device = None,
-    ) -> Tensor:
+    def _draw(self, size: Size, generator: Generator, times: Any, device: torch.device) -> Tensor:
+        frames, antennas, users, subcarriers = size
         levels = [0.0] * self.taps if self.profile_db is None else list(self.profile_db)
         power = 10 ** (torch.tensor(levels, dtype=torch.float32, device=generator.device) / 10)
-        size = upload((self.gain * power / power.sum()).sqrt(), device)
+        gains = upload((self.gain * power / power.sum()).sqrt(), device)
         shape = (frames, antennas, users, self.taps)
         if times is None:
-            return size * complex_normal(shape, generator, device)
-        waves = (
-            complex_normal(shape, generator, device)[:, None]
-            * self._turned(shape, times, generator)
-            for _ in range(_WAVES)
-        )
-        return size * sum(waves) / math.sqrt(_WAVES)
+            return gains * complex_normal(shape, generator, device)
+
+        def wave() -> Tensor:
+            drawn = complex_normal(shape, generator, device)[:, None]
+            return drawn * self._turned(shape, times, generator)
+
+        return gains * sum(wave() for _ in range(_WAVES)) / math.sqrt(_WAVES)
 
 
 @dataclass(frozen=True)
-class Clustered:
+class Clustered(Model):
     """A few paths per user on a half-wavelength linear array, the first one the strongest.
 
     Users lie in a narrow sector, as along a street, so some have nearly the same channel. Every
@@ -229,15 +228,8 @@ class Clustered:
         for name in ("decay_db", "sector", "scatter"):
             number(name, getattr(self, name), 0)
 
-    def __call__(
-        self,
-        frames: int,
-        antennas: int,
-        users: int,
-        subcarriers: int,
-        generator: torch.Generator,
-        device: Device = None,
-    ) -> Tensor:
+    def _draw(self, size: Size, generator: Generator, times: Any, device: torch.device) -> Tensor:
+        frames, antennas, users, subcarriers = size
         shape, device = (frames, users, self.paths), device or generator.device
         _require_paths(3 * frames * antennas * users, self.paths, device)
         order = torch.arange(self.paths, device=device, dtype=torch.float32)
@@ -259,7 +251,7 @@ def with_gain(taps: Tensor, gain: float) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Mixed:
+class Mixed(Model):
     """Each frame comes from one of several `channels`, all scaled to one mean `gain`.
 
     A call gives taps `[frames, M, N, taps]`, as many as the longest of the channels has.
@@ -283,26 +275,21 @@ class Mixed:
     unequal: float = 1.0
 
     def __post_init__(self) -> None:
-        if (
-            isinstance(self.channels, str)
-            or not isinstance(self.channels, Sequence)
-            or not self.channels
-        ):
+        listed = isinstance(self.channels, Sequence) and not isinstance(self.channels, str)
+        if not (listed and self.channels):
             raise ValueError(f"channels must list one or more models, got {self.channels!r}")
         for channel in self.channels:
             check_channel(channel, "Each of channels")
             if getattr(channel, "doppler", 0):
                 raise ValueError("The channels of a mix cannot move: drop their speed")
-        given = [] if self.weights is None else series("weights", self.weights, 0)
+        given = [] if self.weights is None else arguments.series("weights", self.weights, 0)
         weights = given or [1.0] * len(self.channels)
         if len(weights) != len(self.channels) or not any(weights):
-            raise ValueError(
-                f"weights needs {len(self.channels)} entries that are not all 0, got {weights}"
-            )
+            raise ValueError(f"weights needs {len(self.channels)} entries, not all 0: {weights}")
         set_fields(self, weights=weights)
         number("gain", self.gain, 0, above=True)
         number("unequal", self.unequal, 0)
-        number("user_spread_db", interval("user_spread_db", self.user_spread_db)[0], 0)
+        number("user_spread_db", arguments.interval("user_spread_db", self.user_spread_db)[0], 0)
 
     @property
     def taps(self) -> int:
@@ -312,21 +299,15 @@ class Mixed:
     def any_subcarriers(self) -> bool:
         return all(getattr(channel, "any_subcarriers", False) for channel in self.channels)
 
-    def __call__(
-        self,
-        frames: int,
-        antennas: int,
-        users: int,
-        subcarriers: int,
-        generator: torch.Generator,
-        device: Device = None,
-    ) -> Tensor:
+    def _draw(self, size: Size, generator: Generator, times: Any, device: torch.device) -> Tensor:
+        frames, antennas, users, subcarriers = size
         edges = torch.tensor(self.weights, dtype=torch.float32, device=generator.device).cumsum(0)
         chosen = torch.bucketize(uniform((frames,), generator) * edges[-1], edges[:-1], right=True)
-        parts, device = {}, device or generator.device
+        parts = {}
         for index in chosen.unique().tolist():
             channel, count = self.channels[index], int((chosen == index).sum())
-            drawn = draw_taps(channel, count, antennas, users, subcarriers, generator, None, device)
+            size = count, antennas, users, subcarriers
+            drawn = draw_taps(channel, size, generator, None, device)
             parts[index] = drawn * math.sqrt(self.gain / channel.gain)
         length = max([self.taps, *(part.shape[-1] for part in parts.values())])
         taps = torch.zeros(frames, antennas, users, length, dtype=torch.complex64, device=device)
@@ -345,29 +326,20 @@ _PROTOCOL = (
 )
 
 
-def check_channel(channel: object, name: str = "channel") -> None:
-    if isinstance(channel, type) or not (
-        callable(channel) and hasattr(channel, "taps") and hasattr(channel, "gain")
-    ):
-        raise TypeError(
-            f"{name} must be a model such as omod.Rayleigh(), got {channel!r}. {_PROTOCOL}"
-        )
+def check_channel(channel: Any, name: str = "channel") -> None:
+    whole = callable(channel) and hasattr(channel, "taps") and hasattr(channel, "gain")
+    if isinstance(channel, type) or not whole:
+        raise TypeError(f"{name} must be a model, as omod.Rayleigh(), got {channel!r}. {_PROTOCOL}")
     integer("The channel's taps", channel.taps)
     number("The channel's gain", channel.gain, 0, above=True)
 
 
 def draw_taps(
-    channel: Channel,
-    frames: int,
-    antennas: int,
-    users: int,
-    subcarriers: int,
-    generator: torch.Generator,
-    times: Tensor | None = None,
-    device: Device = None,
+    channel: Channel, size: Sequence[int], generator: torch.Generator, times: Any, device: Device
 ) -> Tensor:
     """Call `channel`, hold it to the protocol, and return its taps on `device`."""
-    sent = device not in (None, generator.device) and "device" in keywords(channel)
+    frames, antennas, users, subcarriers = size
+    sent = device not in (None, generator.device) and "device" in arguments.keywords(channel)
     options: Any = {"device": device} if sent else {}
     if times is not None:
         options["times"] = times.to(device if sent else generator.device)

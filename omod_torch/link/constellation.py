@@ -79,10 +79,9 @@ class Constellation:
 
     def from_bits(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Complex points `[...]` for 0/1 labels `[..., log2(qam)]`."""
-        signs = (1 - 2 * _labels(bits, self.bits_per_symbol, dtype).to(dtype.to_real())).unflatten(
-            -1, (self.width, 2)
-        )
-        return torch.view_as_complex(amplitude(signs.unbind(-2)).contiguous())
+        signs = 1 - 2 * _labels(bits, self.bits_per_symbol, dtype).to(dtype.to_real())
+        levels = amplitude(signs.unflatten(-1, (self.width, 2)).unbind(-2))
+        return torch.view_as_complex(levels.contiguous())
 
 
 @dataclass(frozen=True)
@@ -155,6 +154,12 @@ def alphabet(qam: int | str | None, modulation: str | None = None) -> Alphabet:
     if other and other[0] != first:
         raise ValueError(f"qam={qam} and modulation={modulation!r} disagree: set one to None")
     return first
+
+
+def all_labels(bits: int, device: torch.device) -> Tensor:
+    """`[2^bits, bits]`, counting up."""
+    places = torch.arange(bits - 1, -1, -1, device=device)
+    return torch.arange(2**bits, device=device)[:, None] >> places & 1
 
 
 def _complex(symbols: object) -> Tensor:

@@ -1,14 +1,84 @@
-"""The description of a slot: what each user sends on each tone of each symbol."""
+"""The description of a slot: its used tones, its pilots, and what each user sends where."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import set_fields, tensor
-from omod_torch.link.pilots import places
-from omod_torch.link.streams import prefixes
+from omod_torch.guards import integer, listed, numeric, require_memory, set_fields, tensor
+from omod_torch.link.constellation import Constellation
+from omod_torch.link.random import Device, random_bits
+from omod_torch.link.waveform import prefixes
+
+
+def centre_tones(used: int, subcarriers: int) -> Tensor:
+    """The bool mask `[W]`, DC first, of the `used` tones around DC: 100 gives -50 ... 49.
+
+    Examples:
+        >>> import omod_torch as omod
+        >>> omod.centre_tones(4, 8).int().tolist()
+        [1, 1, 0, 0, 0, 0, 1, 1]
+    """
+    used = integer("The number of data tones", used)
+    subcarriers = integer("subcarriers", subcarriers)
+    if used > subcarriers:
+        raise ValueError(f"{used} data tones do not fit in {subcarriers} subcarriers")
+    require_memory(subcarriers + 24 * used, f"A mask of {subcarriers} subcarriers", "Use fewer.")
+    mask = torch.zeros(subcarriers, dtype=torch.bool)
+    mask[torch.arange(used) - used // 2] = True
+    return mask
+
+
+def tone_mask(data_tones: Any, subcarriers: int | None = None) -> Tensor:
+    """Check `data_tones` and return it as a bool tensor `[W]`."""
+    mask = numeric("data_tones", data_tones).clone()
+    if mask.dtype != torch.bool or mask.ndim != 1:
+        cause = f"data_tones must be a bool mask [W], got {mask.dtype} of shape {list(mask.shape)}"
+        raise ValueError(f"{cause}. omod.centre_tones(used, W) builds one.")
+    if subcarriers is not None and len(mask) != subcarriers:
+        raise ValueError(f"data_tones has {len(mask)} entries for {subcarriers} subcarriers")
+    if not mask.any():
+        raise ValueError("data_tones is False everywhere: at least one tone must carry data")
+    return mask
+
+
+def same_tones(*masks: Tensor | None) -> bool:
+    """None stands for all tones."""
+    return len({None if x is None or x.all() else tuple(x.tolist()) for x in masks}) == 1
+
+
+def places(pilots: int, data: int, pilot_symbols: Sequence[int] | None) -> list[int]:
+    """The place in the slot of each data symbol, and then of each pilot.
+
+    By default the pilots are spread evenly: two lie at 3 and 10 in a slot of 14.
+    """
+    count = pilots + data
+    if pilot_symbols is None:
+        pilot_symbols = [((2 * k + 1) * count - 1) // (2 * pilots) for k in range(pilots)]
+    own = [integer("pilot_symbols", k, 0) for k in listed(pilot_symbols)]
+    if len(own) != pilots or len(set(own)) < pilots or max(own, default=0) >= max(count, 1):
+        raise ValueError(f"pilot_symbols must be {pilots} different places below {count}: {own}")
+    return [k for k in range(count) if k not in own] + own
+
+
+def draw(
+    shape: tuple[int, ...],
+    energy: float,
+    comb: int,
+    generator: torch.Generator,
+    dtype: torch.dtype,
+    device: Device = None,
+) -> Tensor:
+    """Random QPSK `[..., N, W]` of mean `energy`. User n has the tones w = n modulo `comb`."""
+    if integer("pilot_comb", comb) > shape[-2]:
+        raise ValueError(f"pilot_comb={comb} leaves tones that none of {shape[-2]} users sounds")
+    points = Constellation(4).from_bits(random_bits((*shape, 2), generator, device), dtype)
+    users, tones = (torch.arange(size, device=points.device) for size in shape[-2:])
+    return math.sqrt(comb * energy / 2) * points * (users[:, None] % comb == tones % comb)
+
 
 MODULATIONS = {1: "bpsk", 2: "qpsk", 3: "8psk", 4: "16qam", 6: "64qam", 8: "256qam", 10: "1024qam"}
 """By the bits in a symbol."""
@@ -47,9 +117,7 @@ class ResourceGrid:
         shape = known.shape[-3:]
         sizes = zip(order.shape[::-1], shape[::-1], strict=False)
         if order.ndim > 3 or any(a not in (1, b) for a, b in sizes):
-            raise ValueError(
-                f"modulation_order {list(order.shape)} must broadcast to [S, N, W] = {list(shape)}"
-            )
+            raise ValueError(f"modulation_order must broadcast to [S, N, W] = {list(shape)}")
         found = set(order.cpu().unique().tolist()) - {0} if not order.is_complex() else set()
         if order.dtype is torch.bool or not found or not found <= MODULATIONS.keys():
             raise ValueError(

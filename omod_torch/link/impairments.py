@@ -7,18 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import interval, number
+from omod_torch.guards.arguments import interval, number, set_fields
 from omod_torch.link.random import complex_normal, spread_gains, uniform, upload
 from omod_torch.link.waveform import Timing
 
 Amount = float | Sequence[float]
 # The range of each error of timing. They lie far beyond any radio's, and keep the sizes finite.
-_TIMING = {
-    "carrier_offset": (-1e4, 1e4),
-    "timing_offset": (-1e4, 1e4),
-    "user_delay": (0.0, 1e4),
-    "clock_error_ppm": (-1e4, 1e4),
-}
+_TIMING = dict.fromkeys(("carrier_offset", "timing_offset"), (-1e4, 1e4))
+_TIMING |= {"user_delay": (0.0, 1e4), "clock_error_ppm": (-1e4, 1e4)}
 
 
 class Drawn(NamedTuple):
@@ -92,9 +88,8 @@ class Impairments:
             given = given.tolist() if hasattr(given, "tolist") else given
             if given is None and name in _TIMING:
                 continue
-            ranged = (
-                isinstance(given, Sequence) and not isinstance(given, str) and name != "probability"
-            )
+            ranged = isinstance(given, Sequence) and not isinstance(given, str)
+            ranged = ranged and name != "probability"
             low, high = interval(label, tuple(given) if ranged else (given, given))
             least, most = _TIMING.get(name, (-300 if name == "noise_error_db" else 0, high))
             if number(label, low, least) > most or high > most:
@@ -103,7 +98,7 @@ class Impairments:
                 raise ValueError(f"{label} is a share, and must be at most 1, got {given}")
             if name in ("stuck", "inverted") and not (low.is_integer() and high.is_integer()):
                 raise ValueError(f"{label} counts antennas, and must be whole, got {given}")
-            object.__setattr__(self, name, (low, high) if ranged else low)
+            set_fields(self, **{name: (low, high) if ranged else low})
 
     def _range(self, name: str) -> tuple[float, float]:
         value = getattr(self, name) or 0.0
@@ -128,15 +123,11 @@ class Impairments:
 
     def draw_timing(self, own_offsets: Tensor, generator: torch.Generator) -> list[Timing]:
         """For each of B frames, whose users have the carrier offsets `own_offsets [B, N]`."""
-        carrier, late, most, ppm = (
-            self._amount(name, len(own_offsets), generator, False).cpu().double()
-            for name in _TIMING
-        )
+        amounts = (self._amount(name, len(own_offsets), generator, False) for name in _TIMING)
+        carrier, late, most, ppm = (x.cpu().double() for x in amounts)
         delay = most * uniform(own_offsets.shape, generator).cpu()
-        return [
-            Timing(offsets, delay[b], 1e-6 * float(ppm[b]), float(late[b]))
-            for b, offsets in enumerate(carrier + own_offsets.cpu())
-        ]
+        each = enumerate(carrier + own_offsets.cpu())
+        return [Timing(x, delay[b], 1e-6 * float(ppm[b]), float(late[b])) for b, x in each]
 
     def draw(self, frames: int, antennas: int, generator: torch.Generator) -> Drawn:
         def amount(name: str, whole: bool = False) -> Tensor:
@@ -144,9 +135,8 @@ class Impairments:
 
         rank = uniform((frames, antennas), generator).argsort(1)
         stuck, inverted, rate = amount("stuck", True), amount("inverted", True), amount("flip_rate")
-        signs = torch.view_as_complex(
-            torch.where(uniform((frames, antennas, 2), generator) < 0.5, -1, 1).float()
-        )
+        negative = uniform((frames, antennas, 2), generator) < 0.5
+        signs = torch.view_as_complex(1 - 2 * negative.float())
         return Drawn(
             spread_gains(amount("gain_spread_db"), antennas, generator),
             amount("offset") * complex_normal((frames, antennas), generator),

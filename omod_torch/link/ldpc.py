@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, number, tensor
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards import integer, number, require_memory, tensor
 from omod_torch.link.sionna import load_phy, usual_settings
 
 _ON_THE_CPU = {"precision": "single", "device": "cpu"}
@@ -62,9 +61,7 @@ class _Segment:
         try:
             self.encoder = encoder = ldpc.LDPC5GEncoder(k, n, bits_per_symbol, **_ON_THE_CPU)
         except ValueError as error:
-            raise ValueError(
-                f"5G LDPC has no code of {k} bits in {n}: {error} Change code.rate."
-            ) from error
+            raise ValueError(f"5G LDPC has no {k} bits in {n}: {error} Change code.rate.") from None
         matrix = ldpc.LDPC5GDecoder(encoder, **_ON_THE_CPU).pcm.astype(np.float32)
         self.decoder = ldpc.LDPCBPDecoder(matrix, hard_out=False, return_state=True, **_ON_THE_CPU)
         nodes = torch.arange(matrix.shape[1])
@@ -87,14 +84,9 @@ class _Segment:
 
     def advance(self, llr: Tensor, iterations: int, old: _Progress | None) -> _Progress:
         """Up to `iterations` more on the codewords `llr [C, n]` that are not yet valid."""
-        given = (
-            (-_SURE * self.filler).to(llr.dtype).repeat(len(llr), 1).index_copy(1, self.sent, llr)
-        )
-        beliefs, valid, messages = old or (
-            given,
-            torch.zeros_like(llr[:, 0], dtype=torch.bool),
-            None,
-        )
+        given = (-_SURE * self.filler).to(llr.dtype).repeat(len(llr), 1)
+        given[:, self.sent] = llr
+        beliefs, valid, messages = old or (given, llr.new_zeros(len(llr), dtype=torch.bool), None)
         beliefs, valid, done = beliefs.clone(), valid.clone(), 0
         messages = None if messages is None else messages.clone()
         for stretch in (*_STRETCHES, *[4] * (iterations // 4)):
@@ -194,19 +186,13 @@ class Ldpc:
             messages.append((new.beliefs[:, : segment.k] > 0).float())
             added.append(torch.where(new.valid[:, None], _SURE * beliefs.sign(), beliefs - given))
         valid = torch.stack([x.valid for x in found]).all(0)
-        return Decoded(
-            torch.cat(messages, 1).view(*lead, -1),
-            valid.view(lead),
-            torch.cat(added, 1).view(*lead, -1),
-            found,
-        )
+        message, extrinsic = (torch.cat(x, 1).view(*lead, -1) for x in (messages, added))
+        return Decoded(message, valid.view(lead), extrinsic, found)
 
 
 def _split(name: str, values: Tensor, lengths: list[int]) -> tuple[Tensor, ...]:
     """Blocks of the code, as the float32 parts of its segments."""
     values = tensor(name, values)
     if values.shape[-1:] != (sum(lengths),) or values.is_complex():
-        raise ValueError(
-            f"{name} must be real, of the shape [..., {sum(lengths)}], got {list(values.shape)}"
-        )
+        raise ValueError(f"{name} must be real and [..., {sum(lengths)}], got {list(values.shape)}")
     return values.detach().float().split(lengths, -1)

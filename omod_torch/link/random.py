@@ -4,9 +4,9 @@ import zlib
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from omod_torch.guards.arguments import integer
+from omod_torch.guards import integer
 
 _STREAMS = ("training", "validation", "evaluation", "other")
 _SPAN = 2**30
@@ -15,7 +15,7 @@ Device = torch.device | None
 """Where a draw is sent. None leaves it on the generator's device."""
 
 
-def stream(name: str, seed: int, index: int, key: object = "") -> torch.Generator:
+def stream(name: str, seed: int, index: int, key: object = "") -> Generator:
     """The CPU generator for draw number `index` of a named stream.
 
     The CPU generator reads 32 bits of its seed. Each stream owns a quarter of them, so no
@@ -25,7 +25,7 @@ def stream(name: str, seed: int, index: int, key: object = "") -> torch.Generato
     return torch.Generator().manual_seed(_STREAMS.index(name) * _SPAN + (start + index) % _SPAN)
 
 
-class Seeding(torch.Generator):
+class Seeding(Generator):
     """For a draw that is sent to a device, it gives only a seed, and the device draws."""
 
 
@@ -35,7 +35,7 @@ def upload(x: Tensor, device: Device | str) -> Tensor:
 
 
 def _drawn(
-    kind: Any, dtype: torch.dtype, shape: tuple[int, ...], generator: torch.Generator, to: Device
+    kind: Any, dtype: torch.dtype, shape: tuple[int, ...], generator: Generator, to: Device
 ) -> Tensor:
     if to is not None and isinstance(generator, Seeding):
         seed = torch.randint(2**62, (), generator=generator, device="cpu")
@@ -43,32 +43,28 @@ def _drawn(
     return upload(kind(shape, generator=generator, device=generator.device, dtype=dtype), to)
 
 
-def uniform(shape: tuple[int, ...], generator: torch.Generator, device: Device = None) -> Tensor:
+def uniform(shape: tuple[int, ...], generator: Generator, device: Device = None) -> Tensor:
     """Uniform on [0, 1)."""
     return _drawn(torch.rand, torch.float32, shape, generator, device)
 
 
-def normal(shape: tuple[int, ...], generator: torch.Generator, device: Device = None) -> Tensor:
+def normal(shape: tuple[int, ...], generator: Generator, device: Device = None) -> Tensor:
     """Real Gaussian of unit variance."""
     return _drawn(torch.randn, torch.float32, shape, generator, device)
 
 
-def complex_normal(
-    shape: tuple[int, ...], generator: torch.Generator, device: Device = None
-) -> Tensor:
+def complex_normal(shape: tuple[int, ...], generator: Generator, device: Device = None) -> Tensor:
     """Circular Gaussian of unit variance."""
     return _drawn(torch.randn, torch.complex64, shape, generator, device)
 
 
-def random_bits(
-    shape: tuple[int, ...], generator: torch.Generator, device: Device = None
-) -> Tensor:
+def random_bits(shape: tuple[int, ...], generator: Generator, device: Device = None) -> Tensor:
     """Fair int8 bits."""
     there = device if isinstance(generator, Seeding) else None
     return upload((uniform(shape, generator, there) < 0.5).to(torch.int8), device)
 
 
-def spread_gains(spread_db: Tensor, count: int, generator: torch.Generator) -> Tensor:
+def spread_gains(spread_db: Tensor, count: int, generator: Generator) -> Tensor:
     """Amplitudes `[B, count]` that lie evenly over `spread_db [B, 1]`, in a random order.
 
     Their mean power is 1.

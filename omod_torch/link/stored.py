@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import number
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards import number, require_memory
 from omod_torch.link.channels import Mixed, with_gain
 from omod_torch.link.random import uniform
 
@@ -69,9 +68,7 @@ class _Stored:
                 "a 1 for an axis of length 1, as in axes=U1M."
             )
         if self.subcarriers not in (None, subcarriers):
-            raise ValueError(
-                f"The channel set has {self.subcarriers} subcarriers, and the system {subcarriers}"
-            )
+            raise ValueError(f"The channel set has {self.subcarriers} subcarriers: use as many")
 
     def _rows(self, index: Tensor) -> Tensor:
         return self.responses[index.to(self.responses.device)].to(index.device)
@@ -103,9 +100,8 @@ class StoredChannels(_Stored):
                 "array holds flat channels, say axes=BMN; if single users, UML, UMW or UM."
             )
         self._check(antennas, subcarriers)
-        return self._rows(
-            torch.randint(count, (frames,), generator=generator, device=generator.device)
-        )
+        rows = torch.randint(count, (frames,), generator=generator, device=generator.device)
+        return self._rows(rows)
 
 
 class StoredUsers(_Stored):
@@ -131,18 +127,14 @@ class StoredUsers(_Stored):
         super().__init__(responses[:, :, None], subcarriers)
         self.any_subcarriers = subcarriers is None
         if (blank := self._blank()).any():
-            warnings.warn(
-                f"{int(blank.sum())} of the {len(blank)} users in the channel set are blank, the "
-                f"first being row {int(blank.nonzero()[0])}. They are left out.",
-                stacklevel=2,
-            )
+            text = f"{int(blank.sum())} of the {len(blank)} users in the channel set are blank, the"
+            text += f" first being row {int(blank.nonzero()[0])}. They are left out."
+            warnings.warn(text, stacklevel=2)
             self._heard = ~blank
             super().__init__(self.responses[~blank], subcarriers)
         wanted = self.gain if gain is None else number("gain", gain, 0, above=True)
         if power_control:
-            self.responses = with_gain(self.responses.to(torch.complex128), wanted).to(
-                torch.complex64
-            )
+            self.responses = with_gain(self.responses.to(torch.cdouble), wanted).to(torch.cfloat)
         else:
             self.responses = self.responses * (wanted / self.gain) ** 0.5
         self.gain = wanted
@@ -152,12 +144,8 @@ class StoredUsers(_Stored):
     ) -> Tensor:
         self._check(antennas, subcarriers)
         if users > (count := len(self.responses)):
-            raise ValueError(
-                f"The channel set has {count} users, and a frame needs {users} different ones"
-            )
-        require_memory(
-            4 * frames * count, f"Choosing among {count} users", "Draw fewer frames at a time."
-        )
+            raise ValueError(f"The channel set has {count} users, and a frame needs {users}")
+        require_memory(4 * frames * count, f"Choosing among {count} users", "Draw fewer frames.")
         chosen = uniform((frames, count), generator).topk(users).indices
         return self._rows(chosen)[:, :, :, 0].transpose(1, 2)
 
@@ -165,9 +153,8 @@ class StoredUsers(_Stored):
 def _with_sets(channel: Any, change: Callable[[_Stored, Origin], Any]) -> Any:
     """`channel`, with `change` applied to each file's set in it."""
     if isinstance(channel, Mixed):
-        return dataclasses.replace(
-            channel, channels=[_with_sets(x, change) for x in channel.channels]
-        )
+        channels = [_with_sets(x, change) for x in channel.channels]
+        return dataclasses.replace(channel, channels=channels)
     origin = channel._origin if isinstance(channel, _Stored) else None
     return channel if origin is None else change(channel, origin)
 

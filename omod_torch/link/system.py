@@ -7,27 +7,19 @@ from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from omod_torch.guards.arguments import (
-    integer,
-    interval,
-    number,
-    numeric,
-    series,
-    set_fields,
-    tensor,
-)
-from omod_torch.guards.memory import require_memory
-from omod_torch.guards.processes import usable_device
-from omod_torch.link import adc, motion, streams, thresholds, waveform
-from omod_torch.link import pilots as sounding
+from omod_torch.guards import arguments, require_memory
+from omod_torch.guards.arguments import integer, number, set_fields, tensor, whole_fields
+from omod_torch.guards.environment import usable_device
+from omod_torch.link import adc, ofdm, waveform
+from omod_torch.link import grid as sounding
 from omod_torch.link.channels import Channel, Multipath, check_channel, draw_taps
 from omod_torch.link.constellation import Alphabet, alphabet
+from omod_torch.link.grid import tone_mask
 from omod_torch.link.impairments import Drawn, Impairments
 from omod_torch.link.ofdm import frequency_response, propagate
 from omod_torch.link.random import Device, complex_normal, normal, random_bits, uniform, upload
-from omod_torch.link.tones import tone_mask
 
 Snr = float | Tensor | Sequence[float]
 
@@ -128,31 +120,25 @@ class System:
     fixed_thresholds: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in ("antennas", "users", "subcarriers"):
-            object.__setattr__(self, name, integer(name, getattr(self, name)))
-        constellation = alphabet(self.qam, self.modulation)
-        set_fields(self, qam=constellation.qam)
-        set_fields(self, modulation=None if constellation.qam else constellation.name)
+        whole_fields(self, antennas=1, users=1, subcarriers=1)
+        points = alphabet(self.qam, self.modulation)
+        set_fields(self, qam=points.qam, modulation=None if points.qam else points.name)
         adc.check_bits(self.adc_bits)
         check_channel(self.channel)
-        if self.impairments is not None:
-            if not isinstance(self.impairments, Impairments):
-                raise TypeError(
-                    f"impairments must be an omod.Impairments, got {self.impairments!r}"
-                )
+        if not isinstance(self.impairments, Impairments | None):
+            raise TypeError(f"impairments must be an omod.Impairments, got {self.impairments!r}")
+        if self.impairments:
             self.impairments.check(self.antennas)
         offset = self.frequency_offset
         if offset is not None and number("frequency_offset", offset, 0) > 0.5:
-            raise ValueError(
-                f"frequency_offset is a share of a tone, at most 0.5, got {self.frequency_offset}"
-            )
+            raise ValueError(f"frequency_offset is a share of a tone, at most 0.5, got {offset}")
         if self.data_tones is not None:
             set_fields(self, data_tones=tone_mask(self.data_tones, self.subcarriers))
         size = self.antennas, self.subcarriers
-        given = thresholds.checked(self.thresholds, self.fixed_thresholds, *size)
+        given = adc.checked(self.thresholds, self.fixed_thresholds, *size)
         set_fields(self, thresholds=given)
         if self.user_powers_db is not None:
-            entries = len(series("user_powers_db", self.user_powers_db))
+            entries = len(arguments.series("user_powers_db", self.user_powers_db))
             if entries != self.users:
                 raise ValueError(f"user_powers_db has {entries} entries for {self.users} users")
 
@@ -185,7 +171,7 @@ class System:
         self,
         frames: int,
         snr_db: Snr,
-        generator: torch.Generator,
+        generator: Generator,
         *,
         symbols_per_channel: int | None = None,
         pilots: int = 0,
@@ -216,12 +202,9 @@ class System:
         shared = symbols_per_channel is not None
         device = generator.device if device is None else usable_device(device)
         repeats = integer("symbols_per_channel", symbols_per_channel) if shared else 1
-        require_memory(
-            frames * self.frame_bytes(repeats + pilots) * dtype.itemsize / 8,
-            f"Drawing {frames} frames of {self.antennas}x{self.users}x{self.subcarriers}",
-            "Draw fewer frames at a time, or use a smaller system.",
-            device,
-        )
+        need = frames * self.frame_bytes(repeats + pilots) * dtype.itemsize / 8
+        what = f"Drawing {frames} frames of {self.antennas}x{self.users}x{self.subcarriers}"
+        require_memory(need, what, "Draw fewer frames at a time, or use a smaller system.", device)
         snr = upload(_snr_per_frame(snr_db, frames, generator).to(dtype.to_real()), device)
         noise_var = self.transmit_power * 10 ** (-snr / 10)
         order = sounding.places(pilots, repeats, pilot_symbols)
@@ -240,9 +223,8 @@ class System:
         h, received, q, per_channel = self._receive(taps, sent, order, noise_var, generator)
         per_channel["snr_db"] = snr
         per_symbol = {"q": q, "symbols": sent, "bits": bits, "received": received, "h": h}
-        drawn: dict[str, Any] = {
-            k: v[:, :repeats] if shared else v[:, 0] for k, v in per_symbol.items()
-        }
+        data = slice(repeats) if shared else 0
+        drawn: dict[str, Any] = {k: v[:, data] for k, v in per_symbol.items()}
         drawn |= {k: v[:, None] if shared else v for k, v in per_channel.items()}
         if pilots:
             drawn |= {"pilots": sent[:, repeats:], "pilot_q": q[:, repeats:]}
@@ -252,7 +234,7 @@ class System:
         self,
         slots: int,
         snr_db: float,
-        generator: torch.Generator,
+        generator: Generator,
         *,
         symbols: int,
         cyclic_prefix: int | Sequence[int],
@@ -260,7 +242,7 @@ class System:
         pilot_symbols: Sequence[int] | None = None,
         pilot_comb: int = 1,
         pause: int | Sequence[int] = 0,
-    ) -> streams.Stream:
+    ) -> waveform.Stream:
         """Draw what a radio records: `slots` slots, each on a new channel, in one stream of codes.
 
         The impairments are drawn once, and hold throughout.
@@ -280,10 +262,10 @@ class System:
         """
         _check_generator(generator)
         slots, symbols = integer("slots", slots, 0), integer("symbols", symbols)
-        pauses = streams.pause_range(pause)
+        pauses = waveform.pause_range(pause)
         what, fix = f"A stream of {slots} slots", "Draw fewer or shorter slots and pauses."
         require_memory((slots + 4) * self.users * self.frame_bytes(symbols), what, fix)
-        prefixes = streams.prefixes(cyclic_prefix, symbols)
+        prefixes = waveform.prefixes(cyclic_prefix, symbols)
         length = sum(prefixes) + symbols * self.subcarriers
         need = 64 * self.antennas * (slots + self.users) * (length + pauses[1])
         require_memory(need, what, fix, generator.device)
@@ -293,7 +275,7 @@ class System:
         taps = self._taps(max(slots, 1), symbols, generator).to(torch.complex64)
         bits = self._bits(None, (slots, symbols - len(known)), generator)
         data = self._mask(self.constellation.from_bits(bits))
-        *starts, end = streams.schedule(slots, length, pauses, generator)
+        *starts, end = waveform.schedule(slots, length, pauses, generator)
 
         impairments = self.impairments or Impairments()
         faults = impairments.draw(1, self.antennas, generator)
@@ -309,10 +291,10 @@ class System:
         q, step, t = self._digitise(received[None, None], signal, noise_var, faults, generator)
         start = (torch.tensor(starts, dtype=torch.float64) - timing.late) / spacing
         truth = start, timing.carrier, timing.delay, noise_var[0], step[0]
-        return streams.Stream(q[0, 0], known, data, bits, *truth, None if t is None else t[0])
+        return waveform.Stream(q[0, 0], known, data, bits, *truth, None if t is None else t[0])
 
     def _stream_pilots(
-        self, pilots: int | Tensor, comb: int, symbols: int, generator: torch.Generator
+        self, pilots: int | Tensor, comb: int, symbols: int, generator: Generator
     ) -> Tensor:
         """`[P, N, W]`: those given, or so many random ones."""
         grid, given = (self.users, self.subcarriers), getattr(pilots, "ndim", 0) > 0
@@ -331,21 +313,15 @@ class System:
         return known
 
     def _receive(
-        self,
-        taps: Tensor,
-        sent: Tensor,
-        order: list[int],
-        noise_var: Tensor,
-        generator: torch.Generator,
+        self, taps: Tensor, sent: Tensor, order: list[int], noise_var: Tensor, generator: Generator
     ) -> tuple[Tensor, Tensor, Tensor, dict[str, Tensor]]:
         """`h`, the noisy samples, the ADC's codes, and the fields of `Frames` for each channel."""
         frames, device = len(sent), sent.device
         shape = (*sent.shape[:2], self.antennas, self.subcarriers, 2)
         noise = normal(shape, generator, device)
-        faults = (
-            self.impairments.draw(frames, self.antennas, generator) if self.impairments else None
-        )
-        if faults is not None:
+        faults = None
+        if self.impairments:
+            faults = self.impairments.draw(frames, self.antennas, generator)
             taps = taps * upload(faults.gains, device)[:, None, :, None, None]
         h, received = self._propagate(taps, sent, order, generator)
         torch.view_as_real(received).addcmul_(noise, (noise_var / 2).sqrt().view(-1, 1, 1, 1, 1))
@@ -354,11 +330,9 @@ class System:
         per_channel = {"noise_var": noise_var, "adc_step": step}
         per_channel |= {} if t is None else {"thresholds": t}
         if faults is not None:
-            per_channel |= {
-                "flip_rate": upload(faults.flip_rate, device),
-                "offset": upload(faults.offset, device) * (signal + noise_var).sqrt()[:, None],
-                "true_noise_var": noise_var,
-            }
+            offset = upload(faults.offset, device) * (signal + noise_var).sqrt()[:, None]
+            per_channel |= {"flip_rate": upload(faults.flip_rate, device), "offset": offset}
+            per_channel["true_noise_var"] = noise_var
             per_channel["noise_var"] = noise_var * upload(faults.noise_factor, device)
         return h, received, q, per_channel
 
@@ -368,13 +342,13 @@ class System:
         signal: Tensor,
         noise_var: Tensor,
         faults: Drawn | None,
-        generator: torch.Generator,
+        generator: Generator,
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The codes of `received [B, T, M, samples]`, whose `signal` has the power `[B]`; the ADC's
         step, and its thresholds."""
         step = adc.step_for(power := signal + noise_var, self.adc_bits)
         shape = self.antennas, 1 if self.fixed_thresholds else received.shape[3]
-        if (t := thresholds.draw(self.thresholds, signal, shape, generator)) is not None:
+        if (t := adc.draw(self.thresholds, signal, shape, generator)) is not None:
             received = received - t[:, None]
         if faults is None:
             return adc.quantize(received, self.adc_bits, step[:, None]), step, t
@@ -382,12 +356,12 @@ class System:
         q = adc.quantize(received + offset[:, None, :, None], self.adc_bits, step[:, None])
         return faults.spoil(q, 2**self.adc_bits - 1, generator), step, t
 
-    def _own_offsets(self, frames: int, generator: torch.Generator) -> Tensor:
+    def _own_offsets(self, frames: int, generator: Generator) -> Tensor:
         """`[B, N]` in tones."""
         return (self.frequency_offset or 0) * (2 * uniform((frames, self.users), generator) - 1)
 
     def _propagate(
-        self, taps: Tensor, sent: Tensor, order: list[int], generator: torch.Generator
+        self, taps: Tensor, sent: Tensor, order: list[int], generator: Generator
     ) -> tuple[Tensor, Tensor]:
         """`h [B, T or 1, M, N, W]` and the samples, for symbols whose places are `order`."""
         if not self.moves:
@@ -396,34 +370,25 @@ class System:
         places = torch.tensor(order, device=sent.device)
         sent = sent[:, places.argsort()]
         if self.impairments is not None and self.impairments.out_of_step and len(sent):
-            timings = self.impairments.draw_timing(
-                self._own_offsets(len(sent), generator), generator
-            )
+            own = self._own_offsets(len(sent), generator)
+            timings = self.impairments.draw_timing(own, generator)
             slots = map(waveform.cut_slot, taps, sent, timings)
             h, received = map(torch.stack, zip(*slots, strict=True))
         else:
             offsets = None
             if self.frequency_offset:
                 offsets = self._own_offsets(len(sent), generator).to(sent.device)
-            h, received = motion.propagate_moving(taps, sent, offsets)
+            h, received = ofdm.propagate_moving(taps, sent, offsets)
         return h[:, places], received[:, places]
 
     def _taps(
-        self, frames: int, symbols: int, generator: torch.Generator, device: Device = None
+        self, frames: int, symbols: int, generator: Generator, device: Device = None
     ) -> Tensor:
         """`[B, T or 1, M, N, L]`."""
         moving = getattr(self.channel, "doppler", 0)
-        times = motion.symbol_times(symbols, generator.device) if moving else None
-        taps = draw_taps(
-            self.channel,
-            frames,
-            self.antennas,
-            self.users,
-            self.subcarriers,
-            generator,
-            times,
-            device,
-        )
+        times = ofdm.symbol_times(symbols, generator.device) if moving else None
+        size = frames, self.antennas, self.users, self.subcarriers
+        taps = draw_taps(self.channel, size, generator, times, device)
         taps = taps if moving else taps[:, None]
         if self.user_powers_db is None:
             return taps
@@ -440,42 +405,33 @@ class System:
         return total / (self.antennas * self.users * count)
 
     def _bits(
-        self,
-        bits: Tensor | None,
-        lead: tuple[int, ...],
-        generator: torch.Generator,
-        device: Device = None,
+        self, bits: Any, lead: tuple[int, ...], generator: Generator, device: Device = None
     ) -> Tensor:
         shape = (*lead, self.users, self.subcarriers, self.constellation.bits_per_symbol)
         if bits is None:
             bits = random_bits(shape, generator, device)
         elif (bits := tensor("bits", bits)).shape != shape or not ((bits == 0) | (bits == 1)).all():
-            raise ValueError(
-                f"bits must be 0 or 1 with shape {list(shape)}, got {list(bits.shape)}"
-            )
+            raise ValueError(f"bits must be 0 or 1 with shape {list(shape)}: {list(bits.shape)}")
         return self._mask(bits.to(torch.int8).to(device or generator.device).mT).mT
 
     def _mask(self, values: Tensor) -> Tensor:
-        return (
-            values if self.data_tones is None else values * upload(self.data_tones, values.device)
-        )
+        tones = self.data_tones
+        return values if tones is None else values * upload(tones, values.device)
 
 
 def _check_generator(generator: object) -> None:
-    if not isinstance(generator, torch.Generator):
-        raise TypeError("generator must be a torch.Generator: torch.Generator().manual_seed(0)")
+    if not isinstance(generator, Generator):
+        raise TypeError("generator must be a Generator: torch.Generator().manual_seed(0)")
 
 
-def _snr_per_frame(snr_db: Snr, frames: int, generator: torch.Generator) -> Tensor:
+def _snr_per_frame(snr_db: Snr, frames: int, generator: Generator) -> Tensor:
     if isinstance(snr_db, tuple):
-        low, high = interval("snr_db, as a tuple,", snr_db)
+        low, high = arguments.interval("snr_db, as a tuple,", snr_db)
         return low + (high - low) * uniform((frames,), generator)
-    snr = numeric("snr_db", snr_db, dtype=torch.float64, device="cpu")
+    snr = arguments.numeric("snr_db", snr_db, dtype=torch.float64, device="cpu")
     if snr.shape not in ((), (1,), (frames,)):
-        raise ValueError(
-            f"snr_db has shape {list(snr.shape)} for {frames} frames. Give one value, one per "
-            "frame, or a tuple (low, high) to draw from."
-        )
+        cause = f"snr_db has shape {list(snr.shape)} for {frames} frames."
+        raise ValueError(f"{cause} Give one value, one per frame, or a tuple (low, high).")
     if not (snr > -300).all():
         raise ValueError(f"snr_db must be above -300 and not NaN, got {snr_db}")
     return snr.expand(frames).to(generator.device)

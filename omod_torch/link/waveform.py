@@ -1,23 +1,16 @@
-"""A slot as the receiver's ADC meets it: sample by sample, with its prefixes, and out of step.
-
-Sample i is taken at the time t = i (1 + clock) + late, counted in the transmitters' samples. With
-u the time since the body of its current symbol began, user n then sends
-
-    x_n = Σ_f s[n, f] exp(2πj f (u - delay_n) / W) / √W,        f = -W/2 ... W/2 - 1
-
-and the antennas get Σ_n exp(2πj carrier_n i / W) (taps_n * x_n)[i]. Times and phases are held in
-double precision, on the CPU.
-"""
+"""Slots as the receiver's ADC meets them: sample by sample, with prefixes, and with pauses."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from omod_torch.link.motion import SYMBOL_PERIOD
-from omod_torch.link.ofdm import frequency_response
+from omod_torch.guards.arguments import integer, interval, listed
+from omod_torch.link.ofdm import SYMBOL_PERIOD, frequency_response
+from omod_torch.link.random import uniform
 
 
 class Timing(NamedTuple):
@@ -46,9 +39,8 @@ def _sampled(sent: Tensor, first: Tensor, spacing: float, count: int) -> Tensor:
     size = sent.shape[-1]
     tones, j = torch.arange(size).double() - size // 2, torch.arange(count).double()
     lags, rate = torch.arange(1 - size, count).double() + size // 2, spacing / (2 * size)
-    weighted = torch.fft.fftshift(sent, -1) * _turn(
-        tones * (first[..., None] / size + rate * tones)
-    )
+    chirp = _turn(tones * (first[..., None] / size + rate * tones))
+    weighted = torch.fft.fftshift(sent, -1) * chirp
     product = torch.fft.fft(weighted, len(lags)) * torch.fft.fft(_turn(-rate * lags.square()))
     return torch.fft.ifft(product)[..., size - 1 :] * _turn(rate * j.square()) / math.sqrt(size)
 
@@ -99,9 +91,8 @@ def cut_slot(taps: Tensor, sent: Tensor, timing: Timing) -> tuple[Tensor, Tensor
     into the next symbol, and an offset leaks between tones; `h` shows neither.
     """
     count, _, size = sent.shape
-    early = (
-        float(timing.delay.max()) + max(-timing.late, 0) + max(-timing.clock, 0) * 2 * count * size
-    )
+    early = float(timing.delay.max()) + max(-timing.late, 0)
+    early += max(-timing.clock, 0) * 2 * count * size
     prefix = max(round(size * (SYMBOL_PERIOD - 1)), taps.shape[-1] - 1 + math.ceil(early))
     stream = taps.new_zeros(taps.shape[1], count * (size + prefix))
     add_slot(stream, taps, sent, [prefix] * count, 0, timing)
@@ -110,3 +101,58 @@ def cut_slot(taps: Tensor, sent: Tensor, timing: Timing) -> tuple[Tensor, Tensor
     phases = _turn(ahead * torch.fft.fftfreq(size) + (middles * timing.carrier / size)[..., None])
     h = frequency_response(taps, size) * phases[:, None].to(taps)
     return h, stream.unflatten(1, (count, -1))[..., prefix:].transpose(0, 1)
+
+
+@dataclass
+class Stream:
+    """A recording of S slots with T data symbols each, and the truth about it.
+
+    Examples:
+        >>> import torch, omod_torch as omod
+        >>> system, generator = omod.System(16, 2, 32, 16), torch.Generator().manual_seed(0)
+        >>> stream = system.sample_stream(3, 5.0, generator, symbols=6, cyclic_prefix=16)
+        >>> stream.q.shape, stream.symbols.shape
+        (torch.Size([16, 864]), torch.Size([3, 4, 2, 32]))
+    """
+
+    q: Tensor
+    """`[M, samples]` complex ADC codes."""
+    pilots: Tensor
+    """`[P, N, W]` complex: the pilots of every slot."""
+    symbols: Tensor
+    """`[S, T, N, W]` complex sent data symbols; 0 on unused tones."""
+    bits: Tensor
+    """`[S, T, N, W, log2(qam)]` int8 sent bits; 0 on unused tones."""
+    start: Tensor
+    """`[S]` the sample at which each slot's first prefix begins, before any user's delay."""
+    carrier_offset: Tensor
+    """`[N]` each user's, in tones."""
+    delay: Tensor
+    """`[N]` each user's, in samples."""
+    noise_var: Tensor
+    """`[]` the variance of the complex noise."""
+    adc_step: Tensor
+    """`[]` the ADC's step, which is set for the power within the slots."""
+    thresholds: Tensor | None = None
+    """`[M, samples or 1]` complex, if the comparators have any."""
+
+
+def prefixes(cyclic_prefix: Any, symbols: int) -> list[int]:
+    """The prefix of each of a slot's `symbols`, from one number or one for each."""
+    given = listed(cyclic_prefix)
+    if len(given) not in (1, symbols):
+        cause = f"cyclic_prefix has {len(given)} entries: give one number, or one for each"
+        raise ValueError(f"{cause} of the slot's {symbols} symbols, pilots included")
+    return [integer("cyclic_prefix", length, 0) for length in given] * (symbols // len(given))
+
+
+def pause_range(pause: int | Sequence[int]) -> tuple[int, int]:
+    ends = interval("pause", pause) if isinstance(pause, Sequence) else (pause, pause)
+    return integer("pause", ends[0], 0), integer("pause", ends[1], 0)
+
+
+def schedule(slots: int, length: int, pause: tuple[int, int], generator: Generator) -> list[int]:
+    """When each slot of `length` samples is sent, and last when the recording ends."""
+    low, high = pause
+    pauses = low + (uniform((slots + 1,), generator).cpu().double() * (high - low + 1)).long()
+    return (pauses.cumsum(0) + length * torch.arange(slots + 1)).tolist()

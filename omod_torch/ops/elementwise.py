@@ -70,9 +70,7 @@ def run(step: Callable[..., Any], *values: Any, **constants: Any) -> Any:
     """
     op = None if torch.compiler.is_compiling() else getattr(_local, "op", None)
     pairs = [as_pairs(x) for x in values]
-    found = (
-        step(ON_TENSORS, *pairs, **constants) if op is None else op.map(step, *pairs, **constants)
-    )
+    found = op.map(step, *pairs, **constants) if op else step(ON_TENSORS, *pairs, **constants)
     first = values[0][0] if isinstance(values[0], tuple) else values[0]
     if not first.is_complex():
         return found

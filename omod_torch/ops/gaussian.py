@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import number, tensor
+from omod_torch.guards import number, tensor
 
 
 def excess(z: Tensor, value: Tensor) -> Tensor:

@@ -65,10 +65,8 @@ def mass(xp: Math, q: Real, u: Real, half_step: Real, top: int) -> Mass:
         return Mass(value, first, -first * u)
     sign, near, far, bounded = interval(xp, q, u, half_step, top)
     (at_near, past_near), (at_far, past_far) = xp.normal(-near), xp.normal(-far)
-    at_far = bounded * at_far
-    return Mass(
-        past_near - bounded * past_far, sign * (at_near - at_far), near * at_near - far * at_far
-    )
+    at_far, value = bounded * at_far, past_near - bounded * past_far
+    return Mass(value, sign * (at_near - at_far), near * at_near - far * at_far)
 
 
 def moments(

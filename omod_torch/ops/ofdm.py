@@ -24,9 +24,8 @@ def for_frames(x: Tensor, repeats: int) -> Tensor:
 
 def response_of(taps: Tensor, rows: Tensor, factors: Tensor | None = None) -> Tensor:
     """h `[C, M, N, W]`, for the arguments of `OfdmOperator.with_taps`."""
-    h = times(taps.mT.reshape(-1, len(rows)), rows).view(
-        len(taps), taps.shape[2], -1, rows.shape[1]
-    )
+    h = times(taps.mT.reshape(-1, len(rows)), rows)
+    h = h.view(len(taps), taps.shape[2], -1, rows.shape[1])
     return h if factors is None else h * factors[:, None]
 
 
@@ -214,9 +213,8 @@ class OfdmOperator(Operator):
         The ramp is unitary, so the Gram matrices stay as they are.
         """
         time = torch.arange(self.subcarriers, device=self.unit.device).to(self.unit)
-        angle = self.for_frames(offset.to(self.unit)[:, None]) * (
-            time * (2 * torch.pi / self.subcarriers)
-        )
+        slope = time * (2 * torch.pi / self.subcarriers)
+        angle = self.for_frames(offset.to(self.unit)[:, None]) * slope
         self.ramp = torch.stack((angle.cos(), angle.sin()), -1)
 
     def in_units_of_h(self) -> None:

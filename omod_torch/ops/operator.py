@@ -23,7 +23,7 @@ from torch import Tensor
 
 from omod_torch.ops import likelihood
 from omod_torch.ops.elementwise import as_pairs, like
-from omod_torch.ops.steps import ON_TENSORS, TorchMath, V, each_leaf
+from omod_torch.ops.steps import ON_TENSORS, Step, TorchMath, V, each_leaf
 from omod_torch.simd.expression import Total
 
 
@@ -191,9 +191,7 @@ class Operator(ABC):
     def zeros(self) -> Tensor:
         """The zero unknown."""
 
-    def sweep(
-        self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
-    ) -> Any:
+    def sweep(self, step: Step, s: Tensor | None, *values: Any, **constants: Any) -> Any:
         """One pass over the channel: `g, *rest = step(xp, z, q, *values, **constants)`.
 
         z = A s - t is what the ADC sees of s, so a likelihood need not know of thresholds.
@@ -205,9 +203,7 @@ class Operator(ABC):
         return None if adjoint is None else like(adjoint, s), *rest
 
     @abstractmethod
-    def _sweep(
-        self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
-    ) -> Any:
+    def _sweep(self, step: Step, s: Tensor | None, *values: Any, **constants: Any) -> Any:
         """`sweep`, on real tensors."""
 
     @property
@@ -284,9 +280,7 @@ class EagerOperator(Operator):
     def less_thresholds(self, z: Tensor) -> Tensor:
         return z if self.thresholds is None else z - self.thresholds.data
 
-    def _sweep(
-        self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
-    ) -> Any:
+    def _sweep(self, step: Step, s: Tensor | None, *values: Any, **constants: Any) -> Any:
         z = self.less_thresholds(self.q.new_zeros(()) if s is None else self.apply(s))
         found = step(self.sweep_math, z, self.q, *each_leaf(_in_time, values), **constants)
         g, *rest = found if isinstance(found, tuple) else (found,)
@@ -299,14 +293,9 @@ class EagerOperator(Operator):
         return None if result is None else Samples(result.expand_as(self.q))
 
     def loss(self, s: Tensor, sigma: Tensor) -> Tensor:
-        sigma = _in_time(as_pairs(sigma))
-        ends: Any = likelihood.interval(
-            ON_TENSORS,
-            self.q,
-            self.less_thresholds(self.apply(as_pairs(s))) / sigma,
-            self.step / (2 * sigma),
-            self.adc.top,
-        )
+        sigma, z = _in_time(as_pairs(sigma)), self.less_thresholds(self.apply(as_pairs(s)))
+        half_step = self.step / (2 * sigma)
+        ends: Any = likelihood.interval(ON_TENSORS, self.q, z / sigma, half_step, self.adc.top)
         log_mass = torch.special.log_ndtr(-ends.near)
         if self.adc.top > 1:
             beyond = (torch.special.log_ndtr(-ends.far) - log_mass).exp()

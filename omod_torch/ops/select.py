@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import choice, tensor
+from omod_torch.guards import choice, tensor
 from omod_torch.ops.fused.operator import FusedOperator
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.portable import PortableOperator
@@ -102,10 +102,8 @@ def _one_link(s: Tensor, q: Tensor, h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if not h.is_complex():
         raise TypeError(f"h must be a complex tensor, got {h.dtype}")
     if h.ndim < 3 or s.shape[-2:] != h.shape[-2:] or q.shape[-2:] != (h.shape[-3], h.shape[-1]):
-        raise ValueError(
-            "Expected s [..., N, W], q [..., M, W] and h [..., M, N, W], got "
-            f"{list(s.shape)}, {list(q.shape)} and {list(h.shape)}"
-        )
+        got = ", ".join(str(list(x.shape)) for x in (s, q, h))
+        raise ValueError(f"Expected s [..., N, W], q [..., M, W] and h [..., M, N, W], got {got}")
     return s, q, h
 
 
@@ -136,9 +134,8 @@ def score(s: Tensor, q: Tensor, h: Tensor, sigma: Tensor | float, backend: str =
         x = x.to(h.dtype).resolve_conj().expand(*lead, *x.shape[-axes:])
         return torch.view_as_real(x.reshape(math.prod(lead), *x.shape[-axes:]))
 
-    operator = operator_class(backend, h, q.to(h.dtype))(
-        flat(q, 2)[:, None], flat(h, 3), h.shape[-1]
-    )
+    kind = operator_class(backend, h, q.to(h.dtype))
+    operator = kind(flat(q, 2)[:, None], flat(h, 3), h.shape[-1])
     if operator.wrong_codes():
         raise ValueError("q must hold only ±1±1j")
     value = operator.score(flat(s, 2), sigma.expand(lead).reshape(-1, 1, 1, 1) / operator.unit)

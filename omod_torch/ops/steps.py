@@ -4,7 +4,7 @@ A step is a function `step(xp, *values, **constants)`. Each value is a `Real`, o
 named tuple) of them. It returns a value, a record, or a tuple of these.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from types import FunctionType
 from typing import Any, Protocol, TypeVar
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from omod_torch.ops import gaussian
 
 _PLAIN = frozenset((bool, int, float, str, type(None)))
+Step = Callable[..., Any]
 V = TypeVar("V")
 """The type of a record's fields: `Tensor` around a step, and `Real` inside it.
 
@@ -59,6 +60,9 @@ class Real(Protocol):
     def __le__(self, other: Any, /) -> Truth: ...
     def __gt__(self, other: Any, /) -> Truth: ...
     def __ge__(self, other: Any, /) -> Truth: ...
+
+
+Pair = tuple[Real, Real]
 
 
 class Math(Protocol):
@@ -208,15 +212,10 @@ def flatten(values: Iterable[Any]) -> tuple[list[Any], Structure]:
 
 def unflatten(leaves: Iterable[Any], structure: Structure) -> list[Any]:
     """Undo `flatten`."""
-    rest: Iterator[Any] = iter(leaves)
-    return [
-        next(rest) if kind is None else kind(*[next(rest) for _ in kind._fields])
-        for kind in structure
-    ]
+    take = iter(leaves).__next__
+    return [kind(*[take() for _ in kind._fields]) if kind else take() for kind in structure]
 
 
 def each_leaf(function: Callable[[Any], Any], values: Iterable[Any]) -> list[Any]:
     """`values`, with `function` applied to each, or to each field of a record."""
-    return [
-        type(v)(*[function(x) for x in v]) if isinstance(v, tuple) else function(v) for v in values
-    ]
+    return [type(v)(*map(function, v)) if isinstance(v, tuple) else function(v) for v in values]

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from omod_torch.ops.operator import Operator
-from omod_torch.steps import learning
+from omod_torch.ops import Operator
 from omod_torch.steps.faults import Faults, Statistics, screen
+from omod_torch.steps.faults import Learner as FaultLearner
 from omod_torch.steps.phases import squares
 
 _LEAST_NOISE = 1e-4  # of the signal's power: a guard for the logarithm in which it is learned
@@ -86,13 +87,10 @@ def gains_by_snr(
     widths = (least[..., None] + more[:, None, None]).expand(-1, -1, 64, -1)
     priors = (-(levels - levels[::2, None]).square() / (2 * widths)).softmax(3).flatten(1, 2)
     best = (working @ (fit @ priors.mT).log())[:, 0].argmax(1)
-    posterior = fit * priors[torch.arange(len(best)), best, None]
-    amplitude, power = (
-        (posterior @ (-k * levels).exp() / posterior.sum(2))[:, None] for k in (0.5, 1)
-    )
-    unsure = (
-        power / amplitude.square() - 1 + least / (4 * working.sum(2, keepdim=True).clamp_min(1))
-    )
+    posterior = normalize(fit * priors[torch.arange(len(best)), best, None], p=1, dim=2, eps=0)
+    amplitude, power = ((posterior @ (-k * levels).exp())[:, None] for k in (0.5, 1))
+    of_all = least / (4 * working.sum(2, keepdim=True).clamp_min(1))
+    unsure = power / amplitude.square() - 1 + of_all
     return working * amplitude.square() / average(power, working), unsure
 
 
@@ -111,7 +109,7 @@ class Learner:
             faults = screening.faults._replace(offset=0 * screening.faults.offset)
             screening = screening._replace(faults=faults)
         self.screening, self.working = screening, screening.faults.working.amax(3)
-        self.faults = learning.Learner(screening, noise=False, offsets=not fixed)
+        self.faults = FaultLearner(screening, noise=False, offsets=not fixed)
         self._least = _LEAST_NOISE * screening.power.mean((2, 3))[..., None]
         first = screening.faults.noise[..., 0].maximum(self._least).expand_as(self.working)
         self.first_noise = Noise(first, first, first, 1e4 * first.square())

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from omod_torch.guards.arguments import integer
-from omod_torch.guards.memory import require_memory
-from omod_torch.ops import convolution
+from omod_torch.guards import integer, require_memory
+from omod_torch.ops import matmul
 from omod_torch.steps.phases import squares
 
 # Components mix the delays, whose angles a prior tells apart (`test_receiver_constants`).
@@ -62,9 +61,7 @@ class ChannelPrior(nn.Module):
     def __init__(self, width: int = 16) -> None:
         super().__init__()
         self.width = integer("width", width)
-        require_memory(
-            4 * 6 * self.width**2, f"A channel prior of width {width}", "Lower its width."
-        )
+        require_memory(24 * self.width**2, f"A channel prior of width {width}", "Lower its width.")
         self.net = nn.Sequential(
             nn.Conv2d(4, width, (5, 3), padding=(0, 1)),
             nn.ReLU(inplace=True),
@@ -84,9 +81,8 @@ class ChannelPrior(nn.Module):
         wiener, shape = _wiener(ratio, antennas), power / ratio
         weights = wiener.square()
         excess = shape.square().mean(1, keepdim=True) - 2 * antennas / (antennas + 1)
-        score = (weights * excess).sum(2, True) * (
-            antennas / (4 * weights.square().sum(2, True))
-        ).sqrt()
+        chance = (4 * weights.square().sum(2, True) / antennas).sqrt()
+        score = (weights * excess).sum(2, True) / chance
         trust = ((score - _SIGNIFICANT[0]) / (_SIGNIFICANT[1] - _SIGNIFICANT[0])).clamp(0, 1)
 
         level = power.log1p()
@@ -95,7 +91,7 @@ class ChannelPrior(nn.Module):
         features = torch.stack([view.expand_as(level) for view in views], 3) / 2
         around = torch.arange(-8, 2 * antennas + 8, device=taps.device) % (2 * antennas)
         own = next(self.parameters()).dtype
-        found = convolution.run(self.net, features.index_select(1, around).to(own)).to(level.dtype)
+        found = matmul.run(self.net, features.index_select(1, around).to(own)).to(level.dtype)
         gain = (wiener.logit() + trust * found[..., 0]).sigmoid()
         share = (gain.detach() * (trust * found[..., 1].clamp(-4, 4)).exp()).mean(1)
         return Denoised(torch.fft.ifft(beams * gain, dim=1)[:, :antennas], share * error_var)
@@ -126,7 +122,6 @@ def decorrelated(
     eye = torch.eye(count, dtype=taps.dtype, device=taps.device)
     vectors, kept = torch.where(turned[:, None, None], vectors, eye), kept | ~turned[:, None]
     found, error = prior(white @ vectors * kept[:, None], torch.ones_like(error_var))
-    error = (vectors.abs().square() @ (error * kept)[..., None])[..., 0] + (
-        turned * misfit / count
-    )[:, None]
+    error = (squares(vectors) @ (error * kept)[..., None])[..., 0]
+    error = error + (turned * misfit / count)[:, None]
     return Denoised(found @ vectors.mH * error_var.sqrt()[:, None], error * error_var)

@@ -1,28 +1,25 @@
 """Channel estimation from quantized pilots, in the tap domain."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import choice, flag, integer, number, tensor
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards import choice, flag, integer, number, require_memory, tensor
 from omod_torch.link import adc
-from omod_torch.ops import likelihood
+from omod_torch.ops import Grouping, Math, Real, likelihood
 from omod_torch.ops.likelihood import Adc
 from omod_torch.ops.ofdm import OfdmOperator, for_frames, response_of
-from omod_torch.ops.operator import Grouping
 from omod_torch.ops.select import operator_class
-from omod_torch.ops.steps import Math, Real
 from omod_torch.receivers.antennas import fading
-from omod_torch.receivers.inputs import check_pilots, per_slot, slot_thresholds
+from omod_torch.receivers.inputs import check_codes, check_pilots, per_slot, slot_thresholds
 from omod_torch.receivers.pilot_ep import Fit, estimate_taps
 from omod_torch.receivers.taps import PilotModel
 from omod_torch.runtime.pieces import no_gradient
-from omod_torch.steps.bussgang import linearised
+from omod_torch.steps.quantizer import linearised
 
 ESTIMATORS = ("least_squares", "bayesian")
 # On a CPU. More frames share the cost of each step in Python, until they outgrow the cache.
@@ -102,12 +99,9 @@ def estimate_channel(
     fitting = max(1, _SAMPLES_AT_ONCE // (count * antennas * size + (users * taps) ** 2))
     at_once = min(frames, fitting) if pilots.is_cpu else frames
     values = 2 * frames * antennas * users * size + 6 * at_once * (users * taps) ** 2
-    require_memory(
-        (values + 4 * at_once * count * antennas * size) * pilots.element_size(),
-        f"Estimating {frames} channels of {antennas}x{users}x{size} with {taps} taps",
-        "Pass fewer frames at a time, or lower taps.",
-        pilots.device,
-    )
+    need = (values + 4 * at_once * count * antennas * size) * pilots.element_size()
+    what = f"Estimating {frames} channels of {antennas}x{users}x{size} with {taps} taps"
+    require_memory(need, what, "Pass fewer frames at a time, or lower taps.", pilots.device)
     power = 2 * users * torch.view_as_real(pilots.resolve_conj()).square().mean((1, 2, 3, 4))
     step = adc.step_for(power * gain + noise_var, bits) if adc_step is None else adc_step
     given = [pilot_q, pilots, noise_var, per_slot("adc_step", step, pilots)]
@@ -115,42 +109,25 @@ def estimate_channel(
         raise ValueError("adc_step must be above 0")
     if (t := slot_thresholds("thresholds", thresholds, pilot_q, pilots)) is not None:
         given += (t,)
-    fit = functools.partial(estimate_taps, iterations=iterations, learn_profile=learn_profile)
-    estimate = functools.partial(
-        _estimate,
-        taps=taps,
-        gain=gain,
-        bits=bits,
-        fit=_least_squares if method == "least_squares" else fit,
-    )
-    found = [estimate(*part) for part in zip(*(x.split(at_once) for x in given), strict=True)]
-    h, error_var, in_scale = (
-        found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
-    )
+    bayesian = partial(estimate_taps, iterations=iterations, learn_profile=learn_profile)
+    fit: Any = _least_squares if method == "least_squares" else bayesian
+    parts = zip(*(x.split(at_once) for x in given), strict=True)
+    found = zip(*[_estimate(taps, gain, bits, fit, *part) for part in parts], strict=True)
+    h, error_var, in_scale = (x[0] if len(x) == 1 else torch.cat(x) for x in found)
     return ChannelEstimate(h, error_var + in_scale, noise_var + power * error_var)
 
 
 def _estimate(
-    pilot_q: Tensor,
-    pilots: Tensor,
-    noise_var: Tensor,
-    step: Tensor,
-    thresholds: Tensor | None = None,
-    *,
-    taps: int,
-    gain: float,
-    bits: int,
-    fit: Callable[[OfdmOperator, PilotModel, Tensor], Fit],
+    taps: int, gain: float, bits: int, fit: Callable[..., Fit], *given: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`h`, and the variances of its error across and along each antenna's channel."""
+    pilot_q, pilots, noise_var, step, *thresholds = given
     (frames, symbols, antennas, size), users = pilot_q.shape, pilots.shape[2]
     q, pilots = pilot_q.to(pilots.dtype).resolve_conj(), pilots.resolve_conj()
     unknown = q.real.new_zeros(frames, antennas, 1, size, 2)  # until `with_taps` gives it a channel
     op = operator_class("auto", pilots)(torch.view_as_real(q), unknown, size, bits, compact=True)
     if op.wrong_codes():
-        raise ValueError(
-            f"pilot_q must hold the odd integers of a {bits}-bit ADC: ±1±1j for one bit"
-        )
+        check_codes("pilot_q", pilot_q, bits)
     op.wiring = Grouping(
         lambda x: x.unflatten(0, (frames, symbols)).sum(1),
         lambda x: for_frames(x.expand(-1, -1, antennas, 2), symbols).contiguous(),
@@ -158,18 +135,15 @@ def _estimate(
     rms = (2 * torch.view_as_real(pilots).flatten(3).square().mean((1, 2, 3), keepdim=True)).sqrt()
     unit = rms * math.sqrt(gain)  # in which both the pilots and the channel have unit power
     op.step = op.for_frames(step.view_as(unit) / unit)
-    if thresholds is not None:
-        op.set_thresholds(torch.view_as_real(thresholds / unit).flatten(0, 1))
+    for t in thresholds:
+        op.set_thresholds(torch.view_as_real(t / unit).flatten(0, 1))
     model = PilotModel(pilots / rms, taps)
     with no_gradient(pilots):
         found = fit(op, model, op.for_frames((noise_var / 2).sqrt().view_as(unit) / unit))
     model.check_window(found.leftover)
     h = response_of(found.taps * math.sqrt(gain), model.window.rows)
-    return (
-        h,
-        (gain * 2 * found.error / (users * symbols * size)).to(noise_var),
-        gain * found.scale_error,
-    )
+    error = (gain * 2 * found.error / (users * symbols * size)).to(noise_var)
+    return h, error, gain * found.scale_error
 
 
 def _score(
@@ -179,7 +153,7 @@ def _score(
 
 
 def _least_squares(op: OfdmOperator, model: PilotModel, sigma: Tensor) -> Fit:
-    """With each antenna's ADC as a gain and white distortion, as in `steps/bussgang.py`."""
+    """With each antenna's ADC as a gain and white distortion, as in `steps/quantizer.py`."""
     if model.samples < model.users * model.taps:
         raise ValueError("Least squares needs at least N · taps pilot samples: send more pilots")
     total = sigma.square() + model.users / 2
@@ -192,6 +166,5 @@ def _least_squares(op: OfdmOperator, model: PilotModel, sigma: Tensor) -> Fit:
     taps = inverse.to(model.gram) @ model.project(op, score)
     # Signs give every antenna the same power, whatever its taps have.
     unsure = fading(taps).flatten() / 4 * (op.adc.top == 1)
-    return Fit(
-        taps * gain[:, 0], rank * noise.mean((1, 2, 3)), unsure, model.leftover(op, score, taps)
-    )
+    error = rank * noise.mean((1, 2, 3))
+    return Fit(taps * gain[:, 0], error, unsure, model.leftover(op, score, taps))

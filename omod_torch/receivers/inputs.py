@@ -6,11 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer, numeric, tensor
-from omod_torch.guards.memory import require_memory
-from omod_torch.link.grid import ResourceGrid
-from omod_torch.link.thresholds import constant
-from omod_torch.link.tones import tone_mask
+from omod_torch.guards import integer, numeric, require_memory, tensor
+from omod_torch.link import ResourceGrid, tone_mask
+from omod_torch.link.adc import constant
 from omod_torch.ops.portable import valid_codes
 from omod_torch.receivers.layout import SlotLayout
 
@@ -23,10 +21,8 @@ def check_pilots(pilot_q: Tensor, pilots: Tensor, taps: int) -> None:
     if not (pilot_q.is_complex() and pilots.is_complex()):
         raise TypeError("pilot_q and pilots must be complex tensors")
     if pilots.ndim != 4 or pilot_q.ndim != 4 or _but_third(pilot_q) != _but_third(pilots):
-        raise ValueError(
-            f"Expected pilot_q [B, P, M, W] and pilots [B, P, N, W], got {list(pilot_q.shape)} "
-            f"and {list(pilots.shape)}"
-        )
+        got = f"{list(pilot_q.shape)} and {list(pilots.shape)}"
+        raise ValueError(f"Expected pilot_q [B, P, M, W] and pilots [B, P, N, W], got {got}")
     if pilot_q.device != pilots.device or not pilot_q.shape[2]:
         raise ValueError("pilot_q must have at least one antenna, and lie on the device of pilots")
     parts = torch.view_as_real(pilots.detach().resolve_conj()).flatten(1)
@@ -49,9 +45,8 @@ def check_codes(name: str, q: Tensor, adc_bits: int) -> None:
 def pilot_grid(receiver: Any, pilots: Tensor, symbols: int, prefix: Any = None) -> ResourceGrid:
     """Of slots with whole symbols of `pilots [..., P, N, W]`, and the `receiver`'s data tones."""
     size, given = pilots.shape[-1], receiver.data_tones
-    require_memory(
-        64 * symbols * pilots.numel() // pilots.shape[-3], "A slot", "Pass shorter ones."
-    )
+    need = 64 * symbols * pilots.numel() // pilots.shape[-3]
+    require_memory(need, "A slot", "Pass shorter ones.")
     tones = tone_mask(torch.ones(size, dtype=torch.bool) if given is None else given, size)
     if (outside := (pilots != 0).flatten(0, -2).any(0) & ~(tones := tones.to(pilots.device))).any():
         raise ValueError(
@@ -75,10 +70,8 @@ def stream_grid(receiver: Any, signs: Any, pilots: Any, symbols: Any, prefix: An
     """Of a recording, on the device of its `signs`. `pilots` are `[P, N, W]`, or the grid."""
     shape = list(getattr(signs, "shape", []))
     if len(shape) != 2 or not shape[0]:
-        raise ValueError(
-            "signs must be a complex tensor or array [M, samples], got "
-            f"{type(signs).__name__} of shape {shape}"
-        )
+        got = f"{type(signs).__name__} of shape {shape}"
+        raise ValueError(f"signs must be a complex tensor or array [M, samples], got {got}")
     if isinstance(grid := pilots, ResourceGrid):
         check_own_grid(receiver, grid, symbols=symbols, cyclic_prefix=prefix)
     else:
@@ -86,9 +79,7 @@ def stream_grid(receiver: Any, signs: Any, pilots: Any, symbols: Any, prefix: An
         if pilots.ndim != 3 or not pilots.numel() or not pilots.isfinite().all():
             raise ValueError(f"pilots must be finite and [P, N, W], got shape {list(pilots.shape)}")
         if len(pilots) >= (symbols := integer("symbols", symbols)):
-            raise ValueError(
-                f"symbols counts the whole slot: {symbols} leave no data beside the pilots"
-            )
+            raise ValueError(f"symbols counts the whole slot: {symbols} leave no data")
         pilots = pilots if pilots.is_complex() else pilots.to(torch.complex64)
         check_pilots(pilots[None], pilots[None], receiver.taps)
         grid = pilot_grid(receiver, pilots, symbols, prefix)
@@ -107,10 +98,8 @@ def whole_slots(q: Tensor, pilot_q: Tensor, pilots: Tensor, taps: int) -> Tensor
     """The codes of the data and then the pilots, once they are known to fit each other."""
     check_pilots(pilot_q, pilots, taps)
     if not q.is_complex() or q.ndim != 4 or not q.numel() or q[:, 0].shape != pilot_q[:, 0].shape:
-        raise ValueError(
-            f"q must be complex [B, T, M, W], like pilot_q {list(pilot_q.shape)}, and "
-            f"not empty; got {q.dtype} {list(q.shape)}"
-        )
+        got = f"pilot_q {list(pilot_q.shape)}, and not empty; got {q.dtype} {list(q.shape)}"
+        raise ValueError(f"q must be complex [B, T, M, W], like {got}")
     if q.device != pilots.device:
         raise ValueError("q, pilot_q and pilots must be on one device")
     return torch.cat((q, pilot_q), 1)
@@ -124,9 +113,7 @@ def slot_priors(prior_llr: Any, slots: int, layout: SlotLayout) -> Tensor | None
     rest = (layout.users, layout.size, layout.alphabet.bits_per_symbol)
     shape = [slots, len(layout.carrying), *rest]
     if list(given.shape) != shape or given.is_complex() or given.isnan().any():
-        raise ValueError(
-            f"prior_llr must be real, with llr's shape {shape} and no NaN; got {list(given.shape)}"
-        )
+        raise ValueError(f"prior_llr must be real, with llr's shape {shape} and no NaN")
     whole = layout.times.new_zeros(slots, layout.symbols, *rest)
     whole[:, layout.carrying] = given.detach().to(whole)
     return whole
@@ -164,11 +151,8 @@ def joined_thresholds(
     if not (given := [t for t in (data, pilots) if t is not None]):
         return None
     size = max(t.shape[3] for t in given)
-    parts = [
-        (like.new_zeros(()) if t is None else t).expand(*codes.shape[:3], size)
-        for t, codes in ((data, q), (pilots, pilot_q))
-    ]
-    return torch.cat(parts, 1)
+    a, b = (like.new_zeros(()) if t is None else t for t in (data, pilots))
+    return torch.cat((a.expand(*q.shape[:3], size), b.expand(*pilot_q.shape[:3], size)), 1)
 
 
 def per_slot(name: str, value: Any, pilots: Tensor) -> Tensor:

@@ -11,34 +11,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.link.constellation import Alphabet
+from omod_torch.link import Alphabet
+from omod_torch.ops import Math, OfdmOperator, Real, Samples
 from omod_torch.ops.elementwise import as_complex, as_pairs, both_parts, elementwise, fused_by
-from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Samples
-from omod_torch.ops.steps import Math, Real
 from omod_torch.receivers import antennas
-from omod_torch.receivers.alignment import Alignment
+from omod_torch.receivers.layout import Alignment, Slots
 from omod_torch.receivers.slot_channel import Precision, SlotChannel, Taps
-from omod_torch.receivers.slots import Slots
+from omod_torch.runtime.loops import where
 from omod_torch.runtime.problem import BitPriors
-from omod_torch.runtime.states import where
-from omod_torch.steps import settling
-from omod_torch.steps.averaging import delay_spread
-from omod_torch.steps.coupling import coupling
+from omod_torch.steps import ep, sites
+from omod_torch.steps.averaging import coupling, delay_spread
 from omod_torch.steps.faults import Faults
 from omod_torch.steps.lists import CLOSE
 from omod_torch.steps.lmmse import ToneLmmse, WeightedGram
-from omod_torch.steps.sites import (
-    FIRM,
-    PATIENCE,
-    Cavity,
-    Damping,
-    LikelihoodSite,
-    likelihood_site,
-    prior_site,
-    tilt,
-    widened,
-)
+from omod_torch.steps.sites import FIRM, PATIENCE, Cavity, Damping, LikelihoodSite
 from omod_torch.steps.symbols import Gaussian, posterior
 
 # Twice the detector's, since two unknowns must settle (`test_receiver_constants`).
@@ -73,11 +59,11 @@ class State(NamedTuple):
     """`[B]` whether two users are hard to tell apart."""
     change: Tensor
     """`[B]` the root mean square of the symbols' last move, over their prior's."""
-    swinging: Tensor
+    oscillating: Tensor
     """`[B]` whether such a move has grown. The taps' sites are then damped."""
     iterations: Tensor
     """`[B]`."""
-    followed: Tensor | float = 1.0
+    unwidened: Tensor | float = 1.0
     """The cavities' variance before it was widened, over that after."""
     leak: Tensor | None = None
     """What the users' own carrier offsets add to the symbols that the channel sees."""
@@ -88,7 +74,7 @@ class State(NamedTuple):
     cavity: Gaussian[Tensor] = None  # type: ignore[assignment]
     """Each symbol as the ADC's output and the other symbols show it."""
     trail: Gaussian[Tensor] = None  # type: ignore[assignment]
-    """See `steps/settling.py`."""
+    """See `steps/ep.py`."""
 
 
 def _unchanged(xp: Math, z: Real, q: Real, eta: Real) -> tuple[Real]:
@@ -136,9 +122,9 @@ class Joint:
     ) -> None:
         layout, count = slots.layout, len(slots.q)
         self.slots, self.channel, self.tones = slots, channel, layout.tones | stray
-        self.turns = slots.alignment is not None and slots.alignment.turns
+        self.rotates = slots.alignment is not None and slots.alignment.rotates
         """Whether carrier offsets rotate the channel from symbol to symbol."""
-        self.channels = layout.symbols if self.turns else channel.shapes.shape[1]
+        self.channels = layout.symbols if self.rotates else channel.shapes.shape[1]
         """In a slot: S or 1."""
 
         def cells(mask: Tensor) -> Tensor:
@@ -158,55 +144,41 @@ class Joint:
         # But where the ADC shows the amplitude, too little noise would be taken for huge taps.
         guess = slots.noise if op.shows_amplitude else slots.noise.minimum(sent.amax(1))
         guess = guess.view(-1, 1, 1, 1)
-        self.learner = antennas.Learner(
-            op, self.power, slots.by_frame(guess), op.used / layout.size
-        )
-        self.start = State(
-            op,
-            Gaussian(self.known, variance + _CERTAIN),
-            Gaussian(self.known, 0 * variance),  # so that only the pilots count at first
-            self.learner.screening.first_faults(self.tones[0]),
-            self.learner.first_noise,
-            slots.alignment,
-            sent.new_zeros(count, dtype=torch.bool),
-            sent.new_full((count,), torch.inf),
-            sent.new_zeros(count, dtype=torch.bool),
-            sent.new_zeros(count, dtype=torch.int64),
-        )
+        independent = op.used / layout.size
+        self.learner = antennas.Learner(op, self.power, slots.by_frame(guess), independent)
+        prior = Gaussian(self.known, variance + _CERTAIN)
+        symbols = Gaussian(self.known, 0 * variance)  # so that only the pilots count at first
+        hardware = self.learner.screening.first_faults(self.tones[0]), self.learner.first_noise
+        never, far = sent.new_zeros(count, dtype=torch.bool), sent.new_full((count,), torch.inf)
+        progress = never, far, never, never.long()
+        self.start = State(op, prior, symbols, *hardware, slots.alignment, *progress)
 
     def iterate(self, old: State, k: int) -> tuple[State, Tensor]:
         """Iteration number `k`, from 1; and how far each slot's symbols have yet to move."""
         slots, op, first = self.slots, old.op, k == 1
-        firm = slots.by_frame((old.close | (k > _PATIENCE)).to(slots.q).view(-1, 1, 1, 1))
-        damping = Damping().toward(FIRM, firm)
+        hard = slots.by_frame((old.close | (k > _PATIENCE)).to(slots.q).view(-1, 1, 1, 1))
+        damping = Damping().toward(FIRM, hard)
 
         # 1. The symbols' sites, and through the equaliser the cavity of z.
         prior, z, both_errors = old.prior, Cavity(None, self.power, 0 * self.power), 0 * self.power
         if not first:
-            prior = prior_site(old.symbols, old.cavity, prior, self.active, damping, circular=True)
+            prior = sites.prior_site(
+                old.symbols, old.cavity, prior, self.active, damping, circular=True
+            )
             z = self._cavity_of_z(old, prior)
             both_errors = self._error_times(old.taps, old.symbols.variance)
 
         # 2. The likelihood's sites, and from the same pass the faults and each antenna's noise.
-        assumed = old.faults._replace(
-            noise=slots.by_frame(old.noise.variance[..., None]) + both_errors
-        )
-        tilted = tilt(
-            op, z, None if first else old.equaliser.site, assumed, damping.likelihood, not first
-        )
+        noise = slots.by_frame(old.noise.variance[..., None]) + both_errors
+        site, assumed = None if first else old.equaliser.site, old.faults._replace(noise=noise)
+        tilted = sites.tilt(op, z, site, assumed, damping.likelihood, learning=not first)
         precision, by_comparator = self._factorised(tilted.precision)
-        eta: Any = likelihood_site(op, tilted, by_comparator, match=False).eta
+        eta: Any = sites.likelihood_site(op, tilted, by_comparator, match=False).eta
         new = old._replace(prior=prior, iterations=old.iterations + 1)
         if not first:
-            faults, noise = self.learner(
-                op,
-                tilted.statistics,
-                z.variance + both_errors,
-                old.faults,
-                old.noise,
-                self.powers(op),
-            )
-            new = new._replace(faults=faults, noise=noise)
+            seen = op, tilted.statistics, z.variance + both_errors
+            faults, levels = self.learner(*seen, old.faults, old.noise, self.powers(op))
+            new = new._replace(faults=faults, noise=levels)
 
         # 3. The taps, with the soft symbols as further pilots.
         new = self._with_channel(new, eta, precision)
@@ -214,13 +186,11 @@ class Joint:
             self.channel.window.check_users(new.taps.basis, self.channel.in_band)
         # 4. On that channel the symbols' cavity, their posterior, and what it shows of the offsets.
         equaliser = self._equaliser(new, eta, precision, by_comparator)
-        cavity, followed = self._cavity_of_s(new, equaliser)
-        new = new._replace(
-            equaliser=equaliser, followed=followed, cavity=cavity, symbols=self.posterior(cavity)
-        )
-        trail = cavity if k <= PATIENCE else settling.trailed(cavity, old.trail, settling.weight(k))
-        new = new._replace(trail=trail)
-        if self.turns and not first:
+        cavity, unwidened = self._cavity_of_s(new, equaliser)
+        trail = cavity if k <= PATIENCE else ep.trailed(cavity, old.trail, ep.weight(k))
+        new = new._replace(equaliser=equaliser, unwidened=unwidened, cavity=cavity, trail=trail)
+        new = new._replace(symbols=self.posterior(cavity))
+        if self.rotates and not first:
             new = new._replace(alignment=self._realigned(new))
         if k in (1, 3):
             strongest = slots.by_slot(coupling(new.op, equaliser.linear.gram).strongest)
@@ -229,9 +199,10 @@ class Joint:
         moved = slots.by_slot(as_pairs(new.symbols.mean - old.symbols.mean) / damping.stride)
         whole = self.energy * self.active.sum() / len(moved)
         change = (moved.square().flatten(1).sum(1) / whole).sqrt()
-        # Moves that shrink by the factor r < 1/2 add up to r / (1 - r) of the last (Aitken, 1926).
+        # Moves that shrink by the factor r < 1/2 add up to r / (1 - r) of the last one.
         ahead = change * change / (old.change - change).maximum(change + 1e-30)
-        return new._replace(change=change, swinging=old.swinging | (change > old.change)), ahead
+        oscillating = old.oscillating | (change > old.change)
+        return new._replace(change=change, oscillating=oscillating), ahead
 
     def run(
         self, state: State, iterations: range, tol: float, done: Tensor, least: int = 0
@@ -273,18 +244,18 @@ class Joint:
     def _with_channel(self, state: State, eta: Samples, precision: Precision) -> State:
         slots, channel = self.slots, self.channel
         mean = slots.by_slot(state.symbols.mean)
-        variance = slots.by_slot(both_parts(state.symbols.variance * state.followed))
+        variance = slots.by_slot(both_parts(state.symbols.variance * state.unwidened))
         # EM's short step would shrink the taps to 0 where symbols are more unknown than known.
         learned = as_pairs(state.symbols.mean - self.known).square().view(len(mean), -1).sum(1)
         damped = state.close & (variance.flatten(1).sum(1) < learned)
         if (alignment := state.alignment) is not None:
             state = state._replace(phases=(phases := alignment.phases()))
-            if self.turns:
+            if self.rotates:
                 leak = alignment.leak(mean, phases) * self.tones
                 mean, state = mean + leak, state._replace(leak=leak.flatten(0, 1))
             mean = mean * phases
         old = state.taps or channel.first(len(mean), slots.q.shape[2])
-        given = Gaussian(mean, variance), old, damped, FIRM.prior * state.swinging.view(-1, 1, 1)
+        given = Gaussian(mean, variance), old, damped, FIRM.prior * state.oscillating.view(-1, 1, 1)
         taps = channel.estimate(state.op, eta, precision, *given)
         state = state._replace(taps=taps)
         return state._replace(op=self._operator(state.op, state))
@@ -296,20 +267,16 @@ class Joint:
     def response(self, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
         """The channel's estimate, as `response_of` takes it."""
         phases = None if state.phases is None else state.phases[:, : self.channels].flatten(0, 1)
-        return (
-            self.channel.by_symbol(state.taps.mean, self.channels),
-            self.channel.window.rows,
-            phases,
-        )
+        taps = self.channel.by_symbol(state.taps.mean, self.channels)
+        return taps, self.channel.window.rows, phases
 
     def _operator(self, op: OfdmOperator, state: State) -> OfdmOperator:
         return op.with_taps(*self.response(state))
 
     def _error_times(self, taps: Taps, power: Tensor) -> Tensor:
         """The variance that the channel's error gives each sample, at the symbols' `power`."""
-        return _for_comparators(
-            (taps.error * self.slots.by_slot(power.mean((2, 3)))[..., None]).sum(2)
-        )
+        power = self.slots.by_slot(power.mean((2, 3)))
+        return _for_comparators((taps.error * power[..., None]).sum(2))
 
     def _equaliser(
         self, state: State, eta: Samples, precision: Precision, by_comparator: Tensor
@@ -320,9 +287,8 @@ class Joint:
         variance = self._error_times(state.taps, as_pairs(state.symbols.mean).square())
         unfitted = (1 / (1 + variance * by_comparator)).mean((2, 3))[..., None]
         gram = WeightedGram.of(op, _for_comparators(weights[:, None].expand(*scale.shape, -1)))
-        error = (state.taps.error @ weights[:, None, :, None] * scale[..., None, None]).flatten(
-            0, 1
-        )
+        error = state.taps.error @ weights[:, None, :, None] * scale[..., None, None]
+        error = error.flatten(0, 1)
         scale, pairs = scale.view(-1, 1, 1), as_pairs(mean)
         fitted = gram.matrices.apply(pairs), scale * (1 - unfitted), pairs, error
         site = LikelihoodSite(eta, _less_fitted(op.sweep(_unchanged, None, eta)[0], *fitted))
@@ -336,7 +302,7 @@ class Joint:
         cavity = equaliser.linear.cavity_of_s(state.op, equaliser.site, prior)
         cavity = cavity._replace(mean=leaked(cavity.mean, state.leak, -1))
         # The channel's error is not white where users are close, and so is worse than it counts.
-        wide = widened(cavity, cavity.mean, self.posterior(cavity), self.active)
+        wide = sites.widened(cavity, cavity.mean, self.posterior(cavity), self.active)
         return wide, cavity.variance[:, :1, :1, :1] / wide.variance[:, :1, :1, :1]
 
     def _cavity_of_z(self, state: State, prior: Gaussian[Tensor]) -> Cavity:

@@ -10,13 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.ops.matmul import times
-from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Operator
-from omod_torch.ops.steps import Math, Real
+from omod_torch.ops import Math, OfdmOperator, Operator, Real, times
 from omod_torch.receivers.antennas import Learner, Noise, average, gains_by_snr, new_gains
 from omod_torch.receivers.taps import Basis, PilotModel
-from omod_torch.runtime.states import where
+from omod_torch.runtime.loops import where
 from omod_torch.steps import ep
 from omod_torch.steps.faults import Faults, statistics
 from omod_torch.steps.lmmse import cavity_variance
@@ -112,10 +109,8 @@ class TapFactors(NamedTuple):
             return prior
         frames = stale.nonzero()[:, 0]
         found = (profile[frames], *Basis.of(self.pilots.gram[frames], profile[frames]))
-        profile, *basis = (
-            x.index_copy(0, frames, new)
-            for x, new in zip((prior.profile, *prior.basis), found, strict=True)
-        )
+        pairs = zip((prior.profile, *prior.basis), found, strict=True)
+        profile, *basis = (x.index_copy(0, frames, new) for x, new in pairs)
         return prior._replace(profile=profile, basis=Basis(*basis))
 
     def better_profile(self, state: Any) -> tuple[Tensor, Tensor]:
@@ -129,10 +124,8 @@ class TapFactors(NamedTuple):
         profile = squares(mean).sum(2, keepdim=True) / (determined + 1e-20) + 1e-30
         profile = profile + _LEAST_SHARE * profile.mean(1, keepdim=True)
         profile = profile * (self.pilots.users / 2) / profile.sum(1, keepdim=True)
-        shown = (
-            state.linear.by_antenna.mean(2, keepdim=True)
-            * self.pilots.gram.diagonal(0, 1, 2).real[..., None]
-        )
+        shown = self.pilots.gram.diagonal(0, 1, 2).real[..., None]
+        shown = shown * state.linear.by_antenna.mean(2, keepdim=True)
         change = ((1 / profile + shown) / (1 / state.prior.profile + shown)).log().abs().mean(1)
         return profile, (change.flatten() > _STALE) & self.learn_profile
 
@@ -212,9 +205,7 @@ def _amplitudes(op: OfdmOperator, state: Any, working: Tensor) -> tuple[Tensor, 
     than the averaged precision claims, so EP hardly moves there. This is Fisher scoring for the
     logarithm of the amplitude, whose prior is that of K Gaussian taps: the variance 1 / (4 K - 2).
     """
-    rows = state.linear.pilots.window.rows
-    mean, *_ = state.posterior
-    profile = state.prior.profile
+    rows, mean, profile = state.linear.pilots.window.rows, state.posterior.mean, state.prior.profile
     op, spread = op.with_taps(mean, rows), op.grouping.spread
     z = state.linear.cavity_of_z(op, state.site, state.prior._replace(last=state.posterior))
     given = op.thresholds, state.site.eta, z._replace(s=None), op.grouping.handed_back(state.faults)
@@ -228,14 +219,7 @@ def _amplitudes(op: OfdmOperator, state: Any, working: Tensor) -> tuple[Tensor, 
 
 
 def _along_amplitude(
-    xp: Math,
-    z: Real,
-    q: Real,
-    t: Real,
-    eta: Real,
-    cavity: Cavity,
-    faults: Faults[Real],
-    scale: Real,
+    xp: Math, z: Real, q: Real, t: Real, eta: Real, cavity: Cavity, faults: Faults, scale: Real
 ) -> tuple[None, Real, Real]:
     """∂ log Z / ∂ log `scale` for the cavity times `scale`, and its square."""
     p = scale * (z + t - cavity.variance * (eta - cavity.precision * (z + t)))

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,29 +11,23 @@ from torch import Tensor, nn
 
 from omod_torch.guards.arguments import choice, construct, integer, number, numeric, series, tensor
 from omod_torch.guards.memory import device_memory, require_memory
-from omod_torch.link import adc
-from omod_torch.link.constellation import alphabet
-from omod_torch.link.grid import ResourceGrid
-from omod_torch.link.pilots import places
-from omod_torch.link.tones import tone_mask
+from omod_torch.link import adc, alphabet
+from omod_torch.link.grid import ResourceGrid, places, tone_mask
 from omod_torch.ops.select import BACKENDS
 from omod_torch.receivers import inputs, stream
-from omod_torch.receivers.alignment import Alignment
+from omod_torch.receivers import search as searching
 from omod_torch.receivers.channel_prior import by_delay
-from omod_torch.receivers.layout import SlotLayout, StreamLayout, has_guard_band
+from omod_torch.receivers.layout import Alignment, SlotLayout, Slots, StreamLayout, has_guard_band
 from omod_torch.receivers.reception import Answer, Reception, StreamReception, joined, no_reception
-from omod_torch.receivers.recording import NO_MASK, NO_SLOT, Recording, StreamWarning, relative_step
-from omod_torch.receivers.search import Search, Watch
-from omod_torch.receivers.slots import Slots
+from omod_torch.receivers.search import Recording, Search, StreamWarning, Watch
 from omod_torch.receivers.solving import Solver
 from omod_torch.runtime import mismatch
 from omod_torch.runtime.pieces import full_precision
 
 # Of the signal's power, where none is stated: an SNR of 10 dB (`test_receiver_constants`).
 _GUESSED_NOISE = 0.1
-_BYTES_AT_ONCE = (
-    2**26
-)  # on a CPU. More slots share each step's Python, until they outgrow the cache
+_BYTES_AT_ONCE = 2**26  # on a CPU, slots share each step's Python until they outgrow the cache
+_SILENT = "The users {} are silent in some symbols, or too weak to be heard: see result.silent."
 
 
 class Receiver(nn.Module):
@@ -127,20 +122,13 @@ class Receiver(nn.Module):
             in_time = sorted(range(len(order)), key=order.__getitem__)
             codes, t = codes[:, in_time], None if t is None else t[:, in_time]
         else:
-            inputs.check_own_grid(
-                self, grid, pilot_q=pilot_q, pilots=pilots, pilot_thresholds=pilot_thresholds
-            )
+            unused = {"pilot_q": pilot_q, "pilots": pilots, "pilot_thresholds": pilot_thresholds}
+            inputs.check_own_grid(self, grid, **unused)
             grid, codes = replace(grid, known=grid.known.to(q.device)), q
-            *lead, symbols, _, size = grid.known.shape
-            if (
-                q.ndim != 4
-                or not q.numel()
-                or q.shape[1::2] != (symbols, size)
-                or lead not in ([], [len(q)])
-            ):
-                raise ValueError(
-                    f"q must be [B, S, M, W] for a grid {list(grid.known.shape)}: {list(q.shape)}"
-                )
+            *lead, symbols, _, size = shape = list(grid.known.shape)
+            fits = q.ndim == 4 and q.numel() and q.shape[1::2] == (symbols, size)
+            if not fits or lead not in ([], [len(q)]):
+                raise ValueError(f"q must be [B, S, M, W] for a grid {shape}: {list(q.shape)}")
             t = inputs.slot_thresholds("thresholds", thresholds, q, grid.known)
         inputs.check_codes("q", q, self.adc_bits)
         layout = SlotLayout(grid, self.constellation, self.taps)
@@ -172,10 +160,9 @@ class Receiver(nn.Module):
         slots = construct(self.slots_in, "from_stream", options, signs=signs, pilots=pilots)
         if found := [replace(result, h_by_symbol=None) for result in slots]:
             return StreamReception.concatenate(found)
-        warnings.warn(NO_SLOT, StreamWarning, stacklevel=2)
-        grid = inputs.stream_grid(
-            self, signs, pilots, options.get("symbols"), options.get("cyclic_prefix")
-        )
+        warnings.warn(searching.NO_SLOT, StreamWarning, stacklevel=2)
+        slot = options.get("symbols"), options.get("cyclic_prefix")
+        grid = inputs.stream_grid(self, signs, pilots, *slot)
         layout = StreamLayout(grid, self.constellation, self.taps)
         blank = grid.known.new_ones(1, layout.symbols, signs.shape[0], layout.size)
         answer = no_reception(self._slots(layout, blank, None, None, None), self.gain)
@@ -234,16 +221,15 @@ class Receiver(nn.Module):
         layout = StreamLayout(grid, self.constellation, self.taps)
         unmasked = self.data_tones is None and not isinstance(pilots, ResourceGrid)
         if unmasked and has_guard_band(layout.pilots, self.taps):
-            warnings.warn(NO_MASK, StreamWarning, stacklevel=2)
+            warnings.warn(searching.NO_MASK, StreamWarning, stacklevel=2)
         noise, step = map(float, self._levels(layout, 1, noise_var, adc_step))
         levels = (self.gain * layout.power + noise, step)
         at_once = self._at_once(layout, signs.shape[0])
         recording = Recording(signs, self.adc_bits, grid.known, thresholds, levels)
         search = Search(recording, layout, max_offset, false_alarms, watch)
         cuts = stream.cuts(recording, search, stream.turns(layout, carrier, symbol_phase))
-        return stream.one_by_one(
-            cuts, at_once, layout, lambda x: self._received(x, layout, noise_var, adc_step)
-        )
+        receive = partial(self._received, layout=layout, noise_var=noise_var, adc_step=adc_step)
+        return stream.one_by_one(cuts, at_once, layout, receive)
 
     def _received(
         self, cuts: list[Any], layout: StreamLayout, noise_var: Any, adc_step: Any
@@ -254,7 +240,7 @@ class Receiver(nn.Module):
         guess = [self.gain * x.noise for x in cuts] if noise_var is None else noise_var
         slots = self._slots(own, q, t if t is not None and t.any() else None, guess, adc_step)
         if adc_step is None and t is None:
-            shown = [relative_step(x[own.carrying], self.adc_bits) for x in q]
+            shown = [searching.relative_step(x[own.carrying], self.adc_bits) for x in q]
             slots = slots._replace(step=slots.step * slots.step.new_tensor(shown))
         slots = slots._replace(alignment=Alignment.stack([x.alignment for x in cuts]))
         answer = self._told(self._solver(layout.reach, noise_var)(slots))
@@ -269,18 +255,16 @@ class Receiver(nn.Module):
         samples, device = layout.symbols * antennas * layout.size, layout.tones.device
         need = 8 * samples * (12 + 2 * layout.users) + 200 * (layout.users * self.taps) ** 2
         require_memory(need, "A slot", "Lower taps, or pass shorter slots.", device)
-        return max(
-            1, (_BYTES_AT_ONCE if device.type == "cpu" else device_memory(device) // 4) // need
-        )
+        room = _BYTES_AT_ONCE if device.type == "cpu" else device_memory(device) // 4
+        return max(1, room // need)
 
     def _levels(
         self, layout: SlotLayout, count: int, noise_var: Any, adc_step: Any
     ) -> tuple[Tensor, Tensor]:
         """`[B]` the first guess of the noise's variance, and the ADC's step."""
         power, like = self.gain * layout.power, layout.grid.known.new_empty(count)
-        noise = inputs.per_slot(
-            "noise_var", _GUESSED_NOISE * power if noise_var is None else noise_var, like
-        )
+        noise_var = _GUESSED_NOISE * power if noise_var is None else noise_var
+        noise = inputs.per_slot("noise_var", noise_var, like)
         step = adc.step_for(power + noise, self.adc_bits)
         stated = step if adc_step is None else inputs.per_slot("adc_step", adc_step, like)
         if self.adc_bits > 1 and not stated.all():
@@ -302,13 +286,9 @@ class Receiver(nn.Module):
         mismatch.warn(self.name, [answer.causes.flatten()])
         assert answer.result.silent is not None
         if users := answer.result.silent.flatten(0, 1).any(0).nonzero()[:, 0].tolist():
-            text = f"The users {users} are silent in some symbols, or too weak to be heard"
-            warnings.warn(
-                f"{text}: result.silent marks them.", mismatch.MismatchWarning, stacklevel=2
-            )
+            warnings.warn(_SILENT.format(users), mismatch.MismatchWarning, stacklevel=2)
         return answer
 
     def extra_repr(self) -> str:
-        return (
-            f"{self.constellation}, taps={self.taps}, gain={self.gain:g}, adc_bits={self.adc_bits}"
-        )
+        own = f"taps={self.taps}, gain={self.gain:g}, adc_bits={self.adc_bits}"
+        return f"{self.constellation}, {own}"

@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from omod_torch.ops.elementwise import as_complex, as_pairs, both_parts, fused_by
-from omod_torch.ops.ofdm import response_of
+from omod_torch.ops import as_complex, as_pairs, both_parts, fused_by, response_of
 from omod_torch.receivers.antennas import average, gains_by_snr
 from omod_torch.receivers.joint import Joint, State
-from omod_torch.receivers.slots import Slots
+from omod_torch.receivers.layout import Slots
+from omod_torch.runtime import Problem
 from omod_torch.runtime.mismatch import NO_ANSWER
-from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.result import Calibration, Detection, register
 from omod_torch.steps import fit, lists
-from omod_torch.steps.coupling import coupling
+from omod_torch.steps.averaging import coupling
 from omod_torch.steps.decisions import decide_softly, report, with_offset_error
 from omod_torch.steps.phases import squares
 from omod_torch.steps.symbols import Gaussian
@@ -99,9 +98,8 @@ def joined(answers: Sequence[Answer], rows: Sequence[int] = ()) -> Answer:
     if len(answers) > 1:
         results, causes, offsets = zip(*answers, strict=True)
         longest = max(x.h_by_symbol.shape[1] for x in results)
-        results = tuple(
-            replace(x, h_by_symbol=x.h_by_symbol.expand(-1, longest, -1, -1, -1)) for x in results
-        )
+        shape = -1, longest, -1, -1, -1
+        results = tuple(replace(x, h_by_symbol=x.h_by_symbol.expand(shape)) for x in results)
         known = None if any(x is None for x in offsets) else torch.cat(offsets)
         whole = Answer(Reception.concatenate(results), torch.cat(causes), known)
     return whole.rows(sorted(range(len(rows)), key=rows.__getitem__)) if rows else whole
@@ -120,26 +118,19 @@ def reception(joint: Joint, state: State, gain: float, stated: bool) -> Answer:
     calibration.noise_var = 2 * average(state.noise.variance * scales, working)[:, 0]
 
     taps = slots.by_slot(taps) * scales.sqrt()[:, None]
-    if joint.turns:  # the phase in each symbol's middle
+    if joint.rotates:  # the phase in each symbol's middle
         common = math.pi * (1 - 1 / layout.size) * state.alignment.common  # type: ignore[union-attr]
         taps = taps * torch.exp(1j * common).view(-1, 1, 1, 1)
     h = slots.by_slot(response_of(taps.flatten(0, 1), rows, phases))
     h = h[:, layout.carrying] if joint.channels > 1 else h
     silent, cells = silent_users(joint, state), layout.data[layout.carrying, ..., None]
     assert found.llr is not None
-    result = Reception(
-        as_complex(found.estimate * cells),
-        as_complex(found.symbols * cells),
-        found.bits * cells,
-        found.iterations,
-        found.llr * (cells & ~_absent(joint, state)[..., None, None]),
-        suspect=causes > 0,
-        calibration=calibration,
-        h=h.mean(1) if joint.channels > 1 else h[:, 0],
-        error_var=average(error, working).flatten(),
-        h_by_symbol=h,
-        silent=silent,
-    )
+    estimate, symbols = (as_complex(x * cells) for x in (found.estimate, found.symbols))
+    result = Reception(estimate, symbols, found.bits * cells, found.iterations)
+    result.llr = found.llr * (cells & ~_absent(joint, state)[..., None, None])
+    result.suspect, result.calibration, result.silent = causes > 0, calibration, silent
+    result.h, result.h_by_symbol = h.mean(1) if joint.channels > 1 else h[:, 0], h
+    result.error_var = average(error, working).flatten()
     return Answer(result, causes, _offsets(state.alignment))
 
 
@@ -175,10 +166,8 @@ def _decided(joint: Joint, state: State, stated: bool) -> tuple[Detection, Tenso
     noise = average(state.noise.variance, joint.learner.working)[..., None]
     faults = op.grouping.handed_back(state.faults._replace(noise=noise))
     sigma = (slots.by_frame(slots.noise.view_as(noise)) if stated else faults.noise).sqrt()
-    priors = slots.priors(width := layout.alphabet.bits_per_symbol)
-    problem = Problem(
-        op, sigma.clamp_min(1e-5), math.sqrt(layout.power / 2), layout.alphabet, priors
-    )
+    width, spread = layout.alphabet.bits_per_symbol, math.sqrt(layout.power / 2)
+    problem = Problem(op, sigma.clamp_min(1e-5), spread, layout.alphabet, slots.priors(width))
     cavity = with_offset_error(problem, state.cavity, faults)
     iterations = slots.by_frame(state.iterations)
     found = decide_softly(problem, state.symbols.mean, iterations, cavity)
@@ -187,10 +176,8 @@ def _decided(joint: Joint, state: State, stated: bool) -> tuple[Detection, Tenso
         cells = cells.expand_as(layout.data).repeat(len(slots.q), 1, 1)[..., None]
         found.symbols = other.symbols.where(cells, found.symbols)
         for name in ("bits", "llr"):
-            own = getattr(other, name)
-            setattr(
-                found, name, pad(own, (0, width - own.shape[3])).where(cells, getattr(found, name))
-            )
+            own = pad(getattr(other, name), (0, width - other.bits.shape[3]))
+            setattr(found, name, own.where(cells, getattr(found, name)))
 
     if (close := coupling(op, state.equaliser.linear.gram).strongest > lists.CLOSE).any():
         searched, (_, site, precision, _) = found.map(torch.clone), state.equaliser
@@ -198,9 +185,8 @@ def _decided(joint: Joint, state: State, stated: bool) -> tuple[Detection, Tenso
         take(searched, layout.cells[0].mask.all(1, keepdim=True))
     for alphabet, scale, cells in layout.cells[1:]:
         own = problem._replace(alphabet=alphabet, priors=slots.priors(alphabet.bits_per_symbol))
-        other = decide_softly(
-            own, found.estimate, 0, Gaussian(cavity.mean / scale, cavity.variance / scale**2)
-        )
+        seen = Gaussian(cavity.mean / scale, cavity.variance / scale**2)
+        other = decide_softly(own, found.estimate, 0, seen)
         take(replace(other, symbols=other.symbols * scale), cells)
     found.symbols = found.symbols.where(joint.active > 0, as_pairs(state.symbols.mean))
     found.calibration = report(problem, faults)
@@ -210,9 +196,8 @@ def _decided(joint: Joint, state: State, stated: bool) -> tuple[Detection, Tenso
     most = most.minimum(most[:, layout.sounding].amin(1, keepdim=True)).view(-1, 1, 1, 1).to(sigma)
     assert found.llr is not None
     found.llr = found.llr.clamp(-most, most)
-    return found, causes[:, layout.carrying].maximum(
-        causes[:, layout.sounding].amax(1, keepdim=True)
-    )
+    of_pilots = causes[:, layout.sounding].amax(1, keepdim=True)
+    return found, causes[:, layout.carrying].maximum(of_pilots)
 
 
 def _scales(joint: Joint, state: State, gain: float) -> tuple[Tensor, Tensor]:
@@ -237,20 +222,9 @@ def no_reception(slots: Slots, gain: float) -> Answer:
     zeros = slots.known.new_zeros(count, len(layout.carrying), layout.users, size)
     blank = Detection.from_estimate(zeros, layout.alphabet.qam or layout.alphabet.name, 0)
     h, cells = zeros.new_zeros(count, antennas, layout.users, size), layout.data[layout.carrying]
-    each = count, 1, antennas
-    result = Reception(
-        zeros,
-        blank.symbols * cells,
-        blank.bits * cells[..., None],
-        blank.iterations,
-        torch.zeros_like(blank.bits, dtype=slots.q.dtype),
-        suspect=blank.iterations == 0,
-        calibration=Calibration(
-            slots.q.new_full(each, 0.5), h.new_zeros(each), 2 * gain * slots.noise[:, None]
-        ),
-        h=h,
-        error_var=slots.q.new_full((count,), gain),
-        h_by_symbol=h[:, None],
-        silent=zeros[..., 0] != 0,
-    )
+    rates, bits = slots.q.new_full((count, 1, antennas), 0.5), blank.bits * cells[..., None]
+    result = Reception(zeros, blank.symbols * cells, bits, blank.iterations, (0 * bits).to(rates))
+    result.calibration = Calibration(rates, 0j * rates, 2 * gain * slots.noise[:, None])
+    result.h, result.h_by_symbol, result.suspect = h, h[:, None], blank.iterations == 0
+    result.error_var, result.silent = slots.q.new_full((count,), gain), zeros[..., 0] != 0
     return Answer(result, blank.iterations + NO_ANSWER, _offsets(slots.alignment))

@@ -5,26 +5,23 @@ and delays, then a channel that moves, then further taps.
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.link.thresholds import centred
-from omod_torch.ops.elementwise import as_complex, both_parts
-from omod_torch.ops.matmul import times
-from omod_torch.ops.steps import Math, Real
-from omod_torch.receivers.alignment import Alignment
-from omod_torch.receivers.delays import DelayProfile
+from omod_torch.link.adc import centred
+from omod_torch.ops import Math, Pair, Real, as_complex, both_parts, times
 from omod_torch.receivers.joint import Joint, State, leaked
-from omod_torch.receivers.layout import unambiguous_delays
-from omod_torch.receivers.linearised import as_samples, fit_channel, spectra
+from omod_torch.receivers.layout import Alignment, Slots, unambiguous_delays
+from omod_torch.receivers.linearised import DelayProfile, as_samples, fit_channel, spectra
 from omod_torch.receivers.offsets import OffsetSearch
-from omod_torch.receivers.slots import Slots
+from omod_torch.receivers.reception import Reception
 from omod_torch.receivers.taps import Window
-from omod_torch.steps.phases import harmonics, squares
-from omod_torch.steps.thresholds import signal
-from omod_torch.steps.timing import FEWEST_TONES, mistimings
+from omod_torch.runtime.mismatch import MismatchWarning
+from omod_torch.steps.phases import FEWEST_TONES, harmonics, mistimings, squares
+from omod_torch.steps.quantizer import signal
 
 # Five standard errors, squared: once in two million users (`test_receiver_constants`).
 _BY_CHANCE = 25.0
@@ -77,9 +74,7 @@ class Finding(NamedTuple):
         return model._replace(delays=(*model.delays, *more))
 
 
-def _residual(
-    xp: Math, z: Real, q: Real, t: Real | None, eta: Real, precision: Real
-) -> tuple[Real, Real]:
+def _residual(xp: Math, z: Real, q: Real, t: Real | None, eta: Real, precision: Real) -> Pair:
     return (left := eta - precision * signal(z, t)), left
 
 
@@ -115,12 +110,10 @@ def _displaced(slots: Slots, window: Window) -> list[bool]:
     decides wrongly, and its residual shows nothing. A few antennas are enough."""
     pilots = slots.layout.sounding
     y = torch.fft.fft(as_complex(slots.q[:, pilots, :8]))
-    energy = squares(torch.fft.ifft(y[:, :, :, None] * slots.known[:, pilots, None].conj())).sum(
-        (1, 2, 3)
-    )
-    held = energy[
-        :, (torch.arange(window.size).to(window.delays)[:, None] + window.delays) % window.size
-    ].sum(2)
+    matched = y[:, :, :, None] * slots.known[:, pilots, None].conj()
+    energy = squares(torch.fft.ifft(matched)).sum((1, 2, 3))
+    starts = torch.arange(window.size).to(window.delays)[:, None]
+    held = energy[:, (starts + window.delays) % window.size].sum(2)
     return (held.amax(1) > 2 * held[:, 0]).tolist()
 
 
@@ -130,9 +123,8 @@ def _stray_tones(left: Tensor, tones: Tensor) -> list[list[int]]:
         return [[] for _ in left]
     energy, chance = squares(left).mean((1, 2)), (_BY_CHANCE / left[0, ..., 0].numel()) ** 0.5
     usual = energy.median(1, keepdim=True).values.maximum(energy[:, ~tones].amin(1, keepdim=True))
-    return [
-        row.nonzero()[:, 0].tolist() for row in (~tones & (energy > (2 + chance) * usual)).cpu()
-    ]
+    stray = ~tones & (energy > (2 + chance) * usual)
+    return [row.nonzero()[:, 0].tolist() for row in stray.cpu()]
 
 
 def _stands_out(terms: Tensor, symbols: float) -> Tensor:
@@ -165,9 +157,8 @@ def _shows_offset(joint: Joint, state: State, values: Tensor) -> Tensor:
     where each symbol turns onto the constellation again, the ramp within it leaks between tones.
     """
     slots, layout = joint.slots, joint.slots.layout
-    cavity, variance, mean = map(
-        slots.by_slot, (state.cavity.mean, both_parts(state.cavity.variance), state.symbols.mean)
-    )
+    given = state.cavity.mean, both_parts(state.cavity.variance), state.symbols.mean
+    cavity, variance, mean = map(slots.by_slot, given)
     by_pilots = (2 * slots.known.conj() * cavity / variance).sum(3)
     by_data = torch.zeros_like(by_pilots)
     by_data[:, layout.carrying] = values.sum(3)
@@ -213,8 +204,87 @@ def _best_windows(y: Tensor, pilots: Tensor, profile: DelayProfile, taps: int) -
         return fit_channel(y, shifted, window, flat, float(squares(y).mean()) / 10)[2]
 
     resolution = size // int((pilots != 0).any(1).any(0).sum())
-    common = min(
-        (0 * own + profile.strongest(taps) + k for k in range(-resolution, resolution + 1)),
-        key=left,
-    )
+    starts = [profile.strongest(taps) + k for k in range(-resolution, resolution + 1)]
+    common = min((0 * own + start for start in starts), key=left)
     return common if left(common) < 0.9 * left(own) else own
+
+
+# A share of the noise that counts: 1 dB.
+_NOTICED = 0.2
+# The probability of a wrong offset that is told of. The prior's heavy tails alone give up to 1%.
+_IN_DOUBT = 0.05
+_LATE = (
+    "The symbols are cut about {0} samples late, so that each runs into the next, and their slot "
+    "is marked in result.suspect. Start each symbol {0} samples sooner, or use from_stream."
+)
+_OUT_OF_STEP = (
+    "Beside the pilots, data symbol {} is {}, and its slot is marked in result.suspect. Check the "
+    "length of each cyclic prefix, and whether samples were lost."
+)
+_TURNED = (
+    "Data symbol {} is cut rightly, but lies {}° off the constellation, and is marked in "
+    "result.suspect. It may carry another constellation, as a header in BPSK does, which an "
+    "omod.ResourceGrid can describe; or its phase has jumped."
+)
+_UNSURE = (
+    "The slot does not settle the carrier offsets of the users {}, or the phase between symbols. "
+    "So their symbols may be turned, and it is marked in result.suspect. A further pilot symbol "
+    "would settle the first, and symbol_phase the second."
+)
+
+
+def late_by(joint: Joint, state: State, h: Tensor, row: int) -> int:
+    """By how many samples a slot on `h [M, N, W]` was cut too late, if that costs 1 dB; or else 0.
+
+    A path that comes d samples before the cut ends in d samples of the next symbol. That differs
+    from the model by 2 d / W of its power.
+    """
+    layout, size = joint.slots.layout, h.shape[2]
+    numbers = torch.fft.fftfreq(size, 1 / size).to(h.real)
+    low, high = numbers[layout.tones].aminmax()
+    taper = (math.pi * (numbers - low) / (high - low + 1)).sin().square()  # against sidelobes
+    blur = 2 * size / (high - low + 1) - 1
+    power = squares(torch.fft.ifft(h * taper * layout.tones)).sum(0)
+    power = power / (power.sum(1, keepdim=True) + 1e-30)
+    early = torch.arange(size // 4 + 1, device=h.device)
+    spilt = power[:, -early] * (2 * (early - blur).clamp_min(0) / size)
+    variance = joint.slots.by_slot(state.cavity.variance)[row].sum(3)
+    noise = (variance * layout.data).sum((0, 2)) / layout.data.sum((0, 2)).clamp_min(1)
+    if not (spilt.sum(1) > _NOTICED * noise / layout.alphabet.energy).any():
+        return 0
+    return int(early[(spilt > _NOTICED * spilt.max()).any(0)].max())
+
+
+def mark_mistimed(
+    joint: Joint, state: State, result: Reception, rows: list[int], values: Tensor
+) -> None:
+    """Mark these `rows` of the `result`, and shrink the LLRs that their timing puts in doubt.
+
+    `values` are the `cavity_harmonics` of the `state`.
+    """
+    assert result.llr is not None and result.suspect is not None
+    assert result.silent is not None and result.h_by_symbol is not None
+    layout, alignment = joint.slots.layout, state.alignment
+    told: list[tuple[int, int | slice, str]] = []
+    if alignment is not None and layout.grid.cyclic_prefix is None:
+        lates = {b: late_by(joint, state, result.h_by_symbol[b, 0], b) for b in rows}
+        told += [(b, slice(None), _LATE.format(late)) for b, late in lates.items() if late]
+    if layout.size >= FEWEST_TONES:
+        values = values * ~result.silent[..., None]
+        for (b, symbol), error in mistimings(values, layout.alphabet, layout.tones).items():
+            result.llr[b, symbol] *= error.sound[:, None]
+            if abs(error.early) < 0.25:
+                degrees = abs(round(math.degrees(error.turn)))
+                told.append((b, symbol, _TURNED.format(symbol, degrees)))
+            elif not any(x[0] == b and x[1] == slice(None) for x in told):
+                told.append((b, slice(None), _OUT_OF_STEP.format(symbol, error)))
+    if alignment is not None and alignment.doubt is not None:
+        doubt = alignment.doubt * (alignment.doubt > _IN_DOUBT) * ~result.silent.all(1)
+        for b in doubt.any(1).nonzero()[:, 0].tolist():
+            told.append((b, slice(None), _UNSURE.format(doubt[b].nonzero()[:, 0].tolist())))
+            # A wrong offset spoils the further half of the symbols, and half of their bits.
+            most = -(doubt[b] / 4).logit()[:, None, None]
+            result.llr[b] = result.llr[b].clamp(-most, most)
+    for b, symbols, text in (x for x in told if x[0] in rows):
+        result.suspect[b, symbols] = True
+        warnings.warn(text, MismatchWarning, stacklevel=2)

@@ -10,13 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.ops.matmul import times
-from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.operator import Samples
+from omod_torch.ops import OfdmOperator, Samples, times
 from omod_torch.receivers.channel_prior import Denoised, decorrelated
 from omod_torch.receivers.taps import Basis, Window
 from omod_torch.steps.phases import squares
-from omod_torch.steps.symbols import Gaussian
+from omod_torch.steps.symbols import Belief, Gaussian
 
 TapPrior = Callable[[Tensor, Tensor], Denoised]
 # The channel's expected relative change in W samples (`test_receiver_constants`).
@@ -35,7 +33,7 @@ class Precision(NamedTuple):
 class Taps(NamedTuple):
     """Their posterior, and the prior's sites for the next one."""
 
-    site: Gaussian[Tensor]
+    site: Belief
     """A mean `[B, J, M]`, and a variance `[B, J, 1]`."""
     mean: Tensor
     error: Tensor
@@ -80,7 +78,7 @@ class SlotChannel:
         op: OfdmOperator,
         eta: Samples,
         precision: Precision,
-        symbols: Gaussian[Tensor],
+        symbols: Belief,
         old: Taps,
         damped: Tensor,
         damping: Tensor,
@@ -99,9 +97,8 @@ class SlotChannel:
         x = (shapes.T[:, :, None, None] * symbols.mean[:, :, None]).flatten(2, 3)
         x = x.permute(0, 3, 1, 2).contiguous()
         products = times(x.mH, x * scale[:, None, :, None]).permute(0, 2, 3, 1)
-        errors = torch.einsum(
-            "bis,js,bsnw->bijwn", shapes * scale[:, None], shapes, symbols.variance
-        )
+        scaled = shapes * scale[:, None]
+        errors = torch.einsum("bis,js,bsnw->bijwn", scaled, shapes, symbols.variance)
         errors = errors.diag_embed(0, 2, 4).reshape(products.shape)  # users' are independent
         gram, whole = (window.gram(products + errors * x) for x in (damped.view(-1, 1, 1, 1), 1))
         vectors, values = basis = Basis.of(gram, site.variance)
@@ -124,9 +121,7 @@ class SlotChannel:
         sizes = torch.einsum("is,ks,biknj->bsnj", self.shapes, self.shapes, sizes)
         return sizes.clamp_min(0) @ left[:, None]
 
-    def _prior_site(
-        self, old: Gaussian[Tensor], mean: Tensor, share: Tensor, damping: Tensor
-    ) -> Gaussian[Tensor]:
+    def _prior_site(self, old: Belief, mean: Tensor, share: Tensor, damping: Tensor) -> Belief:
         """The taps' cavity, the prior's posterior from it, and that over the cavity.
 
         The likelihood has moved the taps to `mean`, and taken this `share` of the site's variance.
@@ -140,6 +135,5 @@ class SlotChannel:
         # a guard band hides of the taps comes back as it went, and would grow without that.
         mean = found.mT.reshape(move.shape) - slope.view_as(share) * move
         variance = (noise * slope / (1 - slope)).clamp_max(self.users).view_as(share)
-        return Gaussian(
-            *[b + damping * (a - b) for a, b in zip(old, (mean, variance), strict=True)]
-        )
+        pairs = zip(old, (mean, variance), strict=True)
+        return Gaussian(*[b + damping * (a - b) for a, b in pairs])

@@ -1,25 +1,38 @@
 """From slots to their results. Each runs under the simplest model that it does not refute."""
 
+import math
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from omod_torch.detectors.ep import EP
 from omod_torch.link.channels import ShortWindowWarning
+from omod_torch.ops import as_complex
 from omod_torch.ops.select import operator_class
-from omod_torch.receivers import flat, review
-from omod_torch.receivers.joint import Joint
-from omod_torch.receivers.mistiming import mark_mistimed
-from omod_torch.receivers.reception import Answer, joined, no_reception, reception
-from omod_torch.receivers.review import Finding, Model
+from omod_torch.receivers import review
+from omod_torch.receivers.antennas import average
+from omod_torch.receivers.estimation import estimate_channel
+from omod_torch.receivers.joint import Joint, State
+from omod_torch.receivers.layout import Slots
+from omod_torch.receivers.reception import (
+    Answer,
+    Reception,
+    joined,
+    no_reception,
+    reception,
+    silent_users,
+)
+from omod_torch.receivers.review import Finding, Model, mark_mistimed
 from omod_torch.receivers.slot_channel import SlotChannel, TapPrior
-from omod_torch.receivers.slots import Slots
 from omod_torch.receivers.taps import EDGE_TAPS, Window
+from omod_torch.runtime import Problem, mismatch
 from omod_torch.runtime.mismatch import MismatchWarning
 from omod_torch.runtime.pieces import no_gradient
-from omod_torch.steps.settling import unsettled
+from omod_torch.steps import averaging
+from omod_torch.steps.ep import unsettled
 
 # Iterations, before which the residual tests no model (`test_receiver_constants`).
 _REVIEW = 5
@@ -70,9 +83,8 @@ class Solver(NamedTuple):
         joint, layout = self._joint(slots, model), slots.layout
         first, done = min(_REVIEW, self.max_iterations), joint.start.iterations > 0
         state, done = joint.run(joint.start, range(1, first + 1), self.tol, done, first)
-        found = review.findings(
-            joint, state, model, values := review.cavity_harmonics(joint, state)
-        )
+        values = review.cavity_harmonics(joint, state)
+        found = review.findings(joint, state, model, values)
         models = [x.grown(model, layout.room, self.moving is None) for x in found]
         for other in dict.fromkeys(x for x in models if x != model):
             part = slots.rows(rows := [b for b, x in enumerate(models) if x == other])
@@ -83,8 +95,8 @@ class Solver(NamedTuple):
         rows = [b for b, x in enumerate(models) if x == model]
         for b in rows:
             _tell(found[b], model, joint.channel.window)
-        if easy := sorted(set(rows) & set(flat.needing_ep(joint, state))):
-            yield easy, flat.from_pilots(joint, state, easy, self.gain, self.backend)
+        if easy := sorted(set(rows) & set(needing_ep(joint, state))):
+            yield easy, from_pilots(joint, state, easy, self.gain, self.backend)
         if rows := [b for b in rows if b not in easy]:
             done = done | done.new_tensor([b not in rows for b in range(len(done))])
             if not done.all():
@@ -126,3 +138,46 @@ def _tell(finding: Finding, model: Model, window: Window) -> None:
     if stray := {*model.stray, *finding.stray}:
         signed = sorted((k + window.size // 2) % window.size - window.size // 2 for k in stray)
         warnings.warn(_STRAY.format(signed), MismatchWarning, stacklevel=2)
+
+
+# Slots on a flat channel with few users, where the joint loop's averaged variances mislead it.
+#
+# There `ep`, with a precision for every sample, makes far fewer errors than the loop can. And the
+# data would add little to the channel's estimate, which has one tap and many pilots for it.
+
+# Samples a user: the estimate's error then adds under 0.6 dB (`test_receiver_constants`).
+_MANY_PILOTS = 8
+
+
+def needing_ep(joint: Joint, state: State) -> list[int]:
+    """The rows of such slots."""
+    layout = joint.slots.layout
+    flat = len(joint.channel.window.delays) == 1 and state.alignment is None
+    if not (flat and layout.plain and joint.stray is None) or layout.room < _MANY_PILOTS:
+        return []
+    sigma = average(state.noise.variance, joint.learner.working).sqrt()[..., None]
+    problem = Problem(state.op, sigma, math.sqrt(layout.power / 2), layout.alphabet)
+    return averaging.misleads(problem, torch.zeros_like(sigma)).nonzero()[:, 0].tolist()
+
+
+def from_pilots(joint: Joint, state: State, rows: list[int], gain: float, backend: str) -> Answer:
+    """As `reception`, for these `rows`: the channel from the pilots alone, and then `ep`."""
+    slots, layout = joint.slots.rows(rows), joint.slots.layout
+    learned = average(state.noise.variance, joint.learner.working).flatten()[rows]
+    q, step = as_complex(slots.q), slots.step * gain**0.5
+    t = None if slots.thresholds is None else as_complex(slots.thresholds) * gain**0.5
+    pilots, data, bits = layout.sounding, layout.carrying, slots.adc_bits
+    sounded = q[:, pilots], slots.known[:, pilots], 2 * gain * learned.minimum(slots.noise)
+    adc: Any = {"adc_step": step, "adc_bits": bits, "thresholds": t if t is None else t[:, pilots]}
+    h, error_var, noise_var = estimate_channel(*sounded, taps=1, gain=gain, **adc)
+    qam = layout.alphabet.qam or layout.alphabet.name
+    ep = EP(qam, data_tones=layout.tones, adc_bits=bits, backend=backend).eval()
+    prior, t = (None if x is None else x[:, data] for x in (slots.prior_llr, t))
+    with mismatch.collected() as causes:
+        known = {"adc_step": step[:, None], "thresholds": t, "prior_llr": prior}
+        found = ep(q[:, data], h[:, None], noise_var[:, None], **known)
+    found.calibration = found.calibration.map(lambda x: x[:, :1])
+    result = Reception(*found)
+    result.h, result.error_var, result.h_by_symbol = h, error_var, h[:, None]
+    result.silent = silent_users(joint, state)[rows]
+    return Answer(result, found.suspect * max(causes, key=causes.__getitem__, default=0))

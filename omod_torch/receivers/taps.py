@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.link.channels import ShortWindowWarning
-from omod_torch.ops.matmul import times
-from omod_torch.ops.ofdm import OfdmOperator, response_of
-from omod_torch.ops.operator import Samples
+from omod_torch.ops import OfdmOperator, Samples, response_of, times
 
 # The unseen share of a user's channel that is told of: -17 dB (`test_receiver_constants`).
 _UNRESOLVED = 0.02
@@ -92,14 +90,9 @@ class Window:
         energy = (1 / (energy.sum(2)[:, None] + 1e-30)) @ energy
         energy = energy.view(len(energy), -1, 2).sum(2)
         outside = torch.ones_like(energy[0], dtype=torch.bool).index_fill(0, self.delays, False)
-        usual = (
-            energy.where(outside, math.nan).nanmedian(1, keepdim=True).values.nan_to_num(math.inf)
-        )
-        return (
-            energy / (usual + 1e-30) - 1,
-            outside,
-            _BY_CHANCE * matched[0, ..., 0].numel() ** -0.5,
-        )
+        usual = energy.where(outside, math.nan).nanmedian(1, keepdim=True).values
+        chance = _BY_CHANCE * matched[0, ..., 0].numel() ** -0.5
+        return energy / (usual.nan_to_num(math.inf) + 1e-30) - 1, outside, chance
 
     def missed(self, matched: Tensor) -> list[list[int]]:
         """For each slot, the delays outside that hold a tap, the strongest first.

@@ -4,19 +4,82 @@ A loop's body is a function from a state to the next one, and to which frames ar
 body runs in Python, which drops the finished frames, or on a tape.
 """
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from omod_torch.runtime.states import State, overwrite, rebuilt, take, tensors_of, where
-from omod_torch.runtime.trace import Recorder
+from omod_torch.runtime.result import Recorder
 from omod_torch.simd import taping
 from omod_torch.simd.nests import CannotReplay
 
-Given = TypeVar("Given")
+# States of many frames: tensors with the frames first, samples, matrices, or named tuples of such.
+#
+# Any other field of a tuple is a constant.
+
+State = TypeVar("State")
+
+
+def take(state: Any, keep: Tensor) -> Any:
+    """The frames `keep` of a state, or of an operator."""
+    if isinstance(state, Tensor):
+        return state.index_select(0, keep)
+    if isinstance(state, tuple):
+        return type(state)(*(take(part, keep) for part in state))
+    return state[keep] if hasattr(state, "__getitem__") else state
+
+
+def tensors_of(state: Any) -> Iterator[Tensor]:
+    if isinstance(state, Tensor):
+        yield state
+    elif hasattr(state, "data"):
+        yield state.data
+    elif isinstance(state, Iterable):
+        for part in state:
+            yield from tensors_of(part)
+
+
+def rebuilt(state: Any, tensors: Iterator[Tensor]) -> Any:
+    if isinstance(state, tuple):
+        return type(state)(*[rebuilt(part, tensors) for part in state])
+    if isinstance(state, Tensor):
+        return next(tensors)
+    if not hasattr(state, "data"):
+        return state
+    state = copy.copy(state)
+    state.data = next(tensors)
+    return state
+
+
+def detached(state: State) -> State:
+    """Without a gradient."""
+    return rebuilt(state, (x.detach() for x in tensors_of(state)))
+
+
+def overwrite(old: Any, new: Any) -> None:
+    """Put the values of the state `new` in the memory of `old`."""
+    pairs = [(a, b) for a, b in zip(tensors_of(old), tensors_of(new), strict=True) if a is not b]
+    targets = {a.untyped_storage().data_ptr() for a, _ in pairs}
+    # A value that merely moves to another field is copied before anything can replace it.
+    pairs.sort(key=lambda pair: pair[1].untyped_storage().data_ptr() not in targets)
+    for target, value in pairs:
+        target.copy_(value)
+
+
+def where(chosen: Tensor, a: State, b: State) -> State:
+    """The state `a` for the `chosen` frames, or groups of them, and `b` for the others."""
+
+    def rows(x: Tensor) -> Tensor:
+        wanted = chosen.repeat_interleave(each) if (each := len(x) // len(chosen)) > 1 else chosen
+        return wanted.view(-1, *[1] * (x.ndim - 1))
+
+    pairs = zip(tensors_of(a), tensors_of(b), strict=True)
+    return rebuilt(a, (x if x is y else torch.where(rows(x), x, y) for x, y in pairs))
+
+
 _LONGEST_TABLE = 20_000
 _FIRST_BUDGET = 6
 
@@ -91,9 +154,8 @@ def _taped(
     if made is None or limit > _LONGEST_TABLE:
         raise CannotReplay("has a loop with no practical limit")
     number = torch.full((), first - 1, dtype=torch.int64, device=made.target.device)
-    state = rebuilt(
-        state, (x.clone(memory_format=torch.contiguous_format) for x in tensors_of(state))
-    )
+    copies = (x.clone(memory_format=torch.contiguous_format) for x in tensors_of(state))
+    state = rebuilt(state, copies)
     with made.loop() as again:
         number.copy_(number + 1)
         new, done = body(state, Turn(number, limit))
@@ -103,49 +165,39 @@ def _taped(
 
 
 def iterate(
-    body: Callable[[Given, State, Turn], tuple[State, Tensor]],
-    given: Given,
-    state: State,
-    turns: range,
-    *,
-    result: Callable[[State], Any] = lambda state: state,
-    recorder: Recorder | None = None,
-    record: Callable[[Given, State], tuple[Any, ...]] = lambda *_: (),
-    patience: int = 1,
+    algorithm: Any, state: State, turns: range, recorder: Recorder | None, patience: int = 1
 ) -> tuple[Tensor, Any]:
-    """Repeat `state, done = body(given, state, turn)` for each frame, until it is `done`.
+    """Repeat `state, done = algorithm.iteration(state, turn)` for each frame, until it is `done`.
 
-    Returns each frame's last turn, and the `result` of its last state.
+    Returns each frame's last turn, and `algorithm.result` of its last state. The `algorithm` is a
+    named tuple, which loses its finished frames as the state does.
 
     Args:
-        record: what the `recorder` gets of each state, and of the first if a turn has made that.
+        recorder: gets `algorithm.record` of each state, and of the first if a turn has made that.
         patience: turns between two waits for the device. Finished frames' results are held.
     """
-    like = next(tensors_of(state))
+    like, result = next(tensors_of(state)), algorithm.result
     index = torch.arange(len(like), device=like.device)
     if recorder and turns.start > 1:
-        recorder.add(slice(None), *record(given, state))
+        recorder.add(slice(None), *algorithm.record(state))
     if not turns:
         return torch.full_like(index, turns.start - 1), result(state)
     if taping.active() is not None:
-        number, state = _taped(
-            lambda old, turn: body(given, old, turn), state, turns.start, turns[-1]
-        )
+        number, state = _taped(algorithm.iteration, state, turns.start, turns[-1])
         return number.expand(len(like)), result(state)
 
     finished, budget, patience = [], _FIRST_BUDGET, 1 if recorder else patience
     for start in turns[::patience]:
         if patience == 1:
-            state, done = body(given, state, Turn(start))
+            state, done = algorithm.iteration(state, Turn(start))
             last, count = torch.full_like(index, start), int(done.count_nonzero())
             found = result(state)
         else:
             stretch = range(start, min(start + patience, turns.stop))
-            state, found, done, last, count, budget = _unwatched(
-                body, given, state, stretch, budget, result
-            )
+            outcome = _unwatched(algorithm.iteration, state, stretch, budget, result)
+            state, found, done, last, count, budget = outcome
         if recorder:
-            recorder.add(index, *record(given, state))
+            recorder.add(index, *algorithm.record(state))
         columns = [index, last, *tensors_of(found)]
         if count == len(index) or start + patience >= turns.stop:
             finished.append(columns)
@@ -153,7 +205,7 @@ def iterate(
         if count:
             keep, leaving = done.flatten().argsort(stable=True).split([len(index) - count, count])
             finished.append([column.index_select(0, leaving) for column in columns])
-            given, state, index = (take(x, keep) for x in (given, state, index))
+            algorithm, state, index = (take(x, keep) for x in (algorithm, state, index))
     if len(finished) > 1:
         columns = [torch.cat(parts) for parts in zip(*finished, strict=True)]
         order = columns[0].argsort()
@@ -162,12 +214,7 @@ def iterate(
 
 
 def _unwatched(
-    body: Callable[[Given, State, Turn], tuple[State, Tensor]],
-    given: Given,
-    start: State,
-    turns: range,
-    budget: int,
-    result: Callable[[State], Any],
+    body: Callable[..., Any], start: State, turns: range, budget: int, result: Callable[..., Any]
 ) -> tuple[State, Any, Tensor, Tensor, int, int]:
     """`turns` with one wait. Inner loops get `budget` turns; if that was too few, all is redone.
 
@@ -179,7 +226,7 @@ def _unwatched(
     while True:
         state, found, done, last, needed = start, None, zeros > 0, zeros, zeros
         for k in turns:
-            state, ending = body(given, state, turn := Turn(k, budget=budget))
+            state, ending = body(state, turn := Turn(k, budget=budget))
             found = result(state) if found is None else where(done, found, result(state))
             last = torch.where(done, last, k)
             needed, done = needed.maximum(~done * turn.needed), done | ending.flatten()

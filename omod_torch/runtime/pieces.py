@@ -1,6 +1,6 @@
-"""Run a detector on each piece of a call, once: from a tape, or in Python."""
+"""Run a detector on each piece of a call, from a tape or in Python; or on some of its frames."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -8,23 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from omod_torch.ops import OfdmOperator, PortableOperator
 from omod_torch.ops.compiled.operator import CompiledOperator
-from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.portable import PortableOperator
 from omod_torch.ops.select import give_way, operator_class
-from omod_torch.runtime import backward, checks, loops
-from omod_torch.runtime.batch import Batch, Piece, piece_bytes
-from omod_torch.runtime.replay import Answer, Replay, Setting, Solve
+from omod_torch.runtime import batch as batches
+from omod_torch.runtime import loops
+from omod_torch.runtime.batch import Batch, Piece
+from omod_torch.runtime.problem import Problem
+from omod_torch.runtime.replay import Answer, Replay, Setting, Solve, suits
 from omod_torch.runtime.result import Detection
 
 
 def run(detector: Any, batch: Batch, trace: bool) -> list[Answer]:
     """The answer of a `Detector` for each piece. A trace needs Python."""
-    inputs: tuple[Tensor, ...] = (
-        (batch.q, batch.noise_var) if batch.q.requires_grad else (batch.noise_var,)
-    )
+    inputs = [batch.noise_var] + [batch.q] * batch.q.requires_grad
     if batch.thresholds is not None and batch.thresholds.requires_grad:
-        inputs += (torch.view_as_real(batch.thresholds.resolve_conj()),)
+        inputs.append(torch.view_as_real(batch.thresholds.resolve_conj()))
     operator = operator_class(detector.backend, batch.h, *inputs)
     try:
         return _run(detector, batch, operator, trace)
@@ -45,7 +44,7 @@ def _run(detector: Any, batch: Batch, operator: type[OfdmOperator], trace: bool)
                 pieces = (batch.piece(*bounds) for bounds in batch.pieces(taped=True))
                 if not (weights := setting.wanting_gradients()):
                     return [_replayed(replay, setting, operator, solve, x) for x in pieces]
-                if detector.training and backward.suits(weights):
+                if detector.training and suits(weights):
                     play = replay.play_for_training
                     return [play(setting, operator.target(x.q), solve, x) for x in pieces]
         return [solve(batch.piece(*bounds)) for bounds in batch.pieces()]
@@ -79,16 +78,16 @@ def _solve(
     problem = detector.pose(piece, operator, trace)
     if not detector.checks(batch.h):
         return detector.solve(problem)
-    doubtful = checks.is_doubtful(problem)
+    doubtful = batches.is_doubtful(problem)
     late = detector.survives_bad_input and not (batch.h.is_cpu or loops.is_taped())
     if not late and loops.happens(doubtful):
-        checks.check_problem(detector, batch, problem)
+        batches.check_problem(detector, batch, problem)
     result, causes = detector.solve(problem)
-    finite = checks.is_finite(result)
+    finite = batches.is_finite(result)
     if loops.happens(~finite | doubtful):  # one wait for a device serves both
-        checks.check_problem(detector, batch, problem)
+        batches.check_problem(detector, batch, problem)
         if not finite:
-            raise checks.not_finite(detector)
+            raise batches.not_finite(detector)
     return result, causes
 
 
@@ -102,7 +101,7 @@ def on_the_cpu(*tensors: Tensor) -> Sequence[Tensor]:
 
 def _in_python(solve: Solve, piece: Piece, channels: Tensor) -> Answer:
     """`solve` for some channels of a piece that was cut for a tape, and so is large."""
-    groups = channels.split(max(1, piece_bytes(channels.device) // piece.h[0].nbytes))
+    groups = channels.split(max(1, batches.piece_bytes(channels.device) // piece.h[0].nbytes))
     parts = [solve(piece.channels(group)) for group in groups]
     return parts[0] if len(parts) == 1 else _joined(parts)
 
@@ -113,9 +112,8 @@ def _replayed(
     """`solve` from a tape, and in Python for the channels that that gives up."""
     (channels, repeats), device = piece.q.shape[:2], piece.q.device
     if replay.detector.stops_alone and repeats > 1:
-        parts = [
-            _replayed(replay, setting, operator, solve, piece.symbol(t)) for t in range(repeats)
-        ]
+        symbols = map(piece.symbol, range(repeats))
+        parts = [_replayed(replay, setting, operator, solve, x) for x in symbols]
         order = torch.arange(channels * repeats, device=device).view(repeats, -1).T.flatten()
         return _joined(parts, order)
     if (played := replay.play(setting, operator.target(piece.q), solve, piece)) is None:
@@ -128,14 +126,47 @@ def _replayed(
         played = replay.play(now, operator.target(piece.q), solve, piece)
         if played is not None and played[1] is None:
             return played[0]
-    left = left.repeat_interleave(repeats)
-    order = torch.where(
-        left, len(left) - 1 + left.cumsum(0), torch.arange(len(left), device=device)
-    )
-    return _joined([answer, rest], order)
+    return _joined([answer, rest], _replaced_rows(left.repeat_interleave(repeats)))
 
 
 def _joined(parts: list[Answer], order: Tensor | None = None) -> Answer:
     """The frames of `parts`, in the `order` given."""
     result, causes = Detection.concatenate([x for x, _ in parts]), torch.cat([x for _, x in parts])
     return (result, causes) if order is None else (result.map(lambda x: x[order]), causes[order])
+
+
+_MOST_VALUES = 2**23  # in a group's largest tensors
+_PER_SAMPLE = 32  # such values for each real sample, as in a list search
+
+Detect = Callable[[Problem], Detection]
+
+
+def _parts(problem: Problem, frames: Tensor, detect: Detect, dense: bool) -> list[Detection]:
+    op = problem.op
+    values = op.samples * max(_PER_SAMPLE, 2 * op.users * (op.subcarriers if dense else 1))
+    size = op.repeats * max(1, _MOST_VALUES // (values * op.repeats))
+    if size >= len(frames) == len(problem.sigma):
+        return [detect(problem)]
+    return [detect(problem.frames(group)) for group in frames.split(size)]
+
+
+def in_groups(problem: Problem, detect: Detect, dense: bool = False) -> Detection:
+    """`detect(problem)`, in bounded memory. With `dense`, it writes each frame's matrix out."""
+    frames = torch.arange(len(problem.sigma), device=problem.sigma.device)
+    return Detection.concatenate(_parts(problem, frames, detect, dense))
+
+
+def _replaced_rows(wanted: Tensor) -> Tensor:
+    """Where each frame lies, once new results for those `wanted` follow all the old ones."""
+    rows = torch.arange(len(wanted), device=wanted.device)
+    return torch.where(wanted, len(wanted) - 1 + wanted.cumsum(0), rows)
+
+
+def redone(
+    problem: Problem, result: Detection, wanted: Tensor, detect: Detect, dense: bool = False
+) -> Detection:
+    """`result`, with that of `detect` for the frames `wanted [B]`, which are whole channels."""
+    if not len(frames := wanted.nonzero()[:, 0]):
+        return result
+    parts, rows = [result, *_parts(problem, frames, detect, dense)], _replaced_rows(wanted)
+    return Detection.concatenate(parts).map(lambda x: x[rows])

@@ -1,15 +1,14 @@
 """Frames as an algorithm sees them."""
 
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from omod_torch.link.constellation import Alphabet
-from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.ops.steps import V
-from omod_torch.runtime.states import take
+from omod_torch.link import Alphabet
+from omod_torch.ops import OfdmOperator, V
+from omod_torch.runtime.loops import take
 
 
 class BitPriors(NamedTuple, Generic[V]):
@@ -20,11 +19,6 @@ class BitPriors(NamedTuple, Generic[V]):
     third: V | None = None
     fourth: V | None = None
     fifth: V | None = None
-
-    def joined(self, bits: int) -> Tensor | None:
-        """Undo `bit_priors`, for symbols of so many `bits`."""
-        given: list[Any] = [pair for pair in self if pair is not None]
-        return torch.cat(given, -1)[..., :bits] if given else None
 
 
 NO_PRIORS: BitPriors = BitPriors()
@@ -62,9 +56,13 @@ class Problem(NamedTuple):
     """For `genie`, the sent symbols `[B, N, W, 2]`; for `unquantized`, the ADC's input."""
 
     def frames(self, keep: Tensor) -> "Problem":
-        return self._replace(
-            op=self.op[keep], sigma=self.sigma[keep], priors=take(self.priors, keep)
-        )
+        priors = take(self.priors, keep)
+        return self._replace(op=self.op[keep], sigma=self.sigma[keep], priors=priors)
+
+    def prior_llr(self) -> Tensor:
+        """`[B, N, W, bits]`, which are 0 where none were given."""
+        bits, given = self.alphabet.bits_per_symbol, [x for x in self.priors if x is not None]
+        return torch.cat(given or [self.op.zeros()] * (bits // 2 + 1), -1)[..., :bits]
 
     def power(self) -> Tensor:
         """`[B, 1, M, 2]` the signal's variance at each comparator."""

@@ -4,6 +4,7 @@ A tape is written for each size of a call and each `Setting` of the detector. It
 where they lie, so it sees them change.
 """
 
+import math
 import operator
 import warnings
 from collections.abc import Callable, Hashable, Sequence
@@ -15,11 +16,109 @@ import torch
 from torch import Tensor, nn
 
 from omod_torch.ops.steps import is_built_in
-from omod_torch.runtime import backward
 from omod_torch.runtime.batch import Piece
 from omod_torch.runtime.result import Detection
 from omod_torch.simd import jit, taping
 from omod_torch.simd.nests import CannotReplay
+from omod_torch.simd.taping import Tape
+
+# Gradients from tapes, for a network in training.
+#
+# The answer comes from the same tape as in inference. The backward pass is a second tape,
+# which makes each channel's forward pass again and then goes back through it. As in
+#  gradient checkpointing, nothing but the inputs is kept between the two.
+
+_MOST_WEIGHTS = 2**12  # each item of a tape writes a gradient of its own, which pays only for few
+
+
+def suits(weights: Sequence[Tensor]) -> bool:
+    """Whether a tape can give the gradient of these."""
+    plain = all(type(x) is torch.nn.Parameter and not x._backward_hooks for x in weights)
+    return plain and sum(x.numel() for x in weights) <= _MOST_WEIGHTS
+
+
+def differentiable_parts(result: Detection) -> list[Any]:
+    return [result.estimate] if result.llr is None else [result.estimate, result.llr]
+
+
+def gradients(
+    answer: Callable[..., Detection], weights: Sequence[Tensor], count: int, *tensors: Tensor
+) -> list[Tensor]:
+    """Of the `weights`, from `count` inputs of `answer` and then the gradients of its parts."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        parts = differentiable_parts(answer(*tensors[:count]))
+        pairs = [(x, g.view_as(x)) for x, g in zip(parts, tensors[count:], strict=True)]
+        results, seeds = zip(*[pair for pair in pairs if pair[0].requires_grad], strict=True)
+        options: Any = {"create_graph": again, "materialize_grads": True}
+        return list(torch.autograd.grad(results, weights, seeds, **options))
+
+
+def write(
+    function: Callable[..., list[Tensor]],
+    inputs: Sequence[Tensor],
+    forward: Tape,
+    layout: Any,
+    target: taping.Target,
+) -> Tape | None:
+    """The tape of such `gradients`, or None. `layout` numbers the outputs of the `forward` tape."""
+    outputs, rows = forward.script.outputs, forward.script.rows
+    sizes = [math.prod(outputs[k][0]) // rows for k in differentiable_parts(layout)]
+
+    def of_one_item(*tensors: Tensor) -> list[Tensor]:
+        return [x[None] for x in function(*tensors)]
+
+    try:
+        given = [*inputs, *(inputs[0].new_empty(1, size) for size in sizes)]
+        return taping.write(of_one_item, given, target)
+    except CannotReplay:
+        return None
+
+
+class Backward(NamedTuple):
+    """The backward pass of one call."""
+
+    tape: Tape
+    """Of `gradients`, with a leading axis of 1 on each result."""
+    in_python: Callable[..., list[Tensor]]
+    """`gradients` itself, for a derivative of the gradient."""
+    read: Sequence[Tensor]
+    """All of the model's tensors, frozen ones too."""
+
+    def __call__(self, inputs: Sequence[Tensor], seeds: Sequence[Tensor]) -> list[Tensor]:
+        if torch.is_grad_enabled() or not all(map(torch._C._has_storage, seeds)):
+            return self.in_python(*inputs, *seeds)
+        channels = len(inputs[0])
+        seeds = [g.reshape(channels, -1).contiguous() for g in seeds]
+        if missing := -channels % self.tape.script.rows:  # copies of the last, which add nothing
+            rows = torch.arange(channels + missing, device="cpu").clamp_max(channels - 1)
+            inputs = [x.index_select(0, rows) for x in inputs]
+            seeds = [torch.nn.functional.pad(g, (0, 0, 0, missing)) for g in seeds]
+        return [x.sum(0) for x in self.tape(*inputs, *seeds)[:-1]]
+
+    def attach(
+        self, result: Detection, inputs: Sequence[Tensor], weights: Sequence[Tensor]
+    ) -> None:
+        """Make the `result` of these `inputs` a function of the `weights`."""
+        parts = _Attached.apply(self, differentiable_parts(result), len(inputs), *inputs, *weights)
+        result.estimate, result.llr = parts[0], None if result.llr is None else parts[1]
+
+
+class _Attached(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, backward: Backward, parts: list[Tensor], count: int, *given: Tensor
+    ) -> Any:
+        ctx.backward_pass, ctx.count = backward, count
+        # Torch then refuses to go back if any of these has changed meanwhile.
+        ctx.save_for_backward(*given[:count], *(x for x in backward.read if not x.is_inference()))
+        return tuple(parts)
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> Any:
+        found = ctx.backward_pass(ctx.saved_tensors[: ctx.count], seeds)
+        return *[None] * (3 + ctx.count), *found
+
 
 Answer = tuple[Detection, Tensor]
 """A result with complex numbers as pairs, and why each frame is suspect."""
@@ -35,6 +134,7 @@ _CHANGED = (
     "The model was changed between its call and a backward pass with create_graph=True. Keep it as "
     "it is until then, or set model.replay = False."
 )
+_UNREPLAYED = "{} cannot be replayed, because it {}. It runs in Python: drop `replay = True`."
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 _GLOBAL_HOOKS = [getattr(nn.modules.module, f"_global{name}") for name in _HOOKS]
 
@@ -166,19 +266,18 @@ class Replay:
         if forward.tape is None:
             return solve(piece)
 
-        def gradients(*tensors: Tensor) -> list[Tensor]:
+        def checked(*tensors: Tensor) -> list[Tensor]:
             if not setting.holds():
                 raise RuntimeError(_CHANGED)
-            return backward.gradients(flat.answer, weights, len(inputs), *tensors)
+            return gradients(flat.answer, weights, len(inputs), *tensors)
 
         if (entry := self.entries.get(key := (*key, *map(id, weights)))) is None:
-            tape = backward.write(gradients, inputs, forward.tape, forward.layout, target)
+            tape = write(checked, inputs, forward.tape, forward.layout, target)
             entry = self.entries[key] = _Entry(setting, tape)
         if entry.tape is None or (played := forward.play(inputs))[1] is not None:
             return solve(piece)
-        backward.Backward(entry.tape, gradients, setting.tensors).attach(
-            played[0][0], inputs, weights
-        )
+        way_back = Backward(entry.tape, checked, setting.tensors)
+        way_back.attach(played[0][0], inputs, weights)
         return played[0]
 
     def _entry(self, key: tuple[Any, ...], setting: Setting, flat: "_Flat") -> _Entry:
@@ -195,10 +294,7 @@ class Replay:
                 entry = _Entry(setting)
                 if setting.promised and not self._warned:
                     self._warned, name = True, type(self.detector).__name__
-                    message = f"{name} cannot be replayed, because it {cause}. It runs in Python"
-                    warnings.warn(
-                        f"{message}: drop `replay = True`.", RecordingWarning, stacklevel=2
-                    )
+                    warnings.warn(_UNREPLAYED.format(name, cause), RecordingWarning, stacklevel=2)
             return self.entries.setdefault(key, entry)
 
 

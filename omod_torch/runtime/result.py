@@ -2,62 +2,43 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from omod_torch.guards.arguments import integer, tensor
-from omod_torch.link.constellation import alphabet
+from omod_torch.guards import integer, tensor
+from omod_torch.link import alphabet
+from omod_torch.ops import as_pairs
 
 
 class _Result:
     """Tensors with the frames along their leading axes. `nn.DataParallel` can join these."""
 
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
     def __iter__(self) -> Iterator[Any]:
-        return (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
+        return iter([getattr(self, name) for name in self.__dataclass_fields__])
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """The same result, with `function` applied to every tensor."""
-        values = [getattr(self, name) for name in self.__dataclass_fields__]  # type: ignore[attr-defined]
-        return type(self)(
-            *[
-                x if x is None else x.map(function) if isinstance(x, _Result) else function(x)
-                for x in values
-            ]
-        )
+
+        def mapped(x: Any) -> Any:
+            return x.map(function) if isinstance(x, _Result) else function(x)
+
+        return type(self)(*[x if x is None else mapped(x) for x in self])
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Join results along their first axis."""
 
-        def joined(values: list[Any]) -> Any:
-            if any(value is None for value in values):
-                return None
-            return (
-                torch.cat(values)
-                if isinstance(values[0], Tensor)
-                else values[0].concatenate(values)
-            )
+        def joined(values: tuple[Any, ...]) -> Any:
+            join = torch.cat if isinstance(values[0], Tensor | None) else values[0].concatenate
+            return None if any(value is None for value in values) else join(values)
 
-        names = parts[0].__dataclass_fields__  # type: ignore[attr-defined]
-        return cls(*[joined([getattr(part, name) for part in parts]) for name in names])
-
-
-def register(kind: Any) -> None:
-    """Let torch take `kind` apart, and rebuild it as `nn.DataParallel` does: from a `map`."""
-    plain = kind.__init__
-
-    @functools.wraps(plain)
-    def __init__(self: Any, *values: Any, **named: Any) -> None:
-        plain(
-            self, *(values[0] if len(values) == 1 and type(values[0]) is map else values), **named
-        )
-
-    kind.__init__ = __init__
-    torch.export.register_dataclass(kind, serialized_type_name=f"omod_torch.{kind.__name__}")
+        return cls(*[joined(values) for values in zip(*parts, strict=True)])
 
 
 @dataclass
@@ -97,6 +78,46 @@ class Trace(_Result):
             torch.cat([pad(p.step_size, e) for p, e in zip(parts, extra, strict=True)]),
             torch.cat([pad(p.inner_iterations, e) for p, e in zip(parts, extra, strict=True)]),
         )
+
+
+class Recorder:
+    """Builds a `Trace`."""
+
+    def __init__(self, start: Tensor, keep_iterates: bool = False) -> None:
+        start = as_pairs(start)
+        self.state, self.objective = start.detach(), start.new_zeros(len(start))
+        self.rows: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.iterates: list[Tensor] | None = [] if keep_iterates else None
+
+    def add(
+        self, index: Tensor | slice, s: Tensor, objective: Tensor, inner: Tensor | int = 0
+    ) -> None:
+        """Record the iterate `s` of the frames in `index`."""
+        previous = self.state
+        self.state = self.state.clone()
+        self.objective = self.objective.clone()
+        self.state[index], self.objective[index] = as_pairs(s).detach(), objective.detach()
+        counts = torch.zeros_like(self.objective, dtype=torch.int64)
+        counts[index] = inner
+        self.rows.append((self.objective, (self.state - previous).flatten(1).norm(dim=1), counts))
+        if self.iterates is not None:
+            self.iterates.append(as_pairs(s) if isinstance(index, slice) else self.state)
+
+    def trace(self) -> Trace:
+        return Trace(*(torch.stack(column, dim=-1) for column in zip(*self.rows, strict=True)))
+
+
+def register(kind: Any) -> None:
+    """Let torch take `kind` apart, and rebuild it as `nn.DataParallel` does: from a `map`."""
+    plain = kind.__init__
+
+    @functools.wraps(plain)
+    def __init__(self: Any, *values: Any, **named: Any) -> None:
+        given = values[0] if len(values) == 1 and type(values[0]) is map else values
+        plain(self, *given, **named)
+
+    kind.__init__ = __init__
+    torch.export.register_dataclass(kind, serialized_type_name=f"omod_torch.{kind.__name__}")
 
 
 @dataclass
@@ -155,9 +176,8 @@ class Detection(_Result):
         """Slice `estimate [..., N, W]` to the nearest points: for detectors of your own."""
         constellation, estimate = alphabet(qam), tensor("estimate", estimate)
         bits = constellation.to_bits(estimate.detach())
-        count = torch.full(
-            estimate.shape[:-2], integer("iterations", iterations, 0), device=estimate.device
-        )
+        iterations = integer("iterations", iterations, 0)
+        count = torch.full(estimate.shape[:-2], iterations, device=estimate.device)
         return cls(estimate, constellation.from_bits(bits, estimate.dtype), bits, count)
 
 

@@ -135,6 +135,9 @@ class Variable:
     def get(self) -> Value:
         return self.code.wrap(self.code.builder.load(self.slot))
 
+    def add(self, term: Value) -> None:
+        self.set(self.get() + term)
+
     def set(self, value: Value) -> None:
         self.code.builder.store(value.node, self.slot)
 
@@ -169,6 +172,12 @@ class Code(Printer):
         address = self.integer().node
         with self.builder.goto_block(self.entry):
             return Pointer(self, self.builder.inttoptr(address, ir.PointerType()), element)
+
+    def integers(self, count: int) -> list[Value]:
+        return [self.integer() for _ in range(count)]
+
+    def pointers(self, count: int) -> list[Pointer]:
+        return [self.pointer() for _ in range(count)]
 
     def number(self) -> Value:
         return self.integer().cast("bitcast", DOUBLE).cast("fptrunc", FLOAT)
@@ -240,11 +249,8 @@ class Code(Printer):
         """`with code.either(c) as (then, otherwise)`, and a `with` for each of the two."""
         return self.builder.if_else(condition.node)
 
-    def variable(self, first: Value | float) -> Variable:
+    def variable(self, first: Value | float = 0.0) -> Variable:
         return Variable(self, first if isinstance(first, Value) else self.constant(first))
-
-    def accumulator(self) -> Variable:
-        return self.variable(0.0)
 
     def running_sum(self) -> Variable:
         """A sum that is 0 on entry, and so can be made inside the loop that adds to it."""
@@ -288,9 +294,6 @@ class Code(Printer):
         suffix = getattr(kind, "element", kind).intrinsic_name
         suffix = f"v{kind.count}{suffix}" if isinstance(kind, ir.VectorType) else suffix
         return self.call(f"llvm.{name}.{suffix}", kind, [value.node for value in values])
-
-    def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
-        return self.intrinsic("fmuladd", a, b, c)
 
     def shuffle(self, a: Value, b: Value, order: Sequence[int]) -> Value:
         """Lanes of the concatenation of `a` and `b`."""
@@ -369,10 +372,8 @@ class Code(Printer):
 
     def where(self, condition: Value, a: Any, b: Any) -> Value:
         nodes = self.align(a, b)
-        if isinstance(condition.node.type, ir.VectorType):
-            nodes = [
-                n if hasattr(n.type, "count") else self.splat(self.wrap(n)).node for n in nodes
-            ]
+        if isinstance(condition.node.type, ir.VectorType) and not hasattr(nodes[0].type, "count"):
+            nodes = [self.splat(self.wrap(node)).node for node in nodes]
         return self.wrap(self.builder.select(condition.node, *nodes))
 
     def pair(self, real: Any, imag: Any) -> Value:
@@ -401,9 +402,8 @@ class Code(Printer):
         """2^x for |x| < 126."""
         shifted = x + 1.5 * 2**23  # rounds x to an integer, held in the low bits
         power = polynomial(x - (shifted - 1.5 * 2**23), _EXP2)
-        return (power.cast("bitcast", INT32) + (shifted.cast("bitcast", INT32) << 23)).cast(
-            "bitcast", FLOAT
-        )
+        bits = power.cast("bitcast", INT32) + (shifted.cast("bitcast", INT32) << 23)
+        return bits.cast("bitcast", FLOAT)
 
     def log2(self, x: Value) -> Value:
         """The exponent, plus the artanh series of the rest. Denormal numbers count as normal."""
@@ -421,18 +421,16 @@ class ComplexSum:
     """A running sum of complex products, which needs one shuffle in all rather than one a term."""
 
     def __init__(self, code: Code) -> None:
-        self.code, self.real, self.imag = code, code.accumulator(), code.accumulator()
+        self.code, self.real, self.imag = code, code.variable(), code.variable()
 
     def add_parts(self, a: Value, real: Value, imag: Value) -> None:
         """Add a · (real + i imag)."""
-        self.real.set(self.real.get() + a * real)
-        self.imag.set(self.imag.get() + a * imag)
+        self.real.add(a * real)
+        self.imag.add(a * imag)
 
     def add(self, a: Value, b: Value) -> None:
         self.add_parts(a, self.code.duplicate(b, 0), self.code.duplicate(b, 1))
 
     def get(self) -> Value:
-        code = self.code
-        return code.multiply_add(
-            code.swap(self.imag.get()), code.constant((-1, 1)), self.real.get()
-        )
+        swapped, signs = self.code.swap(self.imag.get()), self.code.constant((-1, 1))
+        return self.code.intrinsic("fmuladd", swapped, signs, self.real.get())

@@ -23,7 +23,6 @@ def _series(term: Callable[[int], float], count: int) -> tuple[float, ...]:
 # Taylor series, each long enough for float32 on the range where it is used.
 _EXPM1 = _series(lambda k: 1 / math.factorial(k + 1), 8)
 _SIN = _series(lambda k: (-1) ** k / math.factorial(2 * k + 1), 7)
-_ATAN = _series(lambda k: (-1) ** k / (2 * k + 1), 9)
 _ERF = _series(lambda k: 2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1), 11)
 # Abramowitz and Stegun, 7.1.26: erfc(x) exp(x²) in t = 1 / (1 + 0.3275911 x), to 1.5e-7.
 _ERFC = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592, 0.0)
@@ -31,11 +30,6 @@ _ERFC = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592, 0.0)
 
 def _finite(x: Value) -> Value:
     return abs(x) < math.inf
-
-
-def _negative(x: Value) -> Value:
-    """Whether the sign bit is set."""
-    return (x < 0) | (1 / x < 0)
 
 
 def _round(xp: Any, x: Value) -> Value:
@@ -88,7 +82,7 @@ def _tanh(xp: Any, x: Value) -> Value:
 def _pow(xp: Any, a: Value, b: Value) -> Value:
     size = xp.where(xp.equal(b, 0) | xp.equal(abs(a), 1), 1.0, _exp2(xp, b * _log2(xp, abs(a))))
     whole, even = xp.equal(xp.floor(b), b), xp.equal(xp.floor(b * 0.5), b * 0.5)
-    signed = xp.where(_negative(a) & whole & ~even, -size, size)
+    signed = xp.where(((a < 0) | (1 / a < 0)) & whole & ~even, -size, size)  # -0 is negative
     return xp.where((a < 0) & _finite(a) & ~whole, math.nan, signed)
 
 
@@ -120,33 +114,9 @@ def _whole_divmod(xp: Any, a: Value, b: Value) -> tuple[Value, Value]:
     return xp.where(over, whole - 1, whole), xp.where(over, rest + b, rest)
 
 
-def _ratio(xp: Any, a: Value, b: Value) -> tuple[Value, Value]:
-    """The larger of |a| and |b|, and the smaller over it."""
-    large, small = _maximum(xp, abs(a), abs(b)), _minimum(xp, abs(a), abs(b))
-    return large, xp.where(
-        xp.equal(large, 0), 0.0, xp.where(xp.equal(small, large), 1.0, small / large)
-    )
-
-
 def _hypot(xp: Any, a: Value, b: Value) -> Value:
-    large, ratio = _ratio(xp, a, b)
-    endless = xp.equal(abs(a), math.inf) | xp.equal(abs(b), math.inf)
-    return xp.where(endless, math.inf, large * xp.sqrt(1 + ratio * ratio))
-
-
-def _atan2(xp: Any, y: Value, x: Value) -> Value:
-    ratio = _ratio(xp, y, x)[1]
-    upper = ratio > math.tan(math.pi / 8)
-    t = xp.where(upper, (ratio - 1) / (ratio + 1), ratio)
-    angle = t * polynomial(t * t, _ATAN) + xp.where(upper, math.pi / 4, 0.0)
-    angle = xp.where(abs(y) > abs(x), math.pi / 2 - angle, angle)
-    angle = xp.where(_negative(x), math.pi - angle, angle)
-    return xp.where(_negative(y), -angle, angle)
-
-
-def _lerp(xp: Any, a: Value, b: Value, weight: Value) -> Value:
-    near = abs(weight) < 0.5
-    return xp.where(near, a, b) + xp.where(near, weight, weight - 1) * (b - a)
+    size = xp.single(xp.sqrt(xp.double(a) * xp.double(a) + xp.double(b) * xp.double(b)))
+    return xp.where(xp.equal(abs(a), math.inf) | xp.equal(abs(b), math.inf), math.inf, size)
 
 
 class Complex:
@@ -186,10 +156,8 @@ class Complex:
         ratio = xp.where(wide, y, x) / xp.where(wide, x, y)
         u, v = xp.where(wide, 1.0, ratio), xp.where(wide, ratio, 1.0)
         below, zero = x * u + y * v, xp.equal(x, 0) & xp.equal(y, 0)
-        return Complex(
-            xp.where(zero, a * math.inf, (a * u + b * v) / below),
-            xp.where(zero, b * math.inf, (b * u - a * v) / below),
-        )
+        parts = (a, a * u + b * v), (b, b * u - a * v)
+        return Complex(*[xp.where(zero, x * math.inf, above / below) for x, above in parts])
 
 
 def _chosen(xp: Any, condition: Value, a: Complex, b: Complex) -> Complex:
@@ -202,17 +170,6 @@ def _polar(xp: Any, size: Value, angle: Value) -> Complex:
 
 def _same(xp: Any, a: Complex, b: Complex) -> Value:
     return xp.equal(a.real, b.real) & xp.equal(a.parts()[1], b.parts()[1])
-
-
-def _direction(xp: Any, a: Complex) -> Complex:
-    size = _hypot(xp, *a.parts())
-    return _chosen(xp, xp.equal(size, 0), a, a / Complex(size))
-
-
-def _complex_lerp(xp: Any, a: Complex, b: Complex, weight: Complex) -> Complex:
-    near = (weight * weight.conj()).real < 0.25
-    share = Complex(xp.where(near, weight.real, weight.real - 1), weight.imag)
-    return _chosen(xp, near, a, b) + share * (b - a)
 
 
 _RING: Table = {
@@ -261,7 +218,6 @@ FLOATS: Table = {
     "div": lambda xp, a, b: a / b,
     "floor_divide": lambda xp, a, b: _divmod(xp, a, b)[0],
     "remainder": lambda xp, a, b: _divmod(xp, a, b)[1],
-    "lerp": _lerp,
     "neg": lambda xp, a: -a,
     "abs": lambda xp, a: abs(a),
     "sign": lambda xp, a: xp.where(a > 0, 1.0, xp.where(a < 0, -1.0, 0.0)),
@@ -287,9 +243,6 @@ FLOATS: Table = {
     "erf": _erf,
     "sin": _sine,
     "cos": lambda xp, a: _sine(xp, a, 0.5),
-    "atan": lambda xp, a: _atan2(xp, a, xp.constant(1.0)),
-    "atan2": _atan2,
-    "angle": lambda xp, a: xp.where(a < 0, math.pi, xp.where(xp.equal(a, a), 0.0, a)),
 }
 COMPLEX: Table = {
     **_RING,
@@ -297,13 +250,10 @@ COMPLEX: Table = {
     "reciprocal": lambda xp, a: Complex(xp.constant(1.0)) / a,
     "neg": lambda xp, a: -a,
     "_conj_physical": lambda xp, a: a.conj(),
-    "lerp": _complex_lerp,
     "where": lambda xp, condition, a, b: _chosen(xp, condition.real > 0, a, b),
     "complex": lambda xp, a, b: Complex(a.real, b.real),
     "polar": lambda xp, a, b: _polar(xp, a.real, b.real),
     "abs": lambda xp, a: _hypot(xp, *a.parts()),
-    "angle": lambda xp, a: _atan2(xp, a.imag, a.real),
-    "sgn": _direction,
     "exp": lambda xp, a: _polar(xp, _exp(xp, a.real), a.imag),
     "eq": _same,
     "ne": lambda xp, a, b: ~_same(xp, a, b),

@@ -27,14 +27,9 @@ from omod_torch.simd.code import INT, Code, Value
 _FEATURES = llvm.get_host_cpu_features().flatten()
 
 
-def _lanes() -> int:
-    chosen = os.environ.get("OMOD_LANES") or ("16" if "+avx512f" in _FEATURES else "8")
-    if chosen not in ("8", "16"):
-        raise ValueError(f"OMOD_LANES, the floats per vector, must be 8 or 16, not {chosen!r}")
-    return int(chosen)
-
-
-LANES = _lanes()
+LANES = int(os.environ.get("OMOD_LANES") or (16 if "+avx512f" in _FEATURES else 8))
+if LANES not in (8, 16):
+    raise ValueError(f"OMOD_LANES, the floats per vector, must be 8 or 16, not {LANES}")
 """Floats per vector."""
 
 
@@ -83,10 +78,8 @@ def can_run() -> bool:
     try:
         llvm.check_jit_execution()
     except OSError as error:
-        message = (
-            f"This system denies executable memory ({error}), so the slower portable path is used."
-        )
-        warnings.warn(message, stacklevel=2)
+        denied = f"This system denies executable memory ({error})"
+        warnings.warn(f"{denied}, so the slower portable path is used.", stacklevel=2)
         return False
     return True
 
@@ -163,9 +156,8 @@ class Kernel:
         self._layout: struct.Struct | None = None
         with preparing():
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-            self._engine.add_object_file(
-                llvm.ObjectFileRef.from_data(_machine_code(str(code.module)))
-            )
+            machine_code = _machine_code(str(code.module))
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
             self._engine.finalize_object()
             self.address = self._engine.get_function_address("kernel")
         self._entry = _Entry(self.address)
@@ -195,9 +187,8 @@ class Kernel:
         workers, own = min(tasks, torch.get_num_threads()), -(-own // 16) * 16
         if redirection() is not None:
             zeros = torch.zeros(workers + tasks, dtype=torch.int64, device=CPU)
-            return self(
-                workers, tasks, workers, empty(workers * own + shared), own, zeros, *arguments
-            )
+            room = empty(workers * own + shared)
+            return self(workers, tasks, workers, room, own, zeros, *arguments)
         scratch = getattr(_local, "scratch", None)
         if scratch is None or scratch.shape[0] < workers * own + shared:
             scratch = _local.scratch = empty(workers * own + shared)
@@ -255,10 +246,8 @@ def recycled(*shape: int) -> Tensor:
 def checked(x: Tensor, *shape: int) -> Tensor:
     """`x`, once it is known to be float32 in host memory, of exactly `shape`."""
     if x.shape != shape or x.dtype is not torch.float32 or not x.is_cpu:
-        raise ValueError(
-            f"The fused path expected float32 {list(shape)} on the CPU, got {x.dtype} "
-            f"{list(x.shape)} on {x.device}"
-        )
+        got = f"{x.dtype} {list(x.shape)} on {x.device}"
+        raise ValueError(f"The fused path expected float32 {list(shape)} on the CPU, got {got}")
     return x
 
 

@@ -3,6 +3,7 @@
 Where `out` is broadcast, the loop folds its values.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,17 +19,9 @@ from omod_torch.simd.nests import CannotReplay, Nest, merged, neutral
 
 _OUTER = 4  # axes around the innermost one
 _TRUTH = ir.IntType(1)
-_ELEMENTS = {
-    torch.complex64: FLOAT,
-    torch.float32: FLOAT,
-    torch.float64: DOUBLE,
-    torch.int64: INT,
-    torch.int32: INT32,
-    torch.int16: ir.IntType(16),
-    torch.int8: BYTE,
-    torch.uint8: BYTE,
-    torch.bool: BYTE,
-}
+_ELEMENTS = {torch.complex64: FLOAT, torch.float32: FLOAT, torch.float64: DOUBLE}
+_ELEMENTS |= {torch.int64: INT, torch.int32: INT32, torch.int16: ir.IntType(16)}
+_ELEMENTS |= dict.fromkeys((torch.int8, torch.uint8, torch.bool), BYTE)
 
 
 def _convert(x: Value, to: ir.Type, signed: bool = True) -> Value:
@@ -118,17 +111,10 @@ def _loops(
             return [expression(code, *[x[part] for x in values])[0] for part in (0, -1)]
         return expression(code, *[part for x in values for part in x])
 
-    sizes, count = [code.integer() for _ in range(_OUTER)], code.integer()
-    operands = [
-        (code.pointer(_ELEMENTS[form[0]]), [code.integer() for _ in range(_OUTER + 1)], form)
-        for form in forms
-    ]
-    with (
-        code.loop(0, sizes[0]) as a,
-        code.loop(0, sizes[1]) as b,
-        code.loop(0, sizes[2]) as c,
-        code.loop(0, sizes[3]) as d,
-    ):
+    sizes, count = code.integers(_OUTER), code.integer()
+    operands = [(code.pointer(_ELEMENTS[x[0]]), code.integers(_OUTER + 1), x) for x in forms]
+    with contextlib.ExitStack() as nest:
+        a, b, c, d = (nest.enter_context(code.loop(0, size)) for size in sizes)
         rows = [
             _Row(start + (a * s[0] + b * s[1] + c * s[2] + d * s[3]), s[-1], kind, step, working)
             for start, s, (kind, step) in operands
@@ -167,10 +153,8 @@ def _as_pairs(operands: Sequence[Tensor]) -> list[Tensor] | None:
 def run(nest: Nest) -> None:
     """Launch the loops of `nest`, whose result holds the `neutral` value if it is folded."""
     operands, layouts = nest.operands, nest.layouts
-    real = not (
-        nest.fold or any(x.is_complex() for x in operands) or min(layouts[1], default=0) < 0
-    )
-    if pairs := _as_pairs(operands) if real else None:
+    complex_or_flipped = any(x.is_complex() for x in operands) or min(layouts[1], default=0) < 0
+    if pairs := None if nest.fold or complex_or_flipped else _as_pairs(operands):
         operands, layouts = pairs, [x.stride() for x in pairs]
     sizes, strides = zip(*_axes(operands[0].shape, layouts), strict=True)
     forms, words = [], []

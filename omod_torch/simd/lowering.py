@@ -56,9 +56,8 @@ def _start(name: str, operands: Sequence[Tensor], layouts: Sequence[Any], fold: 
     domain = _domain(name, operands)
     forms = [Form(x.is_complex(), x.is_conj(), x.is_neg()) for x in operands]
     expression, working = functions.expression(name, domain, *forms), _WORKING.get(domain)
-    jit.redirection().target.run(
-        Nest(expression, operands, layouts, working or torch.float32, fold)
-    )
+    nest = Nest(expression, operands, layouts, working or torch.float32, fold)
+    jit.redirection().target.run(nest)
 
 
 def launch(name: str, out: Tensor, *values: Any, fold: str = "") -> None:

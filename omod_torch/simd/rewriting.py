@@ -77,11 +77,6 @@ def _var_mean(
     return variance, mean.reshape(variance.shape)
 
 
-def _std_mean(*given: Any, **options: Any) -> tuple[Tensor, Tensor]:
-    variance, mean = _var_mean(*given, **options)
-    return variance.sqrt(), mean
-
-
 def _norm(
     x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, *, dtype: Any = None
 ) -> Tensor:
@@ -111,25 +106,6 @@ def _place(fold: Callable[..., Tensor], x: Tensor, dim: Any = None, keepdim: boo
     return _extreme(fold, x, dim, keepdim)[1]
 
 
-def _cumsum(x: Tensor, dim: int, *, dtype: torch.dtype | None = None) -> Tensor:
-    """By sums over spans that double."""
-    exact = not (x.is_floating_point() or x.is_complex())
-    x, span, size = x.to(dtype or (torch.int64 if exact else x.dtype)), 1, x.shape[dim]
-    while span < size:
-        later = x.narrow(dim, span, size - span) + x.narrow(dim, 0, size - span)
-        x, span = torch.cat((x.narrow(dim, 0, span), later), dim), 2 * span
-    return x
-
-
-def _roll(x: Tensor, shifts: list[int], dims: Any = ()) -> Tensor:
-    if not dims:
-        return _roll(x.flatten(), shifts, [0]).view(x.shape)
-    for shift, dim in zip(shifts, dims, strict=True):
-        kept = -shift % x.shape[dim]
-        x = torch.cat(x.split([kept, x.shape[dim] - kept], dim)[::-1], dim)
-    return x
-
-
 def _diagonal_backward(grad: Tensor, sizes: list[int], *where: int) -> Tensor:
     (whole := grad.new_zeros(sizes)).diagonal(*where).copy_(grad)
     return whole
@@ -144,7 +120,8 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "div": _div,
     "pow": _pow,
     "logit": lambda x, eps=None: NotImplemented if eps is None else x.clamp(eps, 1 - eps).logit(),
-    "sgn": lambda x: NotImplemented if x.is_complex() else x.sign(),
+    "sgn": lambda x: torch.where(x == 0, x, x / x.abs()) if x.is_complex() else x.sign(),
+    "lerp": lambda a, b, weight: a + weight * (b - a),
     "masked_fill": lambda x, mask, value: torch.where(mask, x.new_empty(()).fill_(value), x),
     "mm": _product,
     "bmm": _product,
@@ -156,16 +133,13 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     **{name: partial(_total, name) for name in ("sum", "mean", "prod")},
     **{name: partial(_truth, name) for name in ("any", "all")},
     "var_mean": _var_mean,
-    "std_mean": _std_mean,
     "var": lambda *given, **options: _var_mean(*given, **options)[0],
-    "std": lambda *given, **options: _std_mean(*given, **options)[0],
+    "std": lambda *given, **options: _var_mean(*given, **options)[0].sqrt(),
     "linalg_vector_norm": _norm,
     "max": partial(_extreme, torch.amax),
     "min": partial(_extreme, torch.amin),
     "argmax": partial(_place, torch.amax),
     "argmin": partial(_place, torch.amin),
-    "cumsum": _cumsum,
-    "roll": _roll,
     "diagonal_backward": _diagonal_backward,
 }
 

@@ -19,9 +19,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from omod_torch.simd import jit, loops, matmul
+from omod_torch.simd import jit, loops
 from omod_torch.simd.code import BYTE, INT, Code
+from omod_torch.simd.jit import LANES, empty, kernel
 from omod_torch.simd.lowering import launch
 from omod_torch.simd.nests import CannotReplay, Nest, neutral
 from omod_torch.simd.taping import FIXED, Operand, Script
@@ -34,11 +36,8 @@ _local = threading.local()
 @jit.kernel
 def _play(code: Code) -> None:
     """`parallel_for` is 0 where each thread plays items of its own."""
-    items, length, count, parallel_for = (code.integer() for _ in range(4))
-    arena = code.integer()
-    arena_bytes = code.integer()
-    program = code.pointer(INT)
-    shared = code.pointer(INT)
+    items, length, count, parallel_for, arena, arena_bytes = code.integers(6)
+    program, shared = code.pointer(INT), code.pointer(INT)
     bases, words = code.local(_MOST_BASES, INT), code.local(_MOST_ARGUMENTS, INT)
     bases[0], bases[1] = items * 0, arena + code.begin * arena_bytes
     with code.until(shared.increment, items) as item:
@@ -81,9 +80,7 @@ class Target(NamedTuple):
     def run(self, nest: Nest) -> None:
         if nest.fold:
             out = nest.operands[0]
-            once = [
-                size if stride else 1 for size, stride in zip(out.shape, out.stride(), strict=True)
-            ]
+            once = [size if k else 1 for size, k in zip(out.shape, out.stride(), strict=True)]
             launch("clone", out.as_strided(once, out.stride()), neutral(nest.fold, out.dtype))
         loops.run(nest)
 
@@ -91,7 +88,7 @@ class Target(NamedTuple):
         loops.look_up(out, table, index)
 
     def product(self, a: Tensor, b: Tensor) -> Tensor:
-        return matmul.product(a, b) if matmul.suits(a, b) else NotImplemented
+        return product(a, b) if suits(a, b) else NotImplemented
 
     def tape(self, script: Script) -> "Tape":
         return Tape(script, self.width)
@@ -113,7 +110,7 @@ class Tape:
         self.program = torch.tensor(words, dtype=torch.int64, device="cpu")
         self._kernels = {step.launch[0] for step in script.steps if step.launch}  # kept in memory
         self.script, self.width = script._replace(steps=[]), width
-        self.rows, self.arena_bytes, self.outputs = script.rows, script.arena_bytes, script.outputs
+        self.rows, self.arena_bytes = script.rows, script.arena_bytes
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         if self.rows == 1:
@@ -129,10 +126,7 @@ class Tape:
 
     def _whole_items(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         items, threads = inputs[0].shape[0] // self.rows, torch.get_num_threads()
-        outputs = [
-            torch.empty(items * shape[0], *shape[1:], dtype=kind, device=jit.CPU)
-            for shape, kind in self.outputs
-        ]
+        outputs = self.script.new_outputs(items, jit.CPU)
         places = [(x.data_ptr(), self.rows * x.stride(0) * x.element_size()) for x in inputs]
         places += [(x.data_ptr(), x.nbytes // items) for x in outputs]
         # Each thread takes whole items. A few that are left over get all threads in turn.
@@ -143,14 +137,9 @@ class Tape:
         for first, stop, count in ((0, whole, workers), (whole, items, 1)):
             if first < stop:
                 shared = array.array("q", [first, *(word for place in places for word in place)])
-                sizes = (
-                    stop,
-                    self.program.shape[0],
-                    len(places),
-                    jit.PARALLEL_FOR * (count == 1 < self.width),
-                )
+                sizes = stop, len(self.program), len(places)
                 where = (arena, self.arena_bytes, self.program, shared.buffer_info()[0])
-                _play().run(count, *sizes, *where)
+                _play().run(count, *sizes, jit.PARALLEL_FOR * (count == 1 < self.width), *where)
         return outputs
 
 
@@ -160,3 +149,42 @@ def _arena(size: int) -> Tensor:
     if held is None or not size <= held.nbytes <= max(16 * size, 2**26):
         held = _local.arena = jit.in_huge_pages(size // 4 + 1)
     return held
+
+
+_ROWS = 8  # at a time, each with its sum in a register
+
+
+@kernel
+def _tiles(code: Code) -> None:
+    count, rows, inner, columns = code.integers(4)
+    a, (by_matrix, by_row, by_term) = code.pointer(), code.integers(3)
+    b, out = code.pointer(), code.pointer()
+    with (
+        code.loop(0, count) as matrix,
+        code.loop(0, rows, _ROWS) as first,
+        code.loop(0, columns, LANES) as column,
+    ):
+        chosen = [code.minimum(first + k, rows - 1) for k in range(_ROWS)]
+        starts = [a + (matrix * by_matrix + row * by_row) for row in chosen]
+        sums = [code.variable() for _ in chosen]
+        with code.loop(0, inner) as term:
+            factors = b[(matrix * inner + term) * columns + column]
+            for start, total in zip(starts, sums, strict=True):
+                total.add(factors * start.scalar(term * by_term))
+        for row, total in zip(chosen, sums, strict=True):
+            out[(matrix * rows + row) * columns + column] = total.get()
+
+
+def suits(a: Tensor, b: Tensor) -> bool:
+    plain = all(x.dtype == torch.float32 and x.is_cpu and not x.is_neg() for x in (a, b))
+    return plain and a.shape[-2] >= 4 * _ROWS and b.numel() > 0
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` for matrices, or for stacks of as many."""
+    if a.ndim == 2:
+        return product(a[None], b[None])[0]
+    padded = pad(b, (0, -b.shape[2] % LANES)).contiguous()
+    out = empty(*a.shape[:2], padded.shape[2])
+    _tiles()(1, *a.shape, padded.shape[2], a, *a.stride(), padded, out)
+    return out[..., : b.shape[2]]

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from omod_torch.simd import jit, rewriting
 from omod_torch.simd.lowering import launch, lowered
 from omod_torch.simd.nests import CannotReplay, Nest
-from omod_torch.simd.watching import Watch
 
 _ALIGNMENT = 64
 _ALLOCATIONS = ("empty", "empty_like", "new_empty", "empty_strided", "new_empty_strided")
@@ -85,6 +85,10 @@ class Script(NamedTuple):
     fixed: list[torch.UntypedStorage]
     """What the addresses from `FIXED` point into."""
 
+    def new_outputs(self, items: int, device: torch.device) -> list[Tensor]:
+        shapes = [((items * rows, *rest), kind) for (rows, *rest), kind in self.outputs]
+        return [torch.empty(shape, dtype=kind, device=device) for shape, kind in shapes]
+
 
 class Tape(Protocol):
     script: Script
@@ -138,16 +142,14 @@ class Writer(TorchDispatchMode):
         self._exits: list[Step] = []
         self._loops: list[tuple[int, int]] = []
 
-    def __torch_dispatch__(
-        self, function: Any, _: Any, given: Any = (), options: Any = None
-    ) -> Any:
+    def __torch_dispatch__(self, function: Any, _: Any, given: Any = (), named: Any = None) -> Any:
         if function.is_view and not _is_composite(function):
-            return function(*given, **options or {})
+            return function(*given, **named or {})
         name = function.overloadpacket.__name__
         self._depth += 1
         try:
             with torch._C.DisableTorchFunction():
-                return self._operation(function, name, given, options or {})
+                return self._operation(function, name, given, named or {})
         except Exception as error:
             if isinstance(error, CannotReplay) and not isinstance(error, _Lacking):
                 raise
@@ -282,9 +284,9 @@ class Writer(TorchDispatchMode):
 
     def write(self, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Script:
         rows, device = self._rows, self.target.device
+        kind: Any = {"dtype": torch.float32, "device": device}
         given = [
-            self._own(torch.empty(rows, *x.shape[1:], dtype=torch.float32, device=device), 2 + k)
-            for k, x in enumerate(inputs)
+            self._own(torch.empty(rows, *x.shape[1:], **kind), k) for k, x in enumerate(inputs, 2)
         ]
         with self, Watch(), jit.redirected(self):
             left = torch.ones(rows, dtype=torch.bool, device=device)
@@ -327,3 +329,25 @@ def write(
 def active() -> Writer | None:
     """The writer of the tape that this thread is making."""
     return None if torch.compiler.is_compiling() else jit.redirection()
+
+
+_READS = frozenset(
+    {"item", "tolist", "numpy", "__array__", "__dlpack__", "__reduce_ex__", "__deepcopy__"}
+    | {"__bool__", "__int__", "__float__", "__complex__", "__index__", "__contains__"}
+    | {"__repr__", "__format__", "apply_", "map_"}
+)
+_FROM_DATA = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
+
+
+class Watch(TorchFunctionMode):
+    """Refuses reads of values."""
+
+    def __torch_function__(self, function: Any, _: Any, given: Any = (), named: Any = None) -> Any:
+        name, named = getattr(function, "__name__", ""), named or {}
+        if name in _READS:
+            raise CannotReplay(f"reads a tensor's values ({name.strip('_')})")
+        if name in _FROM_DATA:
+            lists = [x for x in (*given, *named.values()) if isinstance(x, list | tuple)]
+            if any(isinstance(x, Tensor) for x in tree_leaves(lists)):
+                raise CannotReplay(f"reads a tensor's values (torch.{name} of a list)")
+        return function(*given, **named)

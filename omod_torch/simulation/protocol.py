@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omod_torch.link import Frames, System
-from omod_torch.link.tones import same_tones
-from omod_torch.unfolding.detector import Detector
+from omod_torch.link import System, same_tones
+from omod_torch.unfolding import Detector
 
 PROTOCOL = (
     "A detector is a torch.nn.Module whose constructor takes `qam`, and whose "
@@ -50,19 +49,13 @@ def check_link(detector: nn.Module, system: System, label: str) -> None:
     if not isinstance(detector, Detector):
         return
     if detector.constellation != system.constellation:
-        raise ValueError(
-            f"{label} is for {detector.constellation}, and the system sends {system.constellation}"
-        )
+        raise ValueError(f"{label} is for {detector.constellation}, not {system.constellation}")
     if detector.adc_bits != system.adc_bits:
-        raise ValueError(
-            f"{label} has adc_bits={detector.adc_bits}: build it with adc_bits={system.adc_bits}"
-        )
+        raise ValueError(f"{label} has another ADC: build it with adc_bits={system.adc_bits}")
     if not detector.takes_thresholds and (isinstance(t := system.thresholds, Tensor) or t):
         raise ValueError(f"{label} cannot use thresholds: use 'ep'")
     if not same_tones(detector.data_tones, system.data_tones):
-        raise ValueError(
-            f"{label} uses other tones than the system: build it with data_tones=system.data_tones"
-        )
+        raise ValueError(f"{label} uses other tones: build it with data_tones=system.data_tones")
 
 
 def learned_level(detector: nn.Module) -> float | None:
@@ -72,10 +65,7 @@ def learned_level(detector: nn.Module) -> float | None:
 
 
 def call(
-    detector: nn.Module,
-    inputs: tuple[Any, ...],
-    options: Mapping[str, Any],
-    sent: Frames | None = None,
+    detector: nn.Module, inputs: tuple[Any, ...], options: Mapping[str, Any], sent: Any = None
 ) -> Any:
     """`detector(*inputs, **options)`, with a result that has the shapes of what was `sent`."""
     if isinstance(detector, Detector) and type(detector).forward is Detector.forward:
@@ -83,18 +73,13 @@ def call(
     name = type(detector).__name__
     _binds(detector.forward, f"{name}.forward", inputs, options)
     result = detector(*inputs, **options)
-    shapes = {
-        "estimate": sent and getattr(sent.symbols, "shape", None),
-        **dict.fromkeys(("bits", "llr"), sent and getattr(sent.bits, "shape", None)),
-    }
-    for field, shape in shapes.items():
-        value = getattr(result, field, None)
-        if value is None and field == "llr":
+    for field, like in (("estimate", "symbols"), ("bits", "bits"), ("llr", "bits")):
+        shape = getattr(getattr(sent, like, None), "shape", None)
+        if (value := getattr(result, field, None)) is None and field == "llr":
             continue
         if not isinstance(value, Tensor) or not hasattr(result, "iterations"):
-            raise TypeError(
-                f"{name} returned a {type(result).__name__}, not an omod.Detection. {PROTOCOL}"
-            )
+            kind = type(result).__name__
+            raise TypeError(f"{name} returned a {kind}, not an omod.Detection. {PROTOCOL}")
         if (shape and value.shape != shape) or value.is_complex() != (field == "estimate"):
             kind = "complex" if field == "estimate" else "real"
             raise ValueError(

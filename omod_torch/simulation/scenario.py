@@ -2,31 +2,24 @@
 
 import copy
 import math
-import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from omod_torch.detectors.ep import EP
-from omod_torch.guards.arguments import (
-    choice,
-    construct,
-    flag,
-    number,
-    set_fields,
-    whole_fields,
-)
+from omod_torch.guards import choice, construct, flag, number, set_fields, whole_fields
+from omod_torch.guards.environment import now
 from omod_torch.guards.memory import device_memory
 from omod_torch.link import Frames, System
 from omod_torch.link.random import Seeding, complex_normal, random_bits
 from omod_torch.link.system import Snr
 from omod_torch.receivers.estimation import estimate_channel
 from omod_torch.receivers.receiver import Receiver
-from omod_torch.runtime.result import Detection
+from omod_torch.runtime import Detection
 from omod_torch.simulation import protocol
 
 _SOUNDING = ("pilots", "taps", "pilot_symbols", "pilot_comb")
@@ -38,12 +31,8 @@ _READS = {
     "noisy": ("error_var", "error_known"),
 }
 """The keys of `Csi` that each method reads."""
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "least_squares": {"pilots": 16},
-    "estimated": {"pilots": 16},
-    "joint": {"pilots": 2},
-    "noisy": {"error_var": 0.1},
-}
+_DEFAULTS: dict[str, Any] = dict.fromkeys(("least_squares", "estimated"), {"pilots": 16})
+_DEFAULTS |= {"joint": {"pilots": 2}, "noisy": {"error_var": 0.1}}
 """As in `configs/csi`."""
 
 
@@ -91,7 +80,8 @@ class Csi:
     def __post_init__(self) -> None:
         reads = _READS[choice("csi method", self.method, _READS)]
         for key in (field.name for field in fields(self)[1:]):
-            if key not in reads and not _is_default(key, getattr(self, key)):
+            value, usual = getattr(self, key), getattr(Csi, key)
+            if key not in reads and not (type(value) is type(usual) and value == usual):
                 methods = " or ".join(method for method, keys in _READS.items() if key in keys)
                 text = f"csi.{key} has no effect with csi={self.method}: it is for {methods}"
                 if key not in _SOUNDING:
@@ -107,11 +97,6 @@ class Csi:
     def sounds(self) -> bool:
         """Whether pilots are sent."""
         return "pilots" in _READS[self.method]
-
-
-def _is_default(key: str, value: object) -> bool:
-    default = getattr(Csi, key)
-    return type(value) is type(default) and value == default
 
 
 class Trial(NamedTuple):
@@ -177,22 +162,13 @@ class Scenario:
     def __post_init__(self) -> None:
         whole_fields(self, symbols_per_channel=1)
         if self.code is not None and not all(hasattr(self.code, x) for x in _CODE):
-            raise TypeError(
-                f"code must be an object with {', '.join(_CODE)}, such as "
-                f"omod_torch.sionna.Ldpc(n, bits_per_symbol, rate), got {self.code!r}"
-            )
-        if self.csi.sounds and (self.csi.taps or 0) > self.system.subcarriers:
-            raise ValueError(
-                f"csi.taps is {self.csi.taps}, and {self.system.subcarriers} tones show at most "
-                "as many taps"
-            )
+            raise TypeError(f"code must have {', '.join(_CODE)}, as Ldpc has, got {self.code!r}")
+        if self.csi.sounds and (self.csi.taps or 0) > (size := self.system.subcarriers):
+            raise ValueError(f"csi.taps is {self.csi.taps}, and {size} tones show at most as many")
 
     @staticmethod
     def of(
-        system: System,
-        csi: "Csi | Mapping[str, Any] | str | None" = None,
-        code: Code | None = None,
-        symbols_per_channel: int = 1,
+        system: System, csi: Any = None, code: Any = None, symbols_per_channel: int = 1
     ) -> "Scenario":
         """From the arguments of `omod.train` and `omod.evaluate`."""
         if not isinstance(system, System):
@@ -238,13 +214,7 @@ class Scenario:
         """`values`, where the code can work on them."""
         return values if getattr(self.code, "any_device", False) else values.cpu()
 
-    def draw(
-        self,
-        count: int,
-        snr_db: Snr,
-        generator: torch.Generator,
-        device: torch.device | str | None = None,
-    ) -> Trial:
+    def draw(self, count: int, snr_db: Snr, generator: Generator, device: Any = None) -> Trial:
         """`count` channels with their pilots and data symbols, built and estimated on `device`."""
         device = generator.device if device is None else torch.device(device)
         generator = Seeding().set_state(generator.get_state()) if self.draws else generator
@@ -253,49 +223,31 @@ class Scenario:
         if self.code is not None:
             lead = (count, system.users) if repeats == 1 else (count, repeats, system.users)
             message = random_bits((*lead, self.code.k), generator, device)
-            bits = message.new_zeros(
-                *lead, system.subcarriers, system.constellation.bits_per_symbol
-            )
+            width = system.constellation.bits_per_symbol
+            bits = message.new_zeros(*lead, system.subcarriers, width)
             tones = slice(None) if system.data_tones is None else system.data_tones
             coded = self.code.encode(self.for_code(message)).to(bits)
             bits[..., tones, :] = coded.unflatten(-1, (system.used_tones, -1))
-        elsewhere: Any = {} if device == generator.device else {"device": device}
-        frames = system.sample(
-            count,
-            snr_db,
-            generator,
-            symbols_per_channel=None if repeats == 1 else repeats,
-            pilots=csi.pilots if csi.sounds else 0,
-            pilot_symbols=csi.pilot_symbols if csi.sounds else None,
-            pilot_comb=csi.pilot_comb or 1,
-            bits=bits,
-            **elsewhere,  # a subclass of System need not take it
-        )
+        slot: Any = {"symbols_per_channel": None if repeats == 1 else repeats}
+        slot |= {"pilots": csi.pilots, "pilot_symbols": csi.pilot_symbols} if csi.sounds else {}
+        slot |= {"pilot_comb": csi.pilot_comb or 1, "bits": bits}
+        slot |= {} if device == generator.device else {"device": device}  # a subclass may lack it
+        frames = system.sample(count, snr_db, generator, **slot)
         if csi.method == "joint":
             return self.received(frames, message)
         if csi.method == "noisy":
             return self._with_error(frames, message, generator)
         if frames.pilot_q is None or frames.pilots is None:
             return Trial(frames, frames.h, frames.noise_var, message)
-        h, _, noise_var = estimate_channel(
-            frames.pilot_q,
-            frames.pilots,
-            frames.noise_var.flatten(),
-            taps=self._taps,
-            gain=system.channel.gain,
-            method="bayesian" if csi.method == "estimated" else csi.method,
-            iterations=csi.iterations,
-            learn_profile=csi.learn_profile,
-            adc_bits=system.adc_bits,
-            adc_step=frames.adc_step.flatten(),
-            thresholds=_for_slots(frames.thresholds),
-        )
+        options: Any = {"taps": self._taps, "gain": system.channel.gain} | _of_slots(frames)
+        options |= {key: getattr(csi, key) for key in ("iterations", "learn_profile")}
+        options["method"] = "bayesian" if csi.method == "estimated" else csi.method
+        pilots = frames.pilot_q, frames.pilots
+        h, _, noise_var = estimate_channel(*pilots, adc_bits=system.adc_bits, **options)
         h = h if repeats == 1 else h[:, None]
         return Trial(frames, h, noise_var.view_as(frames.noise_var), message)
 
-    def _with_error(
-        self, frames: Frames, message: Tensor | None, generator: torch.Generator
-    ) -> Trial:
+    def _with_error(self, frames: Frames, message: Tensor | None, generator: Generator) -> Trial:
         """h + e, with e independent in every antenna, user and tone, and fixed over a slot."""
         variance = (self.csi.error_var or 0.0) * self.system.channel.gain
         shape = (len(frames.h), *[1] * (frames.h.dim() - 4), *frames.h.shape[-3:])
@@ -308,40 +260,23 @@ class Scenario:
         system, taps = self.system, self.csi.taps
         return min(system.channel.taps, system.subcarriers) if taps is None else taps
 
-    def received(
-        self, frames: Frames, message: Tensor | None, prior_llr: Tensor | None = None
-    ) -> Trial:
+    def received(self, frames: Frames, message: Tensor | None, prior_llr: Any = None) -> Trial:
         """`frames`, as the whole receiver sees them."""
         system, csi, device = self.system, self.csi, frames.q.device
         prior = csi.prior if isinstance(csi.prior, nn.Module) else None
         if prior is not None and any(x.device != device for x in prior.parameters()):
             prior = copy.deepcopy(prior).to(device)  # the user's own stays where it is
-        start = _now(device)
-        receiver = Receiver(
-            taps=self._taps,
-            gain=system.channel.gain,
-            prior=prior,
-            pilot_symbols=csi.pilot_symbols,
-            **self.detector_options(),
-        ).to(device)
-        single = self.symbols_per_channel == 1
-        q, prior_llr = (
-            x[:, None] if single and x is not None else x for x in (frames.q, prior_llr)
-        )
-        found = receiver(
-            q,
-            frames.pilot_q,
-            frames.pilots,
-            frames.noise_var.flatten(),
-            adc_step=frames.adc_step.flatten(),
-            thresholds=_for_slots(frames.thresholds),
-            prior_llr=prior_llr,
-        )
+        start = now(device)
+        link = {"taps": self._taps, "gain": system.channel.gain, **self.detector_options()}
+        receiver = Receiver(**link, prior=prior, pilot_symbols=csi.pilot_symbols).to(device)
+        single, given = self.symbols_per_channel == 1, (frames.q, prior_llr)
+        q, prior_llr = (x[:, None] if single and x is not None else x for x in given)
+        found = receiver(q, frames.pilot_q, frames.pilots, **_of_slots(frames), prior_llr=prior_llr)
         noise_var = found.calibration.noise_var + system.transmit_power * found.error_var[:, None]
         h, own = found.h_by_symbol, Detection(*list(found)[: len(fields(Detection))])
         if single:
             h, noise_var, own = h[:, 0], noise_var[:, 0], own.map(lambda x: x[:, 0])
-        return Trial(frames, h, noise_var, message, own, _now(device) - start)
+        return Trial(frames, h, noise_var, message, own, now(device) - start)
 
     def detect(self, detector: nn.Module, trial: Trial, **options: Any) -> Any:
         """With `csi=joint`, `ep` stands for the receiver itself, and the others get its channel."""
@@ -355,11 +290,8 @@ class Scenario:
         return protocol.call(detector, inputs, step | known | options, trial.frames)
 
 
-def _for_slots(thresholds: Tensor | None) -> Tensor | None:
-    return thresholds[:, None] if thresholds is not None and thresholds.ndim == 3 else thresholds
-
-
-def _now(device: torch.device) -> float:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter()
+def _of_slots(frames: Frames) -> dict[str, Any]:
+    """The levels that a receiver is told."""
+    t = frames.thresholds
+    levels = {"noise_var": frames.noise_var.flatten(), "adc_step": frames.adc_step.flatten()}
+    return levels | {"thresholds": t[:, None] if t is not None and t.ndim == 3 else t}

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from omod_torch.simulation.rounds import decoded
 from omod_torch.simulation.scenario import Scenario, Trial
 
 LOST_FRAME_BER = 0.05
@@ -109,11 +108,7 @@ def _totals(scenario: Scenario, sent: Tensor, result: Any) -> dict[str, Tensor]:
 
 
 def count(
-    scenario: Scenario,
-    trial: Trial,
-    result: Any,
-    seconds: float = 0.0,
-    detect: Callable[..., Any] | None = None,
+    scenario: Scenario, trial: Trial, result: Any, seconds: float = 0.0, detect: Any = None
 ) -> Tally:
     """Compare a detector's `result` with what was sent, on the data tones.
 
@@ -132,18 +127,11 @@ def count(
         if not math.isfinite(total.pop(name, 0)):
             raise FloatingPointError(f"The detector's {name} holds NaN or Inf")
     block_errors = np.zeros_like(errors)
-    counts: dict[str, Any] = {
-        "frames": frames,
-        "bits": sent.numel(),
-        "bit_errors": int(errors.sum()),
-        "squared_bit_errors": int(errors @ errors),
-        "frame_errors": int(np.count_nonzero(errors)),
-        "lost_frames": int((errors > LOST_FRAME_BER * sent[0].numel()).sum()),
-        "symbols": sent[..., 0].numel(),
-        "symbol_errors": int(symbol_errors.sum()),
-        "iterations": total["iterations"] * frames,
-        "seconds": seconds,
-    }
+    counts: dict[str, Any] = {"frames": frames, "bits": sent.numel(), "seconds": seconds}
+    counts |= {"bit_errors": int(errors.sum()), "squared_bit_errors": int(errors @ errors)}
+    counts |= {"symbols": sent[..., 0].numel(), "symbol_errors": int(symbol_errors.sum())}
+    counts |= {"frame_errors": int((errors > 0).sum()), "iterations": total["iterations"] * frames}
+    counts["lost_frames"] = int((errors > LOST_FRAME_BER * sent[0].numel()).sum())
     if "suspect" in total:
         counts |= {"judged_frames": frames, "suspect_frames": int(total["suspect"])}
     if llr is not None:
@@ -187,3 +175,29 @@ def rate_bound(events: float, frames: int) -> float:
     from scipy import special
 
     return float(special.betaincinv(events + 1, frames - events, 0.975)) if events < frames else 1.0
+
+
+def decoded(
+    scenario: Scenario, trial: Trial, llr: Tensor, detect: Callable[..., Any] | None = None
+) -> Tensor:
+    """The messages `[..., N, k]`, from the LLRs of a first detection.
+
+    Args:
+        detect: is called as `detect(trial, prior_llr=...)` for each further round, on the frames
+            that still have a codeword which is not valid.
+    """
+    code: Any = scenario.code
+    stream = scenario.for_code(scenario.on_data_tones(llr).flatten(-2))
+    if detect is None or getattr(code, "rounds", 1) == 1:
+        return code.decode(stream)
+    found, stream, tones = code.advance(stream), stream.clone(), scenario.system.data_tones
+    for _ in range(code.rounds - 1):
+        if not len(rows := (~found.valid).flatten(1).any(1).nonzero()[:, 0]):
+            break
+        prior = torch.zeros_like(llr[rows])
+        added = found.extrinsic[rows].unflatten(-1, (-1, llr.shape[-1])).to(llr)
+        prior[..., slice(None) if tones is None else tones, :] = added
+        again = detect(trial.rows(rows), prior_llr=prior).llr
+        stream[rows] = scenario.on_data_tones(again).flatten(-2).to(stream)
+        found = code.advance(stream, found.state)
+    return found.message

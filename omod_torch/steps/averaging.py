@@ -1,31 +1,73 @@
-"""Where EP may average its variances over time.
-
-A code says most about an input that lies near a threshold, so the likelihood's precision varies
-from sample to sample. Their mean will do where each instant's samples depend on many unknowns: N
-users, each through L taps. With few it misleads. Signs do not show the amplitude of an instant, so
-one of its 2 N L directions has no precision at all, and the mean claims some for it.
-"""
+"""How hard the users are to tell apart, and so where EP may average its variances over time."""
 
 import math
+from typing import NamedTuple
 
 from torch import Tensor
 
-from omod_torch.ops.ofdm import OfdmOperator
-from omod_torch.runtime.problem import Problem
+from omod_torch.ops import Math, OfdmOperator, Operator, Real
+from omod_torch.runtime import Problem
+from omod_torch.steps.lmmse import WeightedGram
+
+# Independent channels have ρ² ≈ N / M, which training has allowed for. Beyond a few times that, the
+# variance is what DIEM's errors show (`test_diems_llrs_hold_on_correlated_users`).
+_USUAL, _PER_CORRELATION = 3.0, 1.25
+
+
+class Coupling(NamedTuple):
+    crosstalk: Tensor
+    """diag(G⁻¹) diag(G) - 1: by how much the other users raise the error of zero forcing."""
+    strongest: Tensor
+    """Per frame: the largest share of a user's signal that lies in the span of the others'."""
+
+
+def coupling(op: Operator, gram: WeightedGram) -> Coupling:
+    inverse = gram.matrices.inverse(load := gram.loading(), shared=True).diagonal()
+    crosstalk, shared, whole = op.map(_overlap, gram.matrices.diagonal(), inverse, load)
+    return Coupling(crosstalk, (shared / (whole + 1e-12)).amax(1, keepdim=True))
+
+
+def _overlap(xp: Math, diagonal: Real, inverse: Real, load: Real) -> tuple[Real, Real, Real]:
+    excess = xp.clamp_min(inverse - 1 / (diagonal + load), 0.0)
+    return excess * diagonal, xp.total(diagonal * excess / inverse), xp.total(diagonal)
+
+
+def unresolved(op: Operator, gram: WeightedGram) -> Tensor:
+    """`[B, N, 1, 1]` the error variance that correlated users leave to a gradient method.
+
+    Two such users can both be wrong and still fit the codes, so no residual shows it. It grows
+    with ρ², the sum of a user's squared correlations with the others. One product with G estimates
+    that, since the correlations' phases differ from tone to tone.
+    """
+    diagonal, power = gram.matrices.diagonal(), gram.loading()
+    product = gram.matrices.apply(op.map(_equalised, diagonal, power))
+    sums = op.map(_leakage, product, diagonal, power)
+    return op.map(_unresolved, *sums, _USUAL * op.users / op.antennas)
+
+
+def _equalised(xp: Math, diagonal: Real, power: Real) -> Real:
+    return 0 * diagonal + 1 / xp.sqrt(power)
+
+
+def _leakage(xp: Math, product: Real, diagonal: Real, power: Real) -> tuple[Real, Real]:
+    others = product * xp.sqrt(power) - diagonal
+    return xp.total(others * others), xp.total(diagonal * diagonal)
+
+
+def _unresolved(xp: Math, others: Real, own: Real, usual: Real) -> Real:
+    return _PER_CORRELATION * xp.clamp_min(others / (own + 1e-20) - usual, 0.0)
+
 
 FEWEST_TONES, MOST_SYMBOLS = 16, 64
 """Fewer tones are too few to average (`test_constants`), if no more symbols make that cheap."""
 FEW_UNKNOWNS = 8
 """With more users, the amplitude is under 1/16 of an instant's unknowns (`test_constants`)."""
-LOSS_TAKEN = 0.5
-"""See `kept_gain`. Both none and all of the loss do worse (`test_constants`)."""
 
 
 def is_narrow(op: OfdmOperator) -> bool:
     """Whether the link has too few samples to average, and is small enough for a dense matrix."""
-    return op.subcarriers == 1 or (
-        op.subcarriers < FEWEST_TONES and op.users * op.subcarriers <= MOST_SYMBOLS
-    )
+    size = op.subcarriers
+    return size == 1 or (size < FEWEST_TONES and op.users * size <= MOST_SYMBOLS)
 
 
 def full_is_affordable(op: OfdmOperator) -> bool:
@@ -59,28 +101,6 @@ def misleads(problem: Problem, spread: Tensor) -> Tensor:
     users, taps = problem.op.users, (1 + 12 * spread.square()).sqrt()
     snr = (problem.spread / problem.sigma).square()
     return ((snr > users * taps) & (users * taps.square() < FEW_UNKNOWNS + 0.5)).flatten()
-
-
-def kept_gain(
-    gain: Tensor, information: Tensor, spread: Tensor, users: int, density: Tensor | None
-) -> Tensor:
-    """The share of an averaged LMMSE's `gain` that is left with one-bit ADCs.
-
-    To modulate all signals at the frequency f only scales z, but for a part (2 π f τ)² of the
-    change. These directions, one in 2 N, so have only the share κ + (2 π f τ)² of the precision.
-    κ = σ² / (σ² + P) follows from `information` = λ P, which is 0.72 √P / σ at a high SNR. Their
-    posterior variance, over the prior's and averaged over f, is `left` in place of 1 - `gain`.
-
-    Half of that loss is taken. The variance that it adds comes back through the cavity of z and
-    lowers λ once more, and with all of it the LLRs predict twice the errors that there are.
-
-    Thresholds show the amplitude. With their mean `density` d, 1 - κ falls by the factor d².
-    """
-    information = information if density is None else information / density
-    odds, kappa = gain / (1 - gain), 1 / (1 + (information / 0.72).square())
-    kappa = kappa if density is None else 1 - (1 - kappa) * density.square()
-    left = ((1 + odds * kappa) * (1 + odds * (kappa + 4 * spread.square()))).rsqrt()
-    return 1 - LOSS_TAKEN * (left - (1 - gain)).clamp_min(0) / (2 * users * gain)
 
 
 def is_flat(op: OfdmOperator) -> Tensor:

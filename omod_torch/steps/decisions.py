@@ -4,14 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from omod_torch.ops.elementwise import as_pairs
-from omod_torch.ops.operator import per_frame
-from omod_torch.ops.steps import Math, Real
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.result import Calibration, Detection
+from omod_torch.ops import Math, Real, as_pairs, per_frame
+from omod_torch.runtime import Calibration, Detection, Problem
 from omod_torch.steps import symbols
 from omod_torch.steps.faults import Faults
-from omod_torch.steps.symbols import Gaussian
+from omod_torch.steps.symbols import Belief, Gaussian
 
 
 def scaled_energy(xp: Math, x: Real, factor: Real) -> Real:
@@ -58,24 +55,21 @@ def decide_softly(
     problem: Problem,
     estimate: Tensor,
     iterations: Tensor | int,
-    cavity: Gaussian[Tensor],
+    cavity: Belief,
     scale: Tensor | float = 1.0,
 ) -> Detection:
     """LLRs, times `scale`, for symbols with this `cavity`.
 
     Each bit is decided by the sign of its LLR, plus its prior's if there is one.
     """
-    *found, llr = problem.op.map(
-        symbols.soft_decision, as_pairs(cavity), problem.priors, scale, alphabet=problem.alphabet
-    )
+    given = as_pairs(cavity), problem.priors, scale
+    *found, llr = problem.op.map(symbols.soft_decision, *given, alphabet=problem.alphabet)
     result = _detection(problem, estimate, iterations, *found)
     result.llr = llr[..., : problem.alphabet.bits_per_symbol]
     return result
 
 
-def with_offset_error(
-    problem: Problem, cavity: Gaussian[Tensor], faults: Faults[Tensor]
-) -> Gaussian[Tensor]:
+def with_offset_error(problem: Problem, cavity: Belief, faults: Faults[Tensor]) -> Belief:
     """`cavity`, less sure on the DC tone: an offset cannot be told from what is sent there."""
     op, gains = problem.op, problem.op.gains[..., 0].detach()
     squares = faults.offset.detach()[:, 0].square().sum(-1, keepdim=True)
@@ -87,9 +81,5 @@ def with_offset_error(
 def report(problem: Problem, faults: Faults[Tensor]) -> Calibration:
     """`faults` in the caller's units. A stuck comparator has half of its signs wrong."""
     unit, rate = problem.op.unit, 0.5 + faults.working * (faults.flip_rate - 0.5)
-    found = Calibration(
-        rate[:, 0].mean(-1),
-        (faults.offset * unit)[:, 0],
-        (2 * faults.noise * unit.square())[:, 0, 0, 0],
-    )
-    return found.map(Tensor.detach)
+    noise = (2 * faults.noise * unit.square())[:, 0, 0, 0]
+    return Calibration(rate[:, 0].mean(-1), (faults.offset * unit)[:, 0], noise).map(Tensor.detach)

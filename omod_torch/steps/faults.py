@@ -5,18 +5,16 @@ A comparator with the offset b and the flip rate e gives the code q with the pro
     (1 - e) P(q | z + b) + e P(-q | z + b),
 
 and one that is stuck says nothing. `screen` finds the faults that show in the codes alone;
-`learning.py` finds the others.
+`Learner` finds the others.
 """
 
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.ops import likelihood
-from omod_torch.ops.operator import Operator
-from omod_torch.ops.steps import Math, Real, V
-from omod_torch.steps import thresholds
+from omod_torch.ops import Math, Operator, Pair, Real, V, likelihood
+from omod_torch.steps import quantizer
 
 FIRST_FLIP_RATE = 3e-3
 """Assumed at first, so that flips are soon found (`test_faulty_antennas_do_not_spoil_*`)."""
@@ -88,9 +86,8 @@ def statistics(
         )
         agreement = (right.value - other.value) / (right.value + other.value + _IMPOSSIBLE)
     curvature = gradient * gradient - 2 * score
-    return Statistics(
-        gradient, curvature, score, score * score, flips * inverse, agreement, agreement * agreement
-    )
+    wrong, squared = flips * inverse, agreement * agreement
+    return Statistics(gradient, curvature, score, score * score, wrong, agreement, squared)
 
 
 def probability(
@@ -116,7 +113,7 @@ class Screening(NamedTuple):
     curvature: Tensor
     """The mean of `Statistics.curvature`, for each of the operator's comparators."""
     density: Tensor | None
-    """See `thresholds.density`."""
+    """See `quantizer.density`."""
 
     def first_faults(self, has_dc: Tensor | bool) -> Faults[Tensor]:
         """For EP. If the DC tone is in use, the codes' mean shows its symbols, not offsets."""
@@ -132,12 +129,10 @@ def screen(op: Operator, power: Tensor, noise: Tensor, independent: Tensor | flo
         noise: the stated variance of the noise.
         independent: the share of the samples that count as independent: that of the tones in use.
     """
-    gather = op.grouping.gather
-    _, *sums = op.sweep(
-        _sums_of_codes, None, (total := power + noise).sqrt(), op.step, top=op.adc.top
-    )
+    gather, total = op.grouping.gather, power + noise
+    _, *sums = op.sweep(_sums_of_codes, None, total.sqrt(), op.step, top=op.adc.top)
     members = gather(torch.ones_like(sums[0]))
-    density = thresholds.density(op, total, op.adc.top)
+    density = quantizer.density(op, total, op.adc.top)
     density = None if density is None else gather(density) / members
     count, power = members * op.subcarriers, gather(power.expand_as(sums[0])) / members
     noise = (gather(noise.expand_as(sums[0])) / members)[:, :, :1, :1]
@@ -149,17 +144,9 @@ def screen(op: Operator, power: Tensor, noise: Tensor, independent: Tensor | flo
     return Screening(faults, power, count, variance, sums[1] / op.subcarriers, density)
 
 
-def _first_estimates(
-    xp: Math,
-    gradient: Real,
-    curvature: Real,
-    codes: Real,
-    squares: Real,
-    count: Real,
-    share: Real,
-    density: Real | None,
-) -> tuple["Estimate[Real]", Real]:
+def _first_estimates(xp: Math, *values: Any) -> tuple["Estimate[Real]", Real]:
     """A comparator's offset, and whether it works. This `share` of its samples is independent."""
+    gradient, curvature, codes, squares, count, share, density = values
     variance, samples = squares / count - (codes / count) * (codes / count), count * share
     if density is not None:  # at a far threshold the rarer sign has the chance density² / 2
         variance, samples = variance / density, samples * density * density
@@ -204,7 +191,7 @@ def shrunk_offsets(
     return op.map(_offset_posterior, raw, scale, *op.map(_offset_surplus, raw, scale, margin))
 
 
-def _offset_surplus(xp: Math, raw: Estimate[Real], scale: Real, margin: Real) -> tuple[Real, Real]:
+def _offset_surplus(xp: Math, raw: Estimate[Real], scale: Real, margin: Real) -> Pair:
     chance = xp.clamp_min(raw.variance / scale, 1e-4)
     # One large offset must not set the prior of all. Stored networks were trained with both limits.
     square = xp.minimum(raw.value * raw.value / scale, SIGNIFICANT**2 * chance + 0.05)
@@ -213,7 +200,103 @@ def _offset_surplus(xp: Math, raw: Estimate[Real], scale: Real, margin: Real) ->
 
 def _offset_posterior(
     xp: Math, raw: Estimate[Real], scale: Real, surplus: Real, weight: Real
-) -> tuple[Real, Real]:
+) -> Pair:
     prior = xp.clamp_min(surplus / weight, 0.0) * scale
     share = xp.maximum(prior / (prior + raw.variance), garrote(xp, raw.value, raw.variance))
     return share * raw.value, share * raw.variance
+
+
+# Learn the hardware's faults and the noise level inside EP, as EM-GAMP learns its parameters.
+#
+# See Vila and Schniter (2013). Each step raises Σ log Z, the likelihood of the codes under their
+# cavities. A quantity leaves its sound or stated value only as far as the codes show that it must,
+# so a short frame learns nothing, and a sound array pays next to nothing.
+
+SLACK = 0.5
+"""Damping leaves the cavities too wide, which looks like too little noise. So a fall of less than
+this share of their variance is not taken (`test_the_last_few_symbols_settle`)."""
+NOISE_FALL = 3.0
+"""The factor by which a step may lower the noise, or it overshoots past 0 (`test_constants`)."""
+# Of the usual flip rate in a step, so that broken comparators do not set it (`test_constants`).
+_MOST_GROWTH = 2.0
+# Of a flip rate. Less may be a weak antenna's noise (`test_robustness`, on channel estimates).
+_LEAST_JUMP = 0.3
+
+
+class Learner(NamedTuple):
+    """The step of `ep.iterate` that learns faults."""
+
+    screening: Screening
+    noise: bool = True
+    """Whether the noise level is learned too."""
+    offsets: bool = True
+
+    def __call__(
+        self, op: Operator, sums: Statistics[Tensor], variance: Tensor, old: Faults[Tensor]
+    ) -> Faults[Tensor]:
+        """One step of EM for the flip rates, and one of Fisher scoring for offsets and noise.
+
+        The `sums` come from cavities of this `variance`.
+        """
+        gather, first = op.grouping.gather, self.screening
+        weighted = gather(sums.noise_information * variance) if self.noise else first.power
+        given = Statistics(*map(gather, sums)), old, first.power, first.samples, weighted
+        offset, scale, rate, totals = op.map(_own_estimates, *given)
+        usual, noise = op.map(_pooled_estimates, totals, old.noise, first.faults.noise)
+        margin = chance_margin(rate.shape[-2:].numel())
+        offset = shrunk_offsets(op, offset, scale, margin)[0] if self.offsets else old.offset
+        rate = op.map(flip_rate, rate, usual, first.samples)
+        return Faults(rate, offset, old.working, noise if self.noise else old.noise, usual)
+
+
+class _Totals(NamedTuple, Generic[V]):
+    """Over a frame's comparators."""
+
+    flips: V
+    samples: V
+    noise_score: V
+    noise_information: V
+    variance: V
+    """Of the cavities, times that information."""
+
+
+def _own_estimates(
+    xp: Math, sums: Statistics[Real], old: Faults[Real], power: Real, count: Real, variance: Real
+) -> tuple[Estimate[Real], Real, Real, _Totals[Real]]:
+    """Each comparator's offset, the scale of offsets and its flip rate, were it alone."""
+    scale = power + old.noise
+    # Wrong signs bend the likelihood upward. The sum of the gradients' squares stays positive.
+    error = 1 / xp.maximum(sums.curvature + 2 * xp.clamp_min(sums.noise_score, 0.0), 1 / scale)
+    offset = Estimate((old.offset + sums.gradient * error) * old.working, error)
+    # EM moves slowly where signs are in doubt. A moment estimate, whose variance is at most
+    # 1 / (4 weight), makes the long jumps.
+    rate, weight = sums.flips / count, sums.agreement_squared + 1e-6
+    moment = xp.clamp_max(xp.clamp_min(0.5 - 0.5 * sums.agreement / weight, 0.0), 1.0)
+    least = xp.where(rate > 0.5, 0.0, rate * 0 + _LEAST_JUMP**2)  # noise flips at most half
+    far = (moment - rate) * (moment - rate) > least + SIGNIFICANT**2 / (4 * weight)
+    rate = xp.where(far, moment, rate) * old.working
+    flips = xp.minimum(rate * count, _MOST_GROWTH * (old.usual_flip_rate * count + 1))
+    terms = (flips, count, sums.noise_score, sums.noise_information, variance)
+    return offset, scale, rate, _Totals(*[xp.total(x) for x in terms])
+
+
+def _pooled_estimates(xp: Math, totals: _Totals[Real], noise: Real, stated: Real) -> Pair:
+    """The usual flip rate, and the noise's variance."""
+    error = 1 / (totals.noise_information + 1e-20)
+    slackened = xp.clamp_max(totals.noise_score + SLACK * totals.variance, 0.0)
+    score = xp.maximum(totals.noise_score, slackened)
+    new = xp.maximum(noise + score * error, noise / NOISE_FALL)
+    usual = xp.clamp_min(totals.flips / totals.samples, LEAST_FLIP_RATE)
+    return usual, _toward(xp, stated, new, error)
+
+
+def flip_rate(xp: Math, rate: Real, usual: Real, count: Real) -> Real:
+    """A count of flips is Poisson. Half a flip is added, as Jeffreys' prior does."""
+    found = _toward(xp, usual, rate, (usual + 0.5 / count) / count)
+    return xp.clamp_max(found, 1 - LEAST_FLIP_RATE)
+
+
+def _toward(xp: Math, usual: Real, estimate: Real, variance: Real) -> Real:
+    """`usual`, or nearly all the way to an `estimate` that differs from it significantly."""
+    share = garrote(xp, estimate - usual, variance)
+    return usual + share * (2 - share) * (estimate - usual)

@@ -5,19 +5,18 @@ signs. That does not depend on the answer's scale. If z and the ADC's input are 
 correlation cos θ, its mean is (θ - sin θ cos θ) / π: 0 for a perfect answer without noise, and 1/2
 for an unrelated one. Each limit below is such a mean, plus what chance adds over the frame's signs.
 
-Thresholds lower the misfit, and the number of signs that count, by the factor `thresholds.density`.
+Thresholds lower the misfit, and the number of signs that count, by the factor `quantizer.density`.
 """
 
 import math
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
-from omod_torch.ops.steps import Math, Real, V
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.result import Detection
-from omod_torch.steps import thresholds
+from omod_torch.ops import Math, Real, V
+from omod_torch.runtime import Detection, Problem
+from omod_torch.steps import quantizer
 from omod_torch.steps.decisions import scaled_energy
 
 FALSE_ALARMS = 1e-3
@@ -141,18 +140,9 @@ def _sums(
     related = _RELATED * stated + fitted * (1 - stated)
     shares = (stated, related, good, _NOISE_SLACK * (stated + load))
     matched, related, good, best = (_misfit(xp, share) for share in shares)
-    terms = (
-        1.0,
-        stated,
-        polarity * polarity,
-        energy,
-        xp.where(polarity < 0, energy - wrong, wrong),
-        polarity * (wrong - known.flip_rate * energy),
-        matched,
-        related,
-        polarity * polarity * good,
-        best,
-    )
+    found = xp.where(polarity < 0, energy - wrong, wrong)
+    mended, sound = polarity * (wrong - known.flip_rate * energy), polarity * polarity
+    terms = (1.0, stated, sound, energy, found, mended, matched, related, sound * good, best)
     return _Sums(*[xp.total(stated * term) for term in terms])
 
 
@@ -170,24 +160,16 @@ def _known(problem: Problem, result: Detection) -> _Known[Tensor]:
 
 
 def _verdict(
-    xp: Math,
-    mean: _Sums[Real],
-    stated: Real,
-    noise: Real,
-    signs: Real,
-    *,
-    signal: float,
-    load: float,
-    habits: Habits,
+    xp: Math, mean: _Sums[Real], stated: Real, noise: Real, signs: Real, *, link: tuple[Any, ...]
 ) -> tuple[Real, Real]:
     """The fields of `Verdict`, from the weighted `mean`s over so many effective `signs`."""
+    signal, load, habits = link
     found, mended = (x / (mean.energy + 1e-30) for x in (mean.found, mean.mended))
 
     least = mean.best - _chance(xp, mean.best, signs)[0]
     good, related = (x + _chance(xp, x, signs)[1] for x in (mean.good, mean.related))
-    implausible = (mean.sound < _LEAST_SOUND) | (
-        noise > _NOISIER * stated + _NOISIER_SHARE * signal
-    )
+    noisy = noise > _NOISIER * stated + _NOISIER_SHARE * signal
+    implausible = (mean.sound < _LEAST_SOUND) | noisy
     if habits.learns_noise:
         too_clean = stated > _CLEANER * noise + _CLEANER_SHARE * signal
     else:
@@ -207,13 +189,11 @@ def _verdict(
 
 def assess(problem: Problem, result: Detection, habits: Habits) -> Verdict:
     """Judge `result`, whose complex numbers are still real pairs."""
-    op, known = problem.op, _known(problem, result)
-    _, wrong, energy, signal = op.sweep(
-        _signs, result.estimate.detach(), known.offset, op.thresholds
-    )
+    op, known, s = problem.op, _known(problem, result), result.estimate.detach()
+    _, wrong, energy, signal = op.sweep(_signs, s, known.offset, op.thresholds)
     counting: Tensor | float = op.used
     if signal is not None:
-        density = thresholds.density(op, known.power + known.noise, top=1)
+        density = quantizer.density(op, known.power + known.noise, top=1)
         assert density is not None
         flipped = torch.minimum(known.flip_rate * (energy - density * signal), wrong)
         wrong, energy = wrong - flipped, density * signal
@@ -224,6 +204,6 @@ def assess(problem: Problem, result: Detection, habits: Habits) -> Verdict:
     means = torch.stack(sums) / sums.weight
     mean = _Sums(*means.expand(-1, -1, -1, -1, 2).unbind())  # as pairs, they make one kernel
     signs = counting * sums.weight / mean.weight_squared  # Kish's effective number
-    link = {"signal": problem.spread**2, "load": load, "habits": habits}
-    cause, most_llr = op.map(_verdict, mean, known.stated, known.noise, signs, **link)
+    link = problem.spread**2, load, habits
+    cause, most_llr = op.map(_verdict, mean, known.stated, known.noise, signs, link=link)
     return Verdict(cause[:, 0, 0, 0].long(), most_llr[:, 0, 0, 0])

@@ -14,14 +14,13 @@ from typing import Any, NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from omod_torch.ops import Math, Real
 from omod_torch.ops.dense import DenseMatrices, DenseOperator
 from omod_torch.ops.elementwise import as_pairs, elementwise
 from omod_torch.ops.operator import Matrices, Operator, Solution
-from omod_torch.ops.steps import Math, Real
-from omod_torch.steps.averaging import kept_gain
-from omod_torch.steps.m_steps import ridge
+from omod_torch.steps.em import ridge
 from omod_torch.steps.sites import LEAST_GAIN, Cavity, LikelihoodSite
-from omod_torch.steps.symbols import Gaussian
+from omod_torch.steps.symbols import Belief, Gaussian
 
 # A prior's site is never taken as more precise than this many times the likelihood's, or float32
 # would round away what the likelihood adds. Stored networks were trained with it.
@@ -39,12 +38,10 @@ class LinearModel(Protocol):
     def with_precision(self, op: Operator, precision: Tensor) -> Self:
         """The model for the nearest λ that it can hold."""
 
-    def cavity_of_s(
-        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
-    ) -> Gaussian[Tensor]:
+    def cavity_of_s(self, op: Operator, site: LikelihoodSite, prior: Belief) -> Belief:
         """The posterior of each unknown, without its own prior's site."""
 
-    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
+    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Belief) -> Cavity:
         """The posterior of each sample, without its own likelihood's site."""
 
 
@@ -65,13 +62,11 @@ class Scaled:
     def with_precision(self, op: Operator, precision: Tensor) -> Self:
         return replace(self, model=self.model.with_precision(op, precision * self.sharpness))
 
-    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
+    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Belief) -> Cavity:
         cavity = self.model.cavity_of_z(op, site, prior)
         return cavity._replace(variance=cavity.variance * self.spread)
 
-    def cavity_of_s(
-        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
-    ) -> Gaussian[Tensor]:
+    def cavity_of_s(self, op: Operator, site: LikelihoodSite, prior: Belief) -> Belief:
         return self.model.cavity_of_s(op, site, prior)
 
 
@@ -92,34 +87,30 @@ class FullLmmse(NamedTuple):
         assert isinstance(op, DenseOperator)
         return FullLmmse(precision, op.weighted_gram(precision))
 
-    def _covariance(self, prior: Gaussian[Tensor]) -> DenseMatrices:
+    def _covariance(self, prior: Belief) -> DenseMatrices:
         assert self.gram is not None
         least = 32 * torch.finfo(prior.variance.dtype).eps * self.gram.diagonal()
         return self.gram.inverse((1 / prior.variance).maximum(least))
 
-    def _posterior(
-        self, site: LikelihoodSite, prior: Gaussian[Tensor]
-    ) -> tuple[Tensor, DenseMatrices]:
+    def _posterior(self, site: LikelihoodSite, prior: Belief) -> tuple[Tensor, DenseMatrices]:
         """ŝ - m, and C."""
         assert self.gram is not None
         covariance = self._covariance(prior)
         return covariance.apply(site.matched - self.gram.apply(as_pairs(prior.mean))), covariance
 
-    def cavity_of_s(
-        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
-    ) -> Gaussian[Tensor]:
+    def cavity_of_s(self, op: Operator, site: LikelihoodSite, prior: Belief) -> Belief:
         assert self.gram is not None
         move, covariance = self._posterior(site, prior)
         gain = covariance.diagonal_of_product(self.gram).clamp_min(_TINY_GAIN)
         return Gaussian(_plus(prior.mean, move / gain), covariance.diagonal() / gain)
 
-    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
+    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Belief) -> Cavity:
         assert isinstance(op, DenseOperator)
         move, covariance = self._posterior(site, prior)
         variance = cavity_variance(self.precision, op.variance_of_samples(covariance))
         return Cavity(_plus(prior.mean, move), variance, self.precision)
 
-    def covariance_by_tone(self, prior: Gaussian[Tensor]) -> Tensor:
+    def covariance_by_tone(self, prior: Belief) -> Tensor:
         """`[B, W, 2 N, 2 N]` the blocks of C."""
         assert self.gram is not None
         shape = self.gram.shape
@@ -178,7 +169,7 @@ class ToneLmmse(NamedTuple):
     power: Tensor
     """The signal's variance at each comparator, by which its λ counts."""
     delay_spread: Tensor | None = None
-    """In samples, for each frame. If it is given, the cavities allow for `averaging.kept_gain`."""
+    """In samples, for each frame. If it is given, the cavities allow for `lmmse.kept_gain`."""
     density: Tensor | None = None
     """Of the thresholds, for each comparator or frame, which that needs too."""
 
@@ -190,17 +181,13 @@ class ToneLmmse(NamedTuple):
         wanted, present = op.map(_weighted_sums, precision, self.gram.weights, self.power)
         return self._replace(scale=(wanted + 1e-12) / (present + 1e-12))
 
-    def solve(
-        self, site: LikelihoodSite, prior: Gaussian[Tensor]
-    ) -> tuple[Solution[Tensor], Tensor]:
+    def solve(self, site: LikelihoodSite, prior: Belief) -> tuple[Solution[Tensor], Tensor]:
         """ŝ and C times `scale`; and the shift 1 / (w · `scale`) that they were solved with."""
         limits = self.gram.least_shift, self.gram.most_shift
         right, shift = _normal_equations(site.matched, prior, self.scale, *limits)
         return self.gram.matrices.solve(shift, right), shift
 
-    def cavity_of_s(
-        self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]
-    ) -> Gaussian[Tensor]:
+    def cavity_of_s(self, op: Operator, site: LikelihoodSite, prior: Belief) -> Belief:
         solved, shift = self.solve(site, prior)
         if self.delay_spread is None or op.adc.top > 1:
             return unbiased(prior.mean, solved, shift, self.scale)
@@ -211,7 +198,7 @@ class ToneLmmse(NamedTuple):
         share = kept_gain(gain, information, self.delay_spread, op.users, density)
         return unbiased(prior.mean, solved, shift, self.scale, share)
 
-    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Gaussian[Tensor]) -> Cavity:
+    def cavity_of_z(self, op: Operator, site: LikelihoodSite, prior: Belief) -> Cavity:
         """The variances of z add up to trace(C G) exactly; each user's part goes to the antennas
         by their gains, which spares a product with the channel."""
         solved, shift = self.solve(site, prior)
@@ -219,11 +206,10 @@ class ToneLmmse(NamedTuple):
         variance, precision = (self.gram.shares @ gains)[:, None] / self.scale, self.precision
         return Cavity(solved.product, cavity_variance(precision, variance), precision)
 
-    def covariance_by_tone(self, prior: Gaussian[Tensor]) -> Tensor:
+    def covariance_by_tone(self, prior: Belief) -> Tensor:
         """`[B, W, 2 N, 2 N]` C times `scale`, as real matrices."""
-        shift = (1 / (prior.variance * self.scale)).clamp(
-            self.gram.least_shift, self.gram.most_shift
-        )
+        limits = self.gram.least_shift, self.gram.most_shift
+        shift = (1 / (prior.variance * self.scale)).clamp(*limits)
         entries = self.gram.matrices.inverse(shift).entries()  # type: ignore[attr-defined]
         return as_real_matrices(entries.movedim(3, 1))
 
@@ -257,12 +243,7 @@ def _total_gain(xp: Math, solved: Solution[Real], shift: Real) -> Real:
 
 @elementwise
 def unbiased(
-    xp: Math,
-    mean: Real,
-    solved: Solution[Real],
-    shift: Real,
-    scale: Real,
-    share: Real | None = None,
+    xp: Math, mean: Real, solved: Solution, shift: Real, scale: Real, share: Real | None = None
 ) -> Gaussian[Real]:
     """An LMMSE estimate with its prior, of that `mean`, divided out: symbol + Gaussian noise.
 
@@ -272,3 +253,28 @@ def unbiased(
     if share is not None:
         gain, variance = gain * share, variance + gain * (1 - share) / shift
     return Gaussian(mean + (solved.product - mean) / gain, variance / (gain * scale))
+
+
+_LOSS_TAKEN = 0.5  # both none and all of the loss do worse (`test_constants`)
+
+
+def kept_gain(
+    gain: Tensor, information: Tensor, spread: Tensor, users: int, density: Tensor | None
+) -> Tensor:
+    """The share of an averaged LMMSE's `gain` that is left with one-bit ADCs.
+
+    To modulate all signals at the frequency f only scales z, but for a part (2 π f τ)² of the
+    change. These directions, one in 2 N, so have only the share κ + (2 π f τ)² of the precision.
+    κ = σ² / (σ² + P) follows from `information` = λ P, which is 0.72 √P / σ at a high SNR. Their
+    posterior variance, over the prior's and averaged over f, is `left` in place of 1 - `gain`.
+
+    Half of that loss is taken. The variance that it adds comes back through the cavity of z and
+    lowers λ once more, and with all of it the LLRs predict twice the errors that there are.
+
+    Thresholds show the amplitude. With their mean `density` d, 1 - κ falls by the factor d².
+    """
+    information = information if density is None else information / density
+    odds, kappa = gain / (1 - gain), 1 / (1 + (information / 0.72).square())
+    kappa = kappa if density is None else 1 - (1 - kappa) * density.square()
+    left = ((1 + odds * kappa) * (1 + odds * (kappa + 4 * spread.square()))).rsqrt()
+    return 1 - _LOSS_TAKEN * (left - (1 - gain)).clamp_min(0) / (2 * users * gain)

@@ -11,13 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.guards.memory import require_memory
-from omod_torch.link.constellation import Alphabet, Psk
-from omod_torch.runtime.checks import has_values
-from omod_torch.runtime.problem import Problem
+from omod_torch.guards import require_memory
+from omod_torch.link.constellation import all_labels
+from omod_torch.ops import as_pairs
+from omod_torch.runtime import Problem
+from omod_torch.runtime.batch import has_values
 
 MOST_SYMBOLS = 64
 """N W. A longer frame has so many symbols in doubt that a list of vectors mends few of them."""
+
+
+Map = Callable[[Tensor], Tensor]
 
 
 def check_option(second_stage: Any) -> bool | None:
@@ -37,21 +41,7 @@ def is_wanted(problem: Problem, second_stage: bool | None) -> bool:
     return symbols <= MOST_SYMBOLS and second_stage is not False
 
 
-def points_of(alphabet: Alphabet, like: Tensor) -> Tensor:
-    """`[Q, 2]` the constellation, as real pairs."""
-    if isinstance(alphabet, Psk):
-        return like.new_tensor([alphabet.point(k) for k in range(alphabet.order)])
-    levels = range(-alphabet.bound, alphabet.bound + 1, 2)
-    return like.new_tensor([(real, imag) for real in levels for imag in levels])
-
-
-def best_neighbour(
-    problem: Problem,
-    x: Tensor,
-    in_doubt: Callable[[Tensor], Tensor],
-    count: int,
-    loss: Callable[[Tensor], Tensor],
-) -> Tensor:
+def best_neighbour(problem: Problem, x: Tensor, in_doubt: Map, count: int, loss: Map) -> Tensor:
     """The vector of the least `loss`, among the `count` nearest to x that `in_doubt` admits.
 
     Args:
@@ -60,7 +50,8 @@ def best_neighbour(
             points `[B, symbols, Q]` that are kept. The nearest one is kept in any case.
         loss: `[B]` of a vector in the shape of x.
     """
-    op, points = problem.op, points_of(problem.alphabet, x)
+    op, labels = problem.op, all_labels(problem.alphabet.bits_per_symbol, x.device)
+    points = as_pairs(problem.alphabet.from_bits(labels, x.dtype.to_complex()))
     squares = (x.detach().flatten(1, 2)[:, :, None] - points).square()
     distance = squares.sum(3)
     excess = distance - distance.amin(2, keepdim=True)

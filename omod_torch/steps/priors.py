@@ -9,20 +9,13 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import number
-from omod_torch.link import Constellation
-from omod_torch.link.constellation import Alphabet
+from omod_torch.guards import number
+from omod_torch.link import Alphabet, Constellation
 from omod_torch.ops.elementwise import elementwise
 from omod_torch.ops.likelihood import moments
 from omod_torch.ops.steps import ON_TENSORS, Math, Real
-from omod_torch.steps.symbols import (
-    NO_PRIORS,
-    BitPriors,
-    Gaussian,
-    into_hull,
-    nearest_level,
-    posterior,
-)
+from omod_torch.steps import symbols
+from omod_torch.steps.symbols import NO_PRIORS, BitPriors, Gaussian, posterior
 
 
 class Prior(ABC):
@@ -165,10 +158,10 @@ class HullPrior(Prior):
     alphabet: Alphabet
 
     def prox(self, xp: Math, x: Real, weight: Real) -> Real:
-        return into_hull(xp, x, self.alphabet)
+        return symbols.into_hull(xp, x, self.alphabet)
 
     def penalty(self, x: Tensor) -> Tensor:
-        outside = (x - cast(Tensor, into_hull(ON_TENSORS, x, self.alphabet))).abs() > 1e-4
+        outside = (x - cast(Tensor, symbols.into_hull(ON_TENSORS, x, self.alphabet))).abs() > 1e-4
         return x.new_zeros(len(x)).masked_fill(outside.flatten(1).any(1), math.inf)
 
 
@@ -195,10 +188,12 @@ class ConstellationPrior(Prior):
 
     def prox(self, xp: Math, x: Real, weight: Real) -> Real:
         strength = weight * self.weight
-        return (x + strength * nearest_level(xp, x, Constellation(self.qam).width)) / (1 + strength)
+        return (x + strength * symbols.nearest_level(xp, x, Constellation(self.qam).width)) / (
+            1 + strength
+        )
 
     def penalty(self, x: Tensor) -> Tensor:
-        nearest = nearest_level(ON_TENSORS, x, Constellation(self.qam).width)
+        nearest = symbols.nearest_level(ON_TENSORS, x, Constellation(self.qam).width)
         return self.weight / 2 * (x - cast(Tensor, nearest)).square().sum((1, 2, 3))
 
     def variance(self) -> float:
@@ -235,16 +230,12 @@ class ProximalPrior(Prior):
         assert isinstance(x, Tensor) and isinstance(weight, Tensor)
         result = self.operator(x[..., 0, 0], weight[..., 0, 0])
         if not isinstance(result, Tensor) or result.shape != x.shape[:2]:
-            raise ValueError(
-                f"The proximal operator must return a tensor of shape {list(x.shape[:2])}"
-            )
+            raise ValueError(f"The proximal operator must return the shape {list(x.shape[:2])}")
         if not torch.isfinite(result).all():
             raise FloatingPointError("The proximal operator returned NaN or Inf")
         return result[..., None, None]
 
     def penalty(self, x: Tensor) -> Tensor:
         if self.value is None:
-            raise ValueError(
-                "A trace needs the penalty's value: pass ProximalPrior(operator, value)"
-            )
+            raise ValueError("A trace needs the penalty: pass ProximalPrior(operator, value)")
         return self.value(x[..., 0, 0])

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from omod_torch.ops import Math, Real
 from omod_torch.ops.elementwise import as_pairs, elementwise
 from omod_torch.ops.operator import Operator, Samples, Spent, per_frame
-from omod_torch.ops.steps import Math, Real
 from omod_torch.steps.faults import Faults, Statistics, statistics
-from omod_torch.steps.symbols import Gaussian
-from omod_torch.steps.thresholds import signal
+from omod_torch.steps.quantizer import signal
+from omod_torch.steps.symbols import Belief, Gaussian
 
 LEAST_GAIN = 1e-4
 """What a site adds to a posterior is never taken as less than this share of it: chance and float32
@@ -54,9 +54,8 @@ class Damping(NamedTuple):
         return (1 - self.prior) / (1 - USUAL_DAMPING)
 
     def toward(self, other: "Damping", weight: Tensor | float) -> "Damping":
-        return Damping(
-            *[a if a == b else a + weight * (b - a) for a, b in zip(self, other, strict=True)]
-        )
+        pairs = zip(self, other, strict=True)
+        return Damping(*[a if a == b else a + weight * (b - a) for a, b in pairs])
 
 
 FIRM = Damping(likelihood=0.3, prior=0.4, locality=0.7)
@@ -130,28 +129,12 @@ def tilt(
         learning: without it, the statistics hold only the curvature.
     """
     faults, damping = op.grouping.handed_back(faults), 0.0 if site is None else damping
-    deviation = (cavity.variance + faults.noise).sqrt()
-    _, gradient, mean, sums = op.sweep(
-        _tilt,
-        as_pairs(cavity.s),
-        op.thresholds,
-        site and site.eta and Spent(site.eta.data),
-        cavity._replace(s=None),
-        faults,
-        deviation,
-        op.step,
-        damping,
-        top=op.adc.top,
-        learning=learning,
-    )
-    precision = op.map(
-        _precision,
-        sums.curvature,
-        cavity._replace(s=None),
-        damping,
-        samples=op.subcarriers,
-        circular=op.circular,
-    )
+    s, cavity = as_pairs(cavity.s), cavity._replace(s=None)
+    eta, total = site and site.eta and Spent(site.eta.data), cavity.variance + faults.noise
+    given = op.thresholds, eta, cavity, faults, total.sqrt(), op.step, damping
+    _, gradient, mean, sums = op.sweep(_tilt, s, *given, top=op.adc.top, learning=learning)
+    link = {"samples": op.subcarriers, "circular": op.circular}
+    precision = op.map(_precision, sums.curvature, cavity, damping, **link)
     return Tilted(cavity.variance if mean is None else mean, gradient, precision, sums)
 
 
@@ -181,13 +164,7 @@ def _tilt(
 
 
 def _precision(
-    xp: Math,
-    curvature: Real,
-    cavity: Cavity,
-    damping: Real,
-    *,
-    samples: int,
-    circular: bool,
+    xp: Math, curvature: Real, cavity: Cavity, damping: Real, *, samples: int, circular: bool
 ) -> Real:
     c = xp.clamp_min(curvature / samples, 0.0)  # wrong signs can make it negative
     precision = c / xp.clamp_min(1 - c * cavity.variance, LEAST_GAIN)
@@ -211,9 +188,8 @@ def likelihood_site(
         match: also form Aᴴ η, which is of no use where the channel is about to change.
     """
     step = _site if isinstance(tilted.mean, Samples) else _first_site
-    matched, eta = op.sweep(
-        step, None, Spent(tilted.gradient.data), tilted.mean, precision, match=match
-    )
+    given = Spent(tilted.gradient.data), tilted.mean, precision
+    matched, eta = op.sweep(step, None, *given, match=match)
     return LikelihoodSite(eta, matched)
 
 
@@ -234,12 +210,8 @@ def _first_site(
 
 
 def widened(
-    cavity: Gaussian[Tensor],
-    r: Tensor,
-    posterior: Gaussian[Tensor],
-    active: Tensor,
-    share: Any = 1.0,
-) -> Gaussian[Tensor]:
+    cavity: Gaussian, r: Tensor, posterior: Gaussian, active: Tensor, share: Any = 1.0
+) -> Belief:
     """`cavity`, with at least the variance E[(r - s)²] that a cavity's mean `r` and its `posterior`
     show over the frame: one step of EM. Only this `share` of the rise is taken.
 
@@ -260,13 +232,8 @@ def _widened(xp: Math, v: Real, total: Real, count: Real, share: Real) -> Real:
 
 
 def prior_site(
-    posterior: Gaussian[Tensor],
-    cavity: Gaussian[Tensor],
-    old: Gaussian[Tensor],
-    active: Tensor,
-    damping: Damping,
-    circular: bool,
-) -> Gaussian[Tensor]:
+    posterior: Belief, cavity: Belief, old: Belief, active: Tensor, damping: Damping, circular: bool
+) -> Belief:
     """The denoiser's posterior over its cavity (Céspedes et al., 2014).
 
     With `locality` 0 the ratio of their variances is averaged over the tones, as in VAMP (Rangan,
@@ -275,10 +242,8 @@ def prior_site(
     Args:
         active: 1 for each unknown, but 0 on unused tones, whose sites stay as they are.
     """
-    ratio, total, count = _variance_ratio(
-        posterior.variance, cavity.variance, active, circular=circular
-    )
-    return _prior_site(posterior.mean, cavity, old, ratio, total, count, active, damping)
+    ratios = _variance_ratio(posterior.variance, cavity.variance, active, circular=circular)
+    return _prior_site(posterior.mean, cavity, old, *ratios, active, damping)
 
 
 @elementwise

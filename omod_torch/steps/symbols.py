@@ -5,6 +5,7 @@ come in pairs: bit 2i of a label lies in the real parts of value i, and bit 2i +
 imaginary ones.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Iterable, Sequence
@@ -33,6 +34,9 @@ class Gaussian(NamedTuple, Generic[V]):
 
     mean: V
     variance: V
+
+
+Belief = Gaussian[Tensor]
 
 
 def sum_of(values: Iterable[Real]) -> Real:
@@ -126,25 +130,17 @@ class Denoiser(NamedTuple):
 def _by_bit(metrics: Iterable[Real], alphabet: Alphabet) -> list[list[Real]]:
     """Row 2 i holds the metrics whose bit i is 1, and row 2 i + 1 the others."""
     pairs = list(zip(metrics, _labels(alphabet), strict=True))
-    return [
-        [metric for metric, bits in pairs if bits[bit] == value]
-        for bit in range(len(pairs[0][1]))
-        for value in (1, 0)
-    ]
+    rows = itertools.product(range(len(pairs[0][1])), (1, 0))
+    return [[metric for metric, bits in pairs if bits[bit] == value] for bit, value in rows]
 
 
 def _llrs(
     xp: Math, cavity: Gaussian[Real], priors: Sequence[Real], alphabet: Alphabet
 ) -> list[Real]:
     rows = _by_bit(_candidates(xp, cavity, alphabet, priors)[1], alphabet)
-    logs = [log2_of_sum(xp, row) for row in rows]
+    best = [(row, reduce(xp.maximum, row)) for row in map(list, rows)]
+    logs = [top + xp.log2(sum_of(_relative(xp, x, top) for x in row)) for row, top in best]
     return [(one - zero) * math.log(2) for one, zero in zip(logs[::2], logs[1::2], strict=True)]
-
-
-def log2_of_sum(xp: Math, metrics: Iterable[Real]) -> Real:
-    """log2 Σ 2^metric."""
-    best = reduce(xp.maximum, metrics := list(metrics))
-    return best + xp.log2(sum_of(_relative(xp, x, best) for x in metrics))
 
 
 def _from_bits(xp: Math, ones: Sequence[Truth], alphabet: Alphabet) -> tuple[Real, Real]:
@@ -166,14 +162,10 @@ def soft_decision(
     """The point, its label, and `scale` times the extrinsic LLRs. Each bit is decided alone."""
     known = _unpaired(xp, priors, alphabet)
     llrs = _llrs(xp, cavity, known, alphabet)
-    if not known:
-        extrinsic = [llr * scale for llr in llrs]
-    else:
-        extrinsic = [(llr - prior) * scale for llr, prior in zip(llrs, known, strict=True)]
-        llrs = [llr + prior for llr, prior in zip(extrinsic, known, strict=True)]
-    return *_from_bits(xp, [llr > 0 for llr in llrs], alphabet), xp.join(
-        _paired(xp, extrinsic, alphabet)
-    )
+    extrinsic = [(llr - known[k] if known else llr) * scale for k, llr in enumerate(llrs)]
+    llrs = [llr + known[k] for k, llr in enumerate(extrinsic)] if known else llrs
+    point, bits = _from_bits(xp, [llr > 0 for llr in llrs], alphabet)
+    return point, bits, xp.join(_paired(xp, extrinsic, alphabet))
 
 
 def hard_decision(xp: Math, x: Real, scale: Real, *, alphabet: Alphabet) -> tuple[Real, Real]:

@@ -15,7 +15,7 @@ import torch
 from lightning.pytorch.callbacks import Checkpoint, Timer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from omod_torch.guards.fingerprint import is_library
+from omod_torch.guards import is_library
 from omod_torch.io import models
 from omod_torch.io.files import atomic, map_text, without_home
 
@@ -40,9 +40,7 @@ class SafeCheckpoints(TorchCheckpointIO):
     def __init__(self, callbacks: Sequence[Any]) -> None:
         self.modules = {type(x).__module__ for x in callbacks if not is_library(type(x))}
 
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         states = without_home(checkpoint.get("callbacks", {}))
         for name, state in states.items():
             data = _to_bytes(state)
@@ -105,14 +103,11 @@ class Saver(Checkpoint):
     def on_fit_start(self, trainer: Any, *_: Any) -> None:
         trainer.restoring = True  # this is the last callback, and the loops are restored next
 
-    def on_train_batch_end(
-        self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
+    def on_train_batch_end(self, trainer: Any, _: Any, out: Any, batch: Any, index: int) -> None:
         self._stopping |= trainer.should_stop
         # A checkpoint holds no gradients, so a stop waits for the end of an accumulated step.
-        trainer.should_stop = (
-            self._stopping and not (batch_idx + 1) % trainer.accumulate_grad_batches
-        )
+        whole = not (index + 1) % trainer.accumulate_grad_batches
+        trainer.should_stop = self._stopping and whole
         if trainer.should_stop and not trainer.is_last_batch:
             self._cut = True
             self._save(trainer)
@@ -127,11 +122,9 @@ class Saver(Checkpoint):
         if self.finished:
             self._save(trainer)
 
-    def on_save_checkpoint(
-        self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]
-    ) -> None:
+    def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault(models.KEY, {})["finished"] = self.finished
-        for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        for callback in trainer.callbacks:
             if isinstance(callback, Timer):  # or it would stop every later call at once
                 checkpoint.get("callbacks", {}).pop(callback.state_key, None)
 
@@ -143,7 +136,5 @@ class Saver(Checkpoint):
 def _is_over(trainer: lightning.Trainer) -> bool:
     """Whether the run is at its end: any other stop leaves it unfinished."""
     spent = trainer.global_step >= trainer.max_steps or trainer.current_epoch == trainer.max_epochs
-    return spent or (
-        trainer.should_stop
-        and any(x.stopping_reason.value for x in trainer.early_stopping_callbacks)
-    )
+    early = any(x.stopping_reason.value for x in trainer.early_stopping_callbacks)
+    return spent or (trainer.should_stop and early)

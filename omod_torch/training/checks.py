@@ -8,16 +8,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from omod_torch.guards.memory import require_memory
-from omod_torch.guards.processes import device_from
+from omod_torch.guards import require_memory
+from omod_torch.guards.environment import device_from
 from omod_torch.io import models
 from omod_torch.receivers.channel_prior import ChannelPrior
-from omod_torch.simulation import protocol
-from omod_torch.simulation.scenario import Scenario
+from omod_torch.simulation import Scenario, protocol
 from omod_torch.training.frames import narrowed
 from omod_torch.training.settings import Settings
+from omod_torch.unfolding import Network
 from omod_torch.unfolding.bundle import Bundle
-from omod_torch.unfolding.network import Network
 
 _MOST_FRAMES = 10**8  # at six SNRs, more would exhaust the 2**30 draws of a stream, and repeat
 _WORKER_BYTES = 2**26  # the least that a forked process comes to hold of its own
@@ -47,19 +46,14 @@ def check(model: nn.Module, scenario: Scenario, settings: Settings) -> None:
     if isinstance(model, Bundle):
         raise TypeError("A bundle cannot be trained as one: train each of bundle.models")
     if not settings.parallel and int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        raise ValueError(
-            "Under torchrun, set trainer.devices to the number of processes per machine"
-        )
+        raise ValueError("Under torchrun, set trainer.devices to the processes per machine")
     device_from(settings.device)
-    if settings.learn_thresholds and (
-        not isinstance(model, Network) or isinstance(scenario.system.thresholds, torch.Tensor)
-    ):
+    has_level = type(scenario) is Scenario and not torch.is_tensor(scenario.system.thresholds)
+    if settings.learn_thresholds and not (isinstance(model, Network) and has_level):
         raise ValueError(
-            "trainer.learn_thresholds needs a network of omod_torch.unfolding, and a system whose "
+            "trainer.learn_thresholds needs a network of omod_torch.unfolding, and a System whose "
             "thresholds are a level to start from, or None"
         )
-    if settings.learn_thresholds and type(scenario) is not Scenario:
-        raise ValueError("trainer.learn_thresholds needs a System: recorded frames have their own")
     _check_functions(settings)
     _check_sizes(model, scenario, settings)
     for setting, cause in _without_effect(model, scenario, settings).items():
@@ -85,15 +79,10 @@ def _check_functions(settings: Settings) -> None:
                 "it, as in lambda result, frames: f(result.estimate, frames.symbols)."
             )
         if isinstance(loss, nn.Module) and any(p.requires_grad for p in loss.parameters()):
-            warnings.warn(
-                "trainer.loss has parameters, and only those of the model are trained.",
-                stacklevel=4,
-            )
+            warnings.warn("trainer.loss has parameters, which are not trained.", stacklevel=4)
     if not _takes(settings.make_optimizer, [], **({"lr": 1.0} if settings.sets_rate else {})):
-        raise TypeError(
-            "trainer.optimizer is called with the list of parameters, which "
-            f"{settings.optimizer!r} cannot be: pass a class such as torch.optim.AdamW"
-        )
+        cause = f"trainer.optimizer is called with the parameters, which {settings.optimizer!r}"
+        raise TypeError(f"{cause} cannot be: pass a class such as torch.optim.AdamW")
 
 
 def _check_sizes(model: nn.Module, scenario: Scenario, settings: Settings) -> None:
@@ -121,17 +110,12 @@ def _without_effect(model: nn.Module, scenario: Scenario, settings: Settings) ->
     if settings.learning_rate != usual.learning_rate and not settings.sets_rate:
         found["trainer.learning_rate"] = "the optimizer sets its own rate"
     if isinstance(model, ChannelPrior):
-        changed = {
-            "trainer.llr_weight": weighted,
-            "trainer.loss": settings.loss == "mse",
-            "trainer.subcarriers": narrower,
-            "trainer.check_frames": settings.check_frames,
-            "csi": scenario.csi.method != "perfect",
-            "code": scenario.code is not None,
-            "symbols_per_channel": scenario.symbols_per_channel > 1,
-            "impairments": scenario.system.impairments,
-            "thresholds": scenario.system.thresholds is not None,
-        }
+        system = scenario.system
+        changed: Any = {"trainer.llr_weight": weighted, "trainer.loss": settings.loss == "mse"}
+        changed |= {"trainer.subcarriers": narrower, "trainer.check_frames": settings.check_frames}
+        changed |= {"csi": scenario.csi.method != "perfect", "code": scenario.code is not None}
+        changed |= {"symbols_per_channel": scenario.symbols_per_channel > 1}
+        changed |= {"impairments": system.impairments, "thresholds": system.thresholds is not None}
         return found | {key: "a prior learns from taps alone" for key in changed if changed[key]}
     if weighted and (callable(settings.loss) or settings.loss == "cross_entropy"):
         found["trainer.llr_weight"] = "it belongs to the losses log_mse and mse"

@@ -17,14 +17,10 @@ import torch
 from lightning.pytorch import callbacks as stock
 from lightning.pytorch.callbacks import Callback, ProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import (
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
+from lightning.pytorch.plugins import environments
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from omod_torch.guards.environment import progress_bar
+from omod_torch.guards import progress_bar
 from omod_torch.io import models
 from omod_torch.io.runs.record import launcher_requeues
 from omod_torch.training import board, checkpoints
@@ -66,9 +62,8 @@ class _StepBar(ProgressBar):
         pass
 
     def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        self.bar = progress_bar(
-            trainer.is_global_zero, "Training", trainer.max_steps, "step", trainer.global_step
-        )
+        steps = trainer.max_steps, "step", trainer.global_step
+        self.bar = progress_bar(trainer.is_global_zero, "Training", *steps)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
         self.bar.set_postfix(loss=trainer.progress_bar_metrics.get("loss"), refresh=False)
@@ -83,21 +78,19 @@ class _StepBar(ProgressBar):
 
 def _cluster(settings: Settings) -> list[Any]:
     """Who starts the ranks: torchrun, Slurm, or Lightning itself."""
-    if settings.parallel and TorchElasticEnvironment.detect():
+    if settings.parallel and environments.TorchElasticEnvironment.detect():
         return []
-    tasks = int(os.environ.get("SLURM_NTASKS", 1)) if SLURMEnvironment.detect() else 1
+    tasks = int(os.environ.get("SLURM_NTASKS", 1)) if environments.SLURMEnvironment.detect() else 1
     # A lone process inside a cluster job must not take itself for one of the job's ranks.
     if not settings.parallel or (tasks == 1 and settings.num_nodes == 1):
-        (alone := LightningEnvironment()).set_global_rank(0)
+        (alone := environments.LightningEnvironment()).set_global_rank(0)
         return [alone]
-    if not SLURMEnvironment.detect():
+    if not environments.SLURMEnvironment.detect():
         return []
-    if tasks != settings.devices * settings.num_nodes:
-        raise ValueError(
-            f"Slurm gives this job {tasks} tasks, and trainer.devices × trainer.num_nodes is "
-            f"{settings.devices * settings.num_nodes}: make them equal"
-        )
-    return [SLURMEnvironment(auto_requeue=False)]
+    if tasks != (ranks := settings.devices * settings.num_nodes):
+        text = f"Slurm gives this job {tasks} tasks, and trainer.devices × trainer.num_nodes is"
+        raise ValueError(f"{text} {ranks}: make them equal")
+    return [environments.SLURMEnvironment(auto_requeue=False)]
 
 
 def _own_loggers(settings: Settings) -> list[Any]:
@@ -110,10 +103,7 @@ def check(settings: Settings, folder: Path | None) -> None:
     if wrong := [x for x in settings.callbacks if not isinstance(x, Callback)]:
         raise TypeError(f"trainer.callbacks takes Lightning callback objects, got {wrong[0]!r}")
     if wrong := [x for x in _own_loggers(settings) if not isinstance(x, Logger)]:
-        raise TypeError(
-            f"trainer.logger takes Lightning logger objects, or false, got {wrong[0]!r}. "
-            "TensorBoard is the default wherever there is an output_dir."
-        )
+        raise TypeError(f"trainer.logger takes Lightning logger objects or false, got {wrong[0]!r}")
     for callback in settings.callbacks:
         if isinstance(callback, stock.BatchSizeFinder | stock.LearningRateFinder):
             raise ValueError(
@@ -127,10 +117,7 @@ def check(settings: Settings, folder: Path | None) -> None:
             )
         homeless = isinstance(callback, stock.ModelCheckpoint) and callback.dirpath is None
         if homeless and not folder and not _own_loggers(settings):
-            warnings.warn(
-                "ModelCheckpoint's files are not kept: give it a dirpath, or pass output_dir.",
-                stacklevel=4,
-            )
+            warnings.warn("ModelCheckpoint's files are not kept: give it a dirpath.", stacklevel=4)
     if settings.logger is True and not folder:
         warnings.warn("logger=True has no effect without an output_dir.", stacklevel=4)
 

@@ -12,17 +12,21 @@ from torch import Tensor, nn
 from torch.optim import lr_scheduler
 
 from omod_torch.io import models
-from omod_torch.link.random import stream
+from omod_torch.link import stream
 from omod_torch.simulation.protocol import evaluating
 from omod_torch.training import board, frames
-from omod_torch.training.course import SHORTER, Course, smoothed_gradient
-from omod_torch.training.selection import is_better
+from omod_torch.training.selection import SHORTER, Course, is_better, smoothed_gradient
 from omod_torch.training.settings import Settings
 from omod_torch.training.starting import FrozenRow
-from omod_torch.unfolding.network import Network
+from omod_torch.unfolding import Network
 
 Score = tuple[int, float]
 """As `selection.is_better` takes it."""
+
+
+Start = tuple[tuple[float, float], int, int, list[FrozenRow], bool]
+"""The SNR range, the seed, a growing network's first depth, what is frozen, and if it
+fine-tunes."""
 
 
 class Training(lightning.LightningModule):
@@ -37,20 +41,14 @@ class Training(lightning.LightningModule):
     """Whether the model may repeat a layer, through which a gradient can explode."""
 
     def __init__(
-        self,
-        model: nn.Module,
-        links: list[frames.Link],
-        snr_range: tuple[float, float],
-        settings: Settings,
-        seed: int,
-        first_depth: int,
-        frozen_rows: list[FrozenRow],
-        tuning: bool,
+        self, model: nn.Module, links: list[frames.Link], settings: Settings, start: Start
     ) -> None:
         super().__init__()
-        self.model, self.links, self.settings, self.seed = model, links, settings, seed
-        self.scenario, self.tuning = links[0].scenario, tuning
-        self.snr_range, self.first_depth, self.frozen_rows = snr_range, first_depth, frozen_rows
+        self.model = model
+        self.links = links
+        self.settings = settings
+        self.scenario = links[0].scenario
+        self.snr_range, self.seed, self.first_depth, self.frozen_rows, self.tuning = start
         self.best: dict[str, Any] | None = None
         self.course = Course()
         self._validated: dict[str, Tensor] = {}
@@ -143,11 +141,9 @@ class Training(lightning.LightningModule):
         only_scalars = isinstance(self.model, Network) and not list(self.model.children())
         exploded = self.iterates and self.course.has_exploded(float(norm), only_scalars)
         if not loss.isfinite() or not (exploded or norm.isfinite()):
-            raise FloatingPointError(
-                f"The {'gradient' if loss.isfinite() else 'loss'} is NaN or Inf at step "
-                f"{self.global_step}, so training stopped and no model was exported. Lower "
-                "trainer.learning_rate."
-            )
+            cause = f"The {'gradient' if loss.isfinite() else 'loss'} is NaN or Inf at step"
+            advice = "so training stopped and no model was exported. Lower trainer.learning_rate."
+            raise FloatingPointError(f"{cause} {self.global_step}, {advice}")
         if exploded:
             weights = [x for x in self.model.parameters() if x.grad is not None]
             smoothed = smoothed_gradient(weights, lambda: self.loss(*self._batch)["loss"])
@@ -170,9 +166,8 @@ class Training(lightning.LightningModule):
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, *more: Any) -> None:
         """At the scheduler's rate, times the run's own factor."""
-        scaled = [
-            (x, x["lr"]) for x in optimizer.param_groups if "lr" in x and self.course.rate < 1
-        ]
+        groups = optimizer.param_groups if self.course.rate < 1 else []
+        scaled = [(group, group["lr"]) for group in groups if "lr" in group]
         for group, rate in scaled:
             group["lr"] = rate * self.course.rate
         super().optimizer_step(epoch, batch_idx, optimizer, *more)
@@ -184,21 +179,15 @@ class Training(lightning.LightningModule):
         rate = {"lr": settings.learning_rate} if settings.sets_rate else {}
         optimizer = settings.make_optimizer(list(self.parameters()), **rate)
         if not isinstance(optimizer, torch.optim.Optimizer):
-            raise TypeError(
-                "trainer.optimizer must make a torch optimizer from a list of parameters"
-            )
+            raise TypeError("trainer.optimizer must make a torch optimizer from the parameters")
         optimizer.register_step_post_hook(functools.partial(_hold, self.frozen_rows))
 
         def factor(step: int) -> float:
-            return (
-                (1 + math.cos(math.pi * step / settings.max_steps)) / 2 if own == "cosine" else 1.0
-            )
+            return (1 + math.cos(math.pi * step / settings.max_steps * (own == "cosine"))) / 2
 
         schedule = own(optimizer) if callable(own) else lr_scheduler.LambdaLR(optimizer, factor)
         if not isinstance(schedule, lr_scheduler.LRScheduler):
-            raise TypeError(
-                "trainer.schedule must make one of torch's schedulers from an optimizer"
-            )
+            raise TypeError("trainer.schedule must make a torch scheduler from an optimizer")
         when = {"interval": "step"}
         if isinstance(schedule, lr_scheduler.ReduceLROnPlateau):
             when = {"interval": "epoch", "monitor": self.monitor}
@@ -287,11 +276,8 @@ class Training(lightning.LightningModule):
 
     def _table(self) -> dict[str, float]:
         table = self.model.table() if isinstance(self.model, Network) else {}
-        return {
-            f"{name}/layer_{layer:02d}": value
-            for name, values in table.items()
-            for layer, value in enumerate(values.tolist(), 1)
-        }
+        each = ((name, k, x) for name, row in table.items() for k, x in enumerate(row.tolist(), 1))
+        return {f"{name}/layer_{layer:02d}": value for name, layer, value in each}
 
     def _candidate(self, score: Score) -> dict[str, Any]:
         depth = self.model.depth if isinstance(self.model, Network) else 0
@@ -301,12 +287,10 @@ class Training(lightning.LightningModule):
     # Checkpoints.
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[models.KEY] = checkpoint.get(models.KEY, {}) | {
-            "format_version": models.FORMAT_VERSION,
-            "description": models.stored(self.model).description,
-            "best": self.best,
-            "course": dataclasses.asdict(self.course),
-        }
+        entry = checkpoint.setdefault(models.KEY, {})
+        entry |= {"format_version": models.FORMAT_VERSION, "best": self.best}
+        entry |= {"description": models.stored(self.model).description}
+        entry["course"] = dataclasses.asdict(self.course)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         entry, every = checkpoint[models.KEY], self.settings.validate_every

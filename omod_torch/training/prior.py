@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset, Subset
 
-from omod_torch.link import System
+from omod_torch.link import System, complex_normal, stream, uniform
 from omod_torch.link.channels import draw_taps
-from omod_torch.link.random import complex_normal, stream, uniform
 from omod_torch.receivers.channel_prior import by_delay
 from omod_torch.training.module import Score, Training
 
@@ -43,7 +42,7 @@ class NoisyTaps(Dataset[Noisy]):
         size, kind, roughness = uniform((3,), generator).tolist()
         antennas = max(1, round(system.antennas * min(1, 2 ** (1 - 4 * size))))
         sizes = self.frames, antennas, system.users, system.subcarriers
-        drawn = draw_taps(system.channel, *sizes, generator)
+        drawn = draw_taps(system.channel, sizes, generator, None, None)
         taps = drawn.transpose(1, 2).flatten(0, 1).to(torch.complex64)
         if kind < 0.15:  # errors of phase and gain
             taps = taps * (roughness**2 * complex_normal((antennas, 1), generator)).exp()

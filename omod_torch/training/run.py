@@ -15,27 +15,23 @@ from torch import nn
 
 from omod_torch.guards import fingerprint
 from omod_torch.guards.arguments import construct, flag, integer, interval, keywords, path
-from omod_torch.guards.processes import draws_on, is_first_process
+from omod_torch.guards.environment import draws_on, is_first_process
 from omod_torch.io import models
 from omod_torch.io.files import without_home
 from omod_torch.io.models.model_files import Source, to_bytes
-from omod_torch.io.models.receiver import with_prior
-from omod_torch.io.runs.folder import begun, resume_advice
-from omod_torch.io.runs.replacing import REPLACEMENT
+from omod_torch.io.models.store import with_prior
+from omod_torch.io.runs.folder import REPLACEMENT, begun, resume_advice
 from omod_torch.link import Frames, System
 from omod_torch.link.stored import for_training
 from omod_torch.receivers.channel_prior import ChannelPrior
 from omod_torch.runtime.mismatch import MismatchWarning
-from omod_torch.simulation import protocol
-from omod_torch.simulation.scenario import Code, Csi, Scenario
+from omod_torch.simulation import Code, Csi, Scenario, protocol
 from omod_torch.training import checks, selection, starting
-from omod_torch.training.frames import Link, narrowed
-from omod_torch.training.place import Place
-from omod_torch.training.recorded import Recorded, recorded
-from omod_torch.training.settings import CHECKPOINT, MODEL, Settings
-from omod_torch.training.sizes import OPEN, SIZES, sized
+from omod_torch.training.frames import Link, Recorded, narrowed, recorded
+from omod_torch.training.settings import CHECKPOINT, MODEL, OPEN, SIZES, Settings, sized
+from omod_torch.training.starting import Place
+from omod_torch.unfolding import Network
 from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
-from omod_torch.unfolding.network import Network
 
 Model = TypeVar("Model", bound=nn.Module)
 _CHECKED_PER_VALIDATED = 16  # 1,024 frames by default, which show 1 lost in 300 most of the time
@@ -105,8 +101,11 @@ def train(
         checks.check(model, scenario, settings)
     draws, settings = draws_on(each[0].device, draws, held), each[0]
     scenarios = [dataclasses.replace(scenario, draws=draws) for scenario in scenarios]
-    _take_revision(model, work if held else None, init_from)
-    config = config or _described(model, scenarios, snr_range, seed, settings, init_from, folder)
+    stored = [x for x in (work / CHECKPOINT, work / MODEL) if x.exists()] if work and held else []
+    if source := [*stored, init_from][0]:
+        starting.take_revision(model, source)
+    stated = {"snr_range": snr_range, "seed": seed, "trainer": vars(settings)}
+    config = config or _described(model, scenarios, stated, init_from, folder)
     links, seen = _links(model, scenarios, each, init_from, held)
     config = config | {"trainer": _as_chosen(config, asked, each), "draws": draws}
     config |= {"rows_seen": seen} if seen else {}
@@ -119,21 +118,12 @@ def train(
     return given.eval()
 
 
-def _take_revision(model: nn.Module, begun: Path | None, init_from: Any) -> None:
-    """That of a run which has `begun`, or else of the model to start from."""
-    stored = [x for x in (begun / CHECKPOINT, begun / MODEL) if x.exists()] if begun else []
-    if source := [*stored, init_from][0]:
-        starting.take_revision(model, source)
-
-
 def _as_chosen(config: dict[str, Any], asked: Settings, each: list[Settings]) -> dict[str, Any]:
     """The config's `trainer`, with what was chosen for it. Several links have their own sizes."""
     stated = config.get("trainer", {})
-    return stated | {
-        key: fingerprint.describe(getattr(asked if each[1:] and key in SIZES else each[0], key))
-        for key in OPEN
-        if stated.get(key) in (None, "auto")
-    }
+    unset = [key for key in OPEN if stated.get(key) in (None, "auto")]
+    chosen = {key: getattr(asked if each[1:] and key in SIZES else each[0], key) for key in unset}
+    return stated | fingerprint.describe(chosen)
 
 
 def _scenarios(model: nn.Module, given: Any, teacher: Any, *more: Any) -> list[Scenario]:
@@ -226,41 +216,31 @@ class _Run:
             _tell(models.provenance(model), place, cut, self.progress)
 
     def _fit(self, *start: Any) -> Any:
-        """Run Lightning's loop, and return its `Outcome`. `start` are the last arguments of
-        `Training`."""
-        from omod_torch.training import (  # Lightning takes seconds
-            detector,
-            engine,
-            prior,
-            thresholds,
-        )
+        """Run Lightning's loop, and return its `Outcome`."""
+        from omod_torch.training import detector, engine, prior
 
         model, place = self.model, self.place
-        task: Any = (
-            prior.PriorTraining if isinstance(model, ChannelPrior) else detector.DetectorTraining
-        )
-        task = thresholds.ThresholdTraining if self.settings.learn_thresholds else task
-        module = task(model, self.links, self.snr_range, self.settings, self.seed, *start)
+        task: Any = detector.DetectorTraining
+        task = prior.PriorTraining if isinstance(model, ChannelPrior) else task
+        task = detector.ThresholdTraining if self.settings.learn_thresholds else task
+        module = task(model, self.links, self.settings, (self.snr_range, self.seed, *start))
+        folder, resumes = (place.work, place.resumes) if place else (None, False)
         try:
-            return engine.fit(
-                module, place.work if place else None, bool(place and place.resumes), self.progress
-            )
+            return engine.fit(module, folder, resumes, self.progress)
         finally:
             if isinstance(model, Network):
                 model.depth = model.layers
 
     def _finish(self, best: dict[str, Any], device: torch.device, check: bool) -> None:
         """Give the model its best weights and the scale of its LLRs, and look for lost frames."""
-        from omod_torch.training.calibration import calibrate
+        from omod_torch.training.selection import calibrate
 
         model, record = self.model.to(device).eval(), models.provenance(self.model)
         model.load_state_dict(best["weights"])
         record.update(step=best["step"], score=best["score"][1], lost_frames=None)
         level = protocol.learned_level(model)
-        links = [
-            x._replace(scenario=dataclasses.replace(x.scenario, code=None).at_level(level))
-            for x in self.links
-        ]
+        uncoded = [dataclasses.replace(x.scenario, code=None).at_level(level) for x in self.links]
+        links = [Link(own, *x[1:]) for own, x in zip(uncoded, self.links, strict=True)]
         scenario, _, validated = links[0]
         if isinstance(model, Network) and model.soft_output and not getattr(scenario, "taught", 0):
             calibrate(model, links, self.seed)
@@ -274,10 +254,7 @@ class _Run:
 
 
 def _record_links(
-    model: nn.Module,
-    config: dict[str, Any],
-    scenarios: list[Scenario],
-    snr_range: tuple[float, float],
+    model: nn.Module, config: dict[str, Any], scenarios: list[Scenario], snrs: tuple[float, float]
 ) -> None:
     """Note on `model` what it is trained for. Its file is for sharing, so it names no logger."""
     record, systems = models.provenance(model), [scenario.system for scenario in scenarios]
@@ -288,7 +265,7 @@ def _record_links(
     if isinstance(model, Network) and not (model.envelope and isinstance(scenarios[0], Recorded)):
         gain, loads = systems[0].channel.gain, sorted({x.users / x.antennas for x in systems})
         shifts = [10 * math.log10(system.channel.gain / gain) for system in systems]
-        span = snr_range[0] + min(shifts), snr_range[1] + max(shifts)
+        span = snrs[0] + min(shifts), snrs[1] + max(shifts)
         load = (loads[0], loads[-1]) if loads[1:] else loads[0]
         model.envelope = Envelope(span, gain, load, systems[0].adc_bits)
 
@@ -300,21 +277,13 @@ def _first_depth(model: nn.Module, settings: Settings, taken: int) -> int:
         raise TypeError("trainer.grow needs a network made with omod_torch.unfolding")
     depth = min(taken + 1, model.layers)
     if (steps := settings.grow * (model.layers - depth)) >= settings.max_steps:
-        raise ValueError(
-            f"With trainer.grow={settings.grow} the last layer joins at step {steps}: raise "
-            "trainer.max_steps beyond that, or lower trainer.grow"
-        )
+        cause = f"With trainer.grow={settings.grow} the last layer joins at step {steps}"
+        raise ValueError(f"{cause}: raise trainer.max_steps beyond that, or lower trainer.grow")
     return depth
 
 
 def _described(
-    model: nn.Module,
-    scenarios: list[Scenario],
-    snr_range: tuple[float, float],
-    seed: int,
-    settings: Settings,
-    init_from: Any,
-    folder: Path | None,
+    model: nn.Module, scenarios: list[Scenario], stated: Any, init_from: Any, folder: Path | None
 ) -> dict[str, Any]:
     """The config of a run from Python.
 
@@ -325,26 +294,21 @@ def _described(
     if folder is None or record.get("folder") != str(folder.resolve()):
         record["start"] = fingerprint.weights_digest(model) if "config" in record else None
         record["folder"] = folder and str(folder.resolve())
-    source = init_from
-    if isinstance(init_from, str | os.PathLike):
-        source = models.read(init_from)
-    trainer = vars(settings) | {"logger": None, "callbacks": [type(x) for x in settings.callbacks]}
-    arguments = {
-        k: v for k, v in models.stored(model).description["structure"].items() if k != "qam"
-    }
+    source = models.read(init_from) if isinstance(init_from, str | os.PathLike) else init_from
+    callbacks = [type(x) for x in stated["trainer"]["callbacks"]]
+    trainer = stated["trainer"] | {"logger": None, "callbacks": callbacks}
+    structure = models.stored(model).description["structure"]
+    arguments = {key: value for key, value in structure.items() if key != "qam"}
     config: Any = {"model": {"class": type(model), **arguments, "weights": record["start"]}}
     config |= {"init_from": source and fingerprint.digest(source), **vars(scenarios[0])}
     config |= {"systems": [x.system for x in scenarios]} if scenarios[1:] else {}
-    return fingerprint.describe(config | {"snr_range": snr_range, "seed": seed, "trainer": trainer})
+    return fingerprint.describe(config | stated | {"trainer": trainer})
 
 
 def _take_finished(model: nn.Module, place: Place) -> None:
     """Make `model` what the folder's run left."""
     work, record = place.work, models.provenance(model)
-    print(
-        f"{place.folder / MODEL} is already trained with this config; overwrite=true trains it "
-        "again."
-    )
+    print(f"{place.folder / MODEL} is already trained with this config; overwrite=true redoes it.")
     starting.take_weights(model, work / MODEL)
     record["finished"] = True
     if (work / CHECKPOINT).exists():

@@ -1,5 +1,6 @@
 """How a model is trained. `configs/trainer/default.yaml` explains each setting."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Sequence, Set
@@ -7,16 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch.nn import Module
 
-from omod_torch.guards.arguments import (
-    choice,
-    flag,
-    listed,
-    number,
-    set_fields,
-    whole_fields,
-)
-from omod_torch.guards.processes import default_device
+from omod_torch.guards import choice, flag, listed, number, set_fields, whole_fields
+from omod_torch.guards.environment import default_device
+from omod_torch.receivers.channel_prior import ChannelPrior
+from omod_torch.simulation import Scenario
+from omod_torch.training.frames import narrowed
 
 MODEL, CHECKPOINT, LOGS = "model.safetensors", "last.ckpt", "tensorboard"
 """What a run writes in its folder."""
@@ -24,16 +22,13 @@ UNFINISHED = "unfinished.txt"
 """Lies beside a model whose training was stopped before its end, and can go on."""
 
 
-_NAMED = {
-    "loss": "log_mse mse cross_entropy",
-    "optimizer": "adam sgd",
-    "schedule": "cosine constant",
-}
+_NAMED = {"loss": "log_mse mse cross_entropy", "optimizer": "adam sgd"}
+_NAMED["schedule"] = "cosine constant"
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`sizes.sized` chooses the batch size, the loss and the validation frames left at None."""
+    """`sized` chooses the batch size, the loss and the validation frames left at None."""
 
     max_steps: int = 1200
     batch_size: int = None  # type: ignore[assignment]
@@ -59,10 +54,9 @@ class Settings:
     workers: int = 0
 
     def __post_init__(self) -> None:
-        whole_fields(
-            self, "trainer.", max_steps=1, validate_every=1, devices=1, num_nodes=1, grow=1
-        )
+        whole_fields(self, "trainer.", max_steps=1, validate_every=1, devices=1, num_nodes=1)
         whole_fields(self, "trainer.", batch_size=1, validation_frames=1, check_frames=0, workers=0)
+        whole_fields(self, "trainer.", grow=1)
         if self.subcarriers is not None:
             whole_fields(self, "trainer.", subcarriers=1)
         if self.gradient_clip is not None:
@@ -100,3 +94,28 @@ class Settings:
     def parallel(self) -> bool:
         """Whether training runs under DDP."""
         return self.devices * self.num_nodes > 1
+
+
+SIZES = ("batch_size", "validation_frames")
+OPEN = ("loss", *SIZES, "accelerator")
+"""The settings that are chosen here when they are None or `auto`."""
+_WIDE = {"batch_size": 4, "validation_frames": 64}
+_WIDE_TONES = 64  # the shipped models were trained on so many frames of so many tones
+_ENOUGH_SYMBOLS = 512  # as a wide frame of 8 users has; more only make a large narrow link slow
+
+
+def sized(settings: Settings, model: Module, scenario: Scenario, held: dict[str, Any]) -> Settings:
+    """`settings` with the `OPEN` ones chosen. Several narrow frames stand for each wide one.
+
+    A run that has begun, with the settings `held`, keeps its accelerator and its sizes.
+    """
+    links = {"batch_size": narrowed(scenario, settings.subcarriers), "validation_frames": scenario}
+    chosen: dict[str, Any] = {"loss": getattr(model, "default_loss", "log_mse")}
+    chosen["accelerator"] = held.get("accelerator", settings.device)
+    for key, frames in _WIDE.items():
+        system = links[key].system
+        tones = min(_WIDE_TONES, _ENOUGH_SYMBOLS / system.users)
+        follows = held.get(key) != frames and not isinstance(model, ChannelPrior)
+        chosen[key] = max(frames, int(frames * tones / system.subcarriers) if follows else 0)
+    unset = {key: chosen[key] for key in OPEN if getattr(settings, key) in (None, "auto")}
+    return dataclasses.replace(settings, **unset)

@@ -1,20 +1,26 @@
-"""Where training starts: from other weights, with parts frozen, or from fewer layers."""
+"""Where training starts: afresh or from its folder, from other weights, or with parts frozen."""
 
 import fnmatch
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, cast
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
 
 from omod_torch.io import models
-from omod_torch.io.models.changes import restore
+from omod_torch.io.files import write_text
 from omod_torch.io.models.model_files import Source
-from omod_torch.io.models.rebuild import revision_of
+from omod_torch.io.models.rebuild import restore, revision_of
+from omod_torch.io.runs import folder as runs
+from omod_torch.io.runs.folder import REPLACEMENT, promote
+from omod_torch.io.runs.record import RECORD, is_requeued
 from omod_torch.legacy import EARLIER, at_revision
 from omod_torch.link import System
+from omod_torch.training.settings import CHECKPOINT, LOGS, MODEL, UNFINISHED
 from omod_torch.unfolding.network import EXTRA_STATE, Network
 from omod_torch.unfolding.scalars import CONSTRAINTS
 
@@ -47,9 +53,7 @@ def take_weights(model: nn.Module, source: Source | nn.Module) -> int:
             other = torch.cat((other[..., :shared].to(value), value[..., shared:]), dim=-1)
         fitting |= {key: other} if other.shape == value.shape else {}
     if not fitting.keys() & dict(model.named_parameters()):
-        raise ValueError(
-            f"No weight of init_from={name} fits this model: it has {', '.join(weights)}"
-        )
+        raise ValueError(f"No weight of init_from={name} fits this model: it has {list(weights)}")
     if left := sorted((own.keys() | weights.keys()) - fitting.keys()):
         text = f"init_from={name} and this model do not share {', '.join(left[:12])}"
         warnings.warn(f"{text}. The model keeps its own start for those that it has.", stacklevel=4)
@@ -58,9 +62,7 @@ def take_weights(model: nn.Module, source: Source | nn.Module) -> int:
 
 
 def stored_form(source: Source | nn.Module) -> models.Stored:
-    if isinstance(source, nn.Module):
-        return models.stored(source)
-    return models.read(source)
+    return models.stored(source) if isinstance(source, nn.Module) else models.read(source)
 
 
 def _across_ablations(
@@ -107,17 +109,12 @@ def _freeze(model: nn.Module, patterns: Sequence[str]) -> list[FrozenRow]:
     held: list[FrozenRow] = []
     for pattern in map(str, patterns):
         forms = (pattern, f"{pattern}.*", f"log_{pattern}", f"logit_{pattern}")
-        names = [
-            name for name in parameters if any(fnmatch.fnmatchcase(name, form) for form in forms)
-        ]
+        names = [name for form in forms for name in parameters if fnmatch.fnmatchcase(name, form)]
         rows = model.rows_of(pattern) if isinstance(model, Network) else []
         held += [(parameter, row, parameter[row].detach().clone()) for parameter, row in rows]
         if not names and not rows and pattern not in getattr(model, "fixed", ()):
-            known = [*parameters, *(model.table() if isinstance(model, Network) else ())]
-            raise ValueError(
-                f"freeze: {pattern!r} names no parameter. There are: "
-                f"{', '.join(dict.fromkeys(known))}"
-            )
+            known = {**parameters, **(model.table() if isinstance(model, Network) else {})}
+            raise ValueError(f"freeze: {pattern!r} names no parameter, of {', '.join(known)}")
         for name in names:
             parameters[name].requires_grad_(False)
         for name, part in model.named_modules():
@@ -130,9 +127,8 @@ def take_revision(model: Any, source: Source | nn.Module) -> None:
     """Make a new network one of the revision that the weights of `source` belong to."""
     description = stored_form(source).description
     custom = description["kind"] == "custom" and "revision" in description["structure"]
-    if isinstance(model, tuple(EARLIER)) and (
-        custom or description["kind"] == cast(Network, model).name
-    ):
+    same = description["kind"] == getattr(model, "name", None)
+    if isinstance(model, tuple(EARLIER)) and (custom or same):
         kind = at_revision(type(model), revision_of(description))
         if kind is not type(model):
             model.__dict__, model.__class__ = kind(**vars(model)["arguments"]).__dict__, kind
@@ -141,8 +137,63 @@ def take_revision(model: Any, source: Source | nn.Module) -> None:
 def forget_level(model: Network, system: System) -> None:
     """A model that learned a level of thresholds is now trained for those of the `system`."""
     if (level := vars(model).pop("threshold_level", None)) and system.thresholds is None:
-        warnings.warn(
-            f"This model learned thresholds of the level {level:.3g}, and is now trained without "
-            "any. To keep them, set system.thresholds or trainer.learn_thresholds.",
-            stacklevel=5,
-        )
+        text = f"This model learned thresholds of the level {level:.3g}, and is now trained without"
+        warnings.warn(f"{text} any. To keep them, set system.thresholds.", stacklevel=5)
+
+
+_OUTPUTS = (UNFINISHED, MODEL, CHECKPOINT, LOGS)
+
+
+@dataclass(frozen=True)
+class Place:
+    folder: Path
+    """The `output_dir`."""
+    work: Path
+    """`folder`; or one inside it, so that the model to be overwritten outlives an interruption."""
+    afresh: bool
+
+    @staticmethod
+    def choose(folder: Path, config: dict[str, Any], overwrite: bool) -> "Place":
+        """Every rank comes to the same answer, whether or not the first has begun to write."""
+        inside = folder / REPLACEMENT
+        held = [work for work in (inside, folder) if runs.begun(work)]
+        begun = [work for work in held if not runs.unmet(runs.begun(work), config)]
+        # A requeued job repeats its command, and must not overwrite its own progress.
+        if overwrite and not any(map(is_requeued, begun)):
+            occupied = any((folder / name).exists() for name in (MODEL, CHECKPOINT))
+            return Place(folder, inside if occupied else folder, True)
+        return Place(folder, inside if inside in begun else folder, False)
+
+    @property
+    def finished(self) -> bool:
+        held = (self.work / MODEL).exists() and not (self.work / UNFINISHED).exists()
+        return held and not self.afresh
+
+    @property
+    def resumes(self) -> bool:
+        return (self.work / CHECKPOINT).exists() and not self.afresh
+
+    @contextmanager
+    def held(self, config: dict[str, Any]) -> Iterator[None]:
+        """Hold the folder for this run. A replacement that has finished then takes its place."""
+        with ExitStack() as stack:
+            if self.work != self.folder:
+                stack.enter_context(runs.locked(self.folder))
+            before = runs.begun(self.work).get("trainer", {})
+            steps = config["trainer"].get("max_steps", 0)
+            goes_on = self.resumes and before.get("max_steps", steps) < steps
+            longer = ["trainer.max_steps"] if goes_on else []
+            with runs.claim(self.work, config | {"overwrite": self.afresh}, _OUTPUTS, longer):
+                if longer:
+                    write_text(self.work / UNFINISHED, f"Training goes on to step {steps}.\n")
+                yield
+            if self.work != self.folder and not (self.work / UNFINISHED).exists():
+                promote(self.folder, (*_OUTPUTS, RECORD, runs.CONFIG))
+
+    def save(self, model: models.Stored, unfinished: str | None) -> None:
+        """Write the model. `unfinished` says where its training stopped, if that was early."""
+        if unfinished:
+            write_text(self.work / UNFINISHED, f"{unfinished}\n")
+        models.save(model, self.work / MODEL)
+        if not unfinished:
+            (self.work / UNFINISHED).unlink(missing_ok=True)

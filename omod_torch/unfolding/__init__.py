@@ -9,13 +9,7 @@ from omod_torch.runtime.problem import Problem
 from omod_torch.runtime.replay import RecordingWarning
 from omod_torch.steps.em import Target, e_step, extrapolate, gradient, gradient_step
 from omod_torch.steps.fit import Habits
-from omod_torch.steps.priors import (
-    BoxPrior,
-    ConstellationPrior,
-    GaussianPrior,
-    HullPrior,
-    Prior,
-)
+from omod_torch.steps.priors import BoxPrior, ConstellationPrior, GaussianPrior, HullPrior, Prior
 from omod_torch.steps.sites import Damping
 from omod_torch.steps.symbols import Gaussian
 from omod_torch.unfolding.detector import Detector
@@ -25,34 +19,8 @@ from omod_torch.unfolding.network import Network, Readout
 from omod_torch.unfolding.prepared import Prepared, Unconditioned
 from omod_torch.unfolding.scalars import Weights
 
-__all__ = [
-    "BoxPrior",
-    "ConstellationPrior",
-    "Damping",
-    "Detector",
-    "Envelope",
-    "Gaussian",
-    "GaussianPrior",
-    "Habits",
-    "HullPrior",
-    "Math",
-    "Messages",
-    "Network",
-    "Operator",
-    "Prepared",
-    "Prior",
-    "Problem",
-    "Readout",
-    "Real",
-    "RecordingWarning",
-    "Samples",
-    "Target",
-    "Unconditioned",
-    "V",
-    "Weights",
-    "e_step",
-    "extrapolate",
-    "gradient",
-    "gradient_step",
-    "per_frame",
-]
+__all__ = ["Detector", "Network", "Readout", "Weights", "Envelope", "Habits", "RecordingWarning"]
+__all__ += ["Problem", "Prepared", "Unconditioned", "Operator", "Samples", "Math", "Real", "V"]
+__all__ += ["Target", "e_step", "extrapolate", "gradient", "gradient_step", "per_frame"]
+__all__ += ["Prior", "BoxPrior", "ConstellationPrior", "GaussianPrior", "HullPrior"]
+__all__ += ["Messages", "Gaussian", "Damping"]

@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omod_torch.runtime.loops import is_taped, only_if
-from omod_torch.runtime.problem import Problem
-from omod_torch.runtime.result import Detection
-from omod_torch.runtime.states import overwrite
+from omod_torch.runtime import Detection, Problem
+from omod_torch.runtime.loops import is_taped, only_if, overwrite
 from omod_torch.steps.fit import Habits
 from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.envelope import Envelope

@@ -8,20 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omod_torch.guards.arguments import choice, flag
-from omod_torch.link import adc
-from omod_torch.link.constellation import alphabet
-from omod_torch.link.tones import tone_mask
-from omod_torch.ops.elementwise import as_complex, fused_by
-from omod_torch.ops.ofdm import OfdmOperator
+from omod_torch.guards import choice, flag
+from omod_torch.link import Alphabet, adc, alphabet, tone_mask
+from omod_torch.link.adc import centred
+from omod_torch.ops import OfdmOperator, as_complex, fused_by
 from omod_torch.ops.select import BACKENDS
-from omod_torch.runtime import mismatch, pieces, replay
-from omod_torch.runtime.batch import Batch, Piece
-from omod_torch.runtime.checks import check_call, has_values
+from omod_torch.runtime import Detection, mismatch, pieces, replay
+from omod_torch.runtime.batch import Batch, Piece, check_call, has_values
+from omod_torch.runtime.mismatch import MISTIMED
 from omod_torch.runtime.problem import NO_PRIORS, Problem, bit_priors
-from omod_torch.runtime.result import Detection
 from omod_torch.steps import fit
-from omod_torch.unfolding.mistimed import glance, looks_mistimed, mark_mistimed, stated_noise
+from omod_torch.steps.phases import FEWEST_TONES, Mistiming, mistiming, twisted
 
 SMALLEST_SIGMA = 1e-5
 """Relative to the signal, 100 dB down: q p / σ stays within the range of ψ."""
@@ -176,9 +173,8 @@ class Detector(nn.Module):
         if step is not None and self.adc_bits > 1:
             op.step = op.for_frames(step[:, None, None, None]) / op.unit
         elif self.adc_bits > 1:
-            op.step = (
-                adc.step_for(op.power * power + noise_var, self.adc_bits).clamp_min(1e-30) / op.unit
-            )
+            step = adc.step_for(op.power * power + noise_var, self.adc_bits)
+            op.step = step.clamp_min(1e-30) / op.unit
         if thresholds is not None:
             op.set_thresholds(thresholds.flatten(0, 1) / op.unit)
         spread, priors = math.sqrt(power / 2), NO_PRIORS
@@ -205,11 +201,12 @@ class Detector(nn.Module):
 
     @contextmanager
     def unjudged(self) -> Iterator[None]:
-        """Within the block, answers are not tested against the signs, as in a training step."""
-        self._judged = False
+        """Within the block, inputs are not checked nor answers tested, as in a training step."""
+        usual, self._judged, self.check_inputs = self.check_inputs, False, False
         try:
             yield
         finally:
+            self.check_inputs = usual
             del self._judged
 
     def on_data_tones(self, result: Detection) -> Detection:
@@ -233,3 +230,70 @@ class Detector(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """Copies and pickles leave the tapes behind."""
         return {k: v for k, v in super().__getstate__().items() if k != replay.ATTRIBUTE}
+
+
+_GLANCE = 4  # frames: more cost time, and only help at error rates where no cut matters
+_MORE_NOISE = 1.25  # sound frames of 32×64 samples show up to 1.2 (`test_timing`)
+
+
+def glance(result: Detection, stated: Tensor) -> list[Tensor]:
+    """The few values from which `looks_mistimed` judges, or none if it cannot."""
+    if result.llr is None or result.llr.shape[2] < FEWEST_TONES:
+        return []
+    llr = result.llr.detach() if result.llr.requires_grad else result.llr
+    signs = llr if llr.is_cpu else llr[:_GLANCE, :, :, :2]  # NumPy slices faster
+    if result.calibration is None:
+        return [signs]
+    return [signs, result.calibration.noise_var, stated.detach()]
+
+
+def looks_mistimed(alphabet: Alphabet, signs: Tensor, *noise: Tensor) -> bool:
+    """Whether a frame shows more noise than was stated, or the LLRs are `twisted`. On the CPU."""
+    if noise and (noise[0].numpy() > _MORE_NOISE * noise[1].numpy()).any():
+        return True
+    return bool(alphabet.qam) and twisted(signs.numpy()[:_GLANCE, :, :, :2])
+
+
+def stated_noise(batch: Batch) -> Tensor:
+    """For each frame, in the order of the results."""
+    return batch.noise_var.detach().expand(batch.lead).permute(batch.order).flatten()
+
+
+def mark_mistimed(
+    batch: Batch, result: Detection, causes: Tensor, alphabet: Alphabet, tones: Any, bits: int
+) -> tuple[Tensor, str]:
+    """Mark them in `result`, and clear the LLRs of their turned tones.
+
+    The test costs as much as a linear detector, so it is for calls that `looks_mistimed`. It ends
+    if the noisiest frame passes, since a cut is off for all frames alike.
+
+    Returns:
+        The `causes` with these frames' own, and a sentence on what the worst frame shows.
+    """
+    assert result.llr is not None
+    size, stated, device = batch.h.shape[-1], stated_noise(batch), batch.h.device
+    shown = stated if result.calibration is None else result.calibration.noise_var
+    excess = shown / stated.clamp_min(1e-30)
+    tones = (torch.ones(size, dtype=torch.bool, device="cpu") if tones is None else tones).cpu()
+    found: dict[int, Mistiming] = {}
+    for frame in excess.argsort(descending=True).tolist():
+        channel, symbol = divmod(frame, batch.repeats)
+        piece = batch.piece(channel, channel + 1, symbol, symbol + 1)
+        q, h = (as_complex(x.detach().cpu()) for x in (piece.q[0, 0], piece.h[0]))
+        if piece.thresholds is not None:
+            t = as_complex(piece.thresholds[0, 0].detach().cpu())
+            power = float(h[..., tones].abs().square().sum()) / (len(h) * size) * alphabet.energy
+            power += float(stated[frame])
+            step = float(piece.adc_step or adc.step_for(torch.tensor(power), bits))
+            q = centred(q, t, power, step, bits)
+        if (error := mistiming(q, h, float(stated[frame]), alphabet, tones)) is not None:
+            found[frame] = error
+        elif not found:
+            return causes, ""
+    causes, frames = causes.clone(), list(found)
+    causes[frames] = MISTIMED
+    result.suspect = (causes > 0).to(device)
+    sound = torch.ones_like(result.llr[:, :1, :, :1], device="cpu")
+    sound[frames, 0, :, 0] = torch.stack([error.sound for error in found.values()]).to(sound)
+    result.llr = result.llr * sound.to(device)
+    return causes, f" One is {found[frames[0]]}."

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.guards.arguments import interval, number, set_fields
-from omod_torch.runtime.problem import Problem
+from omod_torch.runtime import Problem
 
 FAR_DB = 6.0
 """An SNR this far outside the trained range is warned about (`test_constants`)."""
@@ -74,10 +74,8 @@ class Envelope:
         margin, causes = self.margin_db(problem), []
         if margin.min() < -FAR_DB:
             snr, (low, high) = self.snr_db(problem)[margin.argmin()], self.snr_range
-            causes.append(
-                f"an SNR of {low:g} to {high:g} dB, and a frame here has the equivalent of "
-                f"{snr:.0f} dB"
-            )
+            here = f"a frame here has the equivalent of {snr:.0f} dB"
+            causes.append(f"an SNR of {low:g} to {high:g} dB, and {here}")
         return causes + self._link_departures(problem)
 
     def _link_departures(self, problem: Problem) -> list[str]:

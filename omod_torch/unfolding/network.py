@@ -8,13 +8,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from omod_torch.guards.arguments import choice, flag, integer, number
-from omod_torch.link.system import System
-from omod_torch.ops.elementwise import as_complex, as_pairs
+from omod_torch.guards import choice, flag, integer, number
+from omod_torch.link import System
+from omod_torch.ops import as_complex, as_pairs
+from omod_torch.runtime import Detection, Recorder
 from omod_torch.runtime.loops import happens
 from omod_torch.runtime.problem import NO_PRIORS, Problem
-from omod_torch.runtime.result import Detection
-from omod_torch.runtime.trace import Recorder
 from omod_torch.steps.decisions import decide, decide_softly, report, with_offset_error
 from omod_torch.steps.faults import Faults
 from omod_torch.steps.symbols import Gaussian
@@ -23,6 +22,7 @@ from omod_torch.unfolding.envelope import Envelope, OutsideTrainingWarning
 from omod_torch.unfolding.prepared import Prepared
 from omod_torch.unfolding.scalars import CONSTRAINTS, Weights, fixed_row, fixed_values
 
+Numbers = float | Sequence[float]
 State = TypeVar("State")
 
 _KNOTS = 12
@@ -104,7 +104,7 @@ class Network(Detector, Generic[State]):
         *,
         layers: int,
         hold_snr_db: float | None = None,
-        fixed: Mapping[str, float | Sequence[float]] | None = None,
+        fixed: Mapping[str, Numbers] | None = None,
         tied: bool | None = None,
         **common: Any,
     ) -> None:
@@ -132,9 +132,7 @@ class Network(Detector, Generic[State]):
 
     def layer(self, problem: Prepared, state: State, weights: Weights) -> State:
         """The next state."""
-        raise NotImplementedError(
-            f"{type(self).__name__} must define layer(self, problem, state, weights)"
-        )
+        raise NotImplementedError(f"{self.name} must define layer(self, problem, state, weights)")
 
     def readout(self, problem: Prepared, state: State) -> Readout:
         """By default the LLRs take the estimate for the observation.
@@ -165,9 +163,7 @@ class Network(Detector, Generic[State]):
 
     # Parameters.
 
-    def per_layer(
-        self, name: str, start: float | Sequence[float] | Tensor, constraint: str = "free"
-    ) -> None:
+    def per_layer(self, name: str, start: Numbers | Tensor, constraint: str = "free") -> None:
         """Declare a learned scalar for each layer, which `layer` finds as `weights.<name>`.
 
         Args:
@@ -178,9 +174,7 @@ class Network(Detector, Generic[State]):
         kind = CONSTRAINTS[choice("constraint", constraint, CONSTRAINTS)]
         values = torch.as_tensor(start, dtype=torch.float32)
         if values.shape not in ((), (self.layers,)) or name == "index":
-            raise ValueError(
-                f"{name} needs one value or {self.layers}, and a name other than 'index'"
-            )
+            raise ValueError(f"{name} needs one value or {self.layers}, and a name but 'index'")
         values = values.expand(self.layers)
         raw = kind.inverse(values.median()[None] if self.tied else values).contiguous()
         if not raw.is_meta and not raw.isfinite().all():
@@ -239,9 +233,8 @@ class Network(Detector, Generic[State]):
         hold, trained, level = self.hold_snr_db, self.envelope, self.threshold_level
         values = [self.revision, (hold is not None) + 2 * self.calibrated, hold or 0]
         least, most = trained.loads if trained else (0, 0)
-        values += (
-            (*trained.snr_range, trained.gain, least, trained.adc_bits) if trained else [0] * 5
-        )
+        link = [*trained.snr_range, trained.gain, least, trained.adc_bits] if trained else [0] * 5
+        values += link
         values += [level or 0, most] if most > least else [] if level is None else [level]
         return torch.tensor(values, dtype=torch.float64, device="cpu")
 
@@ -311,18 +304,14 @@ class Network(Detector, Generic[State]):
         if type(self).adapt is Network.adapt:
             return table
         alike = {k: x.view(*x.shape, 1, 1, 1).flatten(3) for k, x in table.items()}
-        found = self.adapt(problem, alike)
-        return {
-            k: x[..., None] if k in table and table[k].ndim == 5 else x for k, x in found.items()
-        }
+        found, wide = self.adapt(problem, alike), [k for k, x in table.items() if x.ndim == 5]
+        return {k: x[..., None] if k in wide else x for k, x in found.items()}
 
     def _checked(self, problem: Problem, state: State) -> Tensor:
         op, s = problem.op, as_pairs(_estimate(state))
         if not isinstance(s, Tensor) or s.shape[1:] != (op.users, op.subcarriers, 2):
-            found = _estimate(state)
-            what = (
-                f"{found.dtype} {list(found.shape)}" if isinstance(found, Tensor) else repr(found)
-            )
+            x = _estimate(state)
+            what = f"{x.dtype} {list(x.shape)}" if isinstance(x, Tensor) else repr(x)
             raise TypeError(
                 f"{self.name}.layer must return the complex estimate [B, N, W], or a named tuple "
                 f"that starts with it; got {what}"
@@ -349,9 +338,8 @@ class Network(Detector, Generic[State]):
         low, high = self.envelope.snr_range
         place = (self.envelope.snr_db(problem) - low) * ((_KNOTS - 1) / max(high - low, 1e-6))
         distance = place.clamp(0, _KNOTS - 1)[:, None] - torch.arange(_KNOTS, device=place.device)
-        return ((1 - distance.abs()).clamp_min(0) * self.llr_scale.to(place)).sum(1)[
-            :, None, None, None
-        ]
+        weights = (1 - distance.abs()).clamp_min(0)
+        return (weights * self.llr_scale.to(place)).sum(1)[:, None, None, None]
 
     def rearm(self) -> None:
         """Warn again of use outside the envelope, as a model that is fresh from training must."""

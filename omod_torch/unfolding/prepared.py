@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omod_torch.link.constellation import Alphabet, Constellation
+from omod_torch.link import Constellation
 from omod_torch.ops.elementwise import as_complex, as_pairs, like
 from omod_torch.ops.operator import Message, per_frame
-from omod_torch.ops.steps import Math, Real, each_leaf
-from omod_torch.runtime.problem import Problem
-from omod_torch.steps import antennas, em, faults, symbols
+from omod_torch.ops.steps import each_leaf
+from omod_torch.runtime import Problem
+from omod_torch.steps import em, faults, symbols
 from omod_torch.steps.lmmse import WeightedGram
 from omod_torch.steps.priors import Prior, prox
 from omod_torch.steps.symbols import Gaussian
+from omod_torch.steps.units import antenna_weights, comparators, mean_slope, score, score_and_slope
 
 
 class Prepared:
@@ -54,23 +55,14 @@ class Prepared:
         op, noise = problem.op, problem.sigma.square()
         self.screening = faults.screen(op, self.power, noise, op.used / op.subcarriers)
         found, top = self.screening.faults, op.adc.top
-        weights = op.map(
-            antennas.antenna_weights, self.power, noise, self.spread**2, op.step, top=top
-        )
+        given = self.power, noise, self.spread**2, op.step
+        weights = op.map(antenna_weights, *given, top=top)
         if self.screening.density is not None:
             weights = weights * self.screening.density
         self.weighted = WeightedGram.of(op, weights * found.working)
         noise, sigma = noise + self.screening.offset_variance, self.sigma[..., None]
-        self._at = op.map(
-            antennas.comparators,
-            self.power,
-            noise,
-            found.offset,
-            found.working,
-            sigma,
-            op.step,
-            noise_floor,
-        )
+        hardware = found, sigma, op.step, noise_floor
+        self._at = op.map(comparators, self.power, noise, *hardware)
 
     def _hold(self, problem: Problem, noise_floor: float) -> None:
         self.op, self.frames, self.power = problem.op, problem, problem.power()
@@ -95,16 +87,13 @@ class Prepared:
         is less likely than that no longer counts, so that a faulty one cannot ruin the frame.
         None for `s` stands for pairs of 0, and spares half the pass.
         """
-        return like(
-            self.op.sweep(antennas.score, self._pairs(s), self._at, floor, top=self.op.adc.top)[0],
-            s,
-        )
+        given = self._pairs(s), self._at, floor
+        return like(self.op.sweep(score, *given, top=self.op.adc.top)[0], s)
 
     def message(self, s: Tensor | None, floor: Tensor | float | None = None) -> Message:
         """`score` on real pairs, with each frame's mean of -σ ∂g/∂p. None stands for s = 0."""
-        score, slopes = self.op.sweep(
-            antennas.score_and_slope, self._pairs(s), self._at, floor, top=self.op.adc.top
-        )
+        given = self._pairs(s), self._at, floor
+        score, slopes = self.op.sweep(score_and_slope, *given, top=self.op.adc.top)
         return Message(score, per_frame(slopes) / self.op.samples)
 
     def _pairs(self, s: Tensor | None) -> Tensor | None:
@@ -165,7 +154,7 @@ class Prepared:
         if self._step_size is None:
             sigma = self.sigma[..., None]
             power, op = torch.full_like(sigma, self.spread**2), self.op
-            slope = op.map(antennas.mean_slope, sigma, power, op.step, top=op.adc.top)
+            slope = op.map(mean_slope, sigma, power, op.step, top=op.adc.top)
             self._step_size = (sigma / slope)[..., 0] / self.diagonal[..., 0]
         return self._step_size
 
@@ -186,7 +175,7 @@ class Prepared:
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest points of the constellation's convex hull."""
-        return self.map(_project, x, alphabet=self.alphabet)
+        return self.map(symbols.into_hull, x, alphabet=self.alphabet)
 
     def soft_slice(self, x: Tensor, gamma: Tensor | float) -> Tensor:
         """The paper's Ω, for QAM: a sigmoid of slope `gamma` at each threshold."""
@@ -243,7 +232,3 @@ class Unconditioned(Prepared):
 
     def message(self, s: Tensor | None, floor: Tensor | float | None = None) -> Message:
         return self.op.message(self._pairs(s), self.sigma[..., None])
-
-
-def _project(xp: Math, x: Real, *, alphabet: Alphabet) -> Real:
-    return symbols.into_hull(xp, x, alphabet)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import number
+from omod_torch.guards import number
 
 
 class Constraint(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from frame_files import EXPECTED, FRAMES, arrays, save
 from helpers import DATA, draw, relative
 
-from omod_torch.evaluation import results
+from omod_torch.evaluation import points
 
 
 def right(found):
@@ -96,4 +96,4 @@ def test_a_slot_with_pilots_and_no_channel(name, detect):
 def test_results_that_a_spreadsheet_has_saved(saved, tmp_path):
     original = DATA / "v1" / "evaluation" / "results.csv"
     (tmp_path / "results.csv").write_bytes(saved(original.read_text()))
-    assert results.read_csv(tmp_path / "results.csv") == results.read_csv(original)
+    assert points.read_csv(tmp_path / "results.csv") == points.read_csv(original)

@@ -12,7 +12,7 @@ import yaml
 from helpers import DATA, ROOT, counts
 
 import omod_torch as omod
-from omod_torch.cli import evaluate, gather, train, variants
+from omod_torch.cli import evaluate, gather, sweeps, train
 from omod_torch.cli.config import resolve, scenario_from
 from omod_torch.io.runs import manifest, record
 from omod_torch.io.runs.folder import read_config
@@ -220,9 +220,9 @@ def test_a_stored_optuna_study_goes_on_with_new_trials(command, tmp_path):
 @pytest.mark.parametrize("study", ["ablation", "competitors"])
 def test_every_variant_of_a_shipped_study_is_a_model_of_its_own(study):
     config = compose("train", f"+study={study}", return_hydra_config=True)
-    variants.sweep_over(config)
+    sweeps.sweep_over(config)
     models = []
-    for name in variants.labels(config):
+    for name in sweeps.labels(config):
         job, _ = resolve(compose("train", f"+study={study}", f"+variant={name}"), "train")
         model = train._model(job, scenario_from(job))
         models.append(repr((type(model), model.structure())))

@@ -227,7 +227,7 @@ def test_gamp_damps_tau_p_a_little(size, snr_db, share, monkeypatch):
         (lambda: omod.DeepHOTML(18, 4, adc_bits=2), "adc_bits=2"),
         (
             lambda: run(omod.DeepHOTML(18, 4), system(18, 3, 1).sample(1, 5.0, seeded())),
-            "has 18 and 3",
+            "h has .18, 3",
         ),
         (lambda: omod.detector("gamp", 16, damping=1), "below 1"),
         (lambda: omod.detector("nml", 16, reach=0.5), "reach"),

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from omod_torch.evaluation import ratios
-from omod_torch.evaluation.seeds import Sample
+from omod_torch.evaluation.ratios import Sample
 
 FRAMES, BITS = 100, 10_000
 KINDS = {  # from each seed's quality [S, 1], and how hard each frame is for all

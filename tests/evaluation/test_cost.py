@@ -10,7 +10,7 @@ from torch import nn
 
 import omod_torch as omod
 from omod_torch.detectors.registry import CLASSICAL
-from omod_torch.evaluation import timing
+from omod_torch.evaluation import monte_carlo
 
 M, N, W = 16, 2, 16
 SYSTEM = omod.System(M, N, W, 4)
@@ -39,7 +39,7 @@ def test_the_operations_of_a_users_detector():
     mixing = nn.Linear(W, W, bias=False, dtype=torch.complex64)
     assert omod.cost(Matched(mixing), SYSTEM) == (plain + 8 * N * W * W, 2 * W * W)
     assert flops(Matched(lambda x: x * x + 2 * x)) == plain + 10 * N * W
-    with pytest.warns(UserWarning, match="leave out what it computes with NumPy"):
+    with pytest.warns(UserWarning, match="leaves out what it computes with NumPy"):
         flops(Matched(lambda x: torch.from_numpy(np.tanh(x.numpy()))))
 
 
@@ -77,7 +77,7 @@ def test_a_report_has_its_costs(tmp_path):
 def test_what_happens_once_is_not_timed(once, monkeypatch):
     clock, calls = {"now": 0.0, "prepared": 0}, []
     monkeypatch.setattr(time, "perf_counter", lambda: clock["now"])
-    monkeypatch.setattr(timing, "preparations", lambda: clock["prepared"])
+    monkeypatch.setattr(monte_carlo, "preparations", lambda: clock["prepared"])
 
     class Slow(Matched):
         def forward(self, q, h, noise_var):

@@ -11,10 +11,9 @@ from hydra.core.hydra_config import HydraConfig
 
 import omod_torch as omod
 from omod_torch.cli import config
-from omod_torch.cli.detectors import from_config
-from omod_torch.cli.evaluate import check_overrides
+from omod_torch.cli.evaluate import check_overrides, from_config
 from omod_torch.evaluation import counts as stored_counts
-from omod_torch.evaluation import monte_carlo, results
+from omod_torch.evaluation import monte_carlo, points
 from omod_torch.simulation.scenario import Scenario
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -45,7 +44,7 @@ def test_an_evaluation_writes_its_table_config_and_plots(tmp_path, capsys):
     assert (
         0.7 < rows["ep", -5]["gmi"] < rows["ep", 20]["gmi"] <= 1 and rows["zf", 20]["gmi"] is None
     )
-    assert results.read_csv(tmp_path / "results.csv")[0] == rows["zf", -5] | {"format_version": 2}
+    assert points.read_csv(tmp_path / "results.csv")[0] == rows["zf", -5] | {"format_version": 2}
 
     lines = omod.Report(list(rows.values())).plot().axes[0].lines
     assert not any(0 in line.get_ydata() for line in lines)
@@ -87,7 +86,7 @@ def test_an_interrupted_evaluation_loses_and_repeats_nothing(tmp_path):
         output, _ = process.communicate()
         assert process.returncode == status and "Traceback" not in output
         if stop != signal.SIGKILL:
-            assert not all(row["complete"] for row in results.read_csv(folder / "results.csv"))
+            assert not all(row["complete"] for row in points.read_csv(folder / "results.csv"))
         evaluate(folder, *options)
         assert counts(folder) == counts(tmp_path / "whole")
 
@@ -106,7 +105,7 @@ def test_counts_of_format_2_open():
     folder = DATA / "v2" / "evaluation"
     held, rows = (
         stored_counts.read(folder / "counts.json"),
-        results.read_csv(folder / "results.csv"),
+        points.read_csv(folder / "results.csv"),
     )
     assert held.counts[0]["ep"].bit_errors == rows[1]["bit_errors"] > 0 and held.set_aside
 
@@ -120,12 +119,12 @@ def test_stored_counts_resume(version, tmp_path):
         detectors = {"=zf": "zf", "diem": [DATA / v / "diem.safetensors" for v in ("v1", "v2")]}
         options = {"snr_db": [0], "max_frames": 4, "plots": {"formats": []}, "output_dir": folder}
         first = omod.evaluate(detectors, omod.System(32, 2, 32, 16), **options).rows[0]
-    stored = results.read_csv(DATA / version / "evaluation" / "results.csv")[0]
+    stored = points.read_csv(DATA / version / "evaluation" / "results.csv")[0]
     assert first["ms_per_frame"] == stored["ms_per_frame"]  # so it was not counted anew
 
 
 def test_results_of_format_1_keep_what_is_unchanged(tmp_path, capsys):
-    stored = results.read_csv(DATA / "v1" / "evaluation" / "results.csv")
+    stored = points.read_csv(DATA / "v1" / "evaluation" / "results.csv")
     shutil.copytree(DATA / "v1" / "evaluation", tmp_path / "old")
     options = ("detectors=[zf,ep]", "snr_db=[0]", "max_frames=4")
     rows = evaluate(tmp_path / "old", *options)
@@ -216,7 +215,7 @@ def test_an_edited_results_file_is_refused(old, new, tmp_path):
     text = (DATA / "v1/evaluation/results.csv").read_text()
     (tmp_path / "results.csv").write_text(text.replace(old, new))
     with pytest.raises(ValueError, match="cannot be read"):
-        results.read_csv(tmp_path / "results.csv")
+        points.read_csv(tmp_path / "results.csv")
 
 
 def test_an_override_that_nothing_reads_is_named():

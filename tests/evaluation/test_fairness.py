@@ -6,7 +6,7 @@ import torch
 from helpers import draw, errors, run
 
 import omod_torch as omod
-from omod_torch.evaluation import sweeps
+from omod_torch.evaluation import report
 from omod_torch.evaluation.monte_carlo import Plan
 from omod_torch.simulation.tally import Tally, logged
 
@@ -46,14 +46,14 @@ def test_a_model_is_not_evaluated_on_the_channels_that_it_learned_from(tmp_path)
 def test_only_the_same_frames_are_paired():
     def part(seed, names, frames=30):
         options = QUICK | {"seed": seed, "max_frames": frames, "batch_size": 10}
-        return sweeps.Part(omod.evaluate(names, SYSTEM, **options), {"seed": seed})
+        return report.Part(omod.evaluate(names, SYSTEM, **options), {"seed": seed})
 
     parts = [part(0, ["zf"]), part(1, ["zf", "bussgang"]), part(1, ["zf"], 10)]
-    first, second = (sweeps.join(x).compare("bussgang", "zf") for x in (parts, parts[::-1]))
+    first, second = (report.join(x).compare("bussgang", "zf") for x in (parts, parts[::-1]))
     assert first[0]["paired"] and second[0]["paired"]
     assert all(first[0][key] == pytest.approx(second[0][key]) for key in ("ratio", "errors"))
     with pytest.warns(UserWarning, match="other frames"):
-        (row,) = sweeps.join([parts[0], part(1, ["bussgang"])]).compare("bussgang", "zf")
+        (row,) = report.join([parts[0], part(1, ["bussgang"])]).compare("bussgang", "zf")
     assert not row["paired"]
 
 

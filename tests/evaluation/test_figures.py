@@ -14,7 +14,8 @@ from made_up import waterfall
 
 import omod_torch as omod
 from omod_torch.cli import redraw
-from omod_torch.evaluation import latex, legends, outputs, sweeps
+from omod_torch.evaluation import curves, latex, outputs
+from omod_torch.evaluation.report import Part, join
 
 REPORT = made_up.report({"diem": waterfall(0, 3), "_a$b$": waterfall(2), "ep": waterfall(-1)})
 PATH = "outputs/train/16qam_128x10/2026-01-01_12-00-00_000000/model.safetensors"
@@ -109,7 +110,7 @@ def test_a_label_runs_no_latex(label):
 @settings(max_examples=40)
 @given(st.text("=+-@'\" \t\r\n,;1e.éTrue", min_size=1, max_size=5).filter(str.strip))
 def test_text_stays_text_in_a_csv_file(tmp_path, label):
-    report = sweeps.join([sweeps.Part(made_up.report({label: {-5: [[1, 2]]}}), {"=key": label})])
+    report = join([Part(made_up.report({label: {-5: [[1, 2]]}}), {"=key": label})])
     report.to_csv(tmp_path / "sweep.csv")
     with (tmp_path / "sweep.csv").open(newline="", encoding="utf-8") as file:
         cells = [cell for line in csv.reader(file) for cell in line if cell != "-5.0"]
@@ -142,9 +143,7 @@ def test_a_stored_report_of_format_2_opens():
 def test_a_sweep_shows_its_baseline_against_every_setting(tmp_path):
     models = {f"{n} {t}": {"model.layers": n, "trainer": t} for n in (5, 9) for t in ("a", "paper")}
     curves = {label: waterfall(9 / x["model.layers"], snrs=[5]) for label, x in models.items()}
-    whole = sweeps.join(
-        [sweeps.Part(made_up.report(curves | {"ep": waterfall(snrs=[5])}), {}, models)]
-    )
+    whole = join([Part(made_up.report(curves | {"ep": waterfall(snrs=[5])}), {}, models)])
     outputs.write(whole, tmp_path / "sweep.csv", outputs.Wanted.of({"plots": {"formats": "svg"}}))
     figures = {path.stem: path.read_text() for path in tmp_path.glob("*.svg")}
     assert set(figures) == {"ber_vs_snr", "ber_vs_layers", "ber_vs_trainer"}
@@ -160,7 +159,7 @@ def test_a_sweep_shows_its_baseline_against_every_setting(tmp_path):
 def test_evaluations_that_differ_in_their_seed_are_pooled():
     runs = [{"system.users": n, "seed": k} for n in (2, 4) for k in (0, 1)]
     parts = [made_up.report({"ep": waterfall(snrs=[0], seed=k)}) for k in range(4)]
-    whole = sweeps.join([sweeps.Part(*part) for part in zip(parts, runs, strict=True)])
+    whole = join([Part(*part) for part in zip(parts, runs, strict=True)])
     assert [(row["run"], row["frames"]) for row in whole.rows] == [
         ("users=2", 120),
         ("users=4", 120),
@@ -173,9 +172,9 @@ def test_evaluations_that_differ_in_their_seed_are_pooled():
 
 def test_names_for_settings():
     run = {"model.fixed": {"beta": 0.0}, "model.tied": True, "csi.taps": 4, "channel.taps": 8}
-    assert legends.label(run, list(run)) == "beta=0 tied csi.taps=4 channel.taps=8"
+    assert curves.label(run, list(run)) == "beta=0 tied csi.taps=4 channel.taps=8"
     keys = ("model.fixed.beta", "trainer.learning_rate", "own.level_db", "channel._target_")
-    assert list(map(legends.axis_name, keys)) == ["β", "Learning rate", "Level (dB)", "Channel"]
+    assert list(map(curves.axis_name, keys)) == ["β", "Learning rate", "Level (dB)", "Channel"]
 
 
 def test_redrawing_keeps_what_was_asked_before(tmp_path, capsys):

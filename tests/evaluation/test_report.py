@@ -8,7 +8,7 @@ import torch
 from helpers import evaluate, seeded
 
 import omod_torch as omod
-from omod_torch.evaluation import detectors, legends
+from omod_torch.evaluation import curves, detectors
 from omod_torch.simulation.scenario import Scenario
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -49,7 +49,7 @@ def test_legends_name_only_what_differs():
         "ep, users=2",
         "ep, users=3",
     ]
-    assert legends.distinguishing(
+    assert curves.distinguishing(
         [{"a": 1, "b": 2, "c": 0}, {"a": 2, "b": 4, "c": 0}, {"a": 2, "b": 4, "c": 1}]
     ) == ["a", "c"]
 

@@ -10,7 +10,7 @@ from scipy import special
 
 import omod_torch as omod
 from omod_torch.evaluation import ratios
-from omod_torch.evaluation.crossings import crossing
+from omod_torch.evaluation.comparisons import crossing
 from omod_torch.evaluation.points import Point
 
 

@@ -7,7 +7,7 @@ import torch
 from helpers import ROOT, draw, make, python, run, seeded
 
 import omod_torch as omod
-from omod_torch.guards.processes import draws_on
+from omod_torch.guards.environment import draws_on
 from omod_torch.simulation import scenario
 from omod_torch.simulation.scenario import Scenario
 

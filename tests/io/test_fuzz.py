@@ -17,7 +17,7 @@ import omod_torch as omod
 from omod_torch.cli import config
 from omod_torch.cli.errors import MISTAKES
 from omod_torch.cli.values import quoted
-from omod_torch.evaluation import counts, results
+from omod_torch.evaluation import counts, points
 from omod_torch.io import models
 from omod_torch.io.data.arrays import open_arrays
 from omod_torch.io.data.conventions import Conventions
@@ -99,7 +99,7 @@ def test_counts_and_results(folder, data):
     at = data.draw(st.integers(0, len(text)))
     (folder / "results.csv").write_text(text[:at] + data.draw(st.text(max_size=3)) + text[at + 1 :])
     with bounded():
-        assert all(0 <= row["ber"] <= 1 for row in results.read_csv(folder / "results.csv"))
+        assert all(0 <= row["ber"] <= 1 for row in points.read_csv(folder / "results.csv"))
 
 
 @settings(max_examples=25)

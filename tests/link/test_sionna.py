@@ -7,7 +7,7 @@ from helpers import ALL, draw, evaluate, make, relative, run, seeded, train
 
 import omod_torch as omod
 from omod_torch import sionna as bridge
-from omod_torch.link import ldpc, rays, three_gpp
+from omod_torch.link import ldpc, three_gpp
 from omod_torch.link.sionna import load_phy
 from omod_torch.link.sionna import seeded as seeding
 
@@ -33,14 +33,14 @@ def test_adapters_match_sionnas_mapper_and_modulator(qam):
 @pytest.mark.parametrize("qam", [4, 16, 64, 256])
 def test_llrs_match_sionnas_demapper(qam):
     from omod_torch import Constellation
-    from omod_torch.ops.compiled.steps import traced
-    from omod_torch.ops.fused import elementwise
+    from omod_torch.ops.compiled.operator import traced
+    from omod_torch.ops.fused import operator
     from omod_torch.steps.symbols import NO_PRIORS, Gaussian, soft_decision
 
     constellation, r = Constellation(qam), 1.1 * draw(1, qam=qam).symbols + 0.4
     given = Gaussian(torch.view_as_real(r), 0.7), NO_PRIORS, 1.0
     step, leaves = traced(soft_decision, given, {"alphabet": constellation})
-    found = step.restore(elementwise.run(step.expression, leaves))[2]
+    found = step.restore(operator.FusedOperator.run_map(step.expression, leaves))[2]
     demapper = phy.mapping.Demapper("app", "qam", constellation.bits_per_symbol)
     expected = demapper(bridge.symbols_to_sionna(r, qam), torch.tensor(1.4 / constellation.energy))
     assert torch.allclose(bridge.bits_to_sionna(found), expected, rtol=1e-4, atol=1e-3)
@@ -108,7 +108,7 @@ def test_3gpp_taps_are_those_of_sionnas_own_array(model):
     with seeding(seeded()):
         asked = channel.asked(phy, 1, 5)
         asked["rays"].phases = 6 * torch.rand(*asked["rays"].aoa.shape, 4)
-    ours = rays.one_by_one(three_gpp._single_antennas(3.5e9)[1], asked)
+    ours = three_gpp.one_by_one(three_gpp._single_antennas(3.5e9)[1], asked)
     ours = channel._responses(ours, antennas, rate, torch.zeros(1))[0]
     gains, delays = whole(**asked)[:2]
     pulses = torch.sinc(torch.arange(24) - 4 - delays.flatten(0, 2)[..., None] * rate)

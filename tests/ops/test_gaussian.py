@@ -4,8 +4,8 @@ import torch
 
 import omod_torch as omod
 from omod_torch.ops import likelihood
-from omod_torch.ops.compiled.steps import traced
-from omod_torch.ops.fused import elementwise
+from omod_torch.ops.compiled.operator import traced
+from omod_torch.ops.fused import operator
 from omod_torch.ops.steps import TorchMath
 
 mpmath.mp.dps = 60
@@ -21,7 +21,7 @@ EXACT = torch.tensor(
 
 def fused(step, *values):
     found, leaves = traced(step, tuple(v.float().reshape(1, 1, -1, 2) for v in values), {})
-    results = elementwise.run(found.expression, leaves)
+    results = operator.FusedOperator.run_map(found.expression, leaves)
     return [result.flatten().double() for result in results]
 
 

@@ -6,8 +6,7 @@ from torch import view_as_real as real
 import omod_torch as omod
 from omod_torch.ops import likelihood
 from omod_torch.ops.fused.operator import FusedOperator
-from omod_torch.ops.portable import PortableOperator
-from omod_torch.ops.real import RealOperator
+from omod_torch.ops.portable import PortableOperator, RealOperator
 
 
 def operator(kind, frames, bits=1):

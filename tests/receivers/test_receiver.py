@@ -158,7 +158,7 @@ def test_wrong_input_names_its_cause():
             receiver(*given)
     with pytest.raises(ValueError, match="32 pilot samples are fewer than 2 users × 17 taps"):
         receive(f, taps=17)
-    with pytest.raises(ValueError, match="pilot_symbols must give 1 different places"):
+    with pytest.raises(ValueError, match="pilot_symbols must be 1 different places"):
         receive(f, taps=8, pilot_symbols=[14])
     with pytest.raises(ValueError, match="no channel prior"):
         receive(f, prior="diem_16qam_128x10")

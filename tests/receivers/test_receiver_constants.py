@@ -4,7 +4,7 @@ from dataclasses import replace
 from math import inf
 
 import pytest
-from ablation import Pilots, Slots, check
+from ablation import Pilots, Slots, Streams, check
 
 from omod_torch import Clustered, Multipath, Rayleigh, centre_tones
 
@@ -34,14 +34,23 @@ CLEAN = Slots((16, 2, 32), 64, 40.0, 2, Rayleigh(4), bits=3)
 FLAT = Slots((32, 2, 32), 16, 25.0, 3, sample={"pilots": 1}, options={"moving": False})
 SHORT = Slots((16, 2, 16), 4, 0.0, 2, Rayleigh(2), sample={"symbols_per_channel": 2})
 BEAMS = Slots((32, 2, 64), 16, 0.0, 2, Multipath(16), options={"prior": "channel_prior"})
+ONE, COMB = {"pilots": 1}, {"pilot_comb": 2}
+OFF = Streams((16, 2, 32), 16, 25.0, 2, Rayleigh(2), faults={"carrier_offset": 0.3}, sample=ONE)
+APART = Streams((32, 3, 32), 16, 35.0, 2, faults=OFF.faults, system={"frequency_offset": 0.19})
+LATE = Slots((32, 3, 32), 4, 35.0, 2, Rayleigh(4), faults={"user_delay": 7}, sample=COMB)
 
 TABLE = [
+    ("offsets._ANY_TURN", 1e6, OFF, "errors"),
+    ("review._IN_DOUBT", 0.0, OFF, "suspect"),
+    ("review._NOTICED", 0.0, LATE, "suspect"),
+    ("linearised._USUAL_NOISE", 1e-6, replace(APART, sample=COMB), "errors"),
+    ("linearised._AS_GOOD", 0.9, Streams((32, 3, 32), 16, 0.0, 2, sample=ONE), "errors"),
     ("antennas._USUAL_UNEVENNESS", 0.0, UNEVEN, "channel_error"),
     ("antennas._NOISE_FALL", 1e6, UNEVEN, "errors"),
     ("antennas._NOISE_RISE", 1e6, Pilots((16, 2, 32), 4, -10.0, 3, Rayleigh(4)), "channel_error"),
     ("channel_prior._WORTH_TURNING", inf, BEAMS, "channel_error"),
-    ("flat._MANY_PILOTS", inf, FLAT, "errors"),
-    ("flat._MANY_PILOTS", 0, Slots((16, 2, 4), 4, 20.0, 6, sample={"pilots": 1}), "errors"),
+    ("solving._MANY_PILOTS", inf, FLAT, "errors"),
+    ("solving._MANY_PILOTS", 0, Slots((16, 2, 4), 4, 20.0, 6, sample={"pilots": 1}), "errors"),
     ("joint._PATIENCE", 100, Slots((32, 4, 64), 16, 30.0, 2, Clustered(4)), "errors"),
     ("review._BY_CHANCE", 0.0, SHORT, "tracked"),
     ("review._WORTH_TRACKING", 0.0, CREEPING, "tracked"),
@@ -57,7 +66,7 @@ TABLE = [
     ("pilot_ep._STALE", 0.0, PLAIN, "iterations"),
     ("solving._REVIEW", 1, CLEAN, "channel_error"),
     ("receiver._GUESSED_NOISE", 1e-6, BLIND, "iterations"),
-    ("slot_channel._DRIFT", 1.0, WALKING, "errors"),
+    ("slot_channel._DRIFT", 1.0, replace(WALKING, snr_db=5.0), "errors"),
     ("taps._UNRESOLVED", 0.0, replace(GUARDED, options={"taps": 24}), "warnings"),
     ("taps._UNSEEN", 0.0, FEW, "silence"),
     ("taps._BY_CHANCE", 0.0, PLAIN, "warnings"),

@@ -9,9 +9,9 @@ import torch
 from helpers import draw, errors, seeded
 
 import omod_torch as omod
-from omod_torch.link.pilots import places
-from omod_torch.link.streams import prefixes
-from omod_torch.receivers.significance import PilotTest
+from omod_torch.link.grid import places
+from omod_torch.link.waveform import prefixes
+from omod_torch.receivers.search import PilotTest
 
 WIFI = omod.centre_tones(53, 64) & (torch.arange(64) > 0)
 SLOT = {"symbols": 10, "cyclic_prefix": 16}

@@ -64,8 +64,7 @@ REAL = {
     "norms": lambda x: [x.norm(p, dim=2) for p in (0, 1, 2, 3, math.inf)] + [x.norm()],
     "normalize": lambda x: (F.normalize(x, dim=-1), torch.linalg.norm(x, dim=(1, 2))),
     "moments": lambda x: (x.var(1), x.std((1, 2), correction=0), *torch.var_mean(x, 2), x.std()),
-    "orders": lambda x: (x.flip(1, -1), x.roll(3, -1), x.roll((1, -9), (1, 2)), x.roll(5)),
-    "cumsum": lambda x: (x.cumsum(1), x.cumsum(-1), (x > 0).cumsum(2), x.diff()),
+    "orders": lambda x: (x.flip(1, -1), x.diff()),
     "extremes": lambda x: (*x.max(1), *x.round().min(-1, True), x.argmax(2), x.argmin()),
     "masks": lambda x: (x.masked_fill(x > 0, -math.inf), x[0].tril(), x.where(x > 0, 2)),
     "products": lambda x: (x @ WEIGHTS, x.mT @ x, x @ WEIGHTS[:, 0], x[0, 0] @ x[0, 1]),
@@ -93,13 +92,13 @@ COMPLEX = {
     "products": lambda z, w, r: (z * w, z / w, z * r, r / z, z / r[..., :1], z**2, z**-3, z + r),
     "scalars": lambda z, w, r: (1j * z, (2 - 1j) / z, r * 1j, 1 - z, z.add(w, alpha=2j)),
     "conj": lambda z, w, r: (z.conj() * w, z.conj().imag * r, z.mH.clone(), z.conj_physical()),
-    "parts": lambda z, w, r: (z.real * w.imag, torch.complex(r, z.imag), z.abs(), z.angle()),
+    "parts": lambda z, w, r: (z.real * w.imag, torch.complex(r, z.imag), z.abs()),
     "phases": lambda z, w, r: (z.sgn(), torch.exp(1j * r), torch.polar(r.abs(), z.real), z.exp()),
-    "folds": lambda z, w, r: (z.sum(1), z.mean(-1), z.sum(), z.var(2), z.norm(dim=1), z.cumsum(2)),
+    "folds": lambda z, w, r: (z.sum(1), z.mean(-1), z.sum(), z.var(2), z.norm(dim=1)),
     "choices": lambda z, w, r: (z.where(r > 0, w), z.where(r > 0, 0), z.masked_fill(r > 0, 1j)),
     "lerp": lambda z, w, r: (z.lerp(w, 0.3), z.lerp(w, r.to(z.dtype)), z.lerp(w, w)),
     "matmul": lambda z, w, r: (z @ MIXER, z.mH @ w, torch.einsum("bnw,bmw->bnm", z, w.conj())),
-    "layout": lambda z, w, r: (torch.cat((z.conj(), r), 1), z.mT * w.mT.flip(1), z.roll(1, 2)),
+    "layout": lambda z, w, r: (torch.cat((z.conj(), r), 1), z.mT * w.mT.flip(1)),
     "tests": lambda z, w, r: (z == w, z != 0, z.isfinite(), torch.full_like(z, 1 + 2j)),
     "in place": complex_in_place,
 }
@@ -114,8 +113,8 @@ def test_complex_operations_match_torch(name):
 
 
 def test_functions_hold_at_the_ends_of_their_range():
-    names = "exp exp2 expm1 log log2 log10 log1p sqrt rsqrt tanh sigmoid erf atan sign relu round"
-    names += " floor ceil reciprocal isnan isinf isfinite nan_to_num logit angle"
+    names = "exp exp2 expm1 log log2 log10 log1p sqrt rsqrt tanh sigmoid erf sign relu round"
+    names += " floor ceil reciprocal isnan isinf isfinite nan_to_num logit"
     x = torch.cat((SPECIAL, 3 * normal(83)))[None]
     agrees(lambda x: [getattr(torch, name)(x) for name in names.split()], x, rtol=2e-5, atol=1e-37)
     agrees(lambda x: [x**p for p in (0, 1, 3, -2, 0.5, 1.5, -0.3, 21)], x, atol=1e-37)
@@ -126,9 +125,9 @@ def test_functions_hold_at_the_ends_of_their_range():
 def test_nan_and_inf_pass_through_pairs_of_values_as_in_torch():
     def function(a, b):
         both = torch.stack((a, b))
-        pointwise = (a**b, a.atan2(b), a.hypot(b), a.maximum(b), a.clamp(max=b), a != b, a <= b)
+        pointwise = (a**b, a.hypot(b), a.maximum(b), a.clamp(max=b), a != b, a <= b)
         z = torch.complex(a, b)
-        return *pointwise, z.abs(), z.angle(), *both.max(0), both.softmax(0), both.logsumexp(0)
+        return *pointwise, z.abs(), *both.max(0), both.softmax(0), both.logsumexp(0)
 
     agrees(function, *(x.reshape(1, -1) for x in torch.meshgrid(SPECIAL, SPECIAL, indexing="ij")))
 
@@ -146,7 +145,7 @@ def test_integers_are_exact():
     def function(x):
         n, small = (x * 100).long(), (x * 30).to(torch.int8)
         large = n * 2**40 + 1
-        sums = (large.sum(1), large.amax(2), small.amin(1), n.cumsum(1), (x > 0) + (x > 1))
+        sums = (large.sum(1), large.amax(2), small.amin(1), (x > 0) + (x > 1))
         bits = (n & 5, n ^ large, ~n, ~(x > 0), large == large - 1, n.abs().clamp(3, 50))
         wrapped = (small * small, small.to(torch.uint8) > 200, -small, n.int() ** 3)
         return large // 7, n // -3, n % 7, n % -4, n.sign(), *sums, *bits, *wrapped, n / 2, n * 0.5

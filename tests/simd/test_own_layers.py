@@ -5,7 +5,7 @@ import torch
 from helpers import draw, make, relative, run
 
 import omod_torch as omod
-from omod_torch.ops.compiled import steps
+from omod_torch.ops.compiled import operator
 from omod_torch.simd import jit
 from omod_torch.unfolding import Network, RecordingWarning
 
@@ -174,7 +174,7 @@ def test_constants_that_never_settle_stop_compiling(monkeypatch):
         def layer(self, problem, s, weights):
             return problem.prox(problem.score(s), omod.unfolding.GaussianPrior(GAIN), 1.0)
 
-    monkeypatch.setattr(steps, "_MOST_VARIANTS", 0)
+    monkeypatch.setattr(operator, "_MOST_VARIANTS", 0)
     built, models = [], [Shrinking(16, layers=1, backend=name) for name in ("fused", "portable")]
     for gain in (0.11, 0.72, 3.3):
         monkeypatch.setitem(globals(), "GAIN", gain)

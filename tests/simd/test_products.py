@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import omod_torch as omod
-from omod_torch.ops import convolution, matmul
+from omod_torch.ops import matmul
 
 SIZES = st.integers(1, 40)
 
@@ -24,6 +24,6 @@ def test_complex_products_of_any_layout(height, inner, width, left, right):
 @given(st.sampled_from([1, 5, 16, 20]), st.integers(17, 30), st.sampled_from([1, 3, 11]))
 def test_the_convolutions_of_a_channel_prior(channels, height, width):
     net, x = omod.ChannelPrior(channels).net, torch.randn(2, height, width, 4, generator=seeded())
-    expected = convolution.run(net, x)  # with gradients, it is torch's
+    expected = matmul.run(net, x)  # with gradients, it is torch's
     with torch.no_grad():
-        assert expected.requires_grad and relative(convolution.run(net, x), expected) < 1e-5
+        assert expected.requires_grad and relative(matmul.run(net, x), expected) < 1e-5

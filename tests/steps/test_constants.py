@@ -12,7 +12,7 @@ from helpers import DATA, draw, errors, make, run, seeded
 import omod_torch as omod
 from omod_torch import Clustered, Multipath, Rayleigh
 from omod_torch.ops.steps import ON_TENSORS
-from omod_torch.steps import antennas, fit
+from omod_torch.steps import fit, units
 from omod_torch.steps.sites import CAUTIOUS
 from omod_torch.unfolding.envelope import FAR_DB, FAR_LOAD
 
@@ -42,14 +42,14 @@ TABLE = [
     ("steps.faults.SIGNIFICANT", 0.1, ONE_TONE, "errors"),
     ("steps.faults._STUCK_VARIANCE", 0.0, replace(WIDE, bits=3, faults={"stuck": 3}), "errors"),
     ("steps.faults._FEWEST_SAMPLES", 0, ONE_TONE, "errors"),
-    ("steps.learning.NOISE_FALL", 1e6, told(FEW_TAPS, 15, snr_db=15.0, bits=3), "suspect"),
-    ("steps.learning._MOST_GROWTH", 1e6, replace(WIDE, faults={"inverted": 2}), "dishonesty"),
+    ("steps.faults.NOISE_FALL", 1e6, told(FEW_TAPS, 15, snr_db=15.0, bits=3), "suspect"),
+    ("steps.faults._MOST_GROWTH", 1e6, replace(WIDE, faults={"inverted": 2}), "dishonesty"),
     ("steps.lists.CLOSE", 2.0, CLOSE_USERS, "errors"),
-    ("steps.search.LIST_SIZE", 1, ONE_TONE, "dishonesty"),
+    ("steps.lists.LIST_SIZE", 1, ONE_TONE, "dishonesty"),
     ("steps.averaging.FEWEST_TONES", 0, TWO_TONES, "errors"),
     ("steps.averaging.FEW_UNKNOWNS", 0, FLAT, "errors"),
-    ("steps.averaging.LOSS_TAKEN", 0.0, Link((32, 2, 64), 64, 20.0, 32, Rayleigh(2)), "dishonesty"),
-    ("steps.averaging.LOSS_TAKEN", 1.0, Link((32, 3, 64), 16, 18.0, 32, Rayleigh(2)), "iterations"),
+    ("steps.lmmse._LOSS_TAKEN", 0.0, Link((32, 2, 64), 64, 20.0, 32, Rayleigh(2)), "dishonesty"),
+    ("steps.lmmse._LOSS_TAKEN", 1.0, Link((32, 3, 64), 16, 18.0, 32, Rayleigh(2)), "iterations"),
     ("detectors.ep.SURE", inf, Link((8, 1, 16), 4, 8.0, 1000), "dishonesty"),
     ("steps.sites.PATIENCE", 100, CLUSTERED, "errors"),
     ("steps.sites.PATIENCE", 1, WIDE, "iterations"),
@@ -149,7 +149,7 @@ def test_the_slope_of_one_bit_is_its_mean_fisher_information(spread):
     u = torch.linspace(-6, 6, 20_001, dtype=torch.float64)
     density, x = (-u.square() / 2).softmax(0), (spread * u).clamp(-7, 7)
     information = (-x.square()).exp() / (2 * np.pi * torch.special.ndtr(x) * torch.special.ndtr(-x))
-    found = antennas.one_bit_slope(torch.tensor(1.0), spread)
+    found = units.one_bit_slope(torch.tensor(1.0), spread)
     assert float(found) == pytest.approx(float(density @ information), rel=0.03)
 
 
@@ -164,7 +164,7 @@ def test_the_last_few_symbols_settle(monkeypatch):
 
     limit, (found, iterations) = run(tol=0.0)[0], run()
     with monkeypatch.context() as patch:
-        neutralise(patch, "steps.settling.FEW_IN_DOUBT", 1e-9)
+        neutralise(patch, "steps.ep.FEW_IN_DOUBT", 1e-9)
         assert (run()[0] - limit).norm() > 1.2 * (found - limit).norm()
-    neutralise(monkeypatch, "steps.learning.SLACK", 0.0)
+    neutralise(monkeypatch, "steps.faults.SLACK", 0.0)
     assert run()[1] > iterations

@@ -8,7 +8,7 @@ import torch
 from scipy.special import logsumexp
 
 import omod_torch as omod
-from omod_torch.steps import search
+from omod_torch.steps import lists
 from omod_torch.steps.symbols import Gaussian
 
 CASES = [
@@ -27,7 +27,7 @@ CASES = [
 def test_a_list_of_every_vector_gives_the_exact_llrs(alphabet, symbols, gaussian, monkeypatch):
     rng, groups, n = np.random.default_rng(0), 5, 2 * symbols
     labels = np.array(list(itertools.product((0, 1), repeat=symbols * alphabet.bits_per_symbol)))
-    monkeypatch.setattr(search, "LIST_SIZE", max(search.LIST_SIZE, len(labels)))
+    monkeypatch.setattr(lists, "LIST_SIZE", max(lists.LIST_SIZE, len(labels)))
     bits = torch.tensor(labels).unflatten(1, (symbols, -1))
     x = torch.view_as_real(alphabet.from_bits(bits, torch.complex128)).flatten(1).numpy()
     a, y = rng.normal(size=(groups, n + 1, n)) / alphabet.bound, rng.normal(size=(groups, n + 1))
@@ -38,7 +38,7 @@ def test_a_list_of_every_vector_gives_the_exact_llrs(alphabet, symbols, gaussian
         return torch.tensor(-(abs(distance) ** power).sum(2) / 2)
 
     cavity = rng.normal(size=(groups, n)), rng.uniform(0.5, 2, (groups, n)) * alphabet.energy
-    found = search.corrected_llrs(
+    found = lists.corrected_llrs(
         alphabet,
         torch.tensor(np.einsum("gki,gkj->gij", a, a)),
         torch.tensor(np.einsum("gki,gk->gi", a, y)),

@@ -9,7 +9,7 @@ import torch
 from scipy.special import ndtr
 
 import omod_torch as omod
-from omod_torch.ops.flat import FlatOperator
+from omod_torch.ops.dense import FlatOperator
 from omod_torch.ops.operator import Samples
 from omod_torch.ops.portable import PortableOperator
 from omod_torch.ops.steps import ON_TENSORS

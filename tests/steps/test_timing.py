@@ -9,7 +9,7 @@ from helpers import draw
 
 import omod_torch as omod
 from omod_torch.link.constellation import alphabet
-from omod_torch.steps.timing import mistiming
+from omod_torch.steps.phases import mistiming
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_the_distortion_of_a_flat_channel_is_not_taken_for_a_wrong_cut(qam, user
 def test_sound_frames_are_spared_the_costly_test(name, monkeypatch):
     frames, detector = draw(24, 5.0, (32, 2, 64), 16), omod.load(f"{name}_16qam_128x10")
     looks = []
-    monkeypatch.setattr("omod_torch.unfolding.mistimed.mistiming", lambda *_: looks.append(1))
+    monkeypatch.setattr("omod_torch.unfolding.detector.mistiming", lambda *_: looks.append(1))
     for early, turn, expected in (0, 0.0, 0), (1, 0.0, 24), (0, 0.5, 24):
         looks.clear()
         for q, h in zip(frames.q.roll(early, -1), frames.h * cmath.exp(1j * turn), strict=True):

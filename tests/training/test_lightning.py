@@ -114,7 +114,7 @@ def test_averaged_weights_are_validated_and_returned():
 
 
 def test_stochastic_weight_averaging_gives_the_result_and_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr("omod_torch.training.course._ASTRAY", torch.inf)  # it would go back
+    monkeypatch.setattr("omod_torch.training.selection._ASTRAY", torch.inf)  # it would go back
 
     def run(watch, **options):
         averaging = stock.StochasticWeightAveraging(0.01, swa_epoch_start=0.5)

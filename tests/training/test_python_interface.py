@@ -17,7 +17,7 @@ from torch import nn
 
 import omod_torch as omod
 from omod_torch.evaluation.monte_carlo import Plan
-from omod_torch.guards.processes import device_from
+from omod_torch.guards.environment import device_from
 from omod_torch.training.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("quiet")

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import Callback
 from torch.optim import lr_scheduler
 
 import omod_torch as omod
-from omod_torch.training import course
+from omod_torch.training import selection
 from omod_torch.training.selection import is_better
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -46,12 +46,12 @@ def test_the_smoothed_gradient_ignores_fine_structure():
     def loss():
         return x.square().sum() + 1e-3 * (1e6 * x).sin().sum()
 
-    mean = torch.stack([course.smoothed_gradient([x], loss)[0] for _ in range(100)]).mean(0)
+    mean = torch.stack([selection.smoothed_gradient([x], loss)[0] for _ in range(100)]).mean(0)
     assert torch.equal(x, torch.ones(3)) and (mean - 2).abs().max() < 0.4
 
 
 def test_selection():
-    held = course.Course(lowest=-4.0)
+    held = selection.Course(lowest=-4.0)
     assert is_better((0, -3.98), (0, -4.0), held.limit)
     assert not is_better((0, -3.96), (0, -3.98), held.limit)  # allowances do not add up
     assert not is_better((5, -4.0), (0, -3.99), held.limit)

@@ -12,9 +12,8 @@ from omod_torch.io import models
 from omod_torch.simulation.scenario import Scenario
 from omod_torch.simulation.tally import Tally
 from omod_torch.training import detector, selection
-from omod_torch.training.losses import training_loss
-from omod_torch.training.settings import Settings
-from omod_torch.training.sizes import sized
+from omod_torch.training.detector import training_loss
+from omod_torch.training.settings import Settings, sized
 
 pytestmark = pytest.mark.usefixtures("quiet")
 OWN = "examples.own_detector.SoftZeroForcing"

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback
 
 import omod_torch as omod
 from omod_torch.simulation.scenario import Scenario
-from omod_torch.training import calibration, frames, selection
+from omod_torch.training import frames, selection
 from omod_torch.unfolding.envelope import Envelope
 
 SCENARIO = Scenario(omod.System(8, 2, 16, 16, channel=omod.Multipath(2)))
@@ -24,7 +24,7 @@ def test_frames_calibration_and_the_last_check_are_those_of_the_cpu():
         batch = frames.TrainingFrames(links, (0, 5), 0, device)[3]
         held = frames.ValidationFrames(links, (0, 5), 0, device)[1][1]
         assert batch.h.device == held.h.device == device
-        calibration.calibrate(model, links, 0)
+        selection.calibrate(model, links, 0)
         assert (model.llr_scale != 1).all()
         return batch.h.cpu(), held.frames.q.cpu(), model.llr_scale.cpu()
 

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import omod_torch as omod
 from examples.own_network import OwnNetwork
 from omod_torch.simulation.scenario import Scenario
-from omod_torch.training.losses import training_loss
+from omod_torch.training.detector import training_loss
 
 pytestmark = pytest.mark.usefixtures("quiet")
 

@@ -10,11 +10,11 @@ from omod_torch.cli import config as configs
 from omod_torch.cli.keys import NOTES
 from omod_torch.cli.sweeps import FAILURE, value_of
 from omod_torch.detectors.registry import LEARNED
-from omod_torch.evaluation import legends
+from omod_torch.evaluation import curves
 from omod_torch.evaluation.run import RESULTS
+from omod_torch.io.runs import folder as runs
 from omod_torch.io.runs import manifest
-from omod_torch.io.runs.folder import CONFIG, begun, differences, flatten, read_config, unmet
-from omod_torch.io.runs.replacing import REPLACEMENT
+from omod_torch.io.runs.folder import CONFIG
 from omod_torch.training.settings import MODEL, UNFINISHED
 
 _POOLED = ("seed", "snr_db", "detectors")  # these name no curve
@@ -42,33 +42,25 @@ def read_jobs(sweep: Path) -> tuple[list[Job], list[str]]:
     entries = _current(entries, held)
     for name in sorted(entries, key=lambda name: (len(name), name)):
         folder, entry = sweep / name, entries[name]
+        failed = (folder / FAILURE).exists() or not runs.begun(folder)
         if _has_results(folder, entry):
-            jobs.append(Job(folder, name, read_config(folder), entry))
-        elif (
-            (folder / FAILURE).exists()
-            or not begun(folder)
-            or entry.get("call") != held.get("call")
-        ):
-            warnings.warn(f"Left out: {entry.get('error') or _cause(folder, name)}", stacklevel=2)
+            jobs.append(Job(folder, name, runs.read_config(folder), entry))
+        elif failed or entry.get("call") != held.get("call"):
+            note = (folder / FAILURE).exists() and (folder / FAILURE).read_text("utf-8").strip()
+            cause = entry.get("error") or note or f"job {name}, which has no results"
+            warnings.warn(f"Left out: {cause}", stacklevel=2)
             left_out.append(name)
         else:
-            raise FileNotFoundError(
-                f"The job in {folder} has not finished: run the multirun again to resume it, or "
-                "delete that folder to gather without it"
-            )
+            text = "run the multirun again to resume it, or delete that folder to gather without it"
+            raise FileNotFoundError(f"The job in {folder} has not finished: {text}")
     if not jobs:
-        raise FileNotFoundError(
-            f"{sweep} holds no finished jobs: pass the output_dir of a multirun"
-        )
+        raise FileNotFoundError(f"{sweep} holds no finished jobs: pass a multirun's output_dir")
     if len({"trainer" in job.config for job in jobs}) > 1:
         raise ValueError(f"{sweep} mixes training and evaluation jobs: gather one kind at a time")
     for job in jobs:
-        if (job.folder / UNFINISHED).exists() or (job.folder / REPLACEMENT).exists():
-            warnings.warn(
-                f"The latest training of job {job.name} did not come to its end, and the model "
-                "that lies there is used. Run the multirun again to finish it.",
-                stacklevel=2,
-            )
+        if (job.folder / UNFINISHED).exists() or (job.folder / runs.REPLACEMENT).exists():
+            text = f"The latest training of job {job.name} did not come to its end, and the model"
+            warnings.warn(f"{text} there is used. Run the multirun again.", stacklevel=2)
     return jobs, left_out
 
 
@@ -79,7 +71,7 @@ def _current(entries: dict[str, Any], held: dict[str, Any]) -> dict[str, Any]:
     kept = {}
     for name, job in entries.items():
         changed = latest and "config" in job and job.get("call") != held["call"]
-        changed = changed and unmet(job["config"], latest[0]["config"])
+        changed = changed and runs.unmet(job["config"], latest[0]["config"])
         if changed and (stale := [key for key in changed if not f"{key}.".startswith(naming)]):
             dropped = held.get("replacing") is True
             text = f"Job {name} is of an earlier sweep, with another {', '.join(stale[:4])}"
@@ -103,15 +95,10 @@ def _has_results(folder: Path, entry: dict[str, Any]) -> bool:
     return (folder / CONFIG).exists() and (table or (folder / MODEL).exists())
 
 
-def _cause(folder: Path, name: str) -> str:
-    note = folder / FAILURE
-    return note.read_text("utf-8").strip() if note.exists() else f"job {name}, which has no results"
-
-
 def differing(jobs: Sequence[Job]) -> list[dict[str, Any]]:
     """Each job's values of all settings in which the jobs differ."""
-    keys = differences(*(job.config for job in jobs))
-    flat = [flatten(job.config) for job in jobs]
+    keys = runs.differences(*(job.config for job in jobs))
+    flat = [runs.flatten(job.config) for job in jobs]
     return [{key: own.get(key) for key in keys if not key.startswith(NOTES)} for own in flat]
 
 
@@ -136,7 +123,7 @@ def swept(jobs: Sequence[Job]) -> list[dict[str, Any]]:
         runs = zip(named, settings, strict=True)
         return len({repr([without(a, _POOLED), [b[key] for key in more]]) for a, b in runs})
 
-    for key in legends.distinguishing([without(own, _POOLED) for own in settings]):
+    for key in curves.distinguishing([without(own, _POOLED) for own in settings]):
         if groups(key) > groups():
             named = [a | {key: b[key]} for a, b in zip(named, settings, strict=True)]
     return [a | {"seed": job.config["seed"]} for a, job in zip(named, jobs, strict=True)]

@@ -1,4 +1,4 @@
-"""The models of a training sweep, evaluated on the same fresh frames."""
+"""The models of a training sweep: evaluated on the same fresh frames, tabled, and bundled."""
 
 import json
 import warnings
@@ -7,17 +7,21 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from omod_torch.cli import evaluate, variants
-from omod_torch.cli.config import Config, sizes
+import torch
+
+from omod_torch.cli import evaluate, sweeps
+from omod_torch.cli.config import Config, scenario_from, sizes
 from omod_torch.cli.gathering.jobs import Job, differing, own_class, swept, without
 from omod_torch.cli.keys import resolved
-from omod_torch.evaluation import legends
-from omod_torch.evaluation.sweeps import Part
-from omod_torch.guards import fingerprint
-from omod_torch.guards.arguments import listed
+from omod_torch.detectors.diem import DIEM
+from omod_torch.evaluation import curves
+from omod_torch.evaluation.points import write_csv
+from omod_torch.evaluation.report import Part
+from omod_torch.guards import fingerprint, listed
 from omod_torch.io import models
 from omod_torch.io.runs import manifest
 from omod_torch.io.runs.folder import CONFIG, flatten, read_config, unmet, write_config
+from omod_torch.unfolding import Network
 
 LINK = ("name", "system", "channel", "impairments", "csi", "code", "symbols_per_channel")
 
@@ -54,11 +58,11 @@ def by_link(jobs: Sequence[Job], labels: dict[str, str]) -> list[Link]:
             raise ValueError(f"Job {job.name} has no single link: give its model to evaluate.py")
         of_link = {k: v for k, v in named.items() if k.partition(".")[0] in (*LINK, "experiment")}
         link = links.setdefault(json.dumps(config, sort_keys=True), Link(config, of_link, {}))
-        own = without(named, ("seed", variants.GROUP, *of_link))
-        variant = labels.get(job.entry.get("choices", {}).get(variants.GROUP))
+        own = without(named, ("seed", sweeps.GROUP, *of_link))
+        variant = labels.get(job.entry.get("choices", {}).get(sweeps.GROUP))
         name = variant or models.read(job.folder).description
         name = name if isinstance(name, str) else name.get("class", name["kind"])
-        label = ", ".join(filter(None, (variant, legends.label(own, list(own)))))
+        label = ", ".join(filter(None, (variant, curves.label(own, list(own)))))
         method = Method([], name, own, without(columns, ("seed",)))
         if not variant and label in ("", name):  # the plain name is the shipped model's
             label = f"trained {name}"
@@ -67,7 +71,7 @@ def by_link(jobs: Sequence[Job], labels: dict[str, str]) -> list[Link]:
     if len({repr(link.settings) for link in found}) < len(found):  # a variant changes the link
         flat = [flatten(link.config) for link in found]
         for link, own in zip(found, flat, strict=True):
-            link.settings.update({key: own.get(key) for key in legends.distinguishing(flat)})
+            link.settings.update({key: own.get(key) for key in curves.distinguishing(flat)})
     return found
 
 
@@ -85,11 +89,8 @@ def curves_named(names: Any, links: Sequence[Link], labels: dict[str, str]) -> l
 
 def make_room(sweep: Path, links: Sequence[Link], more: Any) -> None:
     """Set an earlier gathering aside if it is of other models, or its study of `more` settings."""
-    models_read = [
-        (label, [models.read(job.folder).weights for job in method.jobs])
-        for link in links
-        for label, method in link.methods.items()
-    ]
+    methods = (pair for link in links for pair in link.methods.items())
+    models_read = [(k, [models.read(job.folder).weights for job in x.jobs]) for k, x in methods]
     digest, folder = fingerprint.digest(models_read, more), sweep / manifest.GATHERED
     with manifest.editing(sweep) as held:
         if held.get("gathered", digest) != digest and folder.exists():
@@ -137,3 +138,45 @@ def _follow_move(folder: Path, config: Config) -> None:
         changed = unmet(without(held, ("weights",)), config)
         if changed and all(key.endswith(".checkpoint") for key in changed):
             write_config(folder, held | {"detector": config["detector"]})
+
+
+def write(links: Sequence[Link], path: Path) -> None:
+    """A row for each layer's scalar in each stock network. DIEM's are in the paper's units."""
+    rows = []
+    for label, method in (pair for link in links for pair in link.methods.items()):
+        for job in (job for job in method.jobs if not own_class(job.config)):
+            model = models.load(job.folder)
+            table = model.table() if isinstance(model, Network) else {}
+            if isinstance(model, DIEM):
+                table = model.in_paper_units(scenario_from(job.config).system)
+            own = {"detector": label, "job": job.name, "seed": job.config["seed"]}
+            for name, values in table.items():
+                layers = enumerate(values.tolist(), 1)
+                rows += [own | {"parameter": name, "layer": k, "value": x} for k, x in layers]
+    if rows:
+        write_csv(rows, path)
+
+
+def write_bundle(
+    jobs: Sequence[Job], path: Path, chosen: Any, left_out: Sequence[str], overwrite: bool
+) -> None:
+    """Bundle the `chosen` jobs; by default the deepest model of each SNR range."""
+    by_name = {job.name: job for job in jobs}
+    if unknown := [name for name in chosen or () if name not in by_name]:
+        raise ValueError(f"There is no job {unknown[0]}: --jobs takes some of {', '.join(by_name)}")
+    if left_out and not chosen:
+        raise ValueError(f"Without job {left_out[0]} the bundle may lack an SNR range: pass --jobs")
+    depths = [(x.name, x.config["snr_range"], x.config["model"].get("layers", 0)) for x in jobs]
+    names = chosen or [x for x, a, n in depths if n == max(m for _, b, m in depths if a == b)]
+    members = [models.load(by_name[x].folder, cls=own_class(by_name[x].config)) for x in names]
+    if overwrite or not _holds(path, members):
+        models.save_bundle(members, path, overwrite=overwrite)
+    print(f"Wrote {path} from the jobs {', '.join(names)}.")
+
+
+def _holds(path: Path, members: Sequence[Any]) -> bool:
+    """Whether `path` already is the bundle of these jobs, as after an interrupted gathering."""
+    if not path.exists():
+        return False
+    held, wanted = models.read(path).weights, models.bundled(members).weights
+    return held.keys() == wanted.keys() and all(torch.equal(held[key], wanted[key]) for key in held)

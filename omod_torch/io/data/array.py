@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards import require_memory
 
 WHOLE_LIMIT = 2**31
 """Bytes of the largest array, or slice of one, that is read into memory."""
@@ -76,9 +76,7 @@ class Array:
         try:
             values = as_complex(np.asarray(self.fetch(index)))
         except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-            raise ValueError(
-                f"{self.name} cannot be read; the file may be truncated ({error})"
-            ) from error
+            raise ValueError(f"{self.name} cannot be read; it may be truncated ({error})") from None
         if values.dtype.kind not in "biufc":
             raise ValueError(f"{self.name} must hold numbers, not {values.dtype}")
         return np.array(values, dtype=values.dtype.newbyteorder("="))
@@ -113,9 +111,8 @@ def unusable(name: str, what: str) -> Array:
 
 
 def listing(arrays: Mapping[str, Array]) -> str:
-    parts = [
-        f"{k} ({a.unusable})" if a.unusable else f"{k} {list(a.shape)}" for k, a in arrays.items()
-    ]
+    kinds = {k: f"({a.unusable})" if a.unusable else list(a.shape) for k, a in arrays.items()}
+    parts = [f"{name} {kind}" for name, kind in kinds.items()]
     return ", ".join(parts[:40] + ["..."] * (len(parts) > 40)) or "no arrays"
 
 
@@ -124,9 +121,8 @@ _PARTS = (("re", "im"), ("real", "imag"), ("r", "i"), ("i", "q"))
 
 def _imaginary_twin(arrays: Mapping[str, Array], name: str) -> str | None:
     """The array that holds the imaginary parts, if `name` looks like it holds the real ones."""
-    alike = {
-        k.lower(): k for k, a in arrays.items() if a.shape == arrays[name].shape and not a.unusable
-    }
+    shape = arrays[name].shape
+    alike = {k.lower(): k for k, a in arrays.items() if a.shape == shape and not a.unusable}
     for real, imag in _PARTS:
         for pattern in (f"{real}$", f"(?<![^/]){real}(?=[^/]+$)"):
             if (twin := alike.get(re.sub(pattern, imag, name.lower(), count=1), name)) != name:
@@ -137,9 +133,7 @@ def _imaginary_twin(arrays: Mapping[str, Array], name: str) -> str | None:
 def _joined(name: str, real: Array, imag: Array) -> Array:
     if real.shape != imag.shape or real.is_complex or imag.is_complex:
         raise ValueError(f"{name} must name two real arrays of one shape")
-    return Array(
-        name, real.shape, lambda index: real._get(index) + 1j * imag._get(index), real.matlab
-    )
+    return Array(name, real.shape, lambda at: real._get(at) + 1j * imag._get(at), real.matlab)
 
 
 def pick(arrays: Mapping[str, Array], name: str) -> Array | None:
@@ -152,10 +146,8 @@ def pick(arrays: Mapping[str, Array], name: str) -> Array | None:
         parts: Any = [one(part) for part in re.split("[+,]", name)]
         return _joined(name, *parts) if len(parts) == 2 and all(parts) else None
     if not array.is_complex and (twin := _imaginary_twin(arrays, array.name)):
-        raise ValueError(
-            f"{array.name} is real, and {twin} looks like its imaginary part: name both, as "
-            f"{array.name}+{twin}"
-        )
+        cause = f"{array.name} is real, and {twin} looks like its imaginary part"
+        raise ValueError(f"{cause}: name both, as {array.name}+{twin}")
     return array
 
 

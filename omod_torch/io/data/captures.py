@@ -1,28 +1,31 @@
-"""Captures from radios: for each time sample, one complex number from each antenna in turn.
-
-They are read from the file piece by piece, and never mapped, so their length costs no memory.
-"""
+"""A radio's samples: bare interleaved I and Q, or SigMF (sigmf.org) files and collections."""
 
 import bisect
+import hashlib
+import itertools
+import json
 import re
+import shutil
+import tarfile
+import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
+from datetime import datetime
+from fractions import Fraction
+from pathlib import Path, PureWindowsPath
 from typing import IO, Any
 
 import numpy as np
 
+from omod_torch.guards import integer
 from omod_torch.io.data.array import Array, Gap, Unusable
 
-RAW = {
-    **dict.fromkeys((".cs8", ".sc8", ".ci8"), "ci8"),
-    **dict.fromkeys((".cs16", ".sc16", ".ci16"), "ci16_le"),
-    **dict.fromkeys((".cf32", ".fc32", ".cfile"), "cf32_le"),
-    ".cu8": "cu8",
-    **dict.fromkeys((".bin", ".dat", ".iq", ".raw"), ""),
-}
+RAW = dict.fromkeys((".cs8", ".sc8", ".ci8"), "ci8") | {".cu8": "cu8"}
+RAW |= dict.fromkeys((".cs16", ".sc16", ".ci16"), "ci16_le")
+RAW |= dict.fromkeys((".cf32", ".fc32", ".cfile"), "cf32_le")
+RAW |= dict.fromkeys((".bin", ".dat", ".iq", ".raw"), "")
 """The type of sample, in SigMF's spelling, that a file's ending stands for."""
 
 
@@ -30,10 +33,8 @@ def part_type(datatype: Any) -> np.dtype:
     """That of I and of Q, in a sample of SigMF's `datatype`."""
     pattern = r"c(i8|u8|[iu]16|[iuf]32|f64)(?:_([lb])e)?"
     if not (found := re.fullmatch(pattern, str(datatype).strip().lower())):
-        raise Unusable(
-            "A capture must hold complex samples, such as ci8, cu8, ci16_le or cf32_le, "
-            f"not {datatype!r}"
-        )
+        kinds = "ci8, cu8, ci16_le or cf32_le"
+        raise Unusable(f"A capture must hold complex samples, such as {kinds}, not {datatype!r}")
     return np.dtype(f"{'>' if found[2] == 'b' else '<'}{found[1][0]}{int(found[1][1:]) // 8}")
 
 
@@ -74,10 +75,8 @@ def samples_in(
 def raw_arrays(path: Path, stack: ExitStack, raw: str | None = None) -> dict[str, Array]:
     """The file does not say how many antennas it has, so it is shown as one."""
     if not (datatype := raw or RAW.get(path.suffix.lower())):
-        raise Unusable(
-            f"{path} does not say what its samples are. If it holds interleaved I and Q, "
-            "pass --raw ci16_le, or ci8, cu8 or cf32_le"
-        )
+        advice = "If it holds interleaved I and Q, pass --raw ci16_le, or ci8, cu8 or cf32_le"
+        raise Unusable(f"{path} does not say what its samples are. {advice}")
     part = part_type(datatype)
     count = whole_samples(path, path.stat().st_size, 2 * part.itemsize)
     return {"q": samples_in(stack.enter_context(path.open("rb")), part, (count, 1), [(0, 0)])}
@@ -89,10 +88,8 @@ def by_antenna(capture: Array, antennas: int) -> Array:
     if columns == antennas:
         return capture
     if columns != 1 or rows < antennas:
-        raise ValueError(
-            f"The capture has {rows} samples of {columns} channel(s), which does not fit "
-            f"{antennas} antennas"
-        )
+        held = f"{rows} samples of {columns} channel(s)"
+        raise ValueError(f"The capture has {held}, which does not fit {antennas} antennas")
 
     def fetch(index: tuple[slice, ...]) -> np.ndarray:
         first, stop, _ = index[0].indices(rows // antennas)
@@ -117,10 +114,8 @@ def side_by_side(captures: Sequence[Array]) -> Array:
 
     def fetch(index: tuple[slice, ...]) -> np.ndarray:
         first, stop, _ = index[0].indices(rows)
-        parts = (
-            x.read(0, slice(first + n, stop + n)) for x, n in zip(captures, skips, strict=True)
-        )
-        return np.hstack(list(parts))[:, index[1]]
+        parts = [captures[k].read(0, slice(first + n, stop + n)) for k, n in enumerate(skips)]
+        return np.hstack(parts)[:, index[1]]
 
     return replace(captures[0], shape=(rows, sum(x.shape[1] for x in captures)), fetch=fetch)
 
@@ -143,9 +138,8 @@ def gaps_filled(capture: Array) -> Array:
         lows, highs = np.maximum(ends[:-1] + shifts, first), np.minimum(ends[1:] + shifts, stop)
         for low, high, shift in zip(lows, highs, shifts, strict=True):
             if low < high:
-                values[low - first : high - first] = capture.read(
-                    0, slice(low - shift, high - shift)
-                )
+                recorded = slice(low - shift, high - shift)
+                values[low - first : high - first] = capture.read(0, recorded)
         return values[:, index[1]]
 
     return Array(capture.name, (rows + int(shifts[-1]), columns), fetch, stream=True)
@@ -168,10 +162,8 @@ def in_symbols(capture: Array, antennas: int, length: int, skip: int) -> Array:
             f"symbol of {length} after the first {skip}. Check --cyclic-prefix and --skip."
         )
     if spare:
-        warnings.warn(
-            f"The capture's last {spare} samples are no whole symbol of {length}, and are left out",
-            stacklevel=2,
-        )
+        message = f"The capture's last {spare} samples are no whole symbol of {length}"
+        warnings.warn(f"{message}, and are left out", stacklevel=2)
 
     def fetch(index: tuple[slice, ...]) -> Any:
         first, stop, _ = index[0].indices(count)
@@ -179,3 +171,101 @@ def in_symbols(capture: Array, antennas: int, length: int, skip: int) -> Array:
         return capture.read(0, part).reshape(-1, length, antennas)[:, index[1], index[2]]
 
     return Array(capture.name, (count, length, antennas), fetch)
+
+
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+ENDINGS = (META, DATA, COLLECTION, ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+Fields = Mapping[str, Any]
+
+
+def sigmf_arrays(path: Path, stack: ExitStack) -> dict[str, Array]:
+    if path.suffix.lower() not in (META, DATA, COLLECTION):
+        path = _unpacked(path, Path(stack.enter_context(tempfile.TemporaryDirectory())))
+    if path.suffix.lower() != COLLECTION:
+        return {"q": _recording(path.with_suffix(META), stack)}
+    streams = json.loads(path.read_bytes())["collection"]["core:streams"]
+    names = [x["name"] if isinstance(x, dict) else x[0] for x in streams]
+    places = [path.parent / name for name in (PureWindowsPath(x).name for x in names)]
+    files = [(x / x.name if x.is_dir() else x).with_name(x.name + META) for x in places]
+    return {"q": side_by_side([_recording(file, stack) for file in files])}
+
+
+def _unpacked(path: Path, folder: Path) -> Path:
+    """The collection, or else the one recording, of an archive."""
+    if path.suffix.lower() == ".zip":
+        shutil.unpack_archive(path, folder, "zip")
+    else:
+        with tarfile.open(path) as archive:
+            for member in (member for member in archive if member.isfile()):
+                member.name = Path(member.name).name  # so that it stays inside the folder
+                archive.extract(member, folder, set_attrs=False)
+    found = [*folder.rglob(f"[!.]*{COLLECTION}")] or [*folder.rglob(f"[!.]*{META}")]
+    if len(found) != 1:
+        raise Unusable(f"{path} holds {len(found)} recordings: unpack it, and name them")
+    return found[0]
+
+
+def _count(fields: Fields, key: str, default: int = 0) -> int:
+    value = fields.get(f"core:{key}")
+    return integer(f"SigMF's core:{key}", default if value is None else value, 0)
+
+
+def _time(capture: Fields, rate: float | None) -> tuple[Fraction, Fraction] | None:
+    """A capture's time, and the unit of its last digit, both in samples."""
+    if not rate or not (text := capture.get("core:datetime")):
+        return None
+    whole, _, digits = re.sub(r"Z$|\+00:?00$", "", text).partition(".")
+    unit = Fraction(1, 10 ** len(digits))
+    seconds = int(datetime.fromisoformat(whole + "Z").timestamp()) + Fraction(f"0.{digits}0")
+    return seconds * Fraction(rate), unit * Fraction(rate)
+
+
+def _gap(before: Fields, now: Fields, rate: float | None) -> int | None:
+    """The samples lost between two captures; None for a break of unknown length."""
+    if len({x["core:frequency"] for x in (before, now) if "core:frequency" in x}) > 1:
+        return None
+    samples = _count(now, "sample_start") - (start := _count(before, "sample_start"))
+    if "core:global_index" in now:
+        lost = _count(now, "global_index") - _count(before, "global_index", start) - samples
+        return lost if lost >= 0 else None
+    if not ((first := _time(before, rate)) and (second := _time(now, rate))):
+        return 0
+    late, unit = second[0] - first[0] - samples, max(first[1], second[1])
+    if abs(late) < max(unit, Fraction(1)):
+        return 0
+    return round(late) if unit <= 1 and late > 0 else None
+
+
+def _recording(path: Path, stack: ExitStack) -> Array:
+    if not path.is_file():
+        raise Unusable(f"There is no {path}. For samples without metadata, pass --raw")
+    meta = json.loads(path.read_bytes())
+    about, captures = meta["global"], meta.get("captures") or [{}]
+    data = path.with_name(PureWindowsPath(about.get("core:dataset") or path.stem + DATA).name)
+    if not (data := data if data.is_file() else path.with_suffix(DATA)).is_file():
+        raise Unusable(f"{path} has no samples: {data.name} must lie beside it")
+    file, expected = stack.enter_context(data.open("rb")), about.get("core:sha512")
+    if expected and hashlib.file_digest(file, "sha512").hexdigest() != expected.lower():
+        raise Unusable(f"The samples of {path} do not match its core:sha512: it is damaged")
+    part, channels = part_type(about.get("core:datatype")), _count(about, "num_channels", 1)
+    starts = [_count(capture, "sample_start") for capture in captures]
+    if (offset := _count(about, "offset")) <= starts[0]:  # indices count from the offset
+        starts = [start - offset for start in starts]
+    headers = list(itertools.accumulate(_count(x, "header_bytes") for x in captures))
+    size, row = data.stat().st_size - _count(about, "trailing_bytes"), 2 * part.itemsize * channels
+    count = whole_samples(path, size - headers[-1], row)
+    if starts != sorted(starts) or starts[-1] > count:
+        raise Unusable(
+            f"The captures of {path} must start in rising order within its {count} samples, and "
+            f"start at {starts[:8]}: the file may be truncated"
+        )
+    runs = [(0, 0), *((at, headers[k] + at * row) for k, at in enumerate(starts))]
+    samples, rate = samples_in(file, part, (count, channels), runs), about.get("core:sample_rate")
+    lost = [_gap(*pair, rate) for pair in itertools.pairwise(captures)]
+    gaps = (Gap(*pair) for pair in zip(starts[1:], lost, strict=True))
+    samples.gaps = tuple(gap for gap in gaps if gap.lost != 0 and gap.at < count)
+    tuned = ((at, x.get("core:frequency")) for at, x in zip(starts, captures, strict=True))
+    samples.carriers = {at: hertz / rate for at, hertz in tuned if hertz and rate}
+    if (time := _time(captures[0], rate)) and time[1] <= 1:
+        samples.began = time[0] - starts[0]
+    return samples

@@ -8,10 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from omod_torch.guards import arguments
-from omod_torch.guards.arguments import choice, integer
-from omod_torch.guards.fingerprint import digest
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards import arguments, choice, digest, integer, require_memory
 from omod_torch.io.data.array import Array, find, listing, pick
 from omod_torch.io.data.arrays import open_arrays
 from omod_torch.io.data.layout import Layout, _plain, resolve
@@ -66,20 +63,14 @@ def load_channels(
     if domain is not None:
         choice("`domain` of the channels", domain, ("taps", "h"))
         if by_letter not in (None, domain):
-            raise ValueError(
-                f"domain={domain} and axes={axes} disagree: L is for taps, and W for the tones of h"
-            )
+            raise ValueError(f"domain={domain} and axes={axes} disagree: L is for taps, W for h")
     with open_arrays(arguments.path("path", path)) as arrays:
         name, array = _chosen(arrays, variable, path)
         sized = sum(size > 1 for size in array.shape)
         single = "U" in axes if axes else name == "users" and sized < 4
-        role = (
-            domain or by_letter or (name if name in ("taps", "h") else (single or axes) and "taps")
-        )
-        if not role:
-            raise ValueError(
-                f"Say whether {name} holds impulse or frequency responses: `domain` is taps or h"
-            )
+        by_name = name if name in ("taps", "h") else (single or axes) and "taps"
+        if not (role := domain or by_letter or by_name):
+            raise ValueError(f"Say with `domain` whether {name} holds taps or h, over the tones")
         if single:
             layout = _users(array, role, axes)
         elif axes and set(axes) - {"C"} == set("BMN") and len(axes) == len(array.shape):  # flat

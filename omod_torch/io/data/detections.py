@@ -11,8 +11,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from omod_torch.guards.arguments import choice
-from omod_torch.guards.environment import optional
+from omod_torch.guards import choice, optional
 from omod_torch.io.files import atomic
 
 FORMAT_VERSION = 1
@@ -92,6 +91,4 @@ def _v73(path: Path, spools: Mapping[str, _Spool]) -> None:
             for first in range(0, shape[0], count):
                 stored[..., first : first + count] = spools[name].rows(count).view(dtype).T
     with path.open("rb+") as header:
-        header.write(
-            b"MATLAB 7.3 MAT-file, written by omod_torch".ljust(116) + bytes(9) + b"\x02IM"
-        )
+        header.write(b"MATLAB 7.3 MAT-file, from omod_torch".ljust(116) + bytes(9) + b"\x02IM")

@@ -16,10 +16,9 @@ AXES |= {"pilot_q": "PMW", "pilots": "PNW"}
 _PER_CHANNEL = ("h", "taps", "pilot_q", "pilots")
 
 LETTERS = (
-    "B frames, T symbols per channel, M antennas, N users, W time or subcarrier, L taps, "
-    "P pilot symbols, "
-    "K bits of a symbol, C real and imaginary part, I for W with those parts "
-    "interleaved, 1 an axis of length 1"
+    "B frames, T symbols per channel, M antennas, N users, W time or subcarrier, L taps, P pilot "
+    "symbols, K bits of a symbol, C real and imaginary part, I for W with those parts interleaved, "
+    "1 an axis of length 1"
 )
 
 
@@ -80,14 +79,10 @@ def _candidates(
     else:
         forms, used = [letters], set(letters)
         if len(used) < len(letters) or not set(own) - {"N", "P"} <= used <= set(own + "BTC"):
-            raise ValueError(
-                f"The axes of {role} must be {own} in some order, with B, T or C if present; "
-                f"got {letters}. ({LETTERS})"
-            )
+            cause = f"The axes of {role} must be {own} in some order, with B, T or C if present"
+            raise ValueError(f"{cause}; got {letters}. ({LETTERS})")
         if role in ("q", "symbols", "pilot_q") and "C" not in used and not array.is_complex:
-            raise ValueError(
-                f"{array.name} is real: its axes must include C, the real and imaginary part"
-            )
+            raise ValueError(f"{array.name} is real: its axes must include C, for the two parts")
     for form in forms:
         extra, layout = array.shape[len(form) :], Layout(array, role, form)
         fits = len(form) == len(array.shape) or (array.matlab and all(size == 1 for size in extra))
@@ -129,9 +124,7 @@ def _plain(array: Array, order: str) -> tuple[Array, str]:
         array, order = _deinterleaved(array, order.index("I")), order.replace("I", "W", 1)
     spare = [axis for axis, letter in enumerate(order[: len(array.shape)]) if letter == "1"]
     if any(array.shape[axis] != 1 for axis in spare):
-        raise ValueError(
-            f"{array.name} {list(array.shape)} has no axis of length 1 where {order} has a 1"
-        )
+        raise ValueError(f"{array.name} {list(array.shape)} has no axis of length 1 as in {order}")
     return _without(array, spare) if spare else array, order.replace("1", "")
 
 
@@ -173,34 +166,26 @@ def resolve(
     for role, order in axes.items():
         arrays[role], axes[role] = _plain(arrays[role], order)
     readings: dict[object, tuple[Layout, ...]] = {}
+
+    def readings_of(role: str, attempt: int) -> Iterator[Layout]:
+        for form, order in _forms(arrays[role], role, axes.get(role), attempt):
+            for layout in _candidates(form, role, order, attempt > 0, "pilots" in arrays):
+                yield replace(layout, prefix=prefix if role in ("q", "pilot_q") else 0)
+
     for attempt in range(4):  # as they are; without N; without spare axes; with q interleaved
-        options = [
-            [
-                replace(layout, prefix=prefix if role in ("q", "pilot_q") else 0)
-                for form, order in _forms(array, role, axes.get(role), attempt)
-                for layout in _candidates(form, role, order, attempt > 0, "pilots" in arrays)
-            ]
-            for role, array in arrays.items()
-        ]
+        options = [readings_of(role, attempt) for role in arrays]
         for layouts in filter(_agree, itertools.product(*options)):
             readings.setdefault(_meaning(layouts), layouts)
         if readings:
             break
     found = ", ".join(f"{a.name} {list(a.shape)}" for a in arrays.values())
 
-    def spelt(layouts: tuple[Layout, ...]) -> str:
-        return " ".join(f"{x.role}={x.letters}" for x in layouts)
-
     if len(readings) > 1:
-        ways = " or ".join(f"{option} {spelt(layouts)}" for layouts in readings.values())
-        raise ValueError(
-            f"The shapes {found} can be read in more than one way. Settle it with {ways}. "
-            f"({LETTERS})"
-        )
+        spelt = [" ".join(f"{x.role}={x.letters}" for x in own) for own in readings.values()]
+        ways = f"Settle it with {' or '.join(f'{option} {way}' for way in spelt)}. ({LETTERS})"
+        raise ValueError(f"The shapes {found} can be read in more than one way. {ways}")
     if not readings:
         tried = " ".join(f"{role}={axes.get(role, '[B]' + AXES[role])}" for role in arrays)
-        raise NoReading(
-            f"The shapes {found} do not fit the order {tried}. Give each array's order with "
-            f"{option}. ({LETTERS})"
-        )
+        advice = f"Give each array's order with {option}. ({LETTERS})"
+        raise NoReading(f"The shapes {found} do not fit the order {tried}. {advice}")
     return dict(zip(arrays, next(iter(readings.values())), strict=True))

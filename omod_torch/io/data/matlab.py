@@ -15,16 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from omod_torch.guards.environment import optional
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards import optional, require_memory
 from omod_torch.io.data.array import WHOLE_LIMIT, Array, as_complex, held, refuse_size, unusable
 
-_KINDS = {
-    "char": "text",
-    "string": "text",
-    "function": "a function",
-    "function_handle": "a function",
-}
+_KINDS = dict.fromkeys(("char", "string"), "text")
+_KINDS |= dict.fromkeys(("function", "function_handle"), "a function")
 _NUMERIC = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 
 
@@ -117,11 +112,8 @@ def hdf5_arrays(path: Path, stack: ExitStack, matlab: bool) -> dict[str, Array]:
     def cells(name: str, item: Any) -> Array:
         members: Any = [file[r] if r else None for r in item[()].flat] if item.size <= 2**20 else []
         plain = all(isinstance(m, h5py.Dataset) and m.dtype != object for m in members)
-        if (
-            not plain
-            or any(map(_not_numbers, members))
-            or not _stacks([m.shape for m in members], item.shape or (1,))
-        ):
+        numbers = plain and not any(map(_not_numbers, members))
+        if not (numbers and _stacks([m.shape for m in members], item.shape or (1,))):
             return unusable(name, "a cell array that is no row of equal matrices")
 
         def fetch(index: tuple[slice, ...]) -> Any:
@@ -141,9 +133,8 @@ def hdf5_arrays(path: Path, stack: ExitStack, matlab: bool) -> dict[str, Array]:
             arrays[name] = cells(name, item)
         elif matlab or "MATLAB_class" in item.attrs:
             kind = bool if item.attrs.get("MATLAB_class") == b"logical" else item.dtype
-            arrays[name] = Array(
-                name, item.shape[::-1], lambda index: item[index[::-1]].T.astype(kind), matlab=True
-            )
+            shape = item.shape[::-1]
+            arrays[name] = Array(name, shape, lambda at: item[at[::-1]].T.astype(kind), True)
         else:
             arrays[name] = Array(name, item.shape, item.__getitem__)
 

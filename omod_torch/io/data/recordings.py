@@ -8,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from omod_torch.guards.arguments import integer
-from omod_torch.io.data import framing, link_values
+from omod_torch.guards import integer
+from omod_torch.io.data import frames, link_values
 from omod_torch.io.data.array import Array
 from omod_torch.io.data.captures import by_antenna
 from omod_torch.io.data.conventions import Conventions
 from omod_torch.io.data.layout import Layout, resolve
-from omod_torch.io.data.sent import sent_bits
-from omod_torch.link.constellation import alphabet
-from omod_torch.link.grid import ResourceGrid
+from omod_torch.io.data.link_values import sent_bits
+from omod_torch.link import ResourceGrid, alphabet
 
 _JUDGED = 2**21  # values from which the offsets are taken
 
@@ -38,9 +37,8 @@ class Stretch:
         first, stop = (self.first_in_file + at for at in index[1].indices(self.shape[1])[:2])
         q = torch.from_numpy(self.file.samples.read(0, slice(first, stop)).astype(np.complex128))
         try:
-            return self.file.conventions.codes(q.T, self.file.samples, self.file.offsets).to(
-                torch.complex64
-            )
+            codes = self.file.conventions.codes(q.T, self.file.samples, self.file.offsets)
+            return codes.to(torch.complex64)
         except ValueError as error:
             raise ValueError(f"{error} (among the samples {first} to {stop})") from None
 
@@ -67,9 +65,7 @@ def _thresholds(array: Array, order: str | None, antennas: int) -> Array:
     parts = "" if array.is_complex else "C"
     found = _in_time(array, order or ("MW" if array.shape[:1] == (antennas,) else "WM") + parts)
     if found.shape[1] != antennas:
-        raise ValueError(
-            f"{array.name} {list(array.shape)} must have a row for each of {antennas} antennas"
-        )
+        raise ValueError(f"{array.name} {list(array.shape)} needs a row for {antennas} antennas")
     return found
 
 
@@ -103,19 +99,15 @@ class RecordingFile:
         if q.stream and "q" in axes:
             raise ValueError("A capture holds each sample's antennas in turn: drop --axes q=...")
         if antennas is None and q.stream and q.shape[1] == 1 and q.carriers is None:
-            raise ValueError(
-                "The capture does not say how many antennas it holds in turn: pass --antennas"
-            )
+            raise ValueError("The capture does not say how many antennas it has: pass --antennas")
         stored, q = q, q if q.stream else _in_time(q, axes.get("q"))
         self.antennas = integer("--antennas", q.shape[1] if antennas is None else antennas)
         self.samples = by_antenna(q, self.antennas)
         t = arrays.get("thresholds")
         self.thresholds = t and _thresholds(t, axes.get("thresholds"), self.antennas)
         self.skip = integer("--skip", conventions.skip, 0)
-        if self.skip >= self.samples.shape[0]:
-            raise ValueError(
-                f"--skip {self.skip} leaves none of the {self.samples.shape[0]} samples"
-            )
+        if self.skip >= (count := self.samples.shape[0]):
+            raise ValueError(f"--skip {self.skip} leaves none of the {count} samples")
 
         first = self.samples.read(0, slice(self.skip, self.skip + _JUDGED // self.antennas))
         self.offsets = 0.0 if t else conventions.offsets(torch.from_numpy(first + 0j).T, stored)
@@ -126,11 +118,10 @@ class RecordingFile:
         layout = resolve({"pilots": given}, {"pilots": axes.get("pilots", usual)})["pilots"]
         if layout.sizes.get("B", 1) > 1:
             raise ValueError("All slots of a recording have the same pilots [P, N, W]: drop axis B")
-        self.pilots = (conventions.uncentre(layout.read()[0, 0]) * conventions.scale).to(
-            torch.complex64
-        )
+        pilots = conventions.uncentre(layout.read()[0, 0]) * conventions.scale
+        self.pilots = pilots.to(torch.complex64)
         _, self.users, self.subcarriers = self.pilots.shape
-        framing.check_subcarriers(conventions, self.subcarriers)
+        frames.check_subcarriers(conventions, self.subcarriers)
         self.data_tones = link_values.data_tones(arrays, conventions, self.subcarriers)
         self.grid, self.counted = None, self.data_tones
         """A resource grid, if the file has one; and the cells in which errors are counted."""
@@ -143,7 +134,7 @@ class RecordingFile:
         self.adc_step = link_values.per_frame(arrays, "adc_step", (1, 1))
         sent = {role: arrays[role] for role in ("symbols", "bits") if role in arrays}
         orders = {role: order for role, order in axes.items() if role in sent}
-        framing.name_indices(sent, orders, alphabet(conventions.qam))
+        frames.name_indices(sent, orders, alphabet(conventions.qam))
         self._sent = resolve(sent, orders) if sent else {}
 
     def stretches(self) -> Iterator[Stretch]:
@@ -154,14 +145,11 @@ class RecordingFile:
     @property
     def sent_shape(self) -> tuple[int, ...]:
         """The slots and their data symbols, or just the symbols, of what the file says was sent."""
-        sizes = next((layout.sizes for layout in self._sent.values()), None)
-        if sizes is None:
+        if not (sizes := next((layout.sizes for layout in self._sent.values()), None)):
             return ()
         if (sizes.get("N", 1), sizes["W"]) != (self.users, self.subcarriers):
-            raise ValueError(
-                f"What was sent must have the pilots' {self.users} users and {self.subcarriers} "
-                "tones on its last axes: check --axes"
-            )
+            own = f"the pilots' {self.users} users and {self.subcarriers} tones"
+            raise ValueError(f"What was sent must have {own} on its last axes: check --axes")
         return tuple(sizes[letter] for letter in "BT" if letter in sizes) or (1,)
 
     def sent(self, slot: int, symbols: int) -> dict[str, Tensor]:

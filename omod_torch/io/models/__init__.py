@@ -6,7 +6,6 @@ from omod_torch.io.models.model_files import (
     KEY,
     Source,
     Stored,
-    check_finite,
     locate,
     read,
     read_checkpoint,
@@ -14,11 +13,4 @@ from omod_torch.io.models.model_files import (
     shipped_models,
 )
 from omod_torch.io.models.rebuild import provenance
-from omod_torch.io.models.store import (
-    bundled,
-    first_member,
-    load,
-    save_bundle,
-    save_model,
-    thaw,
-)
+from omod_torch.io.models.store import bundled, first_member, load, save_bundle, save_model, thaw

@@ -12,19 +12,12 @@ import torch
 from torch import nn
 
 from omod_torch.guards.arguments import keywords
-from omod_torch.io.models.changes import changes
+from omod_torch.io.models import rebuild as rebuilding
 from omod_torch.io.models.model_files import FORMAT_VERSION, Stored
-from omod_torch.io.models.rebuild import (
-    LINK_OPTIONS,
-    OBJECT,
-    is_stock,
-    needs_code,
-    provenance,
-    rebuild,
-)
+from omod_torch.io.models.rebuild import LINK_OPTIONS, OBJECT, provenance, rebuild
 from omod_torch.legacy import EARLIER
+from omod_torch.unfolding import Detector
 from omod_torch.unfolding.bundle import Bundle
-from omod_torch.unfolding.detector import Detector
 from omod_torch.unfolding.network import EXTRA_STATE, Network
 
 _WRAPPERS = (nn.DataParallel, nn.parallel.DistributedDataParallel)
@@ -62,10 +55,9 @@ def stored(model: nn.Module, arguments: Mapping[str, Any] | None = None) -> Stor
     if isinstance(model, Bundle):
         return _bundle(model)
     description = {"format_version": FORMAT_VERSION, "config": provenance(model).get("config", {})}
-    own, weights = not is_stock(type(model)), dict(model.state_dict())
-    description |= (
-        {"kind": "custom", "class": type(model).__name__} if own else {"kind": model.name}
-    )
+    own, weights = not rebuilding.is_stock(type(model)), dict(model.state_dict())
+    name = type(model).__name__
+    description |= {"kind": "custom", "class": name} if own else {"kind": model.name}
     if isinstance(model, Network):
         description["envelope"] = model.envelope and dataclasses.asdict(model.envelope)
         del weights[EXTRA_STATE]  # the description says the same, readably
@@ -87,7 +79,7 @@ def _bundle(bundle: Bundle) -> Stored:
     weights = {f"{i}.{k}": v for i, member in enumerate(held) for k, v in member.weights.items()}
     description = {"format_version": FORMAT_VERSION, "kind": "bundle", "link": _link_as_text(link)}
     description["members"] = [member.description for member in held]
-    return Stored(description | changes(bundle, Bundle(members, **link)), weights)
+    return Stored(description | rebuilding.changes(bundle, Bundle(members, **link)), weights)
 
 
 def _recipes(
@@ -102,7 +94,7 @@ def _recipes(
         held = vars(model) | model._modules | model._buffers
         held = {name: held[name] for name in names if name in held}
         known = provenance(model).get("structure", {})
-        plain = {k: v for k, v in held.items() if not needs_code(_plain(v))}
+        plain = {k: v for k, v in held.items() if not rebuilding.needs_code(_plain(v))}
         structures = [plain | known, held | known]
     link = link_of(model)
     for own in (link, {}) if link else (link,):
@@ -114,22 +106,21 @@ def _tried(model: nn.Module, held: Stored, structure: Mapping[str, Any]) -> dict
     """The description, with what a twin shows it to leave out."""
     description = held.description
     try:
-        objects = {
-            name: _object(model, name, structure[name])
-            for name, value in description["structure"].items()
-            if needs_code(value)
-        }
+        names = [
+            name for name, value in description["structure"].items() if rebuilding.needs_code(value)
+        ]
+        objects = {name: _object(model, name, structure[name]) for name in names}
         with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
             torch.default_generator.manual_seed(_TWINS_SEED)
             twin = rebuild(held, type(model), objects, "the file")
     except Exception as error:  # a constructor of the user's may raise anything
         return description | {"untried": " ".join(str(error.__cause__ or error).split())[:400]}
-    return description | changes(model, twin)
+    return description | rebuilding.changes(model, twin)
 
 
 def _object(model: nn.Module, name: str, given: Any) -> Any:
     """A copy of an argument that the user will pass again. A config only describes it."""
-    if isinstance(given, Mapping | list) and needs_code(given):
+    if isinstance(given, Mapping | list) and rebuilding.needs_code(given):
         given = getattr(model, name)
     with suppress(TypeError, RuntimeError):  # it holds a lock, or a tensor with a graph
         return copy.deepcopy(given)

@@ -10,8 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from omod_torch.guards import arguments
-from omod_torch.guards.memory import require_memory
+from omod_torch.guards import arguments, require_memory
 from omod_torch.io.files import NUMPY, atomic, check_version, resource_folder
 
 FORMAT_VERSION = 3
@@ -89,8 +88,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
         with torch.serialization.safe_globals(NUMPY):
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except OSError as error:
-        raise ValueError(f"{path} cannot be read; it may be truncated ({error})") from error
+    except PermissionError:
+        raise
     except Exception as error:
         raise ValueError(f"{path} is truncated, or is not a checkpoint from train.py") from error
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(KEY), dict):
@@ -113,20 +112,13 @@ def read(source: Source) -> Stored:
             names, text = file.keys(), (file.metadata() or {}).get(KEY, "{}")
             stored = Stored(dict(json.loads(text)), {k: file.get_tensor(k).clone() for k in names})
         for name in (name for name in names if name.endswith(_PAIRS)):
-            stored.weights[name.removesuffix(_PAIRS)] = torch.view_as_complex(
-                stored.weights.pop(name)
-            )
+            pairs = stored.weights.pop(name)
+            stored.weights[name.removesuffix(_PAIRS)] = torch.view_as_complex(pairs)
     except (safetensors.SafetensorError, ValueError, TypeError, RuntimeError) as error:
-        with path.open("rb") as file:
-            start = file.read(9)
-        cause = (
-            f"is truncated or damaged ({error})"
-            if start[8:] == b"{" or len(start) < 9
-            else "is no model file"
-        )
         raise ValueError(
-            f"{path} {cause}. Models are .safetensors or .ckpt files from training or omod.save, "
-            "or the published .mat weights. A state_dict from torch.save goes to load_state_dict."
+            f"{path} is truncated or damaged, or is no model file ({error}). Models are "
+            ".safetensors or .ckpt files from training or omod.save, or the published .mat "
+            "weights. A state_dict from torch.save goes to load_state_dict."
         ) from error
     check_version(stored.description.get("format_version"), FORMAT_VERSION, path)
     return stored

@@ -1,22 +1,23 @@
 """From a description and its weights to the model. A file never names code to import."""
 
+import base64
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from omod_torch.detectors.registry import LEARNED, build
 from omod_torch.guards.arguments import choice, construct, keywords
-from omod_torch.guards.fingerprint import is_library
-from omod_torch.io.models.changes import restore
+from omod_torch.guards.fingerprint import attributes, describe, is_library
 from omod_torch.io.models.model_files import Stored
 from omod_torch.legacy import EARLIER, at_revision
 from omod_torch.receivers.channel_prior import ChannelPrior
+from omod_torch.unfolding import Envelope
 from omod_torch.unfolding.bundle import Bundle
-from omod_torch.unfolding.envelope import Envelope
 from omod_torch.unfolding.network import EXTRA_STATE, Network
 
 KINDS: dict[str, Any] = LEARNED | {ChannelPrior.name: ChannelPrior}
@@ -50,9 +51,11 @@ def needs_code(value: Any) -> bool:
 def rebuild(held: Stored, cls: Any, options: Mapping[str, Any], source: object) -> Any:
     """The model that `held` describes. `options` go to its constructor, and win over the file."""
     description = held.description
-    with _sound(source):
+    with sound(source):
         kind = choice("kind of model", description["kind"], [*KINDS, "bundle", "custom"])
-        link = _link(description.get("link", {}))
+        link = {k: x for k, x in description.get("link", {}).items() if k in LINK_OPTIONS[:2]}
+        if "data_tones" in link:
+            link["data_tones"] = torch.tensor([mark == "1" for mark in link["data_tones"]])
         changed = {k: v for k, v in description.get("attributes", {}).items() if k not in options}
         members = list(_members(held)) if kind == "bundle" else []
     if kind == "bundle":
@@ -61,22 +64,19 @@ def rebuild(held: Stored, cls: Any, options: Mapping[str, Any], source: object) 
         model: Any = Bundle([rebuild(member, own, options, source) for member in members], **common)
     else:
         model = _single(held, class_for(kind, description, cls), link, options, source)
-    with _sound(source):
+    with sound(source):
         restore(model, changed)
     return model
 
 
 def class_for(kind: str, description: Mapping[str, Any], cls: Any) -> Any:
     """The class to build: the user's `cls`, if it can stand for this `kind` of model."""
-    if kind == "custom":
-        if cls is None:
-            name = description.get("class", "Yours")
-            raise ValueError(
-                f"This file holds a detector of your own: pass its class, as in cls={name}, or on "
-                f"the command line --class your_module.{name}"
-            )
+    if kind == "custom" and cls is None:
+        name = description.get("class", "Yours")
+        advice = f"as in cls={name}, or on the command line --class your_module.{name}"
+        raise ValueError(f"This file holds a detector of your own: pass its class, {advice}")
+    if (stock := KINDS.get(kind)) is None:
         return cls
-    stock = KINDS[kind]
     if cls is None or (isinstance(cls, type) and issubclass(stock, cls)):
         return stock
     if not (isinstance(cls, type) and issubclass(cls, stock)):
@@ -88,18 +88,11 @@ def class_for(kind: str, description: Mapping[str, Any], cls: Any) -> Any:
 
 
 @contextmanager
-def _sound(source: object) -> Iterator[None]:
+def sound(source: object) -> Iterator[None]:
     try:
         yield
-    except (KeyError, TypeError, AttributeError) as error:
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"{source} is damaged: its description lacks {error}") from error
-
-
-def _link(stored: Mapping[str, Any]) -> dict[str, Any]:
-    link = {key: stored[key] for key in ("adc_bits", "data_tones") if key in stored}
-    if "data_tones" in link:
-        link["data_tones"] = torch.tensor([mark == "1" for mark in link["data_tones"]])
-    return link
 
 
 def _members(held: Stored) -> Iterator[Stored]:
@@ -113,7 +106,7 @@ def _single(
     held: Stored, kind: Any, link: dict[str, Any], options: Mapping[str, Any], source: object
 ) -> nn.Module:
     description = held.description
-    with _sound(source):
+    with sound(source):
         structure, config = dict(description["structure"]), dict(description.get("config", {}))
         envelope = description.get("envelope") and Envelope(**description["envelope"])
         version = int(description["format_version"])
@@ -132,13 +125,10 @@ def _single(
     model = _constructed(kind, structure | link | dict(options), source)
     if description["kind"] in LEARNED and (asked := options.keys() - _FREE):
         saved = _constructed(KINDS[description["kind"]], structure, source)
-        for name in (
-            x for x in asked if hasattr(saved, x) and getattr(model, x) != getattr(saved, x)
-        ):
-            raise ValueError(
-                f"{source} was saved with {name}={getattr(saved, name)!r}, and its weights fit "
-                "nothing else: drop that option, or train a model with init_from"
-            )
+        for name in (x for x in asked if hasattr(saved, x)):
+            if getattr(model, name) != (own := getattr(saved, name)):
+                advice = "its weights fit nothing else: drop that option, or train with init_from"
+                raise ValueError(f"{source} was saved with {name}={own!r}, and {advice}")
     weights = dict(held.weights)
     if isinstance(model, Network):
         model.envelope = envelope
@@ -150,11 +140,8 @@ def _single(
             _take_types(model, weights)
         model.load_state_dict(weights)
     except RuntimeError as error:
-        cause = (
-            "is damaged: its weights and description disagree"
-            if is_stock(kind)
-            else "holds other weights: pass the class, and the arguments, that it was saved with"
-        )
+        cause = "holds other weights: pass the class, and the arguments, that it was saved with"
+        cause = "is damaged: its weights and description disagree" if is_stock(kind) else cause
         raise ValueError(f"{source} {cause} ({' '.join(str(error).split())[:300]})") from error
     provenance(model).update(config=config, structure=structure)
     return model
@@ -184,3 +171,74 @@ def _take_types(model: nn.Module, weights: Mapping[str, Tensor]) -> None:
     for name, own in (*model.named_parameters(), *model.named_buffers()):
         if name in weights and weights[name].dtype in (torch.float64, torch.complex128):
             own.data = own.data.to(torch.promote_types(own.dtype, weights[name].dtype))
+
+
+_MOST_BYTES = 2**22  # of an array in a description; safetensors allows its header 100 MB
+
+
+def changes(model: nn.Module, twin: nn.Module) -> dict[str, Any]:
+    """How `model` differs from a `twin` of its arguments and weights, as a description's fields.
+
+    `attributes` has those that a file can hold, by dotted name, and `lacks` the names of the
+    others.
+    """
+    kept, lacks, twins = {}, [], dict(twin.named_modules())
+    for prefix, part in model.named_modules():
+        if type(part).__qualname__ != type(twins.get(prefix)).__qualname__:
+            lacks.append(prefix)
+            continue
+        fresh = _settings(twins[prefix])
+        for name, value in _settings(part).items():
+            if describe(value) != describe(fresh.get(name, ...)):
+                try:
+                    kept[f"{prefix}.{name}".lstrip(".")] = _encoded(value)
+                except TypeError:  # any other new object is what a call left behind
+                    added = name[0] != "_" and (callable(value) or isinstance(value, Tensor | list))
+                    lacks += [f"{prefix}.{name}".lstrip(".")] * (name in fresh or added)
+    return {key: value for key, value in (("attributes", kept), ("lacks", lacks)) if value}
+
+
+def _settings(module: nn.Module) -> dict[str, Any]:
+    """Its attributes, and the buffers that `state_dict` leaves out. `to` changes none of them."""
+    unstored = {name: module._buffers.get(name) for name in module._non_persistent_buffers_set}
+    for name, x in unstored.items():
+        if x is not None and (x.is_floating_point() or x.is_complex()):
+            unstored[name] = x.to(torch.complex64 if x.is_complex() else torch.float32)
+    return {} if "_orig_mod" in module._modules else attributes(module) | unstored
+
+
+def restore(model: nn.Module, kept: Mapping[str, Any]) -> None:
+    for dotted, value in kept.items():
+        owner, _, name = dotted.rpartition(".")
+        if name in vars(nn.Module()) or name.startswith("__"):
+            raise AttributeError(f"{dotted} is no attribute that a file may set")
+        setattr(model.get_submodule(owner), name, _decoded(value))
+
+
+def _encoded(x: Any) -> Any:
+    """`x` as JSON holds it. TypeError if it cannot."""
+    x = x.item() if isinstance(x, np.generic) else x
+    if x is None or type(x) in (bool, int, float, str):
+        return x
+    if type(x) is list:
+        return [_encoded(item) for item in x]
+    if type(x) in (tuple, dict, complex):
+        parts = [x.real, x.imag] if type(x) is complex else x.items() if type(x) is dict else x
+        return {type(x).__name__: [_encoded(part) for part in parts]}
+    values = x.numpy(force=True) if type(x) is Tensor else x
+    if type(values) is not np.ndarray or values.dtype.kind == "O" or values.nbytes > _MOST_BYTES:
+        raise TypeError(type(x))
+    data = base64.b64encode(values.tobytes()).decode()
+    return {"tensor" if type(x) is Tensor else "array": [values.dtype.str, values.shape, data]}
+
+
+def _decoded(x: Any) -> Any:
+    if not isinstance(x, dict):
+        return [_decoded(item) for item in x] if isinstance(x, list) else x
+    ((kind, value),) = x.items()
+    if kind in ("tensor", "array"):
+        dtype, shape, data = value
+        values = np.frombuffer(base64.b64decode(data), dtype).reshape(shape).copy()
+        return torch.from_numpy(values) if kind == "tensor" else values
+    kinds: Any = {"tuple": tuple, "dict": dict, "complex": lambda parts: complex(*parts)}
+    return kinds[kind](_decoded(value))

@@ -1,24 +1,31 @@
-"""Save and load detectors."""
+"""Save and load detectors, and the receiver with its channel prior."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
+from omod_torch.detectors.diem import PublishedDIEM
+from omod_torch.detectors.registry import build
 from omod_torch.guards import arguments as checks
-from omod_torch.guards.fingerprint import digest, is_library
-from omod_torch.guards.processes import usable_device
+from omod_torch.guards import construct, digest, is_library
+from omod_torch.guards.environment import usable_device
+from omod_torch.io.data.arrays import open_arrays
 from omod_torch.io.files import resource_folder
 from omod_torch.io.models.describe import link_of, stored, unwrapped
 from omod_torch.io.models.model_files import Source, Stored, check_finite, locate, read, save
-from omod_torch.io.models.published import load_published
-from omod_torch.io.models.rebuild import provenance, rebuild
-from omod_torch.link.constellation import alphabet
+from omod_torch.io.models.rebuild import provenance, rebuild, sound
+from omod_torch.link.constellation import ORDERS, alphabet
+from omod_torch.receivers.channel_prior import ChannelPrior
+from omod_torch.receivers.receiver import Receiver
+from omod_torch.simulation import Scenario
+from omod_torch.unfolding import Network
 from omod_torch.unfolding.bundle import Bundle
-from omod_torch.unfolding.network import Network
 
 
 def _target(path: Source, overwrite: bool) -> Path:
@@ -82,16 +89,11 @@ def _whole(model: nn.Module, arguments: Mapping[str, Any] | None = None) -> Stor
                 f"This {name} was changed after it was built, so that its constructor no longer "
                 f"gives it back ({cause}). Undo that, or do it in the constructor of your class."
             )
-        advice = (
-            "It only wraps other modules: save the model inside, or write a class of your own"
-            if is_library(type(model))
-            else "Pass those that it does not keep as attributes: omod.save(..., arguments={...})"
-        )
-        warnings.warn(
-            f"The file lacks arguments that {name} was built with, so omod.load will need them "
-            f"({cause}). {advice}.",
-            stacklevel=3,
-        )
+        advice = "Pass those that it does not keep as attributes: omod.save(..., arguments={...})"
+        if is_library(type(model)):
+            advice = "It only wraps other modules: save the model inside, or write your own class"
+        text = f"The file lacks arguments that {name} was built with, so omod.load will need them"
+        warnings.warn(f"{text} ({cause}). {advice}.", stacklevel=3)
     return held
 
 
@@ -172,31 +174,21 @@ def load(
     if path.suffix == ".mat":
         if cls is not None:
             raise ValueError("The published weights run only as their authors' network: drop cls")
-        model: nn.Module = load_published(
-            path, (expected.qam or expected.name) if expected else None, options
-        )
+        model: nn.Module = load_published(path, qam or modulation, options)
     else:
         held = read(path)
-        try:
+        with sound(path):
             first = first_member(held.description)
             trained, own = first["structure"].get("qam"), first["kind"] == "custom"
-        except (KeyError, IndexError, TypeError, AttributeError) as error:
-            raise ValueError(f"{path} is damaged: its description lacks {error}") from error
         check_finite(held.weights, str(path), infinite_masks=own)
         if expected is not None and trained is not None and expected != alphabet(trained):
-            raise ValueError(
-                f"{source} was trained for {alphabet(trained)}, not {expected}: use or "
-                "train another model"
-            )
+            raise ValueError(f"{source} was trained for {alphabet(trained)}, not {expected}")
         if trained is None and expected and cls and "qam" in checks.keywords(cls):
             options["qam"] = expected.qam or expected.name
         model = rebuild(held, cls, options, path)
         if lacking := _noted(held.description, "lacks"):
-            warnings.warn(
-                f"The model in {path} was trained with a change to {', '.join(lacking)}, which no "
-                "file can hold. Make that change again, or its answers may differ.",
-                stacklevel=2,
-            )
+            text = f"The model in {path} was trained with a change to {', '.join(lacking)}, which"
+            warnings.warn(f"{text} no file can hold. Make that change again.", stacklevel=2)
     provenance(model).update(shipped=path.parent == resource_folder("checkpoints"), loaded=True)
     provenance(model)["as_built"] = _modes(model)
     return model.to(device).eval().requires_grad_(False)
@@ -219,3 +211,73 @@ def thaw(model: nn.Module) -> None:
         for name, part in model.named_modules():
             part.training = not name or name not in evaluating
     provenance(model)["as_built"] = _modes(model)
+
+
+def load_published(path: Path, qam: int | str | None, options: dict[str, Any]) -> PublishedDIEM:
+    if qam is None:
+        raise ValueError(f"{path} does not record its constellation: pass qam=16 or qam=64")
+    if any(f"_{other}QAM" in path.name for other in ORDERS if other != qam):
+        raise ValueError(f"By its name, {path} is for another constellation than {qam}-QAM")
+    names = ("alpha0", "epsi0", "tau0", "eta0")
+    with open_arrays(path) as arrays:
+        if missing := [name for name in names if name not in arrays]:
+            raise ValueError(f"{path} holds no published DIEM weights: it lacks {missing[0]}")
+        alpha, beta, tau, eta = (arrays[name].read().ravel().astype(np.float64) for name in names)
+    if not len(alpha) == len(beta) == len(tau) == len(eta):
+        raise ValueError(f"In {path}, {', '.join(names)} must have one entry per layer")
+    weights = {"weights": torch.from_numpy(np.stack((alpha, beta, 10 * tau, eta)))}
+    check_finite(weights, str(path))
+    model: PublishedDIEM = build(PublishedDIEM, qam=qam, layers=len(alpha), **options)
+    model.load_state_dict(weights)
+    return model
+
+
+SHIPPED_PRIOR = "channel_prior"
+
+
+def _loaded(prior: Source | nn.Module | bool | None) -> nn.Module | None:
+    if prior is None or prior is False or isinstance(prior, nn.Module):
+        return prior or None
+    model = load(SHIPPED_PRIOR if prior is True else prior)
+    if not isinstance(model, ChannelPrior):
+        raise ValueError(f"{prior} is no channel prior: train one with +experiment=channel_prior")
+    return model
+
+
+def receiver(
+    qam: int | str | None = None,
+    *,
+    taps: int,
+    gain: float,
+    prior: Source | nn.Module | None = SHIPPED_PRIOR,
+    **options: Any,
+) -> Receiver:
+    """A receiver that estimates channel and data together, from one or two pilot symbols a slot.
+
+    Args:
+        taps: the length of the impulse responses. Too many cost little. Further taps are added
+            where the slot shows them, as far as the pilots allow.
+        gain: the mean of |h|², which signs cannot show.
+        prior: a trained `omod.ChannelPrior`, or its file; None for the delay profile alone.
+        options: the detectors' `modulation`, `data_tones`, `adc_bits` and `backend`; `tol`, how
+            far the symbols may be from settling; `max_iterations`; `pilot_symbols`, the pilots'
+            places in the slot, by default spread evenly; and `moving`, whether to track Doppler and
+            frequency offsets, by default where a slot shows them.
+
+    Examples:
+        >>> import torch, omod_torch as omod
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> f = omod.System(32, 2, 64, 4).sample(1, 5.0, generator, pilots=1, symbols_per_channel=6)
+        >>> receiver(qam=4, taps=16, gain=16.0)(f.q, f.pilot_q, f.pilots).bits.equal(f.bits)
+        True
+    """
+    given = {"qam": qam, "taps": taps, "gain": gain, "prior": _loaded(prior)}
+    return construct(Receiver, "receiver", given | options).eval()
+
+
+def with_prior(scenario: Scenario) -> Scenario:
+    """`scenario`, with the channel prior that its CSI names."""
+    if scenario.csi.method != "joint":
+        return scenario
+    prior = _loaded(scenario.csi.prior)
+    return dataclasses.replace(scenario, csi=dataclasses.replace(scenario.csi, prior=prior))

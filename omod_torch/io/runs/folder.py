@@ -10,15 +10,15 @@ from typing import Any
 import filelock
 import yaml
 
-from omod_torch.io.files import check_version, without_home, write_text
+from omod_torch.io.files import atomic, check_version, without_home, write_text
 from omod_torch.io.runs.manifest import GATHERED, MANIFEST, sweep_of
 from omod_torch.io.runs.record import note_call
 
 CONFIG = "config.yaml"
 FORMAT_VERSION = 1
-_WITHOUT_EFFECT = (
-    r"(overwrite|progress|format_version|trainer\.(workers|logger|pictures)|plots|compare|snr_at"
-    r"|cost|rows_seen)(\..*)?"
+_WITHOUT_EFFECT = re.compile(
+    r"(?s)(overwrite|progress|format_version|trainer\.(workers|logger|pictures)|plots|compare"
+    r"|snr_at|cost|rows_seen)(\..*)?"
 )
 _CHOSEN = r"device|draws|.*\.rescale|trainer\.(loss|batch_size|validation_frames|accelerator)"
 """Settings that a run chooses by itself where they are null or auto."""
@@ -36,10 +36,9 @@ def _untimed(flat: dict[str, Any]) -> dict[str, Any]:
     """Without Lightning's `Timer`, which decides how long a call runs and not where a run ends."""
     kept = [x for x in flat.get("trainer.callbacks") or () if not _is_timer(x)]
     listed = isinstance(flat.get("trainer.callbacks"), list)
-    timers = tuple(
-        k.removesuffix("_target_") for k, v in flat.items() if _is_timer({"_target_": v})
-    )
-    others = {key: value for key, value in flat.items() if not key.startswith(timers)}
+    timers = (k.removesuffix("_target_") for k, v in flat.items() if _is_timer({"_target_": v}))
+    starts = tuple(timers)
+    others = {key: value for key, value in flat.items() if not key.startswith(starts)}
     return others | {"trainer.callbacks": kept} if listed else others
 
 
@@ -55,9 +54,7 @@ def differences(*configs: dict[str, Any]) -> list[str]:
     # An empty value is as good as none. So a key that a later release added changes nothing.
     flat = [_untimed(flatten(without_home(config))) for config in configs]
     flat = [{key: value for key, value in own.items() if value != []} for own in flat]
-    keys = dict.fromkeys(
-        k for own in flat for k in own if not re.fullmatch(_WITHOUT_EFFECT, k, re.S)
-    )
+    keys = dict.fromkeys(k for own in flat for k in own if not _WITHOUT_EFFECT.fullmatch(k))
     return [key for key in keys if any(config.get(key) != flat[0].get(key) for config in flat)]
 
 
@@ -121,20 +118,36 @@ def claim(
     with locked(folder):
         held, present = begun(folder), [folder / x for x in outputs if (folder / x).exists()]
         if held and ("trainer" in held) != ("trainer" in config):
-            raise FileExistsError(
-                f"{folder} belongs to {'a training' if 'trainer' in held else 'an evaluation'} "
-                "run: choose another output_dir, such as a folder inside it"
-            )
-        changed = (
-            [key for key in unmet(held, config) if key not in judged] if held else ["its config"]
-        )
+            kind = "a training" if "trainer" in held else "an evaluation"
+            raise FileExistsError(f"{folder} belongs to {kind} run: choose another output_dir")
+        changed = [x for x in unmet(held, config) if x not in judged] if held else ["its config"]
         if present and changed and not config["overwrite"]:
-            raise FileExistsError(
-                f"{folder} holds another run's results (it differs in {', '.join(changed[:6])}). "
-                "Choose another output_dir, or pass overwrite=true."
-            )
+            cause = f"{folder} holds another run's results (it differs in {', '.join(changed[:6])})"
+            raise FileExistsError(f"{cause}. Choose another output_dir, or pass overwrite=true.")
         for path in [*folder.glob(".*.partial.*"), *(present if config["overwrite"] else ())]:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
         write_config(folder, config)
         note_call(folder, afresh=config["overwrite"] or not present)
         yield held
+
+
+REPLACEMENT = "replacement"
+
+
+def promote(folder: Path, names: Sequence[str]) -> None:
+    """Put the replacement's files of these `names` in place of the old run's.
+
+    They are copied, so that this can be done again if it is interrupted.
+    """
+    work = folder / REPLACEMENT
+    for name in names:
+        if (folder / name).is_dir():
+            shutil.rmtree(folder / name)
+        if (work / name).is_dir():
+            shutil.copytree(work / name, folder / name)
+        elif (work / name).exists():
+            with atomic(folder / name) as temporary:
+                shutil.copyfile(work / name, temporary)
+        else:
+            (folder / name).unlink(missing_ok=True)
+    shutil.rmtree(work)

@@ -46,18 +46,11 @@ def calls(folder: Path) -> list[dict[str, Any]]:
 def note_call(folder: Path, afresh: bool) -> None:
     """Add this call to the record, or begin the record with it."""
     command = os.environ.get(COMMAND) or shlex.join(sys.orig_argv)
-    call = {
-        "time": datetime.now(UTC).isoformat(timespec="seconds"),
-        "command": shareable(command),
-        "working_folder": os.getcwd(),
-        "folder": str(folder.resolve()),
-        "versions": _versions(),
-        "commit": _own_commit(),
-        "working_folder_commit": _commit(Path.cwd()),
-        "platform": platform.platform(),
-        "threads": torch.get_num_threads(),
-        "cluster_job": _cluster_job(),
-    }
+    call: dict[str, Any] = {"time": datetime.now(UTC).isoformat(timespec="seconds")}
+    call |= {"command": shareable(command), "working_folder": os.getcwd()}
+    call |= {"folder": str(folder.resolve()), "versions": _versions(), "commit": _own_commit()}
+    call |= {"working_folder_commit": _commit(Path.cwd()), "platform": platform.platform()}
+    call |= {"threads": torch.get_num_threads(), "cluster_job": _cluster_job()}
     held = {"format_version": FORMAT_VERSION, "calls": [*([] if afresh else calls(folder)), call]}
     write_json(folder / RECORD, without_home(held), indent=2)
 

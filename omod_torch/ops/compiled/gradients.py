@@ -6,19 +6,19 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+Values = Sequence[Any]
+
 
 class Fused(Protocol):
     """One launch, as a function from a list of values to a list of tensors."""
 
-    def forward(self, inputs: Sequence[Any]) -> list[Any]:
+    def forward(self, inputs: Values) -> list[Any]:
         """The results."""
 
-    def backward(
-        self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> list[Any]:
+    def backward(self, inputs: Values, grads: Values, needed: Sequence[bool]) -> list[Any]:
         """The gradients of the `needed` inputs, in a shape that sums to theirs; else None."""
 
-    def portable(self, inputs: Sequence[Any]) -> list[Any]:
+    def portable(self, inputs: Values) -> list[Any]:
         """`forward` in differentiable torch."""
 
 
@@ -26,13 +26,8 @@ def needs_grad(values: Sequence[Any]) -> bool:
     return torch.is_grad_enabled() and True in [getattr(v, "requires_grad", None) for v in values]
 
 
-def differentiable(launch: Fused, inputs: Sequence[Any]) -> list[Any]:
+def differentiable(launch: Fused, inputs: Values) -> list[Any]:
     return list(_Launch.apply(launch, *inputs))
-
-
-def _is_plain(grad: Tensor | None) -> bool:
-    """Whether a kernel can read it. The batched gradients of `vmap` have no memory."""
-    return grad is None or torch._C._has_storage(grad)
 
 
 class _Launch(torch.autograd.Function):
@@ -49,36 +44,27 @@ class _Launch(torch.autograd.Function):
         needed = ctx.needs_input_grad[1:]
         if all(grad is None for grad in grads):
             return (None,) * (1 + len(inputs))
-        if torch.is_grad_enabled() or not all(map(_is_plain, grads)):
+        # A kernel cannot read the batched gradients of `vmap`, which have no memory.
+        if torch.is_grad_enabled() or not all(g is None or torch._C._has_storage(g) for g in grads):
             return None, *_through_torch(ctx.launch, inputs, grads, needed)
         found = ctx.launch.backward(inputs, grads, needed)
-        return None, *[
-            g if g is None else _fitted(g, x) for g, x in zip(found, inputs, strict=True)
-        ]
-
-
-def _fitted(grad: Tensor, x: Tensor) -> Tensor:
-    grad = grad if grad.shape == x.shape else grad.sum_to_size(x.shape)
-    return grad if grad.dtype is x.dtype else grad.to(x.dtype)
+        pairs = zip(found, inputs, strict=True)
+        return None, *[g if g is None else g.sum_to_size(x.shape).to(x.dtype) for g, x in pairs]
 
 
 def _through_torch(
-    launch: Fused, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
+    launch: Fused, inputs: Values, grads: Values, needed: Sequence[bool]
 ) -> list[Any]:
     again = torch.is_grad_enabled()
     with torch.enable_grad():
         # Through a view, an input's gradient leaves out the other inputs that were made from it.
         own = [x.view_as(x) if need else x for x, need in zip(inputs, needed, strict=True)]
-        pairs = [
-            (result, grad)
-            for result, grad in zip(launch.portable(own), grads, strict=True)
-            if grad is not None and result.requires_grad
-        ]
+        both = zip(launch.portable(own), grads, strict=True)
+        pairs = [(x, grad) for x, grad in both if grad is not None and x.requires_grad]
         if not pairs:
             return [None] * len(inputs)
         results, seeds = zip(*pairs, strict=True)
         targets = [x for x, need in zip(own, needed, strict=True) if need]
-        found = iter(
-            torch.autograd.grad(results, targets, seeds, create_graph=again, allow_unused=True)
-        )
+        rest = torch.autograd.grad(results, targets, seeds, create_graph=again, allow_unused=True)
+    found = iter(rest)
     return [next(found) if need else None for need in needed]

@@ -3,20 +3,20 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from omod_torch.ops import steps
 from omod_torch.ops.compiled import gradients
+from omod_torch.ops.compiled.gradients import Values
 from omod_torch.ops.compiled.matrices import CompiledMatrices
-from omod_torch.ops.compiled.steps import traced
 from omod_torch.ops.ofdm import OfdmOperator
 from omod_torch.ops.operator import Samples, Spent
 from omod_torch.ops.portable import PortableOperator
-from omod_torch.ops.steps import ON_TENSORS, unflatten
-from omod_torch.simd.derivative import derivative
-from omod_torch.simd.expression import Expression, trace
+from omod_torch.ops.steps import Step, Structure, flatten, unflatten
+from omod_torch.simd.expression import Expression, Tracer, derivative, trace
 from omod_torch.simd.taping import Target
 
 
@@ -49,11 +49,7 @@ class CompiledOperator(OfdmOperator):
 
     @abstractmethod
     def run_pass(
-        self,
-        step: Expression,
-        s: Tensor | None,
-        values: Sequence[Any],
-        spent: Sequence[Tensor] = (),
+        self, step: Expression, s: Tensor | None, values: Values, spent: Sequence[Tensor] = ()
     ) -> list[Any]:
         """The results of `step` on A s, q and `values`, with Aᴴ on the first.
 
@@ -114,20 +110,14 @@ class CompiledOperator(OfdmOperator):
             return found.restore(gradients.differentiable(_Map(self, found.expression), leaves))
         return found.restore(self.run_map(found.expression, leaves))
 
-    def _sweep(
-        self, step: Callable[..., Any], s: Tensor | None, *values: Any, **constants: Any
-    ) -> Any:
+    def _sweep(self, step: Step, s: Tensor | None, *values: Any, **constants: Any) -> Any:
         found, (_, _, *leaves) = traced(step, ("z", "q", *values), constants)
         expression = found.expression
         given = sum(len(x) if isinstance(x, tuple) else 1 for x in values)
         if any(isinstance(x, Tensor) and x.numel() > 1 for x in leaves[given:]):
-            raise TypeError(
-                "A step of a sweep may hold tensors of one element: pass others as values"
-            )
+            raise TypeError("A sweep's step may hold tensors of one element: pass others as values")
         if _mixes_parts(expression):
-            raise TypeError(
-                "A step of a sweep sees one part at a time: it has no xp.swap or xp.pair"
-            )
+            raise TypeError("A sweep's step sees one part at a time: it has no xp.swap or xp.pair")
         if self.thresholds is not None:
             expression, leaves = _less_last(expression), [*leaves, self.thresholds]
         inputs = [s, *(x.data if isinstance(x, Samples) else x for x in leaves)]
@@ -136,9 +126,8 @@ class CompiledOperator(OfdmOperator):
         else:
             spent = [x.data for x in leaves if type(x) is Spent and x.data.is_contiguous()]
             results = self.run_pass(expression, s, inputs[1:], spent)
-        return tuple(
-            unflatten([Samples(x) if is_samples(x) else x for x in results], found.structure)
-        )
+        results = [Samples(x) if is_samples(x) else x for x in results]
+        return tuple(unflatten(results, found.structure))
 
 
 @functools.cache
@@ -178,12 +167,10 @@ class _Map:
     def __init__(self, op: CompiledOperator, expression: Expression) -> None:
         self.run, self.expression = op.run_map, expression
 
-    def forward(self, inputs: Sequence[Any]) -> list[Any]:
+    def forward(self, inputs: Values) -> list[Any]:
         return self.run(self.expression, inputs)
 
-    def backward(
-        self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> list[Any]:
+    def backward(self, inputs: Values, grads: Values, needed: Sequence[bool]) -> list[Any]:
         wanted = "".join(
             "-" if not need else "t" if x.shape[-2:].numel() == 1 else "f"
             for x, need in zip(inputs, needed, strict=True)
@@ -193,10 +180,9 @@ class _Map:
         found = iter(self.run(backward, (*inputs, *seeds)))
         return [next(found) if need else None for need in needed]
 
-    def portable(self, inputs: Sequence[Any]) -> list[Any]:
-        pairs = zip(
-            self.expression(ON_TENSORS, *_as_tensors(inputs)), self.expression.kinds, strict=True
-        )
+    def portable(self, inputs: Values) -> list[Any]:
+        found = self.expression(steps.ON_TENSORS, *_as_tensors(inputs))
+        pairs = zip(found, self.expression.kinds, strict=True)
         return [x.expand(inputs[0].shape) if kind == 1 else x for x, kind in pairs]
 
 
@@ -210,30 +196,88 @@ class _Pass:
     def __init__(self, op: CompiledOperator, step: Expression) -> None:
         self.op, self.step, self.z = op, step, 0.0
 
-    def forward(self, inputs: Sequence[Any]) -> list[Any]:
+    def forward(self, inputs: Values) -> list[Any]:
         s, *values = inputs
         if s is None:
             return self.op.run_pass(self.step, s, values)
         *results, self.z = self.op.run_pass(_keeping_z(self.step), s, values)
         return results
 
-    def backward(
-        self, inputs: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> list[Any]:
+    def backward(self, inputs: Values, grads: Values, needed: Sequence[bool]) -> list[Any]:
         first, *kinds = (
             "-" if not need else "f" if i == 0 or is_samples(x) else "t"
             for i, (x, need) in enumerate(zip(inputs, needed, strict=True))
         )
-        step = _reversed(
-            self.step, "".join([first, "-", *kinds]), tuple(x is not None for x in grads)
-        )
+        fed = tuple(x is not None for x in grads)
+        step = _reversed(self.step, "".join([first, "-", *kinds]), fed)
         values = [self.z, *inputs[1:], *(grad for grad in grads[1:] if grad is not None)]
         s_grad, *rest = self.op.run_pass(step, grads[0], values)
         return [s_grad, *(rest.pop(0) if need else None for need in needed[1:])]
 
-    def portable(self, inputs: Sequence[Any]) -> list[Any]:
+    def portable(self, inputs: Values) -> list[Any]:
         op, twin = self.op, self.op.portable()
         s, *values = (Samples(op.planes(x)) if is_samples(x) else x for x in _as_tensors(inputs))
         twin.set_thresholds(None)  # the step subtracts them
         results = twin.sweep(lambda xp, *given: tuple(self.step(xp, *given)), s, *values)  # type: ignore[arg-type]
         return [op.from_planes(x.data) if type(x) is Samples else x for x in results]
+
+
+# A step as an `Expression`, which is then the key of its kernels.
+#
+# A built-in step is traced once. A user's may read globals and closures, so it is traced in every
+# call, and the numbers and tensors that it brings in become further values of the kernel.
+
+_MOST_VARIANTS = 64  # of a built-in step's constants; beyond that it counts as a user's
+_variants: dict[Any, set[Any]] = {}
+
+
+class Traced(NamedTuple):
+    expression: Expression
+    structure: Structure
+    several: bool
+    """Whether the step returned a tuple."""
+
+    def restore(self, leaves: Sequence[Any]) -> Any:
+        """What the step returned, from the results of the `expression`."""
+        results = unflatten(leaves, self.structure)
+        return tuple(results) if self.several else results[0]
+
+
+def _trace(
+    step: Callable[..., Any], structure: Structure, absent: Any, constants: Any, own: bool = False
+) -> tuple[Traced, list[Any]]:
+    xp = Tracer(len(absent), numbers_too=own)
+    symbols = [None if none else x for x, none in zip(xp.symbols, absent, strict=True)]
+    found = step(xp, *unflatten(symbols, structure), **dict(constants))
+    several = isinstance(found, tuple) and not steps.is_record(found)
+    results, shape = flatten(found if several else (found,))
+    expression = xp.expression(results)
+    for term in expression.terms.values():
+        if type(term.function) is str:
+            getattr(steps.ON_TENSORS, term.function)  # which refuses a function that no step has
+    return Traced(expression, shape, several), xp.brought
+
+
+_once = functools.cache(_trace)
+
+
+def _are_settled(step: Callable[..., Any], constants: tuple[Any, ...]) -> bool:
+    """Whether `constants` are this package's, and not one of an endless row of values."""
+    if not steps.is_built_in(constants):
+        return False
+    if len(known := _variants.setdefault(step, set())) < _MOST_VARIANTS:
+        known.add(constants)
+    return constants in known
+
+
+def traced(
+    step: Callable[..., Any], values: Sequence[Any], constants: dict[str, Any]
+) -> tuple[Traced, list[Any]]:
+    """`step(xp, *values, **constants)`, and the inputs of its expression."""
+    leaves, structure = flatten(values)
+    given = step, structure, tuple([x is None for x in leaves]), tuple(constants.items())
+    fixed = steps.is_built_in(step) and (
+        not constants or _are_settled(step, tuple(constants.values()))
+    )
+    found, brought = _once(*given) if fixed else _trace(*given, own=True)
+    return found, leaves + brought

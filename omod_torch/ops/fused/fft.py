@@ -1,24 +1,69 @@
-"""An in-place FFT of one sequence per vector lane, for any length.
-
-The inverse transform decimates in frequency and leaves time in digit-reversed order; the forward
-one decimates in time and starts from that order. So nothing is ever permuted but the signs.
-
-A length with a large prime factor is Bluestein's convolution with a chirp, which leaves time in its
-natural order. Half of that convolution's input is 0, so it falls into two of half the length: one
-for the even frequencies, and one for the odd.
-"""
+"""Complex arithmetic on a vector of real parts and one of imaginary parts, and the DFT in it."""
 
 import functools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from omod_torch.ops.fused.planes import Number, Numbers
 from omod_torch.simd.code import Code, Pointer, Value
 from omod_torch.simd.jit import kernel
+
+Index = Any  # an int in straight code, and otherwise a `Value`
+
+
+class Number(NamedTuple):
+    real: Value
+    imag: Value
+
+    def scaled(self, factor: Value) -> "Number":
+        return Number(self.real * factor, self.imag * factor)
+
+    def conjugate(self) -> "Number":
+        return Number(self.real, -self.imag)
+
+    def less(self, a: "Number", b: "Number") -> "Number":
+        """This, less a · b."""
+        real = self.real - a.real * b.real + a.imag * b.imag
+        return Number(real, self.imag - a.real * b.imag - a.imag * b.real)
+
+
+def splat(table: Pointer, index: Index) -> Number:
+    """One complex number of a `table` of pairs, in every lane."""
+    return Number(*(table.code.splat(table.scalar(2 * index + part)) for part in (0, 1)))
+
+
+class Numbers:
+    """Complex numbers in memory, as planes. A pair of indices addresses a lower triangle."""
+
+    def __init__(self, start: Pointer) -> None:
+        self.start, self.lanes = start, start.code.lanes
+
+    def place(self, index: Index) -> Pointer:
+        flat = index[0] * (index[0] + 1) // 2 + index[1] if isinstance(index, tuple) else index
+        return self.start + flat * (2 * self.lanes)
+
+    def __getitem__(self, index: Index) -> Number:
+        return Number(self.place(index)[0], self.place(index)[self.lanes])
+
+    def __setitem__(self, index: Index, value: Number) -> None:
+        self.place(index)[0], self.place(index)[self.lanes] = value
+
+
+class Sum:
+    def __init__(self, code: Code, first: Number | None = None) -> None:
+        self.real, self.imag = (code.variable(x) for x in first or (0.0, 0.0))
+
+    def add(self, a: Number, b: Number) -> None:
+        self.real.set(self.real.get() + a.real * b.real - a.imag * b.imag)
+        self.imag.set(self.imag.get() + a.real * b.imag + a.imag * b.real)
+
+    def get(self) -> Number:
+        return Number(self.real.get(), self.imag.get())
+
 
 # A butterfly of p points costs about p multiply-adds a point; beyond 43 Bluestein costs less.
 _RADICES = (43, 41, 37, 31, 29, 23, 19, 17, 13, 11, 7, 4, 5, 3, 2)

@@ -16,15 +16,16 @@ With fewer tones than lanes there are no such tiles: entries are gathered, and s
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from omod_torch.ops.fused import fft
-from omod_torch.ops.fused.planes import Number, Numbers
+from omod_torch.ops.fused.fft import Number, Numbers
 from omod_torch.simd.code import BYTE, FLOAT, INT, INT32, Code, Pointer, Value
-from omod_torch.simd.jit import LANES, empty, kernel, operand, recycled
+from omod_torch.simd.jit import LANES, checked, empty, kernel, operand, recycled
 
 _ANTENNAS_PER_GROUP = 64  # fixed, so that sums are taken in one order on any number of threads
 CELL = 2 * LANES
@@ -49,9 +50,8 @@ class Geometry(NamedTuple):
     def of(antennas: int, users: int, size: int, compact: bool = False) -> "Geometry":
         groups = -(-antennas // _ANTENNAS_PER_GROUP)
         blocks = -(-antennas // (groups * LANES))
-        return Geometry(
-            antennas, users, size, groups, blocks, LANES if compact and size >= LANES else CELL
-        )
+        cell = LANES if compact and size >= LANES else CELL
+        return Geometry(antennas, users, size, groups, blocks, cell)
 
     @property
     def samples(self) -> tuple[int, ...]:
@@ -96,8 +96,8 @@ def _rows(
 def _pack_channel(code: Code, cell: int, masked: bool) -> None:
     """A block is measured in the order of memory, and then transposed from cache."""
     lanes = code.lanes
-    antennas, users, size, groups, blocks = (code.integer() for _ in range(5))
-    h, mask, packed, units, squares = (code.pointer() for _ in range(5))
+    antennas, users, size, groups, blocks = code.integers(5)
+    h, mask, packed, units, squares = code.pointers(5)
     row, per_tone, scales = 2 * size, blocks * users * cell, code.local(lanes)
 
     def load(source: Pointer, at: Value) -> Value:
@@ -108,21 +108,20 @@ def _pack_channel(code: Code, cell: int, masked: bool) -> None:
         own = h + channel * antennas * users * row
         units[item * lanes] = scales[0] = code.constant(0.0)
         with code.loop(first, code.minimum(first + lanes, antennas)) as antenna:
-            largest = code.accumulator()
+            largest = code.variable()
             with code.loop(0, users) as n, code.with_lanes(CELL):
                 source = own + (antenna * users + n) * row
-                total = code.accumulator()
-                peak = code.accumulator()
+                total = code.variable()
+                peak = code.variable()
                 with code.loop(0, row, code.lanes) as tile:
                     x = load(source, at := code.minimum(tile, row - code.lanes))
                     (source + at + 512).prefetch()
                     fresh = code.lane_index() >= (tile - at).cast("sitofp", FLOAT)
-                    total.set(total.get() + code.where(fresh, x, 0.0) * x)
+                    total.add(code.where(fresh, x, 0.0) * x)
                     peak.set(code.maximum(peak.get(), abs(x)))
                 squares[(channel * users + n) * antennas + antenna] = code.reduce(total.get())
-                halves = (
-                    code.shuffle(peak.get(), peak.get(), range(a, a + lanes)) for a in (0, lanes)
-                )
+                x = peak.get()
+                halves = (code.shuffle(x, x, range(a, a + lanes)) for a in (0, lanes))
                 largest.set(code.maximum(largest.get(), code.maximum(*halves)))
             most = code.reduce(largest.get(), code.maximum)
             scale, unit = scale_and_unit(code, most, cell)
@@ -138,22 +137,19 @@ def _pack_channel(code: Code, cell: int, masked: bool) -> None:
                     rows.append(load(source, 2 * w) * scales.scalar(lane))
                     continue
                 a, b = (load(source, 2 * w + k) * scales.scalar(lane) for k in (0, lanes))
-                rows.append(
-                    compacted(*(code.shuffle(a, b, range(k, 2 * lanes, 2)) for k in (0, 1)))
-                )
-            target = (
-                packed + (item // blocks * size + w) * per_tone + (item % blocks * users + n) * cell
-            )
+                parts = (code.shuffle(a, b, range(k, 2 * lanes, 2)) for k in (0, 1))
+                rows.append(compacted(*parts))
+            place = (item // blocks * size + w) * per_tone + (item % blocks * users + n) * cell
             for i, plane in enumerate(code.transpose(rows)):
-                target[i * lanes // cell * per_tone + i * lanes % cell] = plane
+                packed[place + i * lanes // cell * per_tone + i * lanes % cell] = plane
 
 
 @kernel
 def _gather_channel(code: Code, masked: bool) -> None:
     """`_pack_channel` for few tones."""
     lanes = code.lanes
-    antennas, users, size, groups, blocks = (code.integer() for _ in range(5))
-    h, mask, packed, units, squares = (code.pointer() for _ in range(5))
+    antennas, users, size, groups, blocks = code.integers(5)
+    h, mask, packed, units, squares = code.pointers(5)
     row, sums = 2 * users * size, code.local(lanes)
     with code.loop(code.begin, code.end) as item:
         channel, first = item // (groups * blocks), item % (groups * blocks) * lanes
@@ -162,7 +158,7 @@ def _gather_channel(code: Code, masked: bool) -> None:
         units[item * lanes] = code.where(present, 1.0, 0.0)
         block = packed + (item // blocks * size * blocks + item % blocks) * users * CELL
         with code.loop(0, users) as n:
-            total = code.accumulator()
+            total = code.variable()
             with code.loop(0, size) as w:
                 used = present & (code.splat(mask.scalar(2 * w)) > 0) if masked else present
                 parts = code.gathered([source + 2 * (n * size + w) for source in rows])
@@ -191,67 +187,58 @@ def pack_channel(h: Tensor, tones: Tensor | None, shape: Geometry) -> tuple[Chan
     return Channel(data, units), squares
 
 
-def _planes(code: Code, rows: list[Pointer], row: Value, tile: Value, few_tones: bool) -> Any:
-    """A `tile` of the antennas' `rows`, with antennas in the lanes; and where it starts."""
-    if few_tones:
-        return tile, list(code.gathered([source + tile for source in rows]))
-    at = code.minimum(tile, row - code.lanes)
-    return at, code.transpose([source[at] for source in rows])
+def _by_slot(code: Code, few_tones: bool) -> Iterator[tuple[Value, Value]]:
+    """The loop over samples `[B, M, W, 2]`: each plane of a block, with its place in the result."""
+    antennas, size, blocks, by_frame, by_antenna = code.integers(5)
+    x, slots, lanes = code.pointer(), code.pointer(INT), code.lanes
+    with code.loop(code.begin, code.end) as item:
+        frame = x + item // blocks * by_frame
+        rows = _rows(code, frame, item % blocks * lanes, antennas, by_antenna)
+        with code.loop(0, 2 * size, 2 if few_tones else lanes) as tile:
+            at = tile if few_tones else code.minimum(tile, 2 * size - lanes)
+            gather = few_tones and code.gathered([source + at for source in rows])
+            for i, value in enumerate(gather or code.transpose([source[at] for source in rows])):
+                yield (item * size + slots.scalar(at // 2 + i // 2)) * CELL + i % 2 * lanes, value
+
+
+def _strided(x: Tensor, shape: Geometry) -> tuple[Any, ...]:
+    """The launch and the arguments of `_by_slot`."""
+    x, blocks = x if x.stride()[2:] == (2, 1) else x.contiguous(), shape.samples[0]
+    sizes = shape.antennas, shape.size, blocks, *x.stride()[:2]
+    return len(x) * blocks, *sizes, x, fft.tables(shape.size)[1]
 
 
 @kernel
 def _pack_codes(code: Code, few_tones: bool) -> None:
-    lanes = code.lanes
-    antennas, size, blocks, top = code.integer(), code.integer(), code.integer(), code.number()
-    by_frame, by_antenna = code.integer(), code.integer()
-    q, slots, codes, invalid = code.pointer(), code.pointer(INT), code.pointer(BYTE), code.pointer()
-    row = 2 * size
-    with code.loop(code.begin, code.end) as item:
-        rows = _rows(
-            code, q + item // blocks * by_frame, item % blocks * lanes, antennas, by_antenna
-        )
-        wrong = code.accumulator()
-        with code.loop(0, row, 2 if few_tones else lanes) as tile:
-            at, planes = _planes(code, rows, row, tile, few_tones)
-            for i, value in enumerate(planes):
-                half = value * 0.5
-                valid = (half - code.intrinsic("floor", half)).equals(0.5) & (abs(value) <= top)
-                wrong.set(wrong.get() + code.where(valid, 0.0, 1.0))
-                place = (item * size + slots.scalar(at // 2 + i // 2)) * CELL + i % 2 * lanes
-                codes[place] = code.where(valid, value, 1.0).cast("fptosi", BYTE)
-        invalid[item] = code.reduce(wrong.get())
+    top, codes, invalid = code.number(), code.pointer(BYTE), code.pointer()
+    wrong = code.variable()
+    for place, value in _by_slot(code, few_tones):
+        half = value * 0.5
+        valid = (half - code.floor(half)).equals(0.5) & (abs(value) <= top)
+        wrong.add(code.where(valid, 0.0, 1.0))
+        codes[place] = code.where(valid, value, 1.0).cast("fptosi", BYTE)
+    invalid[code.begin] = code.reduce(wrong.get())
 
 
 def pack_codes(q: Tensor, shape: Geometry, top: int) -> tuple[Tensor, Tensor]:
     """`q [B, M, W, 2]` as bytes, and counts of the entries that are no code of the ADC."""
-    blocks = shape.groups * shape.blocks
-    codes, invalid = empty(len(q), *shape.samples, dtype=torch.int8), empty(len(q) * blocks)
-    q = q if q.stride()[2:] == (2, 1) else q.contiguous()
-    sizes = (shape.antennas, shape.size, blocks, float(top), *q.stride()[:2])
-    pack = _pack_codes(2 * shape.size < LANES)
-    pack(len(invalid), *sizes, q, fft.tables(shape.size)[1], codes, invalid, grain=4)
+    codes, (count, *given) = empty(len(q), *shape.samples, dtype=torch.int8), _strided(q, shape)
+    invalid = empty(count).zero_()
+    _pack_codes(2 * shape.size < LANES)(count, float(top), codes, invalid, *given, grain=4)
     return codes, invalid
 
 
 @kernel
 def _pack(code: Code, few_tones: bool) -> None:
-    lanes = code.lanes
-    antennas, size, blocks = (code.integer() for _ in range(3))
-    x, slots, out, row = code.pointer(), code.pointer(INT), code.pointer(), 2 * size
-    with code.loop(code.begin, code.end) as item:
-        frame = x + item // blocks * antennas * row
-        rows = _rows(code, frame, item % blocks * lanes, antennas, row)
-        with code.loop(0, row, 2 if few_tones else lanes) as tile:
-            at, planes = _planes(code, rows, row, tile, few_tones)
-            for i, value in enumerate(planes):
-                out[(item * size + slots.scalar(at // 2 + i // 2)) * CELL + i % 2 * lanes] = value
+    out = code.pointer()
+    for place, value in _by_slot(code, few_tones):
+        out[place] = value
 
 
 def samples_in_planes(x: Tensor, shape: Geometry) -> Tensor:
     """`x [B, M, W, 2]` as time samples, with no gradient."""
-    sizes, out = (shape.antennas, shape.size, shape.samples[0]), empty(len(x), *shape.samples)
-    given, slots = operand(x, len(x), *sizes[:2], 2), fft.tables(shape.size)[1]
-    _pack(2 * shape.size < LANES)(len(x) * sizes[2], *sizes, given, slots, out, grain=4)
+    count, *given = _strided(checked(x, len(x), shape.antennas, shape.size, 2), shape)
+    _pack(2 * shape.size < LANES)(count, out := empty(len(x), *shape.samples), *given, grain=4)
     return out
 
 

@@ -6,7 +6,7 @@ A last tile of columns that would overhang is moved back, to overlap its neighbo
 from torch import Tensor
 
 from omod_torch.ops.compiled.gradients import needs_grad
-from omod_torch.ops.compiled.narrow import CompiledNarrowOperator, SymmetricMatrices
+from omod_torch.ops.compiled.matrices import CompiledNarrowOperator, SymmetricMatrices
 from omod_torch.ops.dense import DenseMatrices
 from omod_torch.simd.code import FLOAT, Code
 from omod_torch.simd.jit import Tasks, empty, kernel, lanes_for, operand
@@ -19,19 +19,19 @@ _WORK_PER_THREAD = 2**16  # multiply-adds; below this, waking another thread cos
 def _gram(code: Code, lanes: int) -> None:
     """Aᵀ diag(weights) A."""
     code.lanes, rows = lanes, min(lanes, _ROWS)
-    m, n, matrices, weights, out = code.integer(), code.integer(), *(code.pointer() for _ in "awo")
+    m, n, matrices, weights, out = code.integer(), code.integer(), *code.pointers(3)
     with (
         code.loop(code.begin, code.end) as frame,
         code.loop(0, n, rows) as done,
         code.loop(0, n, lanes) as tile,
     ):
         i, j = code.minimum(done, n - rows), code.minimum(tile, n - lanes)
-        sums = [code.accumulator() for _ in range(rows)]
+        sums = [code.variable() for _ in range(rows)]
         with code.loop(frame * m, (frame + 1) * m) as sample:
             a = matrices + sample * n
             weighted = a[j] * weights.scalar(sample)
             for k, total in enumerate(sums):
-                total.set(total.get() + weighted * a.scalar(i + k))
+                total.add(weighted * a.scalar(i + k))
         for k, total in enumerate(sums):
             out[(frame * n + i + k) * n + j] = total.get()
 
@@ -40,17 +40,17 @@ def _gram(code: Code, lanes: int) -> None:
 def _variances(code: Code, lanes: int, rows: int) -> None:
     """The diagonal of A C Aᵀ, so many `rows` at a time."""
     code.lanes = lanes
-    m, n, matrices, middle, out = code.integer(), code.integer(), *(code.pointer() for _ in "aco")
+    m, n, matrices, middle, out = code.integer(), code.integer(), *code.pointers(3)
     with code.loop(code.begin, code.end) as frame, code.loop(0, m, rows) as done:
         first = frame * m + code.minimum(done, m - rows)
         a = [matrices + (first + k) * n for k in range(rows)]
-        totals = [code.accumulator() for _ in a]
+        totals = [code.variable() for _ in a]
         with code.loop(0, n, lanes) as tile:
-            j, sums = code.minimum(tile, n - lanes), [code.accumulator() for _ in a]
+            j, sums = code.minimum(tile, n - lanes), [code.variable() for _ in a]
             with code.loop(0, n) as i:
                 c = middle[(frame * n + i) * n + j]
                 for row, total in zip(a, sums, strict=True):
-                    total.set(total.get() + c * row.scalar(i))
+                    total.add(c * row.scalar(i))
             fresh = code.lane_index() >= (tile - j).cast("sitofp", FLOAT)
             for row, part, total in zip(a, sums, totals, strict=True):
                 total.set(total.get() + code.where(fresh, part.get(), 0.0) * row[j])
@@ -62,7 +62,7 @@ def _product(code: Code, lanes: int) -> None:
     code.lanes = lanes
     n, matrices, x, out = code.integer(), code.pointer(), code.pointer(), code.pointer()
     with code.loop(code.begin, code.end) as frame, code.loop(0, n, lanes) as tile:
-        j, total = code.minimum(tile, n - lanes), code.accumulator()
+        j, total = code.minimum(tile, n - lanes), code.variable()
         with code.loop(frame * n, (frame + 1) * n) as i:
             total.set(total.get() + matrices[i * n + j] * x.scalar(i))
         out[frame * n + j] = total.get()
@@ -72,21 +72,15 @@ def _product(code: Code, lanes: int) -> None:
 def _inverse(code: Code, lanes: int) -> None:
     """Gauss-Jordan elimination in rows of whole vectors. No pivot is below half its shift."""
     code.lanes, tasks = lanes, Tasks(code)
-    n, width, matrices, shifts, out = (
-        code.integer(),
-        code.integer(),
-        *(code.pointer() for _ in "aso"),
-    )
+    n, width, (matrices, shifts, out) = code.integer(), code.integer(), code.pointers(3)
     with tasks.loop() as frame:
         a, shift, lane = tasks.own, shifts + frame * n, code.lane_index()
         with code.loop(0, n) as i:
             a[(i + 1) * width - lanes] = code.constant(0.0)
             with code.loop(0, n, lanes) as tile:
                 j = code.minimum(tile, n - lanes)
-                here = lane.equals((i - j).cast("sitofp", FLOAT))
-                a[i * width + j] = matrices[(frame * n + i) * n + j] + code.where(
-                    here, shift[j], 0.0
-                )
+                added = code.where(lane.equals((i - j).cast("sitofp", FLOAT)), shift[j], 0.0)
+                a[i * width + j] = matrices[(frame * n + i) * n + j] + added
         with code.loop(0, n) as k:
             pivots = a + k * width
             scale = 1 / code.maximum(pivots.scalar(k), 0.5 * shift.scalar(k))

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from omod_torch.ops.fused import fft, packed
+from omod_torch.ops.fused.fft import Number, Numbers, Sum, splat
 from omod_torch.ops.fused.packed import CELL, Channel, Geometry
-from omod_torch.ops.fused.planes import Number, Numbers, Sum
-from omod_torch.simd.code import Code, Pointer, Value
+from omod_torch.simd.code import Code
 from omod_torch.simd.jit import LANES, Tasks, empty, kernel, operand, recycled
 
 _MOST_SUMS = 5 * LANES // 8  # complex sums that stay in registers
@@ -19,10 +19,6 @@ _MOST_SUMS = 5 * LANES // 8  # complex sums that stay in registers
 
 def _share(count: int) -> int:
     return -(-count // -(-count // _MOST_SUMS))
-
-
-def _constant(table: Pointer, index: Value) -> Number:
-    return Number(*(table.code.splat(table.scalar(2 * index + part)) for part in (0, 1)))
 
 
 def _pairs(x: Tensor) -> Tensor:
@@ -33,13 +29,13 @@ def _pairs(x: Tensor) -> Tensor:
 def _respond(code: Code, cell: int, tones: int) -> None:
     """h[w, n] = factors[n, w] Σ_l rows[l, w] taps[n, l], for so many `tones` at a time."""
     tasks = Tasks(code)
-    users, size, delays, groups, blocks = (code.integer() for _ in range(5))
+    users, size, delays, groups, blocks = code.integers(5)
     taps, rows, factors, by_channel = code.pointer(), code.pointer(), code.pointer(), code.integer()
-    out, units, squares = (code.pointer() for _ in range(3))
+    out, units, squares = code.pointers(3)
     width, found = groups * blocks, Numbers(tasks.own)
     own = Numbers(found.place(users * size))
     with tasks.loop() as item:
-        channel, block, largest = item // width, item % width, code.accumulator()
+        channel, block, largest = item // width, item % width, code.variable()
         with code.loop(0, users) as n:
             with code.loop(0, delays) as k:
                 row = (channel * users + n) * delays + k
@@ -48,15 +44,15 @@ def _respond(code: Code, cell: int, tones: int) -> None:
                 first, sums = code.minimum(done, size - tones), [Sum(code) for _ in range(tones)]
                 with code.loop(0, delays) as k:
                     for j, total in enumerate(sums):
-                        total.add(own[k], _constant(rows, k * size + first + j))
+                        total.add(own[k], splat(rows, k * size + first + j))
                 for j, total in enumerate(sums):
-                    factor = _constant(factors, channel * by_channel + n * size + first + j)
+                    factor = splat(factors, channel * by_channel + n * size + first + j)
                     (scaled := Sum(code)).add(total.get(), factor)
                     found[n * size + first + j] = scaled.get()
-            power = code.accumulator()
+            power = code.variable()
             with code.loop(n * size, (n + 1) * size) as k:
                 real, imag = found[k]
-                power.set(power.get() + (real * real + imag * imag))
+                power.add(real * real + imag * imag)
                 largest.set(code.maximum(largest.get(), code.maximum(abs(real), abs(imag))))
             squares[((channel * users + n) * width + block) * code.lanes] = power.get()
         scale, units[item * code.lanes] = packed.scale_and_unit(code, largest.get(), cell)
@@ -91,8 +87,8 @@ def respond(taps: Tensor, rows: Tensor, factors: Tensor, shape: Geometry) -> tup
 def _correlate(code: Code, share: int, delays_at_once: int) -> None:
     """All symbols of a block go to the tones; then `share` users at a time go on to their taps."""
     tasks = Tasks(code)
-    symbols, users, size, delays, blocks, turn_back, transform = (code.integer() for _ in range(7))
-    samples, ramps, constants, x, rows, out = (code.pointer() for _ in range(6))
+    symbols, users, size, delays, blocks, turn_back, transform = code.integers(7)
+    samples, ramps, constants, x, rows, out = code.pointers(6)
     norm, spectra = code.number(), Numbers(tasks.own)
     matched = Numbers(spectra.place(symbols * (size + 1)))
     with tasks.loop() as item:
@@ -111,7 +107,7 @@ def _correlate(code: Code, share: int, delays_at_once: int) -> None:
                 with code.loop(0, symbols) as t:
                     at = ((channel * size + w) * symbols + t) * users + first
                     for j, total in enumerate(sums):
-                        total.add(spectra[t * (size + 1) + w], _constant(x, at + j).conjugate())
+                        total.add(spectra[t * (size + 1) + w], splat(x, at + j).conjugate())
                 for j, total in enumerate(sums):
                     matched[j * (size + 1) + w] = total.get()
             with code.loop(0, share) as n, code.loop(0, delays, delays_at_once) as tile:
@@ -119,15 +115,11 @@ def _correlate(code: Code, share: int, delays_at_once: int) -> None:
                 sums = [Sum(code) for _ in range(delays_at_once)]
                 with code.loop(0, size) as w:
                     for j, total in enumerate(sums):
-                        total.add(
-                            matched[n * (size + 1) + w],
-                            _constant(rows, w * delays + k + j).conjugate(),
-                        )
+                        wave = splat(rows, w * delays + k + j).conjugate()
+                        total.add(matched[n * (size + 1) + w], wave)
                 for j, total in enumerate(sums):
-                    row = (channel * users + first + n) * delays + k + j
-                    code.store_planes(
-                        out + (row * blocks + block) * CELL, *total.get().scaled(norm)
-                    )
+                    row = ((channel * users + first + n) * delays + k + j) * blocks + block
+                    code.store_planes(out + row * CELL, *total.get().scaled(norm))
 
 
 def correlate(

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from omod_torch.simd.gpu.stages import USUAL, stage
+from omod_torch.simd.gpu.source import USUAL, stage
 
 _TILE = 1024  # complex numbers that a task handles at once
 
@@ -62,9 +62,8 @@ def _pack(
         for start in range(0, W, T):
             x = _tile(h + 2 * n * W, tones, present, start + tl.arange(0, T)[None, :, None], W)
             total, largest = total + x * x, tl.maximum(largest, tl.abs(x))
-        tl.store(
-            squares + (channel * N + n) * M + antenna, tl.sum(tl.sum(total, 2), 1), antenna < M
-        )
+        energy = tl.sum(tl.sum(total, 2), 1)
+        tl.store(squares + (channel * N + n) * M + antenna, energy, antenna < M)
     compact: tl.constexpr = out.dtype.element_ty == tl.int16
     scale = 32000 / tl.max(tl.max(largest, 2), 1)
     tl.store(units + task * A + lane, 1 / scale / 65536 if compact else 1.0)

@@ -7,12 +7,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from omod_torch.ops.compiled.matrices import CompiledMatrices
-from omod_torch.ops.compiled.narrow import CompiledNarrowOperator, SymmetricMatrices
+from omod_torch.ops.compiled import matrices as compiled
 from omod_torch.ops.gpu.passes import PRODUCT
 from omod_torch.ops.portable import PortableMatrices
 from omod_torch.simd.gpu import loops
-from omod_torch.simd.gpu.stages import stage
+from omod_torch.simd.gpu.source import stage
 
 _TILE = 4096  # entries of the matrices that a task holds in registers
 _MOST_REALS = 128**2  # of one matrix; a larger one is left to torch
@@ -58,18 +57,12 @@ def _inverted(data: Tensor, shift: Tensor) -> Tensor:
     padded, out = triton.next_power_of_2(users), data.new_empty(count, *data.shape[1:])
     tile = max(1, min(triton.next_power_of_2(size), _TILE // padded**2, 256))
     sizes = {"N": users, "W": size, "PARTS": parts, "K": padded, "T": tile}
-    run = stage(
-        _inverse,
-        count * -(-size // tile),
-        SHARING=count // len(data),
-        STRIDES=shift.stride(),
-        **sizes,
-    )
-    run(data.contiguous(), shift, out)
+    layout = {"SHARING": count // len(data), "STRIDES": shift.stride()}
+    stage(_inverse, count * -(-size // tile), **layout, **sizes)(data.contiguous(), shift, out)
     return out
 
 
-class TritonMatrices(CompiledMatrices):
+class TritonMatrices(compiled.CompiledMatrices):
     """`data [C, N, N, W, 2]`."""
 
     @classmethod
@@ -90,12 +83,8 @@ class TritonMatrices(CompiledMatrices):
 
     def run_square(self, scale: Tensor) -> Tensor:
         data, out = self.data, torch.empty_like(self.data)
-        factors = (
-            *data[:, :, :, None].unbind(-1),
-            *data[:, None].unbind(-1),
-            scale[:, None, None, None],
-        )
-        loops.run(PRODUCT, factors, out[:, :, None].unbind(-1))
+        factors = *data[:, :, :, None].unbind(-1), *data[:, None].unbind(-1)
+        loops.run(PRODUCT, [*factors, scale[:, None, None, None]], out[:, :, None].unbind(-1))
         return out
 
     def run_inverse(self, shift: Tensor) -> Tensor:
@@ -111,7 +100,7 @@ class TritonMatrices(CompiledMatrices):
         return self.holding(torch.nn.functional.pad(squares, (0, 1)), self.repeats)
 
 
-class TritonSymmetricMatrices(SymmetricMatrices):
+class TritonSymmetricMatrices(compiled.SymmetricMatrices):
     @staticmethod
     def run_inverse(data: Tensor, shift: Tensor) -> Tensor:
         if data[0].numel() > _MOST_REALS:
@@ -119,5 +108,5 @@ class TritonSymmetricMatrices(SymmetricMatrices):
         return _inverted(data[..., None, None], shift[..., None])[..., 0, 0]
 
 
-class TritonNarrowOperator(CompiledNarrowOperator):
+class TritonNarrowOperator(compiled.CompiledNarrowOperator):
     matrices = TritonSymmetricMatrices

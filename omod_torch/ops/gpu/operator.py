@@ -7,6 +7,7 @@ import torch
 import triton
 from torch import Tensor
 
+from omod_torch.ops.compiled.gradients import Values
 from omod_torch.ops.compiled.operator import CompiledOperator
 from omod_torch.ops.gpu import channel, passes
 from omod_torch.ops.gpu.matrices import TritonMatrices, TritonNarrowOperator
@@ -75,19 +76,11 @@ class TritonOperator(CompiledOperator):
         return TritonMatrices(channel.gram(self.channel, scales), self.repeats)
 
     def run_pass(
-        self,
-        step: Expression,
-        s: Tensor | None,
-        values: Sequence[Any],
-        spent: Sequence[Tensor] = (),
+        self, step: Expression, s: Tensor | None, values: Values, spent: Sequence[Tensor] = ()
     ) -> list[Any]:
-        target: Any = (
-            self.target(self.codes) if (writer := taping.active()) is None else writer.target
-        )
-        frames = passes.Frames(
-            self.channel, self.codes, self.unit.contiguous(), self.ramp, target.crowded
-        )
-        return passes.run(frames, step, s, values)
+        target: Any = writer.target if (writer := taping.active()) else self.target(self.codes)
+        held = self.channel, self.codes, self.unit.contiguous(), self.ramp
+        return passes.run(passes.Frames(*held, target.crowded), step, s, values)
 
     def planes(self, samples: Tensor) -> Tensor:
         return samples[:, 0]

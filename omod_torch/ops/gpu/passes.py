@@ -6,6 +6,7 @@ through cuFFT.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, no_type_check
 
@@ -13,17 +14,19 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
-from omod_torch.ops.gpu import fft
+from omod_torch.ops.compiled.gradients import Values
 from omod_torch.ops.gpu.channel import Channel, parts
-from omod_torch.ops.gpu.fft import transform, turned
 from omod_torch.simd.expression import Expression, Symbol, Total, trace
 from omod_torch.simd.gpu import loops
-from omod_torch.simd.gpu.source import INTERPRETED, Layout, Source, literal
-from omod_torch.simd.gpu.stages import in_library, stage
+from omod_torch.simd.gpu import source as printer
+from omod_torch.simd.gpu.source import Layout, Source, in_library, layout_of, literal, stage
 
 _LIGHT = 10, 16  # users and terms of a step that spill nothing in 128 registers (`test_built`)
-_FEWEST_LANES = 16 if INTERPRETED else 4  # the interpreter's time goes by the tile, not the entry
+_FEWEST_LANES = (
+    16 if printer.INTERPRETED else 4
+)  # the interpreter's time goes by the tile, not the entry
 _ANTENNAS = {True: 64, False: 8}  # of a task, in a crowded call and in others
 
 
@@ -34,11 +37,8 @@ def is_fused(users: int, size: int) -> bool:
 
 def lanes_for(antennas: int, users: int, size: int) -> int:
     """The antennas in a group: four for each thread of at least a warp."""
-    return (
-        max(_FEWEST_LANES, min(128 // size, triton.next_power_of_2(antennas)))
-        if is_fused(users, size)
-        else 1
-    )
+    lanes = max(_FEWEST_LANES, min(128 // size, triton.next_power_of_2(antennas)))
+    return lanes if is_fused(users, size) else 1
 
 
 class Frames(NamedTuple):
@@ -95,10 +95,8 @@ def _fused(
             c, d, new = tl.trans(c) * gain, tl.trans(d) * gain, ()
             for n in tl.static_range(N):
                 a, b = parts(tl.load(entries + n * W * A, eviction_policy="evict_first"))
-                new += (
-                    sums[2 * n] + tl.sum(a * c + b * d, 1),
-                    sums[2 * n + 1] + tl.sum(a * d - b * c, 1),
-                )
+                new += (sums[2 * n] + tl.sum(a * c + b * d, 1),)
+                new += (sums[2 * n + 1] + tl.sum(a * d - b * c, 1),)
             sums = new
     if out is not None:
         out += (frame * shares + task // T % shares) * (2 * N * W)
@@ -130,45 +128,28 @@ def _step(step: Expression, layouts: tuple[Layout | bool, ...]) -> Any:
             total = f"tl.sum(tl.broadcast({literal(result.value)}, z)[0], 2)[:, :, None]"
             source.add(f"tl.store({address(*out)} + 0 * antenna, {total}, present)")
         elif result is not None:
-            source.add(
-                f"tl.store({address(*out)} + 0 * (antenna + time), {literal(result)}, present)"
-            )
+            place = f"{address(*out)} + 0 * (antenna + time)"
+            source.add(f"tl.store({place}, {literal(result)}, present)")
     kept = "z" if g is None else f"tl.where(present, tl.broadcast({literal(g)}, z)[0], 0.0)"
     source.add(f"return {kept}")
     return source.function("step", ["z", "values", "frame", "antenna", "part", "time", "present"])
 
 
-def _at_once(
-    frames: Frames, step: Expression, s: Tensor | None, operands: Sequence[Any]
-) -> Tensor | None:
+def _at_once(frames: Frames, step: Expression, s: Tensor | None, operands: Values) -> Tensor | None:
     channel, (count, antennas, _, size) = frames.channel, frames.codes.shape
     channels, groups, users, _, lanes, _ = channel.data.shape
     most = max(1, _ANTENNAS[frames.crowded] // lanes)
     each = next(k for k in range(most, 0, -1) if groups % k == 0)
-    shares = (
-        None
-        if step.results[0] is None
-        else frames.unit.new_empty(count, groups // each, users, size, 2)
-    )
-    layouts = tuple(
-        Layout(x.dtype, x.expand(frames.codes.shape).stride())
-        if isinstance(x, Tensor)
-        else x is not None
-        for x in operands
-    )
-    sizes = {
-        "M": antennas,
-        "N": users,
-        "W": size,
-        "A": lanes,
-        "T": count // channels,
-        "GROUPS": each,
-    }
+    shape, whole = (count, groups // each, users, size, 2), frames.codes.shape
+    shares = None if step.results[0] is None else frames.unit.new_empty(shape)
+    layouts = tuple(layout_of(x, whole) for x in operands)
+    sizes = {"M": antennas, "N": users, "W": size, "A": lanes, "T": count // channels}
     options = {"num_warps": min(16, max(1, size * lanes // 128))}
     if users <= _LIGHT[0] and len(step.terms) <= _LIGHT[1] and len(step.results) == 1:
         options["maxnreg"] = 128  # so that two programs of 256 tones share a multiprocessor
-    run = stage(_fused, count * groups // each, options, STEP=_step(step, layouts), **sizes)
-    table = fft.twiddles(size, frames.unit.device)
+    sizes |= {"GROUPS": each, "STEP": _step(step, layouts)}
+    run = stage(_fused, count * groups // each, options, **sizes)
+    table = twiddles(size, frames.unit.device)
     values = tuple(x for x in operands if x is not None)
     s, ramp = (x if x is None else x.view(torch.int64) for x in (s, frames.ramp))
     run(channel.words, channel.units, frames.unit, s, shares, table, ramp, values)
@@ -191,39 +172,37 @@ def _transform(x: Tensor, inverse: bool) -> None:
 
 
 def _in_stages(
-    frames: Frames, step: Expression, s: Tensor | None, operands: Sequence[Any]
+    frames: Frames, step: Expression, s: Tensor | None, operands: Values
 ) -> Tensor | None:
     (count, antennas, _, size), data = frames.codes.shape, frames.channel.data
     h, z = data[:, None, :, :, :, 0].unbind(-1), frames.unit.new_empty(count, antennas, size, 2)
     norm = (65536 if data.dtype == torch.int16 else 1) * size**-0.5
-    gain = frames.channel.units[:, None, :, None, None] * (
-        norm / frames.unit.view(len(data), -1, 1, 1, 1)
-    )
+    unit = frames.unit.view(len(data), -1, 1, 1, 1)
+    gain = frames.channel.units[:, None, :, None, None] * (norm / unit)
 
     def by_channel(x: Tensor, axis: int) -> Sequence[Tensor]:
         return x.unflatten(0, (len(data), -1)).unsqueeze(axis).unbind(-1)
 
-    def between(inverse: bool) -> None:
-        if frames.ramp is not None and not inverse:
-            loops.run(
-                _CONJUGATE, [*frames.ramp[:, None].unbind(-1), *z.unbind(-1), 1.0], z.unbind(-1)
-            )
+    def turn(product: Expression) -> None:
+        if frames.ramp is not None:
+            loops.run(product, [*frames.ramp[:, None].unbind(-1), *z.unbind(-1), 1.0], z.unbind(-1))
+
+    def transform(inverse: bool) -> None:
         if size > 1:
             in_library(functools.partial(_transform, inverse=inverse), z)
-        if frames.ramp is not None and inverse:
-            loops.run(PRODUCT, [*frames.ramp[:, None].unbind(-1), *z.unbind(-1), 1.0], z.unbind(-1))
 
     if s is not None:
         loops.run(PRODUCT, [*h, *by_channel(s, 2), gain], by_channel(z, 3))
-        between(inverse=True)
+        transform(inverse=True)
+        turn(PRODUCT)
     given = operands[: step.inputs - 1]
     results = [x for x in operands[step.inputs - 1 :] if x is not None]
-    loops.run(
-        step, [0.0 if s is None else z.mT, *given], [z.mT] * (step.results[0] is not None) + results
-    )
+    outputs = [z.mT] * (step.results[0] is not None) + results
+    loops.run(step, [0.0 if s is None else z.mT, *given], outputs)
     if step.results[0] is None:
         return None
-    between(inverse=False)
+    turn(_CONJUGATE)
+    transform(inverse=False)
     out = z.new_empty(count, data.shape[2], size, 2)
     loops.run(_CONJUGATE, [*h, *by_channel(z, 3), gain], by_channel(out, 2))
     return out
@@ -244,3 +223,82 @@ def run(frames: Frames, step: Expression, s: Tensor | None, values: Sequence[Any
     operands = [frames.codes, *map(in_time, (*values, *results))]
     way = _at_once if is_fused(frames.channel.data.shape[2], size) else _in_stages
     return [way(frames, step, s if s is None else s.contiguous(), operands), *results]
+
+
+# The DFT inside a kernel, for a W that is a power of two: Stockham's, in steps of four points.
+#
+# Each step brings its points into one thread's registers, and the last leaves the natural order.
+
+
+@functools.cache
+def twiddles(size: int, device: torch.device) -> Tensor:
+    """exp(2πj k / W), as words. It outlives the call, and any tape that is being written."""
+    with _disable_current_modes(), torch.inference_mode(False):
+        angle = torch.arange(size, dtype=torch.float64, device="cpu") * (2 * math.pi / size)
+        pairs = torch.stack((angle.cos(), angle.sin()), 1)
+        return pairs.to(device, torch.float32).view(torch.int64)
+
+
+@triton.jit
+def turned(real: tl.tensor, imag: tl.tensor, phases: tl.tensor, SIGN: tl.constexpr) -> tl.tensor:
+    """A number times the one at `phases`, or with `SIGN` -1 its conjugate."""
+    c, d = parts(tl.load(phases))
+    if SIGN < 0:
+        return real * c + imag * d, imag * c - real * d
+    else:
+        return real * c - imag * d, imag * c + real * d
+
+
+@triton.jit
+def _quarters(x: tl.tensor) -> tl.tensor:
+    """Of each row of `x [A, W]`, flat."""
+    x = tl.permute(tl.reshape(x, (x.shape[0], 4, x.shape[1] // 4)), (0, 2, 1))
+    even, odd = tl.split(tl.reshape(x, (x.numel // 4, 2, 2)))
+    a, c = tl.split(even)
+    b, d = tl.split(odd)
+    return a, b, c, d
+
+
+@triton.jit
+def _interleaved(
+    a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, A: tl.constexpr, DONE: tl.constexpr
+) -> tl.tensor:
+    P: tl.constexpr = a.numel
+    y = tl.reshape(tl.join(tl.join(a, c), tl.join(b, d)), (P // DONE, DONE, 4))
+    return tl.reshape(tl.permute(y, (0, 2, 1)), (A, 4 * P // A))
+
+
+@triton.jit
+def _four_points(
+    real: tl.tensor, imag: tl.tensor, table: tl.tensor, SIGN: tl.constexpr, DONE: tl.constexpr
+) -> tl.tensor:
+    A: tl.constexpr = real.shape[0]
+    P: tl.constexpr = real.shape[1] // 4
+    a, b, c, d = _quarters(real)
+    e, f, g, h = _quarters(imag)
+    r0, i0, r2, i2 = (a + c) + (b + d), (e + g) + (f + h), (a + c) - (b + d), (e + g) - (f + h)
+    r1, i1 = (a - c) - SIGN * (f - h), (e - g) + SIGN * (b - d)
+    r3, i3 = (a - c) + SIGN * (f - h), (e - g) - SIGN * (b - d)
+    if P > DONE:
+        k = tl.arange(0, A * P) % P // DONE * DONE
+        r1, i1 = turned(r1, i1, table + k, SIGN)
+        r2, i2 = turned(r2, i2, table + 2 * k, SIGN)
+        r3, i3 = turned(r3, i3, table + 3 * k, SIGN)
+    return _interleaved(r0, r1, r2, r3, A, DONE), _interleaved(i0, i1, i2, i3, A, DONE)
+
+
+@triton.jit
+def _two_points(x: tl.tensor) -> tl.tensor:
+    a, b = tl.split(tl.permute(tl.reshape(x, (x.shape[0], 2, x.shape[1] // 2)), (0, 2, 1)))
+    return tl.reshape(tl.permute(tl.join(a + b, a - b), (0, 2, 1)), x.shape)
+
+
+@triton.jit
+def transform(real: tl.tensor, imag: tl.tensor, table: tl.tensor, SIGN: tl.constexpr) -> tl.tensor:
+    """Σ_w x[w] exp(`SIGN` 2πj w t / W) of each row `[A, W]`, with the `twiddles` in `table`."""
+    for k in tl.static_range(6):
+        if 4 << 2 * k <= real.shape[1]:
+            real, imag = _four_points(real, imag, table, SIGN, 1 << 2 * k)
+        elif 2 << 2 * k == real.shape[1]:
+            real, imag = _two_points(real), _two_points(imag)
+    return real, imag

@@ -36,12 +36,9 @@ def operator_for(device: torch.device) -> type[OfdmOperator] | str:
 
 def give_way(device: torch.device, cause: Exception) -> None:
     _chosen[device] = PortableOperator
-    said = str(cause).strip().splitlines()[-1:]
-    warnings.warn(
-        f"The Triton back end fails on {device} ({type(cause).__name__}: {''.join(said)}), so the "
-        "slower portable path is used.",
-        stacklevel=2,
-    )
+    said = f"{type(cause).__name__}: {''.join(str(cause).strip().splitlines()[-1:])}"
+    text = f"The Triton back end fails on {device} ({said}), so the slower portable path is used."
+    warnings.warn(text, stacklevel=2)
 
 
 def _probe(kind: type[OfdmOperator], q: Tensor, h: Tensor, sigma: Tensor) -> list[Tensor]:

@@ -15,11 +15,11 @@ import triton.language as tl
 from torch import Tensor
 
 from omod_torch.simd.expression import Expression, Joined, Symbol, Total
-from omod_torch.simd.gpu.source import INTERPRETED, Layout, Source, literal, type_name
-from omod_torch.simd.gpu.stages import Stage
-from omod_torch.simd.nests import Axis, Nest, merged, neutral
+from omod_torch.simd.gpu import source as printer
+from omod_torch.simd.gpu.source import Layout, Source, Stage, layout_of, literal, type_name
+from omod_torch.simd.nests import Nest, merged, neutral
 
-_TILE = 8192 if INTERPRETED else 2048  # entries: on a card, 8 for each thread
+_TILE = 8192 if printer.INTERPRETED else 2048  # entries: on a card, 8 for each thread
 _LONG = 1 << 7  # terms of an expression that leaves a thread registers for only 2 entries
 _LINE = 32  # entries that a warp reads at once
 
@@ -62,10 +62,8 @@ class _Loop(NamedTuple):
 
 def leaves(results: Sequence[Any]) -> list[Any]:
     """The values that an expression's results store."""
-    parts = [
-        x.parts if type(x) is Joined else [x.value if type(x) is Total else x] for x in results
-    ]
-    return [x for part in parts for x in part if x is not None]
+    values = [x.value if type(x) is Total else x for x in results if x is not None]
+    return [y for x in values for y in (x.parts if type(x) is Joined else [x])]
 
 
 def _indices(source: Source, name: str, sizes: Sequence[int]) -> list[str]:
@@ -83,11 +81,8 @@ def _open(source: Source, loop: _Loop) -> list[str]:
     source.add(f"row = task // {across} * {height} + tl.arange(0, {height})[:, None]{cast}")
     indices = _indices(source, "row", loop.sizes[0])
     for k, (layout, folded) in enumerate(loop.outputs):
-        first = neutral(loop.fold or "add", layout.dtype)
-        source.add(
-            *[f"total{k} = tl.full({loop.tile}, {literal(first)}, {type_name(loop.working)})"]
-            * folded
-        )
+        first, kind = literal(neutral(loop.fold or "add", layout.dtype)), type_name(loop.working)
+        source.add(*[f"total{k} = tl.full({loop.tile}, {first}, {kind})"] * folded)
     if loop.fold:
         source.add(f"for start in range(0, {math.prod(loop.sizes[1])}, {width}):")
         source.indent += 1
@@ -128,22 +123,15 @@ def _function(loop: _Loop) -> Any:
         after.append(store(k, f"{folded}[:, None]", "0 * row", "row < rows"))
     source.indent = 1
     source.add(*after)
-    names = [f"x{k}" for k, x in enumerate(loop.inputs) if x] + [
-        f"y{k}" for k in range(len(loop.outputs))
-    ]
-    return source.function(
-        "loop", ["task", "rows", "columns", *names], times=_times, or_nan=_or_nan
-    )
+    names = ["task", "rows", "columns", *[f"x{k}" for k, x in enumerate(loop.inputs) if x]]
+    names += [f"y{k}" for k in range(len(loop.outputs))]
+    return source.function("loop", names, times=_times, or_nan=_or_nan)
 
 
 def _grouped(shape: Sequence[int], layouts: Sequence[Layout], folded: Sequence[int]) -> Any:
     """The axes of the rows, and those of the columns."""
-    axes: list[Axis] = list(
-        zip(shape, zip(*[x.strides for x in layouts], strict=True), strict=True)
-    )
-    rows, columns = (
-        merged(x for k, x in enumerate(axes) if (k in folded) == side) for side in (0, 1)
-    )
+    axes = list(enumerate(zip(shape, zip(*[x.strides for x in layouts], strict=True), strict=True)))
+    rows, columns = (merged(x for k, x in axes if (k in folded) == side) for side in (0, 1))
     while rows and not folded and math.prod(size for size, _ in columns) < _LINE:
         columns.insert(0, rows.pop())
     return rows, columns
@@ -167,25 +155,18 @@ def _plan(
     if folded and all(abs(k) > 2 for k in groups[1][-1][1] if k):  # neighbours lie along the rows
         width = min(width, entries // min(height, 8 * _LINE))
     height = min(height, entries // width)
-    strides = iter(
-        [tuple(own[k] for _, own in (*groups[0], *groups[1])) for k in range(len(layouts))]
-    )
+    every = [own for _, own in (*groups[0], *groups[1])]
+    strides = (tuple(own[k] for own in every) for k in range(len(layouts)))
     given = tuple(x if isinstance(x, bool) else x._replace(strides=next(strides)) for x in inputs)
     results = tuple(
         (x._replace(strides=next(strides)), bool(folded) and not any(x.strides[k] for k in folded))
         for x in outputs
     )
-    sizes = [[size for size, _ in axes] for axes in groups]
-    known = (
-        (0, *sizes[0][1:])[: len(sizes[0])],
-        tuple(sizes[1] if folded else (0, *sizes[1][1:])[: len(sizes[1])]),
-    )
-    far = any(
-        sum(n * abs(k) for n, k in zip(shape, x.strides, strict=True)) >= 2**30 for x in layouts
-    )
-    loop = _Loop(
-        expression, given, results, known, (height, width), fold * bool(folded), working, far
-    )
+    down, across = (tuple(size for size, _ in axes) for axes in groups)
+    known = down and (0, *down[1:]), across if folded else across and (0, *across[1:])
+    reach = max(sum(n * abs(k) for n, k in zip(shape, x.strides, strict=True)) for x in layouts)
+    rest = (height, width), fold * bool(folded), working, reach >= 2**30
+    loop = _Loop(expression, given, results, known, *rest)
     tasks = -(-rows // height) * (1 if folded else -(-columns // width))
     return Stage(_function(loop), tasks), rows, columns
 
@@ -208,12 +189,8 @@ def run(expression: Expression, inputs: Sequence[Any], outputs: Sequence[Tensor]
     """
     shape = torch.broadcast_shapes(*{x.shape for x in (*inputs, *outputs) if isinstance(x, Tensor)})
 
-    def with_layout(x: Any) -> tuple[Any, Layout | bool]:
-        if isinstance(x, Tensor):
-            return x, Layout(x.dtype, x.expand(shape).stride())
-        return (None, False) if x is None else (float(x), True)
-
-    given, results = (list(map(with_layout, values)) for values in (inputs, outputs))
+    inputs = [x if x is None or isinstance(x, Tensor) else float(x) for x in inputs]
+    given, results = ([(x, layout_of(x, shape)) for x in values] for values in (inputs, outputs))
     _launch(expression, shape, given, results, "add", torch.float32)
 
 
@@ -224,11 +201,5 @@ def run_nest(nest: Nest) -> None:
         for x, strides in zip(nest.operands, nest.layouts, strict=True)
         for count in [1 + x.is_complex()]
     ]
-    _launch(
-        nest.expression,
-        nest.operands[0].shape,
-        sum(parts[1:], []),
-        parts[0],
-        nest.fold,
-        nest.working,
-    )
+    shape = nest.operands[0].shape
+    _launch(nest.expression, shape, sum(parts[1:], []), parts[0], nest.fold, nest.working)

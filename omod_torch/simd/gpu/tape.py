@@ -6,6 +6,7 @@ copies nothing in or out, and serves every call with as many items.
 
 import functools
 import itertools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,11 +17,154 @@ import triton.language as tl
 from torch import Tensor
 
 from omod_torch.simd.gpu import loops
-from omod_torch.simd.gpu.kernels import ALIGNED, Cutter, Kernel, Loop
-from omod_torch.simd.gpu.source import INTERPRETED
-from omod_torch.simd.gpu.stages import USUAL, Stage, launching
+from omod_torch.simd.gpu.source import (
+    INTERPRETED,
+    USUAL,
+    Source,
+    Stage,
+    launching,
+    literal,
+    spelt,
+    type_name,
+)
 from omod_torch.simd.nests import Nest
-from omod_torch.simd.taping import Operand, Script, Step
+from omod_torch.simd.taping import FIXED, Operand, Script, Step
+
+# Cut a script into kernels. Neighbouring small stages share one, with one program for each item.
+#
+# Every item has a `skip`: it leaves out the steps before that one. A jump sets it, so an item whose
+# loop has ended costs nothing while the others go on. A kernel reads its operands' offsets from a
+# table, so that the layers of a network share their machine code.
+
+ALIGNED = 16
+"""Bytes, of the widest load."""
+
+
+class Kernel(NamedTuple):
+    """`function(bases, skips, table)`, with so many programs, its `tasks`, for each item."""
+
+    function: Any
+    tasks: int
+    options: dict[str, int]
+    table: list[int]
+
+
+class Loop(NamedTuple):
+    """An item that is done with it has a `skip` beyond `last`, the number of its closing jump."""
+
+    body: list[Any]
+    last: int
+
+
+def _nested(steps: Sequence[Step]) -> list[Any]:
+    """The numbers of the steps, with those of each loop in a `Loop`."""
+    found: list[Any] = []
+    for k, step in enumerate(steps):
+        found.append(k)
+        if 0 <= step.to <= k:
+            start = next(i for i, x in enumerate(found) if _numbers([x])[0] == step.to)
+            found[start:] = [Loop(found[start:], k)]
+    return found
+
+
+def _numbers(parts: Sequence[Any]) -> list[int]:
+    return [k for x in parts for k in (_numbers(x.body) if isinstance(x, Loop) else [x])]
+
+
+class _Text:
+    """Of the kernel for these `parts`, which has so many `tasks` for each item."""
+
+    def __init__(self, cutter: "Cutter", parts: Sequence[Any], tasks: int) -> None:
+        self.cutter, self.source, self.first = cutter, Source(), _numbers(parts)[0]
+        self.table, self.names, self.bases = [self.first], dict[str, Any](), set[int]()
+        self.tasks = tasks
+        self.source.add("skip = tl.load(skips + item) - tl.load(table).to(tl.int32)")
+
+    def argument(self, x: Any) -> str:
+        if not isinstance(x, Operand):
+            return literal(x)
+        base, address = x.memory.base, f"tl.load(table + {len(self.table)})"
+        self.table.append(x.offset)
+        if base != FIXED:
+            self.bases.add(base)
+            address = f"base{base} + {address}"
+        pointer = f"({address}).to(tl.pointer_type({type_name(x.dtype)}))"
+        count = math.prod(n for n, k in zip(x.shape, x.strides, strict=True) if k)
+        wide = self.cutter.aligned[base] and count > ALIGNED and not x.offset % ALIGNED
+        return f"tl.multiple_of({pointer}, {ALIGNED})" if wide else pointer
+
+    def call(self, step: Step, task: str) -> str:
+        return step.launch.call(task, spelt(step.arguments, self.argument), self.names)
+
+    def in_turn(self, parts: Sequence[Any]) -> None:
+        """A barrier after each step lets the program's threads read what the others wrote."""
+        source, steps, outer, guarded = self.source, self.cutter.steps, self.source.indent, False
+        for k in parts:
+            loops = isinstance(k, Loop)
+            if loops or not guarded or k in self.cutter.targets:
+                source.indent = outer
+                word, last = ("while", k.last) if loops else ("if", k)
+                source.add(f"{word} skip <= {last - self.first}:")
+                source.indent += 1
+            guarded = not loops and steps[k].launch is not None
+            if loops:
+                self.in_turn(k.body)
+            elif not guarded:
+                flag, to = self.argument(steps[k].arguments[0]), steps[k].to - self.first
+                otherwise = k + 1 - self.first if steps[k].to <= k else "skip"
+                source.add(f"skip = tl.where(tl.load({flag}) != 0, {to}, {otherwise})")
+                source.add("tl.debug_barrier()")
+            else:
+                source.add(f"for task in range({steps[k].launch.tasks}):")
+                source.add(f"    {self.call(steps[k], 'task')}", "tl.debug_barrier()")
+        source.indent = outer
+
+    def kernel(self, options: Any = ()) -> Kernel:
+        base = "    base{} = tl.load(bases + {}) + item * tl.load(bases + {})"
+        head = [base.format(k, 2 * k, 2 * k + 1) for k in sorted(self.bases)]
+        self.source.lines[:0] = f"    item = (tl.program_id(0) // {self.tasks}).to(tl.int64)", *head
+        function = self.source.function("kernel", ["bases", "skips", "table"], **self.names)
+        return Kernel(function, self.tasks, USUAL | dict(options), self.table)
+
+
+class Cutter:
+    """A stage of up to `most_tasks` shares its kernel. `aligned` says which bases are."""
+
+    def __init__(self, steps: Sequence[Step], most_tasks: int, aligned: Sequence[bool]) -> None:
+        self.steps, self.aligned, self._most_tasks = steps, aligned, most_tasks
+        self.targets = {step.to for step in steps}
+
+    def cut(self, parts: Sequence[Any] | None = None) -> list[Kernel | Step | Loop]:
+        """Kernels, the steps that call a library, and loops of these."""
+        found: list[Any] = []
+        for small, group in itertools.groupby(parts or _nested(self.steps), self._is_small):
+            run = list(group)
+            found += [self._shared(run)] if small else map(self._large, run)
+        return found
+
+    def _is_small(self, part: Any) -> bool:
+        return all(
+            x is None or (isinstance(x, Stage) and not x.options and x.tasks <= self._most_tasks)
+            for x in (self.steps[k].launch for k in _numbers([part]))
+        )
+
+    def _shared(self, parts: Sequence[Any]) -> Kernel:
+        text = _Text(self, parts, 1)
+        text.source.add("tl.debug_barrier()")
+        text.in_turn(parts)
+        text.source.add("tl.store(skips + item, skip + tl.load(table).to(tl.int32))")
+        return text.kernel()
+
+    def _large(self, part: Any) -> Kernel | Step | Loop:
+        if isinstance(part, Loop):
+            return part._replace(body=self.cut(part.body))
+        if not isinstance(stage := (step := self.steps[part]).launch, Stage):
+            return step
+        text = _Text(self, [part], stage.tasks)
+        call = text.call(step, f"tl.program_id(0) % {stage.tasks}")
+        text.source.add("if skip <= 0:", f"    {call}")
+        return text.kernel(stage.options)
+
 
 PATIENCE = 8
 """Turns of a loop between two waits for the device."""
@@ -83,9 +227,8 @@ class _Workspace(NamedTuple):
             with torch.inference_mode(False):
                 held[key] = torch.empty(size, dtype=torch.uint8, device=device)
         bases, skips, arena = held[key][:size].tensor_split([_HEAD, start])
-        return _Workspace(
-            bases.view(torch.int64), skips.view(torch.int32)[:items], arena.view(items, -1)
-        )
+        skips = skips.view(torch.int32)[:items]
+        return _Workspace(bases.view(torch.int64), skips, arena.view(items, -1))
 
     def tensor(self, x: Operand) -> Tensor:
         """An intermediate value of all items."""
@@ -103,17 +246,13 @@ class Tape:
         self.script, self.kernels = script._replace(steps=[]), _kernels(self.parts)
         rows = [kernel.table + [0] * (len(kernel.table) % 2) for kernel in self.kernels]
         table = torch.tensor(sum(rows, []), dtype=torch.int64, device=target.device)
-        self._tables = dict(
-            zip(map(id, self.kernels), table.split(list(map(len, rows))), strict=True)
-        )
+        tables = table.split(list(map(len, rows)))
+        self._tables = dict(zip(map(id, self.kernels), tables, strict=True))
         self._graphs: dict[tuple[int, int], Callable[[], None] | None] = {}
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         items, device = len(inputs[0]), inputs[0].device
-        outputs = [
-            torch.empty(items * shape[0], *shape[1:], dtype=kind, device=device)
-            for shape, kind in self.script.outputs
-        ]
+        outputs = self.script.new_outputs(items, device)
         tensors = [
             x.clone() if aligned and (x.data_ptr() | 4 * x.stride(0)) % ALIGNED else x
             for x, aligned in zip(inputs, self._aligned[2:], strict=False)
@@ -121,9 +260,8 @@ class Tape:
         with launching(device):
             captured = not INTERPRETED and torch.cuda.is_current_stream_capturing()
             space = _Workspace.of(items, self.script.arena_bytes, device, own=captured)
-            places = [
-                (x.data_ptr(), x.stride(0) * x.element_size()) for x in (space.arena, *tensors)
-            ]
+            read = space.arena, *tensors
+            places = [(x.data_ptr(), x.stride(0) * x.element_size()) for x in read]
             places += [(x.data_ptr(), x.nbytes // items) for x in outputs]
             words = tuple(4 * word + 2**40 + 2 for place in ((0, 0), *places) for word in place)
             _begin[(-(-items // 1024),)](space.bases, space.skips, items, words, **USUAL)
@@ -145,9 +283,8 @@ class Tape:
         calls: list[Callable[[], None]] = []
         for repeats, run in itertools.groupby(parts, lambda part: isinstance(part, Loop)):
             if repeats:
-                calls += [
-                    _repeated(self._plan(x.body, space, wrap), x.last, space.skips) for x in run
-                ]
+                plan = functools.partial(self._plan, space=space, wrap=wrap)
+                calls += [_repeated(plan(x.body), x.last, space.skips) for x in run]
             else:
                 calls.append(wrap(functools.partial(self._launch, list(run), space)))
 
@@ -173,11 +310,8 @@ def _kernels(parts: Sequence[Any]) -> list[Kernel]:
 
 
 def _graph(launch: Callable[[], None]) -> Callable[[], None]:
-    with torch.cuda.graph(
-        graph := torch.cuda.CUDAGraph(),
-        stream=torch.cuda.Stream(),
-        capture_error_mode="thread_local",
-    ):
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()
+    with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
         launch()
     return graph.replay
 
