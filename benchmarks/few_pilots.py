@@ -33,7 +33,7 @@ LINKS = {
         10,
         2,
     ),
-    "UMi at 60 km/h, offsets of ±2%": (
+    "UMi at 60 km/h, carrier offsets of ±2%": (
         usual(channel=ThreeGpp("umi", speed=60), frequency_offset=0.02),
         5,
         2,
@@ -41,7 +41,7 @@ LINKS = {
     "the paper's, with no DC tone": (faulty(), 5, 2),
     "the paper's, antennas over 20 dB": (faulty(gain_spread_db=20), 5, 2),
     "the paper's, 2 antennas stuck": (faulty(stuck=2), 5, 2),
-    "the paper's, offsets of 0.3": (faulty(offset=0.3), 5, 2),
+    "the paper's, DC offsets of 0.3": (faulty(offset=0.3), 5, 2),
 }
 
 

@@ -92,7 +92,7 @@ def measure(names: list[str], device: str, rounds: int, against: str | None) -> 
 
     yardstick, size = best["now", "plain"]
     print(f"{machine(device)}\nPlain DIEM: {yardstick:.1f} ms a frame at batch {size}\n")
-    print(f"| what | batch | ms | plain DIEM over this | {against or 'earlier'} over this |")
+    print(f"| what | batch | ms | speed-up over plain | over {against or 'earlier'} |")
     print("| --- " * 5 + "|")
     for name in names:
         (ms, size), then = best["now", name], best.get(("then", name))
@@ -139,7 +139,7 @@ def one_tone(device: str, rounds: int, against: str | None) -> None:
     """1,024 frames, against `plain_one_tone`."""
     names = [f"{x} {m} {n} 1" for m, n in ONE_TONE for x in ("plain", "diem", "deep_amp", "ep")]
     found = _beside_the_release(dict.fromkeys(names, 1024), device, rounds, against)
-    print(f"\n| one tone | M×N | µs | plain DIEM over this | {against or 'earlier'} over this |")
+    print(f"\n| one tone | M×N | µs | speed-up over plain | over {against or 'earlier'} |")
     print("| --- " * 5 + "|")
     for name, (time, gain) in found.items():
         kind, m, n, _ = name.split()
@@ -153,7 +153,7 @@ def any_tones(device: str, rounds: int, against: str | None) -> None:
     found = dict(
         zip(TONES, _beside_the_release(sizes, device, rounds, against).values(), strict=True)
     )
-    print(f"\n| W | µs a tone | over that at 256 | {against or 'earlier'} over this |")
+    print(f"\n| W | µs a tone | over that at 256 | over {against or 'earlier'} |")
     print("| --- " * 4 + "|")
     for size, (time, gain) in found.items():
         print(

@@ -21,6 +21,7 @@ from omod_torch.io.data.frames import Chunk
 from omod_torch.io.data.layout import LETTERS
 from omod_torch.io.data.link_values import OURS
 from omod_torch.io.models.store import receiver
+from omod_torch.link.constellation import alphabet
 from omod_torch.receivers.reception import Reception
 from omod_torch.runtime import mismatch
 
@@ -153,6 +154,10 @@ class Slots:
                 raise ValueError(f"{flag(name)} and --option {name} are both given: drop one")
         given = {name: settings[name] if value is None else value for name, value in given.items()}
         _, users, size = pilots.shape
+        energy = float(pilots[pilots != 0].abs().square().mean())
+        if abs(energy - 1) < 0.05 and alphabet(arguments.qam).energy > 1:
+            text = "The pilots have the energy 1, and the data more. If both have 1, pass"
+            warnings.warn(f"{text} --unit-energy.", stacklevel=2)
         if given["taps"] is None:
             room = int((pilots != 0).any(1).sum()) // users
             given["taps"] = max(1, min(room, size // 2, max(_USUAL_TAPS, size // 14), longest))

@@ -117,7 +117,7 @@ class RecordingJob:
             if self.picture:
                 self.picture.save()
             if not count:
-                raise ValueError(NO_SLOT + " The options are " + _HINT + ", and --max-offset.")
+                raise ValueError(f"{NO_SLOT} Check {_HINT}; also --max-offset and --antennas.")
         print(f"Wrote {output}: {count} slot(s) of {data} data symbols, {sizes_of(file)}.")
         if file.sent_shape and (sent := math.prod(file.sent_shape)) not in (data, count * data):
             print(f"No BER: what was sent has {sent} symbols, and {count * data} were found.")

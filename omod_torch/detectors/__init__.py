@@ -1,1 +1,1 @@
-"""One file per algorithm, each made of the kit in `omod_torch.unfolding`."""
+"""The detectors, each family in a file, on the base classes of `omod_torch.unfolding`."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from omod_torch.ops import as_pairs
-from omod_torch.runtime import Recorder, Turn, iterate
+from omod_torch.runtime import Iteration, Recorder, iterate
 from omod_torch.steps import em
 from omod_torch.steps.em import MStep, PaperModel, e_step, extrapolate, has_converged, momentum
 from omod_torch.steps.priors import GaussianPrior, Prior
@@ -32,7 +32,7 @@ class Method(NamedTuple):
     accelerated: bool
     tol: float
 
-    def iteration(self, old: State, k: Turn) -> tuple[State, Tensor]:
+    def iteration(self, old: State, k: Iteration) -> tuple[State, Tensor]:
         """The next state, and which frames are done."""
         target = e_step(self.problem, old.s_ex)  # lines 4 to 8
         s, inner = self.m_step(self.problem, target, old.s, k)  # lines 9 to 18
@@ -53,8 +53,8 @@ class Method(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """Each frame's estimate, and its number of iterations."""
         none = torch.zeros(len(start), dtype=torch.int64, device=start.device)
-        first, turns = State(start, start, none), range(1, max_iterations + 1)  # line 2
-        return iterate(self, first, turns, recorder, self.problem.op.patience)[::-1]
+        first, numbers = State(start, start, none), range(1, max_iterations + 1)  # line 2
+        return iterate(self, first, numbers, recorder, self.problem.op.sync_every)[::-1]
 
 
 def paper_accuracy(method: str, unknowns: int) -> Callable[[int], float]:

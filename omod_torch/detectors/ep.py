@@ -58,20 +58,23 @@ class Propagation(NamedTuple):
     variance: float
     """The prior's, of each real unknown."""
 
-    def iteration(self, old: ep.Run, k: loops.Turn) -> tuple[ep.Run, Tensor]:
+    def iteration(self, old: ep.Run, k: loops.Iteration) -> tuple[ep.Run, Tensor]:
         """The next state, and which frames are done."""
         damping = self.early.toward(self.late, k(lambda k: float(k > PATIENCE)))
         new = ep.iterate(self.factors, old.state, damping, self.learn)
         tol = self.tol * damping.stride  # a damped step counts at its undamped length
         done = ep.has_settled(self.factors, old.state, new, tol, self.variance)
-        return ep.Run(new, ep.trailed(new.cavity, old.trail, k(ep.weight))), done
+        return ep.Run(new, ep.trailed(new.cavity, old.trail, k(ep.weight)), done), done
 
     def run(
         self, first: ep.State, max_iterations: int, recorder: Recorder | None
     ) -> tuple[Tensor, ep.Run]:
         """Each frame's iterations, of which `first` is one, and the `summary` of its last."""
-        turns, patience = range(2, max_iterations + 1), min(self.factors.op.patience, PATIENCE)
-        return loops.iterate(self, ep.Run(first, first.cavity), turns, recorder, patience)
+        numbers = range(2, max_iterations + 1)
+        sync_every = min(self.factors.op.sync_every, PATIENCE)
+        never = torch.zeros_like(first.cavity.variance[:, :1, :1, :1], dtype=torch.bool)
+        start = ep.Run(first, first.cavity, never)
+        return loops.iterate(self, start, numbers, recorder, sync_every)
 
     def result(self, run: ep.Run) -> ep.Run:
         return run._replace(state=run.state.summary())
@@ -90,7 +93,7 @@ class EP(Detector):
 
     Args:
         damping: the least weight, from 0 to below 1, of the old sites of the symbols' prior.
-        tol: a frame stops once its posterior means change by less than this fraction.
+        tol: a frame stops once its posterior means move by this share of the symbols' size.
         max_iterations: or after this many iterations.
     """
 
@@ -125,15 +128,16 @@ class EP(Detector):
         model, state = variant.model(ready)
         first = variant.start(model, state)
 
-        early, late = (x._replace(prior=max(x.prior, self.damping)) for x in variant[2:])
+        dampings = variant.early, variant.late
+        early, late = (x._replace(prior=max(x.prior, self.damping)) for x in dampings)
         learn, variance = Learner(ready.screening), problem.alphabet.energy / 2
         loop = Propagation(model, learn, early, late, self.tol, variance)
         recorder = Recorder(problem.op.zeros()) if problem.trace else None
-        iterations, (last, trail) = loop.run(first, self.max_iterations, recorder)
+        iterations, (last, trail, settled) = loop.run(first, self.max_iterations, recorder)
 
         cavity: Gaussian[Tensor] = last.cavity
         if variant is AVERAGED:
-            cavity = ep.unsettled(cavity, trail, iterations >= self.max_iterations)
+            cavity = ep.unsettled(cavity, trail, ~settled.flatten())
         cavity = with_offset_error(problem, cavity, last.faults)
         result = decide_softly(problem, last.posterior.mean, iterations, cavity)
         result.calibration = report(problem, last.faults)

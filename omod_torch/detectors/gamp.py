@@ -9,7 +9,7 @@ from torch import Tensor
 from omod_torch.guards import integer, number
 from omod_torch.ops import Math, OfdmOperator, Real, Samples, likelihood
 from omod_torch.runtime import Detection, Problem, Recorder, iterate
-from omod_torch.runtime.loops import Turn
+from omod_torch.runtime.loops import Iteration
 from omod_torch.steps.decisions import decide_softly
 from omod_torch.steps.em import has_converged
 from omod_torch.steps.symbols import Denoiser, Gaussian
@@ -90,7 +90,7 @@ class Passing(NamedTuple):
     damping: float
     tol: float
 
-    def iteration(self, old: State, k: Turn | None = None) -> tuple[State, Tensor]:
+    def iteration(self, old: State, k: Iteration | None = None) -> tuple[State, Tensor]:
         """The next state, and which frames are done."""
         op, damping = self.op, self.damping
         tau_p = _damped(self.squares.times(old.tau_x), old.tau_p, _SHARE_OF_TAU_P * damping)
@@ -150,8 +150,8 @@ class GAMP(Detector):
         first, _ = passing._replace(damping=0.0).iteration(start)
         recorder = Recorder(zero) if problem.trace else None
 
-        turns = range(2, self.max_iterations + 1)
-        iterations, last = iterate(passing, first, turns, recorder, op.patience)
+        numbers = range(2, self.max_iterations + 1)
+        iterations, last = iterate(passing, first, numbers, recorder, op.sync_every)
         result = decide_softly(problem, last.x, iterations, Gaussian(last.r, last.tau_r))
         result.trace = recorder.trace() if recorder else None
         return result

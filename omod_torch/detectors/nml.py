@@ -8,7 +8,7 @@ from torch import Tensor
 
 from omod_torch.guards import flag, integer, number
 from omod_torch.ops import Operator, as_complex, as_pairs
-from omod_torch.runtime import Detection, Problem, Recorder, Turn, iterate
+from omod_torch.runtime import Detection, Iteration, Problem, Recorder, iterate
 from omod_torch.steps import neighbours
 from omod_torch.steps.decisions import decide
 from omod_torch.steps.em import extrapolate, gradient_step, has_converged, momentum
@@ -32,7 +32,7 @@ class Ascent(NamedTuple):
     accelerated: bool
     tol: float
 
-    def iteration(self, old: State, k: Turn) -> tuple[State, Tensor]:
+    def iteration(self, old: State, k: Iteration) -> tuple[State, Tensor]:
         """The next state, and which frames are done."""
         x = gradient_step(old.x_ex, self.op.score(old.x_ex, self.sigma), -self.kappa)
         x = into_ball(x, self.squared_radius)
@@ -91,8 +91,8 @@ class NearML(Detector):
         recorder = Recorder(start) if problem.trace else None
 
         ascent = Ascent(op, sigma, kappa, r_squared, self.accelerated, self.tol)
-        turns = range(1, self.max_iterations + 1)
-        iterations, x = iterate(ascent, State(start, start), turns, recorder, op.patience)
+        numbers = range(1, self.max_iterations + 1)
+        iterations, x = iterate(ascent, State(start, start), numbers, recorder, op.sync_every)
         s = x = as_pairs(onto_sphere(x, r_squared))
         if searches:
             loss = partial(op.loss, sigma=sigma)

@@ -201,7 +201,7 @@ def _propagate(
     damping = FIRM._replace(locality=1.0)
     propagation = Propagation(factors, learn, damping, damping, tol, variance)
     first = ep.iterate(factors, start, damping)
-    iterations, (last, _) = propagation.run(first, most, recorder)
+    iterations, (last, *_) = propagation.run(first, most, recorder)
     learned, (mean, spread) = last.faults, last.posterior
     rate = 0.5 + learned.working * (learned.flip_rate - 0.5)
     calibration = Calibration(rate[:, 0, :, 0], learned.offset[:, 0, :, 0], learned.noise.flatten())

@@ -176,8 +176,7 @@ def _single_antennas(carrier: float) -> tuple[dict[str, Any], Any]:
 # The rays of a 3GPP channel model: drawn by Sionna for one antenna, and spread over an array here.
 #
 # Sionna carries every ray through every antenna's polarisation matrix. All our antennas are alike,
-# so
-# that is needed once, and the array is then a table of phases.
+# so that is needed once, and the array is then a table of phases.
 
 # TR 38.901, table 7.5-5: how far each ray of the two strongest clusters lags, in delay spreads.
 _LAGS = [0.0] * 8 + [1.28] * 4 + [2.56] * 4 + [1.28] * 2 + [0.0] * 2

@@ -138,7 +138,7 @@ class NarrowOperator(DenseOperator):
         super().__init__(q.flatten(1), torch.stack(rows, 3).flatten(1, 3) / size**0.5)
         self.q, self.shape = q.flatten(1, 2)[..., None], (users, size, 2)
         self.antennas, self.users = self.q.shape[1], users
-        self.step, self.repeats, self.patience = source.step, source.repeats, source.patience
+        self.step, self.repeats, self.sync_every = source.step, source.repeats, source.sync_every
         self.adc: Adc = source.adc
         if source.thresholds_in_time is not None:
             self.thresholds = Samples(source.thresholds_in_time.expand_as(q).reshape(self.q.shape))

@@ -156,7 +156,7 @@ class Operator(ABC):
     """Comparators per antenna."""
     repeats = 1
     """Consecutive frames that share a channel."""
-    patience = 1
+    sync_every = 1
     """Iterations of a loop between two waits for its device."""
     circular = True
     """Whether its matrices are complex, and so treat real and imaginary parts alike."""

@@ -86,7 +86,7 @@ class PortableOperator(OfdmOperator, EagerOperator):
     """Differentiable in every input, in single and double precision."""
 
     matrices: ClassVar[type[PortableMatrices]] = PortableMatrices
-    patience = 8
+    sync_every = 8
 
     @staticmethod
     def transform(x: Tensor, inverse: bool) -> Tensor:

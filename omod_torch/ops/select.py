@@ -1,4 +1,4 @@
-"""Choose the back end for given inputs."""
+"""Choose the back end for given inputs, and run the public likelihood and its score on it."""
 
 import functools
 import importlib.util
@@ -23,7 +23,7 @@ _plain = ContextVar("plain", default=False)
 
 
 class _Attentive(PortableOperator):
-    patience = 1
+    sync_every = 1
 
 
 @contextmanager

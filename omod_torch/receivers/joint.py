@@ -247,7 +247,7 @@ class Joint:
         variance = slots.by_slot(both_parts(state.symbols.variance * state.unwidened))
         # EM's short step would shrink the taps to 0 where symbols are more unknown than known.
         learned = as_pairs(state.symbols.mean - self.known).square().view(len(mean), -1).sum(1)
-        damped = state.close & (variance.flatten(1).sum(1) < learned)
+        em_step = state.close & (variance.flatten(1).sum(1) < learned)
         if (alignment := state.alignment) is not None:
             state = state._replace(phases=(phases := alignment.phases()))
             if self.rotates:
@@ -255,7 +255,12 @@ class Joint:
                 mean, state = mean + leak, state._replace(leak=leak.flatten(0, 1))
             mean = mean * phases
         old = state.taps or channel.first(len(mean), slots.q.shape[2])
-        given = Gaussian(mean, variance), old, damped, FIRM.prior * state.oscillating.view(-1, 1, 1)
+        given = (
+            Gaussian(mean, variance),
+            old,
+            em_step,
+            FIRM.prior * state.oscillating.view(-1, 1, 1),
+        )
         taps = channel.estimate(state.op, eta, precision, *given)
         state = state._replace(taps=taps)
         return state._replace(op=self._operator(state.op, state))

@@ -124,6 +124,7 @@ class StreamLayout(SlotLayout):
     Attributes:
         pilots: `[P, N, W]` the known values in the `sounding` symbols.
         prefix: the data symbols' shortest.
+        period: the least delay at which the pilots repeat.
         spread: the delays over which the channel may lie.
         window: those that the search sums: fewer if they would reach a copy of the pilots.
         reach: `taps`, with room for the sidelobes of paths between samples.
@@ -162,7 +163,7 @@ class Alignment(NamedTuple):
     common: Tensor
     """The offset within each symbol."""
     turn: Tensor
-    """In tones."""
+    """The phase from symbol to symbol that all users share, as a frequency in tones."""
     drift: Tensor
     """By how many samples the delays grow in W samples."""
     doubt: Tensor | None = None

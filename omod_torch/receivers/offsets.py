@@ -25,8 +25,7 @@ from omod_torch.steps.phases import equalise, harmonics, squares, symmetry
 # Each observation is a term Re Σ_f c[f] exp(-2πj τ (offset - f drift)) with a lag τ. Two pilot
 # symbols give one, whose lag is the time between them (Moose, 1994). A data symbol at the time t
 # after the pilots gives one with τ = K t, since a constellation looks the same after a K-th of a
-# turn
-# (Viterbi and Viterbi, 1983). The pilots are precise but ambiguous; the data tell their peaks
+# turn (Viterbi and Viterbi, 1983). The pilots are precise but ambiguous; the data tell their peaks
 # apart.
 
 # The standard deviation of a clock error, before the slot is seen: twice what Wi-Fi allows a link.

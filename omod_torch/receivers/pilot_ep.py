@@ -27,8 +27,6 @@ _SETTLED, _FEW_FLIPS = 0.25, 0.004
 _LEAST_SHARE = 1e-3
 # The change in the taps' precision that is worth a new basis (`test_receiver_constants`).
 _STALE = 0.02
-# The noise falls with the error, a step later (`test_faulty_antennas_do_not_spoil_*`).
-_NOISE_LAG = 0.6
 # Of up to e^0.5 each, and the last converge (`test_the_stated_error_holds_on_flat_channels`).
 _SCORING_STEPS = 5
 
@@ -178,10 +176,10 @@ def estimate_taps(
     state: Any = ep.iterate(factors, start, Damping())
     found, done = None, torch.zeros(len(profile), dtype=torch.bool, device=profile.device)
     for _ in range(1, iterations):
-        old, total = state, noise.total
+        old, before = state, noise.variance
         op = op.with_taps(old.posterior.mean, pilots.window.rows)
         state = ep.iterate(factors._replace(op=op), old, Damping(), learn)
-        settled = _is_steady(old, state, total / noise.total, working)
+        settled = _is_steady(old, state, before / noise.variance, working)
         if (settled & ~done).any():
             settled = settled & ~factors.better_profile(state)[1]
         if (settled & ~done).any():
@@ -231,11 +229,8 @@ def _along_amplitude(
 
 def _is_steady(old: Any, new: Any, noise_ratio: Tensor, working: Tensor) -> Tensor:
     """`[B]` whether a step has hardly moved the error, the gains, the noise and the flip rates."""
-    ratios = (
-        (old.posterior.error + 1e-20) / (new.posterior.error + 1e-20),
-        (old.posterior.gains + 1e-9) / (new.posterior.gains + 1e-9),
-        noise_ratio**_NOISE_LAG,
-    )
+    errors = (old.posterior.error + 1e-20) / (new.posterior.error + 1e-20)
+    ratios = errors, (old.posterior.gains + 1e-9) / (new.posterior.gains + 1e-9), noise_ratio
     moves = average(torch.cat(ratios, 1).log().square(), working).amax((1, 2))
     flips = (new.faults.flip_rate - old.faults.flip_rate).amax((1, 2, 3))
     return (moves < _SETTLED**2) & (flips < _FEW_FLIPS)

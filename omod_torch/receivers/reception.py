@@ -50,7 +50,7 @@ class Reception(Detection):
 
 @dataclass
 class StreamReception(Reception):
-    """A `Reception` with one row for each of the S slots that were found in a recording.
+    """A `Reception` with one row for each of the B slots that were found in a recording.
 
     Its `h` is the channel in the slot's middle data symbol.
 
@@ -64,13 +64,13 @@ class StreamReception(Reception):
     """
 
     start: Tensor | None = None
-    """`[S]` the sample at which the slot's first prefix begins, on the earliest path."""
+    """`[B]` the sample at which the slot's first prefix begins, on the earliest path."""
     carrier_offset: Tensor | None = None
-    """`[S, N]` each user's, in tones."""
+    """`[B, N]` each user's, in tones."""
     clock_error_ppm: Tensor | None = None
-    """`[S]` by how much the receiver's sampling period is too long."""
+    """`[B]` by how much the receiver's sampling period is too long."""
     snr_db: Tensor | None = None
-    """`[S]` the users' summed power at an average antenna, over the noise's, in dB."""
+    """`[B]` the users' summed power at an average antenna, over the noise's, in dB."""
 
 
 register(Reception)

@@ -50,7 +50,8 @@ class Recording:
     `levels` are the ADC's input power and step, by which `centred` allows for them.
 
     Attributes:
-        skews: `[M]` by how many samples each antenna lags, which reading undoes; None if none does.
+        skews: `[M]` by how many samples each antenna lags, which reading undoes; `stream.py` sets
+            it.
     """
 
     def __init__(
@@ -120,7 +121,8 @@ def relative_step(q: Tensor, adc_bits: int) -> float:
 
 
 Watch = Callable[[int, Tensor], object]
-"""Is shown a sample's number, and E less its threshold for the starts from there on."""
+"""Is shown a sample's number, and from there on the pilots' correlation energy E less its
+threshold."""
 
 # Standard deviations of E in white noise. It passes one window in 1,000, which only saves time:
 # the test that follows asks for more than 5.
@@ -310,12 +312,10 @@ class Search:
 #     T = Σ_{w, w'} G[w, w'] K[w, w'],    G = Σ_m Y_m Y_mᴴ,    K = Σ_n conj(x_n) x_nᵀ ⊙ C,
 #
 # where C[w, w'] = Σ_l exp(2πj (w - w') l / W). Without the pilots, each tone of Y has a phase of
-# its
-# own, whatever the noise's colour, the antennas' correlation or the data. The diagonal of B = G ⊙ K
-# does not depend on these phases. The rest of T is a quadratic form in them, with a mean of 0 and
-# the
-# eigenvalues λ. The n phases are taken for a random direction in n dimensions, which has the same
-# second moments. Chernoff's bound is then
+# its own, whatever the noise's colour, the antennas' correlation or the data. The diagonal of B = G
+# ⊙ K does not depend on these phases. The rest of T is a quadratic form in them, with a mean of 0
+# and the eigenvalues λ. The n phases are taken for a random direction in n dimensions, which has
+# the same second moments. Chernoff's bound is then
 #
 #     ln P(T ≥ t) ≤ min_s -Σ ln(1 - s (λ - t / n)),    0 < s < 1 / (max λ - t / n).
 

@@ -16,7 +16,7 @@ from omod_torch.receivers.taps import Basis, Window
 from omod_torch.steps.phases import squares
 from omod_torch.steps.symbols import Belief, Gaussian
 
-TapPrior = Callable[[Tensor, Tensor], Denoised]
+TapDenoiser = Callable[[Tensor, Tensor], Denoised]
 # The channel's expected relative change in W samples (`test_receiver_constants`).
 _DRIFT = 0.065
 
@@ -50,7 +50,7 @@ class SlotChannel:
     """
 
     def __init__(
-        self, window: Window, users: int, instants: Tensor | None, tones: Tensor, prior: TapPrior
+        self, window: Window, users: int, instants: Tensor | None, tones: Tensor, prior: TapDenoiser
     ) -> None:
         self.window, self.users, self.prior = window, users, prior
         self.in_band, self.first_variance = window.in_band(tones), 1 / len(window.delays)
@@ -80,14 +80,14 @@ class SlotChannel:
         precision: Precision,
         symbols: Belief,
         old: Taps,
-        damped: Tensor,
+        em_step: Tensor,
         damping: Tensor,
     ) -> Taps:
         """taps = (Xᴴ λ X + 1 / site's variance)⁻¹ (Xᴴ η + site's mean / its variance).
 
         X holds the means of the `symbols [B, S, N, W]`. These have followed the same noise as η,
         and Onsager's term takes that out: their variances, times the `old` taps. For the slots
-        that are `damped [B]` it is taken at the new taps, as EM does, which shortens the step.
+        with `em_step [B]` it is taken at the new taps, as EM does, which shortens the step.
 
         The prior's sites are renewed from that, with `damping [B, 1, 1]`, and it is solved again.
         For that, their variances all change by one factor, so that the same eigenvectors serve.
@@ -100,7 +100,7 @@ class SlotChannel:
         scaled = shapes * scale[:, None]
         errors = torch.einsum("bis,js,bsnw->bijwn", scaled, shapes, symbols.variance)
         errors = errors.diag_embed(0, 2, 4).reshape(products.shape)  # users' are independent
-        gram, whole = (window.gram(products + errors * x) for x in (damped.view(-1, 1, 1, 1), 1))
+        gram, whole = (window.gram(products + errors * x) for x in (em_step.view(-1, 1, 1, 1), 1))
         vectors, values = basis = Basis.of(gram, site.variance)
         residual = 0.5 * op.correlate(eta, x, window.rows) - weights * times(whole, old.mean)
         residual = times(vectors.mH, residual + (site.mean - old.mean) * (1 / site.variance))

@@ -1,4 +1,7 @@
-"""From slots to their results. Each runs under the simplest model that it does not refute."""
+"""From slots to their results. Each runs under the simplest model that it does not refute.
+
+A flat channel with few users gets `estimate_channel` and `ep` in place of the joint loop.
+"""
 
 import math
 import warnings
@@ -26,7 +29,7 @@ from omod_torch.receivers.reception import (
     silent_users,
 )
 from omod_torch.receivers.review import Finding, Model, mark_mistimed
-from omod_torch.receivers.slot_channel import SlotChannel, TapPrior
+from omod_torch.receivers.slot_channel import SlotChannel, TapDenoiser
 from omod_torch.receivers.taps import EDGE_TAPS, Window
 from omod_torch.runtime import Problem, mismatch
 from omod_torch.runtime.mismatch import MismatchWarning
@@ -51,7 +54,7 @@ class Solver(NamedTuple):
 
     taps: int
     gain: float
-    prior: TapPrior
+    prior: TapDenoiser
     moving: bool | None
     tol: float
     max_iterations: int
@@ -61,7 +64,7 @@ class Solver(NamedTuple):
 
     def __call__(self, slots: Slots) -> Answer:
         turning = slots.alignment is not None or bool(self.moving)
-        model = Model(tuple(range(self.taps)), turning, turning, bool(self.moving))
+        model = Model(tuple(range(self.taps)), turning, turning, moving=bool(self.moving))
         if turning and slots.alignment is None:
             slots = review.aligned(slots, self.taps, turning)
         with no_gradient(slots.q):
@@ -96,7 +99,7 @@ class Solver(NamedTuple):
         for b in rows:
             _tell(found[b], model, joint.channel.window)
         if easy := sorted(set(rows) & set(needing_ep(joint, state))):
-            yield easy, from_pilots(joint, state, easy, self.gain, self.backend)
+            yield easy, from_pilots(joint, state, easy, self)
         if rows := [b for b in rows if b not in easy]:
             done = done | done.new_tensor([b not in rows for b in range(len(done))])
             if not done.all():
@@ -160,9 +163,9 @@ def needing_ep(joint: Joint, state: State) -> list[int]:
     return averaging.misleads(problem, torch.zeros_like(sigma)).nonzero()[:, 0].tolist()
 
 
-def from_pilots(joint: Joint, state: State, rows: list[int], gain: float, backend: str) -> Answer:
+def from_pilots(joint: Joint, state: State, rows: list[int], options: Solver) -> Answer:
     """As `reception`, for these `rows`: the channel from the pilots alone, and then `ep`."""
-    slots, layout = joint.slots.rows(rows), joint.slots.layout
+    slots, layout, gain = joint.slots.rows(rows), joint.slots.layout, options.gain
     learned = average(state.noise.variance, joint.learner.working).flatten()[rows]
     q, step = as_complex(slots.q), slots.step * gain**0.5
     t = None if slots.thresholds is None else as_complex(slots.thresholds) * gain**0.5
@@ -171,7 +174,8 @@ def from_pilots(joint: Joint, state: State, rows: list[int], gain: float, backen
     adc: Any = {"adc_step": step, "adc_bits": bits, "thresholds": t if t is None else t[:, pilots]}
     h, error_var, noise_var = estimate_channel(*sounded, taps=1, gain=gain, **adc)
     qam = layout.alphabet.qam or layout.alphabet.name
-    ep = EP(qam, data_tones=layout.tones, adc_bits=bits, backend=backend).eval()
+    ep = EP(qam, data_tones=layout.tones, adc_bits=bits, backend=options.backend).eval()
+    ep.max_iterations = min(ep.max_iterations, options.max_iterations)
     prior, t = (None if x is None else x[:, data] for x in (slots.prior_llr, t))
     with mismatch.collected() as causes:
         known = {"adc_step": step[:, None], "thresholds": t, "prior_llr": prior}

@@ -18,7 +18,7 @@ from omod_torch.simd.nests import CannotReplay
 
 # States of many frames: tensors with the frames first, samples, matrices, or named tuples of such.
 #
-# Any other field of a tuple is a constant.
+# A number, None or a function among a tuple's fields is a constant.
 
 State = TypeVar("State")
 
@@ -108,7 +108,7 @@ def only_if(condition: Tensor) -> AbstractContextManager[None]:
     return writer.only_if(condition)
 
 
-class Turn:
+class Iteration:
     """The number of an iteration: a Python int, or on a tape a tensor with its limit."""
 
     def __init__(self, number: int | Tensor, limit: int = 0, budget: int | None = None) -> None:
@@ -127,28 +127,28 @@ class Turn:
         return found
 
     def repeat(
-        self, body: Callable[[State, "Turn"], tuple[State, Tensor]], state: State, limit: int
+        self, body: Callable[[State, "Iteration"], tuple[State, Tensor]], state: State, limit: int
     ) -> tuple[Tensor, State]:
         """An inner loop, with the results of `iterate`. A tape must hold one frame.
 
-        Frames end within a turn or two of each other, so holding one beats dropping it.
+        Frames end within an iteration or two of each other, so holding one beats dropping it.
         """
         if taping.active() is not None:
             number, state = _taped(body, state, 1, limit)
             return number.expand(1), state
-        state, done = body(state, Turn(1))
-        turns = torch.ones_like(done := done.flatten(), dtype=torch.int64)
+        state, done = body(state, Iteration(1))
+        taken = torch.ones_like(done := done.flatten(), dtype=torch.int64)
         for k in range(2, min(self._budget or limit, limit) + 1):
             if self._budget is None and done.all():
                 break
-            new, ending = body(state, Turn(k))
-            state, turns, done = where(done, state, new), turns + ~done, done | ending.flatten()
-        self.needed = turns + (~done & (turns < limit))
-        return turns, state
+            new, ending = body(state, Iteration(k))
+            state, taken, done = where(done, state, new), taken + ~done, done | ending.flatten()
+        self.needed = taken + (~done & (taken < limit))
+        return taken, state
 
 
 def _taped(
-    body: Callable[[State, Turn], tuple[State, Tensor]], state: State, first: int, limit: int
+    body: Callable[[State, Iteration], tuple[State, Tensor]], state: State, first: int, limit: int
 ) -> tuple[Tensor, State]:
     made = taping.active()
     if made is None or limit > _LONGEST_TABLE:
@@ -158,48 +158,48 @@ def _taped(
     state = rebuilt(state, copies)
     with made.loop() as again:
         number.copy_(number + 1)
-        new, done = body(state, Turn(number, limit))
+        new, done = body(state, Iteration(number, limit))
         overwrite(state, new)
         again(~done & (number < limit))
     return number, state
 
 
 def iterate(
-    algorithm: Any, state: State, turns: range, recorder: Recorder | None, patience: int = 1
+    algorithm: Any, state: State, numbers: range, recorder: Recorder | None, sync_every: int = 1
 ) -> tuple[Tensor, Any]:
-    """Repeat `state, done = algorithm.iteration(state, turn)` for each frame, until it is `done`.
+    """Repeat `state, done = algorithm.iteration(state, k)` for each frame, until it is `done`.
 
-    Returns each frame's last turn, and `algorithm.result` of its last state. The `algorithm` is a
+    Returns each frame's last k, and `algorithm.result` of its last state. The `algorithm` is a
     named tuple, which loses its finished frames as the state does.
 
     Args:
-        recorder: gets `algorithm.record` of each state, and of the first if a turn has made that.
-        patience: turns between two waits for the device. Finished frames' results are held.
+        recorder: gets `algorithm.record` of each state, and of the first if `numbers` begin at 2.
+        sync_every: iterations between two waits for the device. Finished frames' results are held.
     """
     like, result = next(tensors_of(state)), algorithm.result
     index = torch.arange(len(like), device=like.device)
-    if recorder and turns.start > 1:
+    if recorder and numbers.start > 1:
         recorder.add(slice(None), *algorithm.record(state))
-    if not turns:
-        return torch.full_like(index, turns.start - 1), result(state)
+    if not numbers:
+        return torch.full_like(index, numbers.start - 1), result(state)
     if taping.active() is not None:
-        number, state = _taped(algorithm.iteration, state, turns.start, turns[-1])
+        number, state = _taped(algorithm.iteration, state, numbers.start, numbers[-1])
         return number.expand(len(like)), result(state)
 
-    finished, budget, patience = [], _FIRST_BUDGET, 1 if recorder else patience
-    for start in turns[::patience]:
-        if patience == 1:
-            state, done = algorithm.iteration(state, Turn(start))
+    finished, budget, sync_every = [], _FIRST_BUDGET, 1 if recorder else sync_every
+    for start in numbers[::sync_every]:
+        if sync_every == 1:
+            state, done = algorithm.iteration(state, Iteration(start))
             last, count = torch.full_like(index, start), int(done.count_nonzero())
             found = result(state)
         else:
-            stretch = range(start, min(start + patience, turns.stop))
+            stretch = range(start, min(start + sync_every, numbers.stop))
             outcome = _unwatched(algorithm.iteration, state, stretch, budget, result)
             state, found, done, last, count, budget = outcome
         if recorder:
             recorder.add(index, *algorithm.record(state))
         columns = [index, last, *tensors_of(found)]
-        if count == len(index) or start + patience >= turns.stop:
+        if count == len(index) or start + sync_every >= numbers.stop:
             finished.append(columns)
             break
         if count:
@@ -214,22 +214,22 @@ def iterate(
 
 
 def _unwatched(
-    body: Callable[..., Any], start: State, turns: range, budget: int, result: Callable[..., Any]
+    body: Callable[..., Any], start: State, numbers: range, budget: int, result: Callable[..., Any]
 ) -> tuple[State, Any, Tensor, Tensor, int, int]:
-    """`turns` with one wait. Inner loops get `budget` turns; if that was too few, all is redone.
+    """Iterate with one wait. Inner loops get `budget` iterations; if too few, all is redone.
 
     Returns the state; each frame's result, held since it was done; which frames are done, their
-    last turns, and how many they are; and a new budget.
+    last iterations, and how many they are; and a new budget.
     """
     like = next(tensors_of(start))
     zeros = torch.zeros(len(like), dtype=torch.int64, device=like.device)
     while True:
         state, found, done, last, needed = start, None, zeros > 0, zeros, zeros
-        for k in turns:
-            state, ending = body(state, turn := Turn(k, budget=budget))
+        for k in numbers:
+            state, ending = body(state, iteration := Iteration(k, budget=budget))
             found = result(state) if found is None else where(done, found, result(state))
             last = torch.where(done, last, k)
-            needed, done = needed.maximum(~done * turn.needed), done | ending.flatten()
+            needed, done = needed.maximum(~done * iteration.needed), done | ending.flatten()
         most, count = divmod(int(needed.max() * (len(done) + 1) + done.sum()), len(done) + 1)
         if most <= budget:
             return state, found, done, last, count, most + most // 2 + 1

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from omod_torch.ops import Math, Matrices, Operator, Real, per_frame
 from omod_torch.ops.elementwise import as_pairs, elementwise, linear
-from omod_torch.runtime import Turn
+from omod_torch.runtime import Iteration
 from omod_torch.steps.priors import Prior, prox
 
 
@@ -180,7 +180,7 @@ MAX_INNER_ITERATIONS = 1000  # a guard against a loop without end
 
 class MStep(Protocol):
     def __call__(
-        self, problem: PaperModel, target: Target, start: Tensor, k: Turn
+        self, problem: PaperModel, target: Target, start: Tensor, k: Iteration
     ) -> tuple[Tensor, Tensor | None]:
         """Iterate `k` from the one before, `start`; and the inner iterations, if there are any."""
 
@@ -206,7 +206,7 @@ class InexactStep(NamedTuple):
     tau: float = 0.0
 
     def __call__(
-        self, problem: PaperModel, target: Target, start: Tensor, k: Turn
+        self, problem: PaperModel, target: Target, start: Tensor, k: Iteration
     ) -> tuple[Tensor, Tensor]:
         prior, eta, weight = self.prior, self.eta, as_pairs(problem.sigma).square()
         if self.tau:
@@ -215,7 +215,7 @@ class InexactStep(NamedTuple):
         enough = k(lambda k: self.accuracy(k) ** 2) * weight.square()
         enough = enough.maximum(_rounding_error(start, eta))
 
-        def descend(old: _Descent, j: Turn) -> tuple[_Descent, Tensor]:
+        def descend(old: _Descent, j: Iteration) -> tuple[_Descent, Tensor]:
             alpha = j(momentum) if prior.convex else 0.0
             x = gradient_step(old.s_ex, old.g_ex, eta)
             s = prox(x, eta, weight, prior=prior)  # line 12
@@ -269,7 +269,7 @@ class GaussianStep(NamedTuple):
         return GaussianStep(shift, gram.inverse(as_pairs(shift).maximum(ridge(gram)), shared=True))
 
     def __call__(
-        self, problem: PaperModel, target: Target, start: Tensor, k: Turn
+        self, problem: PaperModel, target: Target, start: Tensor, k: Iteration
     ) -> tuple[Tensor, None]:
         return target.anchor + self.inverse @ (target.excess - self.shift * target.anchor), None
 
@@ -281,7 +281,7 @@ class ProximalGradientStep(NamedTuple):
     eta: Tensor
 
     def __call__(
-        self, problem: PaperModel, target: Target, start: Tensor, k: Turn
+        self, problem: PaperModel, target: Target, start: Tensor, k: Iteration
     ) -> tuple[Tensor, None]:
         x = gradient_step(target.anchor, gradient(problem, target.anchor, target), self.eta)
         return prox(x, self.eta, problem.sigma.square(), prior=self.prior), None

@@ -69,35 +69,32 @@ class State(NamedTuple):
 
     def summary(self) -> "State":
         """Without what is large: `linear` is just the precisions, and the site just Aᴴ η."""
-        return self._replace(
-            linear=self.linear.precision, site=LikelihoodSite(None, self.site.matched)
-        )
+        site = LikelihoodSite(None, self.site.matched)
+        return self._replace(linear=self.linear.precision, site=site)
 
 
 def iterate(factors: Factors, old: State, damping: Damping, learn: Learn | None = None) -> State:
     """The next state. Without `learn`, the hardware's faults stay as they are."""
     op, power, faults = factors.op, factors.power, old.faults
 
-    # 1. The prior's sites, and through the linear model the cavity of z.
+    # Steps 6 and 1 of the theory: the prior's sites, and through the linear model the cavity of z.
     if old.site is None:
         prior, z = old.prior, Cavity(None, power, 0 * power)
     else:
         prior = factors.prior_site(old, damping)
         z = old.linear.cavity_of_z(op, old.site, prior)
 
-    # 2. The likelihood's sites.
+    # Steps 2 and 3: the likelihood's sites.
     tilted = sites.tilt(op, z, old.site, faults, damping.likelihood, learn is not None)
     linear = old.linear.with_precision(op, tilted.precision)
     site = sites.likelihood_site(op, tilted, linear.precision, factors.known_channel)
     if learn is not None:
         faults = learn(op, tilted.statistics, z.variance, faults)
 
-    # 3. Through the linear model the cavity of s, and its posterior.
+    # Steps 4 and 5: through the linear model the cavity of s, and its posterior.
     cavity = linear.cavity_of_s(op, site, prior)
-    if isinstance(damping.caution, Tensor) or damping.caution:
-        cavity = sites.widened(
-            cavity, old.cavity.mean, old.posterior, factors.active, damping.caution
-        )
+    if isinstance(share := damping.caution, Tensor) or share:
+        cavity = sites.widened(cavity, old.cavity.mean, old.posterior, factors.active, share)
     return State(linear, prior, faults, site, cavity, factors.denoise(cavity))
 
 
@@ -112,8 +109,7 @@ def log_concave_start(factors: Factors, state: State) -> State:
 #
 # Among close users the posterior has many peaks, and EP wanders from one to the next, sure of each.
 # So a frame that does not settle takes as its cavities' variance the mean square distance of all
-# the
-# late cavities from the last one.
+# the late cavities from the last one.
 
 FEW_IN_DOUBT = 2.5e-3
 """The posterior's variance over the prior's, below which `tol` tightens. Without it the paper's
@@ -124,6 +120,7 @@ class Run(NamedTuple):
     state: State
     trail: Belief
     """The mean and the variance of the mixture of the late cavities."""
+    settled: Tensor
 
 
 def has_settled(

@@ -117,10 +117,10 @@ class LostFrames(NamedTuple):
 
     @property
     def unit(self) -> str:
-        return "frames" if self.block == 1 else f"blocks of {self.block} frames"
+        return "frames" if self.block == 1 else f"groups of {self.block} frames"
 
     def __str__(self) -> str:
-        also = f" 'ep' loses {self.also_by_ep} of them too." if self.lost else ""
+        also = f" 'ep' loses {self.also_by_ep} of them." if self.lost else ""
         return (
             f"At {self.snr_db:g} dB the model lost {self.lost} of {self.frames} {self.unit} (BER "
             f"above {LOST_FRAME_BER}), so its rate of lost frames is below "

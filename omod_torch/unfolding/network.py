@@ -319,6 +319,8 @@ class Network(Detector, Generic[State]):
         return s
 
     def _decide(self, problem: Problem, out: Readout, ready: Prepared) -> Detection:
+        if not isinstance(out, Readout):
+            raise TypeError("readout must return a Readout(estimate, Gaussian(mean, variance))")
         estimate, cavity = as_pairs(out.estimate), Gaussian(*[as_pairs(x) for x in out.seen])
         if not self.soft_output:
             return decide(problem, estimate, self.depth, bool(out.rescale))

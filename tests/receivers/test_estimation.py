@@ -93,3 +93,11 @@ def test_the_stated_error_holds_on_flat_channels(snr):
     f = system.sample(16, snr, torch.Generator().manual_seed(3), pilots=16)
     found = omod.estimate_channel(f.pilot_q, f.pilots, f.noise_var, taps=1, gain=1.0)
     assert 0.5 < (found.h - f.h).abs().square().mean() / found.error_var.mean() < 2
+
+
+def test_the_gains_are_read_from_a_noise_that_has_settled():
+    """Many taps at a high SNR. A stop that watches the noise plus the error gives 0.0124."""
+    system = omod.System(32, 2, 64, 16, channel=omod.Rayleigh(16))
+    f = system.sample(16, 20.0, torch.Generator().manual_seed(0), pilots=16)
+    found = omod.estimate_channel(f.pilot_q, f.pilots, f.noise_var, taps=16, gain=1.0)
+    assert (found.h - f.h).abs().square().mean() < 0.0105

@@ -168,3 +168,13 @@ def test_the_last_few_symbols_settle(monkeypatch):
         assert (run()[0] - limit).norm() > 1.2 * (found - limit).norm()
     neutralise(monkeypatch, "steps.faults.SLACK", 0.0)
     assert run()[1] > iterations
+
+
+def test_a_frame_that_settles_in_its_last_iteration_has_settled():
+    f = omod.System(32, 6, 32, 16, channel=omod.Clustered(4)).sample(8, 10.0, seeded())
+    free = omod.detector("ep", 16, max_iterations=60)(f.q, f.h, f.noise_var)
+    late = [k for k, count in enumerate(free.iterations.tolist()) if 8 < count < 60]
+    assert late
+    for k in late[:2]:
+        held = omod.detector("ep", 16, max_iterations=int(free.iterations[k]))
+        assert torch.allclose(held(f.q[k], f.h[k], f.noise_var[k]).llr, free.llr[k], atol=1e-2)

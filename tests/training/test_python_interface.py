@@ -244,7 +244,7 @@ def test_the_last_check_finds_and_tells_rare_lost_frames(capsys):
     assert (
         3 < found.lost < 30
         and found.also_by_ep == 0
-        and f"lost {found.lost} of 150 blocks of 2 frames" in capsys.readouterr().out
+        and f"lost {found.lost} of 150 groups of 2 frames" in capsys.readouterr().out
     )
 
 

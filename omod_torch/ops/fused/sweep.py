@@ -265,10 +265,8 @@ def launch(
 # The products of one group of antennas with the packed channel. Nothing in them is shuffled.
 #
 # The buffer is `[frames, blocks, W + 1, 2, lanes]`: the spare row keeps its blocks in different
-# cache
-# sets. Two frames on one channel go together, so that each entry is read and converted once for
-# both.
-# Every sum has the same order either way.
+# cache sets. Two frames on one channel go together, so that each entry is read and converted once
+# for both. Every sum has the same order either way.
 
 _MOST_SUMS = 5  # complex sums that stay in registers
 

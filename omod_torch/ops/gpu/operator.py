@@ -33,7 +33,7 @@ _CHECKED = trace(_checked, 2)
 class TritonOperator(CompiledOperator):
     """Time samples are `[B, 1, M, 2, W]`."""
 
-    narrow, matrices, patience = TritonNarrowOperator, TritonMatrices, tape.PATIENCE
+    narrow, matrices, sync_every = TritonNarrowOperator, TritonMatrices, tape.SYNC_EVERY
     build_errors = () if INTERPRETED else (triton.TritonError, RuntimeError)
 
     @staticmethod

@@ -166,7 +166,7 @@ class Cutter:
         return text.kernel(stage.options)
 
 
-PATIENCE = 8
+SYNC_EVERY = 8
 """Turns of a loop between two waits for the device."""
 _MOST_TASKS = {True: 64, False: 8}  # that one program does in turn, in a crowded call and in others
 _MOST_GRAPHS = 16  # of a tape, one for each number of items
@@ -319,7 +319,7 @@ def _graph(launch: Callable[[], None]) -> Callable[[], None]:
 def _repeated(turn: Callable[[], None], last: int, skips: Tensor) -> Callable[[], None]:
     def play() -> None:
         while True:
-            for _ in range(PATIENCE):
+            for _ in range(SYNC_EVERY):
                 turn()
             if skips.min() > last:
                 return
