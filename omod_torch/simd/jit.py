@@ -257,7 +257,7 @@ def operand(x: Tensor, *shape: int) -> Tensor:
 
 
 def kernel(write: Callable[..., None]) -> Callable[..., Kernel]:
-    """Iteration `write(code, *options)` into a cached function from the options to a `Kernel`."""
+    """Turn `write(code, *options)` into a cached function from the options to a `Kernel`."""
     built: dict[tuple[Any, ...], Kernel] = {}
 
     def build(*options: Any) -> Kernel:

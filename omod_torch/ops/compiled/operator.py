@@ -69,7 +69,7 @@ class CompiledOperator(OfdmOperator):
         """Undo `planes`."""
 
     def _hold_codes(self, q: Tensor, compact: bool) -> None:
-        self.q, self._first_repeats = q.flatten(0, 1), self.repeats
+        self._q, self._first_repeats = q, self.repeats
 
     def _keep(self, keep: Tensor, repeats: int) -> None:
         self._kept = keep if self._kept is None else self._kept.index_select(0, keep)
@@ -84,7 +84,7 @@ class CompiledOperator(OfdmOperator):
         return self._masked(h if kept is None else h[kept[:: self.repeats] // self._first_repeats])
 
     def codes_in_time(self) -> Tensor:
-        return self.q if self._kept is None else self.q[self._kept]
+        return self._q.flatten(0, 1) if self._kept is None else self._q.flatten(0, 1)[self._kept]
 
     def wrong_codes(self) -> Tensor:
         return (self.invalid > 0).any()

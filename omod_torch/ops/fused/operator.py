@@ -21,6 +21,7 @@ from omod_torch.simd.jit import LANES, Kernel, checked, empty, lanes_for, operan
 from omod_torch.simd.tape import Target
 
 _MOST_CHANNELS, _SAMPLES_AT_ONCE = 32, 2048  # in one item of a tape, so that they stay in cache
+_WORTH_A_LAUNCH = 2**20  # bytes
 
 
 class FusedOperator(CompiledOperator):
@@ -73,9 +74,12 @@ class FusedOperator(CompiledOperator):
         shape = len(q), self.repeats, self.antennas, self.subcarriers, 2
         super()._hold_codes(checked(q, *shape), compact)
         self.shape = packed.Geometry.of(self.antennas, self.users, self.subcarriers, compact)
-        frame = torch.arange(len(self.q), device="cpu")
+        frame = torch.arange(len(q) * self.repeats, device="cpu")
         self.channel = frame // self.repeats if self.repeats > 1 else frame
-        self.codes, self.invalid = packed.pack_codes(self.q, self.shape, self.adc.top)
+        apart = not q.is_contiguous() and q[:1].nbytes > _WORTH_A_LAUNCH  # flattening would copy
+        parts = q.unbind() if apart else [q.flatten(0, 1)]
+        found = zip(*[packed.pack_codes(x, self.shape, self.adc.top) for x in parts], strict=True)
+        self.codes, self.invalid = (torch.cat(x) if len(x) > 1 else x[0] for x in found)
 
     def _hold_thresholds(self, t: Tensor) -> Samples | Tensor:
         if t.shape[2] == 1:
@@ -83,7 +87,7 @@ class FusedOperator(CompiledOperator):
         return Samples(packed.samples_in_planes(t, self.shape))
 
     def _hold_channel(self, h: Tensor) -> Tensor:
-        channels = len(self.q) // self.repeats
+        channels = len(self.channel) // self.repeats
         h = operand(h, channels, self.antennas, self.users, self.subcarriers, 2)
         self._response = lambda antennas: h[:, :antennas]
         self.packed, squares = packed.pack_channel(h, self.tones, self.shape)

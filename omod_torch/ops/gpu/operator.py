@@ -53,7 +53,7 @@ class TritonOperator(CompiledOperator):
 
     def _hold_codes(self, q: Tensor, compact: bool) -> None:
         super()._hold_codes(q, compact)
-        self._compact, planes = compact and self.subcarriers >= _FEWEST_TONES, self.q.mT
+        self._compact, planes = compact and self.subcarriers >= _FEWEST_TONES, q.flatten(0, 1).mT
         self.codes = planes.new_empty(planes.shape, dtype=torch.int8)
         self.invalid = planes.new_empty(*planes.shape[:2], 1, 1)
         loops.run(_CHECKED, [planes, self.adc.top], [self.codes, self.invalid])
