@@ -32,7 +32,7 @@ class Scalar(NamedTuple):
 
 
 # Where training starts. The last two follow the overlap alone: on an easy link, training would use
-# them to trade honest LLRs away.
+# them to trade calibrated LLRs away.
 _SCALARS = {
     "own": Scalar(-1.0, torch.sigmoid, 2.0),
     "least": Scalar(-5.0, torch.sigmoid, 1.5),

@@ -40,9 +40,9 @@ class DeepEP(Network[State]):
 
     Like every `Detector`, it takes `q [..., M, W]`, `h [..., M, N, W]` and `noise_var`.
 
-    EP takes a symbol's cavity N(r, v) for Gaussian. That fails where a few close users make up its
-    interference. So each layer lets `Corrector` look at the other users' beliefs on the same tone,
-    and denoises N(r + a √v, v exp(b)) instead. No weight depends on M, N or W.
+    EP takes a symbol's cavity N(r, v) for Gaussian. That fails where a few correlated users make up
+    its interference. So each layer lets `Corrector` look at the other users' beliefs on the same
+    tone, and denoises N(r + a √v, v exp(b)) instead. No weight depends on M, N or W.
 
     | scalar | sets |
     | --- | --- |

@@ -1,4 +1,4 @@
-"""The uniform mid-rise ADC. Its outputs are the odd codes ±1, ±3, ..., ±(2^bits - 1).
+"""The uniform mid-rise ADC. Its outputs are the odd levels ±1, ±3, ..., ±(2^bits - 1).
 
 With step Δ, code k stands for the input interval from (k - 1) Δ/2 to (k + 1) Δ/2, and the two
 outermost intervals are unbounded. One bit is the sign, whatever the step.
@@ -118,7 +118,7 @@ def draw(
 
 
 def centred(q: Tensor, t: Tensor | None, power: Any, step: Any, bits: int) -> Tensor:
-    """The codes less their mean at the thresholds `t`, for a Gaussian input of this `power`.
+    """The ADC outputs less their mean at the thresholds `t`, for a Gaussian input of this `power`.
 
     What is left is the signal times a gain, plus distortion (Bussgang, 1952). Each of the ADC's
     thresholds u adds erf(-u / √power) to the mean.

@@ -32,7 +32,7 @@ class Drawn(NamedTuple):
     """`[B]` the stated noise level over the true one."""
 
     def spoil(self, q: Tensor, top: int, generator: torch.Generator) -> Tensor:
-        """The codes `q [B, T, M, W]`, whose largest is `top`, as the faulty ADCs give them."""
+        """The outputs `q [B, T, M, W]`, whose largest is `top`, as the faulty ADCs give them."""
         parts = torch.view_as_real(q)
         if self.flip_rate.any():
             rate = upload(self.flip_rate, q.device)[:, None, :, None, None]
@@ -55,7 +55,7 @@ class Impairments:
             input at an average antenna.
         stuck: this many antennas always give the same, largest code.
         inverted: this many others give the negated code.
-        flip_rate: the share of all codes that are negated at random.
+        flip_rate: the share of all ADC outputs that are negated at random.
         noise_error_db: `Frames.noise_var` is this many dB above the true noise level.
         probability: that each kind of fault is present in a frame.
         carrier_offset: the receiver's carrier is off by this many tones, for all users alike.

@@ -42,7 +42,7 @@ class Frames:
     """
 
     q: Tensor
-    """`[B, M, W]` complex ADC codes in time."""
+    """`[B, M, W]` complex ADC output in time."""
     h: Tensor
     """`[B, M, N, W]` complex frequency response, DC first."""
     noise_var: Tensor
@@ -60,7 +60,7 @@ class Frames:
     pilots: Tensor | None = None
     """`[B, P, N, W]` complex pilot symbols, if any were asked for."""
     pilot_q: Tensor | None = None
-    """`[B, P, M, W]` complex ADC codes of the pilots."""
+    """`[B, P, M, W]` complex ADC output of the pilots."""
     flip_rate: Tensor | None = None
     """`[B, M]`, with impairments: each antenna's true share of wrong signs."""
     offset: Tensor | None = None
@@ -90,10 +90,10 @@ class System:
         user_powers_db: one relative power per user, in dB. They are scaled to a mean of 1, so the
             SNR keeps its meaning, and are part of `h`.
         impairments: faults of the hardware and of its timing. With the same seed, the channels,
-            bits and noise are those of the sound link.
+            bits and noise are those of the fault-free link.
         frequency_offset: each user's carrier is off by up to this share of a tone, either way.
         thresholds: of the comparators, known to the receiver. A number is the level of Gaussian
-            ones: their deviation over that of the frame's signal. A complex tensor `[M, W]` or
+            ones: their RMS over that of the frame's signal. A complex tensor `[M, W]` or
             `[M, 1]` gives them in the units of h s. With the same seed, the channels, bits and
             noise are those without thresholds.
         fixed_thresholds: a level gives one for each comparator, and not one for each sample.
@@ -243,7 +243,7 @@ class System:
         pilot_comb: int = 1,
         pause: int | Sequence[int] = 0,
     ) -> waveform.Stream:
-        """Draw what a radio records: `slots` slots, each on a new channel, in one stream of codes.
+        """Draw what a radio records: `slots` slots, each on a new channel, in one unbroken stream.
 
         The impairments are drawn once, and hold throughout.
 
@@ -315,7 +315,7 @@ class System:
     def _receive(
         self, taps: Tensor, sent: Tensor, order: list[int], noise_var: Tensor, generator: Generator
     ) -> tuple[Tensor, Tensor, Tensor, dict[str, Tensor]]:
-        """`h`, the noisy samples, the ADC's codes, and the fields of `Frames` for each channel."""
+        """`h`, the noisy samples, the ADC output, and the fields of `Frames` for each channel."""
         frames, device = len(sent), sent.device
         shape = (*sent.shape[:2], self.antennas, self.subcarriers, 2)
         noise = normal(shape, generator, device)

@@ -116,7 +116,7 @@ class Stream:
     """
 
     q: Tensor
-    """`[M, samples]` complex ADC codes."""
+    """`[M, samples]` complex ADC output."""
     pilots: Tensor
     """`[P, N, W]` complex: the pilots of every slot."""
     symbols: Tensor

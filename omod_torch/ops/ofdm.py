@@ -132,7 +132,7 @@ class OfdmOperator(Operator):
         self.thresholds = None if t is None else self._hold_thresholds(t)
 
     def with_taps(self, taps: Tensor, rows: Tensor, factors: Tensor | None = None) -> Self:
-        """The same codes, ADC and ramp on other channels of any N, with A in the units of h.
+        """The same outputs, ADC and ramp on other channels of any N, with A in the units of h.
 
         Args:
             taps: `[C, N · L, M]` complex, whose responses are the `rows [L, W]`.

@@ -232,7 +232,7 @@ class Operator(ABC):
 
     @property
     def shows_amplitude(self) -> bool:
-        """Whether the codes show the scale of their input, as signs about 0 do not."""
+        """Whether the ADC outputs show the scale of their input, as signs about 0 do not."""
         return self.adc.top > 1 or self.thresholds is not None
 
     @property

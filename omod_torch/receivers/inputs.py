@@ -95,7 +95,7 @@ def stream_grid(receiver: Any, signs: Any, pilots: Any, symbols: Any, prefix: An
 
 
 def whole_slots(q: Tensor, pilot_q: Tensor, pilots: Tensor, taps: int) -> Tensor:
-    """The codes of the data and then the pilots, once they are known to fit each other."""
+    """The ADC outputs of the data and then the pilots, once they are known to fit each other."""
     check_pilots(pilot_q, pilots, taps)
     if not q.is_complex() or q.ndim != 4 or not q.numel() or q[:, 0].shape != pilot_q[:, 0].shape:
         got = f"pilot_q {list(pilot_q.shape)}, and not empty; got {q.dtype} {list(q.shape)}"

@@ -1,4 +1,4 @@
-"""The codes as a scaled signal plus noise (Bussgang, 1952), and the users' delays that they
+"""The ADC outputs as a scaled signal plus noise (Bussgang, 1952), and the users' delays that they
 show."""
 
 import math
@@ -24,7 +24,7 @@ def spectra(samples: Tensor, offset: Tensor | float) -> Tensor:
 
 
 def as_samples(q: Tensor, known: Tensor, layout: SlotLayout, one_bit: bool) -> Tensor:
-    """The codes `q [S, M, W]` of a slot without the comparators' offsets. Signs also get the
+    """The ADC outputs `q [S, M, W]` of a slot without the comparators' offsets. Signs also get the
     amplitude that was sent: in a preamble for each user it is less than in the data."""
     y = q - q.mean((0, 2), keepdim=True)
     shares = (squares(known) + layout.alphabet.energy * layout.data).mean(2).sum(1) / layout.power

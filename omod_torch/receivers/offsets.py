@@ -155,7 +155,7 @@ _RAMP_BIAS = 0.01
 
 
 def prefix_offset(prefixes: Tensor, ends: Tensor) -> tuple[float, float]:
-    """The users' mean offset modulo 1, and its variance, from codes that lie W samples apart.
+    """The users' mean offset modulo 1, and its variance, from ADC outputs that lie W samples apart.
 
     Their correlation is ρ exp(2πj offset) (van de Beek, Sandell and Börjesson, 1997). That of their
     signs is 2 / π times the arcsine of each of its parts (Van Vleck and Middleton, 1966).

@@ -92,7 +92,7 @@ class TapFactors(NamedTuple):
     known_channel: bool = False
 
     def denoise(self, cavity: TapCavity) -> Posterior:
-        """The Wiener filter. Where the codes show each antenna's gain, it is learned."""
+        """The Wiener filter. Where the ADC outputs show each antenna's gain, it is learned."""
         matched, information, (_, basis, gains, _) = cavity
         if self.op.shows_amplitude:
             gains = new_gains(matched, information.double(), gains, gains > 0).to(gains)

@@ -198,7 +198,7 @@ class Receiver(nn.Module):
             symbol_phase: if it is known, what the phase between symbols gains beyond the carrier
                 offset, in tones: 0 for a carrier that runs on, and -`carrier` in 5G.
             noise_var: a first guess of the complex noise's variance, as in `forward`.
-            adc_step: by default the one that each slot's codes show; with thresholds, the one for
+            adc_step: by default the one that each slot's outputs show; with thresholds, the one for
                 the mean input power.
             thresholds: the comparators', complex and in the units of h s: `[M, samples]`, or a
                 shorter pattern that repeats from the first sample on, such as `[M, 1]`.

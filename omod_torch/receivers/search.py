@@ -1,4 +1,4 @@
-"""An unbroken stream of the ADC's codes, and the search for slots in it."""
+"""An unbroken stream of the ADC's outputs, and the search for slots in it."""
 
 import math
 import warnings
@@ -76,7 +76,7 @@ class Recording:
         return None if self._thresholds is None else self._aligned(self._pattern, first, stop)
 
     def centred(self, first: int, stop: int) -> Tensor:
-        """The codes, less what the thresholds alone would give."""
+        """The ADC outputs, less what the thresholds alone would give."""
         return centred(self(first, stop), self.thresholds(first, stop), *self.levels, self.adc_bits)
 
     def _aligned(self, read: Callable[[int, int], Tensor], first: int, stop: int) -> Tensor:
@@ -108,7 +108,7 @@ class Recording:
 
 
 def relative_step(q: Tensor, adc_bits: int) -> float:
-    """The ADC's step, over the best one for the Gaussian input that gave the codes `q`.
+    """The ADC's step, over the best one for the Gaussian input that gave the outputs `q`.
 
     With the step Δ in standard deviations, E|code| = 1 + 4 Σ_k Q(k Δ) over the thresholds k Δ > 0.
     """

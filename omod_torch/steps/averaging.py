@@ -35,7 +35,7 @@ def _overlap(xp: Math, diagonal: Real, inverse: Real, load: Real) -> tuple[Real,
 def unresolved(op: Operator, gram: WeightedGram) -> Tensor:
     """`[B, N, 1, 1]` the error variance that correlated users leave to a gradient method.
 
-    Two such users can both be wrong and still fit the codes, so no residual shows it. It grows
+    Two such users can both be wrong and still fit the outputs, so no residual shows it. It grows
     with ρ², the sum of a user's squared correlations with the others. One product with G estimates
     that, since the correlations' phases differ from tone to tone.
     """

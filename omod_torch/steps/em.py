@@ -34,7 +34,7 @@ class Model(Protocol):
 
 
 class PaperModel(NamedTuple):
-    """The paper's model on any operator: all antennas alike, and every comparator sound."""
+    """The paper's model on any operator: all antennas alike, and every comparator fault-free."""
 
     op: Operator
     sigma: Tensor

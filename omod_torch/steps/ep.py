@@ -34,7 +34,7 @@ class Denoise(Protocol):
 
 
 class Factors(NamedTuple):
-    """The true factors of the posterior: the likelihood of the codes, and the unknowns' prior."""
+    """The true factors of the posterior: the likelihood of the outputs, and the unknowns' prior."""
 
     op: Operator
     power: Tensor
@@ -63,7 +63,7 @@ class State(NamedTuple):
     faults: Faults[Tensor]
     site: LikelihoodSite = None  # type: ignore[assignment]
     cavity: Belief = None  # type: ignore[assignment]
-    """Each unknown as the codes and the other unknowns show it."""
+    """Each unknown as the ADC outputs and the other unknowns show it."""
     posterior: Belief = None  # type: ignore[assignment]
     """That, times its true prior."""
 

@@ -4,7 +4,7 @@ A comparator with the offset b and the flip rate e gives the code q with the pro
 
     (1 - e) P(q | z + b) + e P(-q | z + b),
 
-and one that is stuck says nothing. `screen` finds the faults that show in the codes alone;
+and one that is stuck says nothing. `screen` finds the faults that show in the ADC outputs alone;
 `Learner` finds the others.
 """
 
@@ -101,7 +101,7 @@ def probability(
 
 
 class Screening(NamedTuple):
-    """What the codes show before any symbol is known, for each physical comparator."""
+    """What the ADC outputs show before any symbol is known, for each physical comparator."""
 
     faults: Faults[Tensor]
     power: Tensor
@@ -116,7 +116,7 @@ class Screening(NamedTuple):
     """See `quantizer.density`."""
 
     def first_faults(self, has_dc: Tensor | bool) -> Faults[Tensor]:
-        """For EP. If the DC tone is in use, the codes' mean shows its symbols, not offsets."""
+        """For EP. If the DC tone is in use, the outputs' mean shows its symbols, not offsets."""
         return self.faults._replace(offset=self.faults.offset * (has_dc == 0))
 
 
@@ -208,7 +208,7 @@ def _offset_posterior(
 
 # Learn the hardware's faults and the noise level inside EP, as EM-GAMP learns its parameters.
 #
-# See Vila and Schniter (2013). Each step raises Σ log Z, the likelihood of the codes under their
+# See Vila and Schniter (2013). Each step raises Σ log Z, the likelihood of the outputs under their
 # cavities. A quantity leaves its sound or stated value only as far as the codes show that it must,
 # so a short frame learns nothing, and a sound array pays next to nothing.
 

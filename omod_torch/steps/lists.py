@@ -51,7 +51,7 @@ def decide_by_tone(
 def decide_whole(
     problem: Problem, op: Operator, guide: ep.State, last: ep.State, result: Detection
 ) -> None:
-    """Redo the decisions in `result`, under the true likelihood of the codes.
+    """Redo the decisions in `result`, under the true likelihood of the ADC outputs.
 
     Args:
         op: the `problem`'s, as a dense matrix.

@@ -1,7 +1,7 @@
 """The second stage of nML and of OBMNet: try the symbol vectors next to a first estimate.
 
 Each symbol keeps the few points that its estimate leaves in doubt. Of the vectors that can be made
-of those points, the nearest are listed, and the one that explains the codes best is chosen.
+of those points, the nearest are listed, and the one that explains the ADC outputs best is chosen.
 """
 
 import math

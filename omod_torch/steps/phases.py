@@ -107,7 +107,7 @@ def mistiming(
     size, h = q.shape[1], h[..., tones]
     gain = float(h.abs().square().mean()) + 1e-30
     power = h.shape[1] * alphabet.energy * h.shape[2] / size + noise_var / gain
-    # The codes are taken for signs, which keep 2 / π of the input's power (Bussgang, 1952).
+    # The ADC outputs are taken for signs, which keep 2 / π of the input's power (Bussgang, 1952).
     y = torch.fft.fft(q, norm="ortho") * (math.pi / 2 * power / q.abs().square().mean()).sqrt()
     noise = noise_var / gain + (math.pi / 2 - 1) * power
     symbols, variance = equalise(y[None, :, tones], h / gain**0.5, noise, alphabet.energy)

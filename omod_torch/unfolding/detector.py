@@ -31,7 +31,7 @@ class Detector(nn.Module):
         qam: 4, 16, 64, 256 or 1024.
         modulation: in place of `qam`: `bpsk`, `8psk` or `16psk`.
         data_tones: bool mask `[W]` of the tones in use. `h` is ignored on the others.
-        adc_bits: 1 to 4. q holds the odd codes ±1, ±3, ..., ±(2^adc_bits - 1).
+        adc_bits: 1 to 4. q holds the odd levels ±1, ±3, ..., ±(2^adc_bits - 1).
         backend: `auto` takes the kernels that apply, `fused` on a CPU and `triton` on a GPU; or one
             of these, or `portable` for plain torch.
         check_inputs: check values as well as shapes, and warn of suspect frames. Switch it off

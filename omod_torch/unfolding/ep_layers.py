@@ -128,7 +128,7 @@ class Messages(NamedTuple):
 
     @property
     def cavity(self) -> Gaussian[Tensor]:
-        """Each symbol as the codes and the other symbols show it."""
+        """Each symbol as the ADC outputs and the other symbols show it."""
         return self.state.cavity
 
     @property

@@ -23,7 +23,7 @@ class Prepared:
 
     The channel A = Fᴴ H has unit gain. Each antenna counts by what its own SNR is worth: on an
     even array G below is AᴴA, and on an uneven one it weights the antennas. Stuck comparators are
-    left out, and offsets that show in the codes are removed.
+    left out, and offsets that show in the ADC outputs are removed.
 
     An estimate `s` is a complex tensor `[B, N, W]`. Every method also takes it as real pairs
     `[B, N, W, 2]`, and then answers in pairs.
@@ -36,7 +36,7 @@ class Prepared:
         power: `[B, 1, M, 2]` the signal's variance at each comparator.
         origin: the complex estimate 0, on which `score` spares half of its pass. Do not write to
             it.
-        screening: what the codes show of the hardware before any symbol is known.
+        screening: what the ADC outputs show of the hardware before any symbol is known.
         weighted: the antennas' weights, and G.
 
     Examples:
@@ -202,7 +202,7 @@ class Prepared:
 
 
 class Unconditioned(Prepared):
-    """The frames as the paper takes them: all antennas alike, and every comparator sound.
+    """The frames as the paper takes them: all antennas alike, and every comparator fault-free.
 
     It has the methods of `Prepared`, on the same estimates `[B, N, W]`.
 

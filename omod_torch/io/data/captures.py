@@ -52,7 +52,7 @@ def samples_in(
 ) -> Array:
     """`[samples, channels]`. Each of the `runs` is its first sample, and the byte that is at.
 
-    Integers keep their values, since they may be an ADC's codes. Unsigned ones are centred.
+    Integers keep their values, since they may be an ADC's outputs. Unsigned ones are centred.
     """
     firsts, row = [first for first, _ in runs] + [shape[0]], 2 * part.itemsize * shape[1]
     centre = np.iinfo(part).max / 2 if part.kind == "u" else 0

@@ -53,7 +53,7 @@ class Conventions:
         """`[M, 1]` what each antenna adds to samples `[..., M, W]` of the array `stored`.
 
         Unsigned samples lie around the middle of their range. A mixer adds an offset of its own,
-        which counts where the mean is too large for chance. Signs and codes have none.
+        which counts where the mean is too large for chance. Quantized samples have none.
         """
         if self.adc_bits > 1 or not (stored.stream or self.q_format == "samples"):
             return 0.0
@@ -65,7 +65,7 @@ class Conventions:
         return mean.where((mean - middle).abs().square() > _STANDS_OUT * chance, middle)
 
     def codes(self, q: Tensor, stored: Array, offsets: Tensor | float) -> Tensor:
-        """The ADC's codes for `q`, a piece of the array `stored`."""
+        """The ADC's outputs for `q`, a piece of the array `stored`."""
         form, parts, name = self.q_format, torch.view_as_real(q), stored.name
         if not parts.isfinite().all():
             raise ValueError(f"{name} holds NaN or Inf")
@@ -90,7 +90,7 @@ class Conventions:
 
 
 THRESHOLDS = {"thresholds": "q", "pilot_thresholds": "pilot_q"}
-"""The codes that each array of thresholds belongs to."""
+"""The ADC outputs that each array of thresholds belongs to."""
 ROLES = ["q", "h", "taps", "symbols", "bits", "noise_var", "sigma", "data_tones", "adc_step", "qam"]
 ROLES += ["pilot_q", "pilots", "modulation_order", *THRESHOLDS]
 # The names and orders of the paper's MATLAB code.

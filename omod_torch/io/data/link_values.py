@@ -70,7 +70,7 @@ def data_tones(
 def layout(array: Array, role: str, order: str | None, codes: Layout) -> Layout:
     """How to read `array`: in this `order`, or else in that of the `codes` or the library's.
 
-    One number for each antenna may be a vector. A cyclic prefix is cut as that of the codes is.
+    One number for each antenna may be a vector. A cyclic prefix is cut as that of the outputs is.
     """
     parts = "" if array.is_complex else "C"
     sizes = codes.sizes | {"C": 2}

@@ -21,7 +21,7 @@ _JUDGED = 2**21  # values from which the offsets are taken
 
 
 class Stretch:
-    """The codes `[M, samples]` between two gaps, which are read when they are sliced."""
+    """The ADC outputs `[M, samples]` between two gaps, which are read when they are sliced."""
 
     def __init__(self, file: "RecordingFile", first: int, stop: int) -> None:
         self.file, self.first_in_file, self.shape = file, first, (file.antennas, stop - first)

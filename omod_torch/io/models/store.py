@@ -53,7 +53,7 @@ def save_model(
         model: a network, a bundle, or any `torch.nn.Module`. Of one that `torch.compile` or
             `DataParallel` wraps, the model inside is saved.
         arguments: for a plain module, the arguments of its constructor that it does not keep as
-            attributes of the same name. A network of the kit records them all by itself.
+            attributes of the same name. A network of `unfolding` records them all by itself.
 
     Examples:
         >>> import tempfile, omod_torch as omod

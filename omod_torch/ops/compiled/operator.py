@@ -40,7 +40,7 @@ class CompiledOperator(OfdmOperator):
     @staticmethod
     @abstractmethod
     def target(q: Tensor) -> Target:
-        """What plays a tape on channels with the codes `q [C, T, M, W, 2]`."""
+        """What plays a tape on channels with the ADC outputs `q [C, T, M, W, 2]`."""
 
     @staticmethod
     @abstractmethod

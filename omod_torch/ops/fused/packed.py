@@ -1,4 +1,4 @@
-"""The channel and the codes as the pass reads them: in planes, with antennas in the lanes.
+"""The channel and the ADC outputs as the pass reads them: in planes, with antennas in the lanes.
 
 A block is one vector of antennas. A group is the blocks that one task takes.
 
@@ -7,11 +7,11 @@ A block is one vector of antennas. A group is the blocks that one task takes.
 | the channel | `[C, groups, W, blocks in a group, N, 2, lanes]` |
 | a compact channel | the same with 1 for the 2: an int32 holds 65536 · imaginary + real part |
 | its units | `[C, antennas, padded]`: what turns the parts that `entry` gives into h |
-| time samples and codes | `[B, blocks, W in the FFT's slots, 2, lanes]` |
+| time samples and ADC outputs | `[B, blocks, W in the FFT's slots, 2, lanes]` |
 
 A compact channel has 16 bits a part, scaled to each antenna's largest: a relative error of about
 3e-5, for half the traffic. Antennas past the last have the channel 0 and repeat the last one's
-codes. A last tile of subcarriers that would overhang is moved back, to overlap its neighbour.
+ADC outputs. A last tile of subcarriers that would overhang is moved back, to overlap its neighbour.
 With fewer tones than lanes there are no such tiles: entries are gathered, and stay floats.
 """
 

@@ -32,7 +32,7 @@ class Channels(NamedTuple):
     repeats: int
     """Consecutive frames that share a channel."""
     signs: bool
-    """Whether the codes have one bit."""
+    """Whether the ADC outputs have one bit."""
     ramp: Tensor | None
     """`[B, W, 2]` the phase that a carrier offset gives each slot."""
 
