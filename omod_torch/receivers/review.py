@@ -29,9 +29,6 @@ _BY_CHANCE = 25.0
 _WORTH_TRACKING = 0.02
 # Symbols that come cut do not show their prefix. It is taken to be 5G's, and may be 1/4.
 _UNKNOWN_PREFIX = 0.1
-# A tap is worth estimating once it doubles its delay's energy. `Window.missed` finds that among
-# 144 pairs of an antenna and a user; more antennas are read since some may be stuck.
-_ENOUGH_LINKS, _FEW_ANTENNAS = 256, 32
 
 
 class Model(NamedTuple):
@@ -86,7 +83,8 @@ def findings(joint: Joint, state: State, model: Model, values: Tensor) -> list[F
     slots, op, window, layout = joint.slots, state.op, joint.channel.window, joint.slots.layout
     mean, (_, site, precision, _) = leaked(state.symbols.mean, state.leak), state.equaliser
     by_user, left = op.sweep(_residual, mean, op.thresholds, site.eta, precision)
-    left = slots.by_slot(op.on_tones(left, max(_FEW_ANTENNAS, _ENOUGH_LINKS // op.users)))
+    # A tap that stands out by 12 standard errors on all antennas does so by 6 on a quarter.
+    left = slots.by_slot(op.on_tones(left, max(op.antennas // 4, 32)))
     x = slots.by_slot(mean) if state.phases is None else slots.by_slot(mean) * state.phases
     x = torch.cat((x, x * (line := layout.times[:, None, None])), 2).permute(0, 3, 2, 1)
     matched = times(x.conj().flatten(0, 1), left.permute(0, 3, 1, 2).flatten(0, 1))
@@ -99,7 +97,8 @@ def findings(joint: Joint, state: State, model: Model, values: Tensor) -> list[F
         motion = _stands_out(turns, layout.symbols * layout.used) | window.holds_more(growing)
     if not model.turning:
         motion = motion | _shows_offset(joint, state, values)
-    columns = motion.tolist(), window.missed(steady), _stray_tones(left, joint.tones)
+    missed = window.missed(steady, steady.shape[1] / op.antennas)
+    columns = motion.tolist(), missed, _stray_tones(left, joint.tones)
     turned = {b for b, _ in mistimings(values, layout.alphabet, layout.tones)}
     rows = enumerate(zip(*columns, _displaced(slots, window), strict=True))
     return [Finding(*row, turned=b in turned and layout.size >= FEWEST_TONES) for b, row in rows]

@@ -91,6 +91,7 @@ class SlotChannel:
 
         The prior's sites are renewed from that, with `damping [B, 1, 1]`, and it is solved again.
         For that, their variances all change by one factor, so that the same eigenvectors serve.
+        A moving channel's means and slopes change too differently for that, and get new ones.
         """
         window, shapes, site = self.window, self.shapes.expand(-1, symbols.mean.shape[1]), old.site
         scale, weights = precision.scale / 2, precision.weights[:, None]
@@ -109,7 +110,11 @@ class SlotChannel:
         share = squares(vectors) @ (1 - left).mean(2, keepdim=True) / site.variance
         new = self._prior_site(site, mean, share.clamp(1e-6, 1 - 1e-6), damping)
         factor = (site.variance / new.variance).log().mean(1, keepdim=True).exp()
-        pull = (factor * (new.mean - mean) - site.mean + mean) * (1 / site.variance)
+        variance = site.variance
+        if len(shapes) > 1:
+            vectors, values = Basis.of(gram, variance := new.variance)
+            factor, shown = torch.ones_like(factor), values * weights
+        pull = (new.mean - mean) * (factor / variance) - (site.mean - mean) * (1 / site.variance)
         left = 1 / (factor + shown)
         mean = mean + times(vectors, left * times(vectors.mH, pull))
         return Taps(new, mean, self._error(vectors, left), basis)

@@ -94,15 +94,17 @@ class Window:
         chance = _BY_CHANCE * matched[0, ..., 0].numel() ** -0.5
         return energy / (usual.nan_to_num(math.inf) + 1e-30) - 1, outside, chance
 
-    def missed(self, matched: Tensor) -> list[list[int]]:
+    def missed(self, matched: Tensor, share: float = 1.0) -> list[list[int]]:
         """For each slot, the delays outside that hold a tap, the strongest first.
 
         Args:
             matched: `[B, M, N, W]` what a fit left over, times each user's conjugate symbols.
+            share: of the array that those M antennas are.
         """
         surplus, outside, chance = self._surplus(matched)
         values, delays = (surplus * outside).cpu().sort(descending=True)
-        return [row[found].tolist() for row, found in zip(delays, values > 2 * chance, strict=True)]
+        strong = values > 2 * chance * share**0.5
+        return [row[found].tolist() for row, found in zip(delays, strong, strict=True)]
 
     def holds_more(self, matched: Tensor) -> Tensor:
         """`[B]` whether `matched`, as in `missed`, stands out within the window."""

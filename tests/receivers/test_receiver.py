@@ -7,7 +7,9 @@ import torch
 from helpers import draw, errors, evaluate, relative, run, seeded
 
 import omod_torch as omod
+from omod_torch.link import stream
 from omod_torch.receivers.channel_prior import by_delay, decorrelated
+from omod_torch.sionna import ThreeGpp
 
 SIZE = (64, 4, 128)
 NO_DC = torch.arange(128) > 0
@@ -261,3 +263,13 @@ def test_several_bits_at_a_low_snr_do_not_take_the_noise_for_taps():
     receiver = omod.receiver(4, taps=1, gain=1.0, adc_bits=3)
     result = receiver(f.q, f.pilot_q, f.pilots, f.noise_var[:, 0], adc_step=f.adc_step[:, 0])
     assert (result.bits != f.bits).float().mean() < 0.33
+
+
+def test_the_taps_of_a_moving_channel_settle_without_the_learned_prior():
+    """With one set of eigenvectors for both solves, this slot has 438 errors."""
+    channel = ThreeGpp("umi", speed=60)
+    system = omod.System(128, 10, 256, 16, channel=channel, frequency_offset=0.02)
+    f = system.sample(1, 5.0, stream("evaluation", 0, 0), pilots=2, symbols_per_channel=12)
+    receiver = omod.receiver(16, taps=24, gain=16.0, prior=None)
+    result = receiver(f.q, f.pilot_q, f.pilots, f.noise_var[:, 0])
+    assert (result.bits != f.bits).sum() < 160
