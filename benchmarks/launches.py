@@ -20,6 +20,8 @@ from omod_torch.runtime.batch import Batch, Piece
 from omod_torch.simd import taping
 from omod_torch.simd.gpu.tape import Kernel, Loop, Target
 
+DETECTORS = ("diem", "deep_amp", "ep", "box_aiem")
+
 
 class Usage(NamedTuple):
     registers: int
@@ -75,9 +77,9 @@ def main() -> None:
     parser.add_argument("architectures", nargs="*", type=int, default=[90], help="as in sm_90")
     given, system = parser.parse_args(), omod.System(128, 10, 256, 16)
     frames = system.sample(1, 5.0, torch.Generator().manual_seed(0))
-    print("| detector | launches | in a turn | kernels | sm | the pass: registers | spilt bytes |")
+    print("| detector | launches | an iteration | kernels | sm | registers | spilt bytes |")
     print("| --- " * 7 + "|")
-    for name in ("diem", "deep_amp", "ep", "box_aiem"):
+    for name in DETECTORS:
         learned = name in ("diem", "deep_amp")
         tape = tape_of(
             omod.load(f"{name}_16qam_128x10") if learned else omod.detector(name, 16), frames

@@ -59,7 +59,7 @@ PROGRAMS = {
     "benchmarks.any_link": ("--links 1 --effort 0.05", {}),
     "benchmarks.few_pilots": ("--slots 1", {"LINKS": {}}),
     "benchmarks.hard_links": ("--frames 1", {"LINKS": {}}),
-    "benchmarks.launches": ("", {}),
+    "benchmarks.launches": ("", {"DETECTORS": ("ep",)}),
     "benchmarks.limits": ("", {"bandwidth": lambda size: 1e9, "least_seconds": lambda f: once(f)}),
     "benchmarks.recordings": ("--slots 1 --searched 1", {"OFFSETS": (0.1,), "SNRS": (0,)}),
     "benchmarks.scaling": (
@@ -100,7 +100,7 @@ BESIDE = {
     r"code\.rounds": "code=ldpc",
     r"\+detector\.LABEL": "detectors=[LABEL]",
     r"detector\.ep|\+study=(few_pilots|moving|rounds)": "detectors=[ep] compare=[]",
-    r"-m \+variant": "--config-dir mine +study=depth seed=0 max_frames=1 plots.formats=[]",
+    r"-m \+variant": "--config-dir mine +study=depth seed=0 max_frames=1 +plots.formats=[]",
     r"seed=|'hydra": "-m",
     r"\+sweep": "-m hydra.sweeper.n_trials=1",
     r"hydra\.sweeper": "-m +sweep=optuna hydra.sweeper.n_trials=1",
@@ -117,7 +117,8 @@ FILLED = {
     "seed=0,1,2,3,4": "seed=0,1",
     r"study=moving": r"\g<0> channel.speed=60",
     r"study=few_pilots": r"\g<0> csi=joint",
-    r"\+study=learned_level": r"-m \g<0> +variant=learned max_frames=1 plots.labels=null",
+    r"\+study=learned_level": r"-m \g<0> +variant=learned max_frames=1"
+    " plots.labels=null +plots.formats=[]",
     r"study=rounds": r"\g<0> code.rounds=2",
 }
 # These start other processes, and `tests/training` and `tests/cli` run them.

@@ -21,8 +21,8 @@ from omod_torch.steps.phases import squares
 from omod_torch.steps.sites import Cavity, Damping, LikelihoodSite
 
 # The loop converges about quadratically: after a step this small in the logarithm of the error, the
-# noise and the gains, and in the flip rates, the next gains little (`test_receiver_constants`).
-_SETTLED, _FEW_FLIPS = 0.25, 0.004
+# noise and the gains, the next gains little (`test_receiver_constants`).
+_SETTLED = 0.25
 # Of the mean power, in any tap, or empty ones never settle (`test_receiver_constants`).
 _LEAST_SHARE = 1e-3
 # The change in the taps' precision that is worth a new basis (`test_receiver_constants`).
@@ -228,9 +228,8 @@ def _along_amplitude(
 
 
 def _is_steady(old: Any, new: Any, noise_ratio: Tensor, working: Tensor) -> Tensor:
-    """`[B]` whether a step has hardly moved the error, the gains, the noise and the flip rates."""
+    """`[B]` whether a step has hardly moved the error, the gains and the noise."""
     errors = (old.posterior.error + 1e-20) / (new.posterior.error + 1e-20)
     ratios = errors, (old.posterior.gains + 1e-9) / (new.posterior.gains + 1e-9), noise_ratio
     moves = average(torch.cat(ratios, 1).log().square(), working).amax((1, 2))
-    flips = (new.faults.flip_rate - old.faults.flip_rate).amax((1, 2, 3))
-    return (moves < _SETTLED**2) & (flips < _FEW_FLIPS)
+    return moves < _SETTLED**2

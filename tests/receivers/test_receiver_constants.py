@@ -15,11 +15,7 @@ FAULTY = Pilots(
 )
 FEW = Pilots((32, 4, 32), 16, 10.0, 3, Rayleigh(4), sample={"pilots": 1}, options={"taps": 12})
 GUARDED = Pilots((32, 2, 64), 16, 10.0, 3, Rayleigh(4), system={"data_tones": centre_tones(48, 64)})
-TOLD_LOW = replace(UNEVEN, faults={"noise_error_db": -20}, snr_db=10.0)
-LONG = {"pilots": 1, "symbols_per_channel": 12}
-WALKING = Slots(
-    (32, 4, 32), 16, 0.0, 2, Rayleigh(8, speed=30), sample=LONG, options={"moving": True}
-)
+FAST = Slots((32, 4, 32), 16, 10.0, 2, Rayleigh(4, speed=240), options={"moving": True})
 CREEPING = Slots(
     (32, 2, 512),
     4,
@@ -56,7 +52,6 @@ TABLE = [
     ("review._WORTH_TRACKING", 0.0, CREEPING, "tracked"),
     ("pilot_ep._SETTLED", 0.0, PLAIN, "iterations"),
     ("pilot_ep._SETTLED", 1e6, Pilots((16, 2, 32), 64, 40.0, 3, Rayleigh(4), 3), "channel_error"),
-    ("pilot_ep._FEW_FLIPS", inf, TOLD_LOW, "channel_dishonesty"),
     (
         "pilot_ep._LEAST_SHARE",
         0.0,
@@ -66,7 +61,7 @@ TABLE = [
     ("pilot_ep._STALE", 0.0, PLAIN, "iterations"),
     ("solving._REVIEW", 1, CLEAN, "channel_error"),
     ("receiver._GUESSED_NOISE", 1e-6, BLIND, "iterations"),
-    ("slot_channel._DRIFT", 1.0, replace(WALKING, snr_db=5.0), "errors"),
+    ("slot_channel._DRIFT", 1e-3, FAST, "channel_error"),
     ("taps._UNRESOLVED", 0.0, replace(GUARDED, options={"taps": 24}), "warnings"),
     ("taps._UNSEEN", 0.0, FEW, "silence"),
     ("taps._BY_CHANCE", 0.0, PLAIN, "warnings"),
